@@ -1,0 +1,36 @@
+package codec
+
+import (
+	"slices"
+
+	"github.com/pilha-go/pilha/stack"
+)
+
+// Push puts numbers in front of m, so that the first is popped first.
+func Push(m *stack.Message, fields ...uint64) {
+	for _, v := range slices.Backward(fields) {
+		m.Push(v)
+	}
+}
+
+// Header returns a message that holds only the given numbers.
+func Header(fields ...uint64) stack.Message {
+	var m stack.Message
+	Push(&m, fields...)
+	return m
+}
+
+// Pop fills fields from the front of m. It reports false if m is too short.
+func Pop(m *stack.Message, fields ...*uint64) bool {
+	for _, f := range fields {
+		var ok bool
+		if *f, ok = m.Pop(); !ok {
+			return false
+		}
+	}
+	return true
+}
+
+// Cost is what a queued message counts against a bound in bytes: its length
+// and its bookkeeping, so that many tiny messages are bounded too.
+func Cost(m *stack.Message) int { return m.Len() + 192 }

@@ -1,0 +1,40 @@
+// Package layers is the vocabulary that Pilha's layers share: the guarantees
+// that they need and provide, and the events that go with each. A layer knows
+// its neighbours through these alone, so any of them can be replaced by another
+// that keeps the same contract.
+//
+// Several layers of one stack may use the same events for messages of their
+// own. Each such layer pushes a number on every message that goes down through
+// it: [Passing] on those of the layers above, and a kind of its choice on its
+// own. On the way up it pops that number and passes on what is not for it.
+package layers
+
+import "github.com/pilha-go/pilha/stack"
+
+// The guarantees of the stock layers.
+var (
+	// Links: [Bound], [Datagram], [LinkDown].
+	Links = stack.Guarantee{Name: "network links", Provider: "transport"}
+	// Discovery: [Contacts], [Rumour].
+	Discovery = stack.Guarantee{Name: "discovery", Provider: "gossip"}
+	// Reliable: [Peers], [Send], [Receive], [Suspicion].
+	Reliable = stack.Guarantee{Name: "reliable FIFO links", Provider: "reliable"}
+	// Views: the events of package view, and [Send] and [Receive] among
+	// those in the view.
+	Views = stack.Guarantee{Name: "agreed views", Provider: "vsync"}
+	// ViewSynchrony: [Cast], [Deliver], [Congestion], [Hold].
+	ViewSynchrony = stack.Guarantee{Name: "view synchrony", Provider: "vsync"}
+	// Propagation: [Update], [Apply], [Confirm], [Query], [Readable].
+	Propagation = stack.Guarantee{Name: "update propagation", Provider: "propagation.Atomic or propagation.BestEffort"}
+)
+
+const (
+	// Passing is the header of a message that belongs to a layer above.
+	Passing = 0
+
+	// MaxPayload bounds what an application puts in one message, so that no
+	// message holds up a link long enough to look like a failure.
+	MaxPayload = 1 << 20
+	// MaxMessage bounds a message with the headers of all layers.
+	MaxMessage = MaxPayload + 64<<10
+)

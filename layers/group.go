@@ -1,0 +1,62 @@
+package layers
+
+import (
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Cast travels down with a message for the whole view, the sender included.
+type Cast struct {
+	Msg stack.Message
+	// Within, unless zero, is the number of the only view in which the message
+	// may be delivered. Otherwise a cast that meets a view change waits for
+	// the next view.
+	Within uint64
+}
+
+// Deliver travels up with the message of a [Cast], in its sender's order and
+// in the same view everywhere. What any process delivers in a view, all that
+// enter the next view have delivered.
+type Deliver struct {
+	From view.ID
+	Msg  stack.Message
+}
+
+// Congestion travels up with Full set when the layers above must stop sending
+// new messages to the group, and again when they may go on. Nothing is dropped
+// meanwhile, but a stack that goes on regardless fails at [MaxBacklog].
+type Congestion struct{ Full bool }
+
+// MaxBacklog bounds the bytes that one layer queues for the group or for one
+// peer. Flow control keeps a working stack far below it.
+const MaxBacklog = 256 << 20
+
+// Hold travels down with On set when this process cannot take in more. The
+// senders stop within one window, until it is lifted. A process that holds
+// them for many seconds on end is excluded.
+type Hold struct{ On bool }
+
+// Update travels down from an application with a change to its state. The
+// application sends one only while it is serving.
+type Update struct{ Msg stack.Message }
+
+// Apply travels up with an [Update] that the application must apply at once.
+// This process's own updates come back in the order sent.
+type Apply struct {
+	Msg stack.Message
+	Own bool
+}
+
+// Confirm travels up when the writers of the next Count of this process's
+// updates may be answered. Each has been through [Apply].
+type Confirm struct{ Count int }
+
+// Query travels down when reads are waiting. Tickets count up from 1.
+type Query struct{ Ticket uint64 }
+
+// Readable travels up when the reads of every [Query] up to Ticket may be
+// answered from the local state or, with Refused set, must be turned away.
+type Readable struct {
+	Ticket  uint64
+	Refused bool
+}

@@ -1,0 +1,88 @@
+package layers
+
+import (
+	"net"
+	"net/netip"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Bound travels up once, before any other event, with the address at which
+// others reach this process.
+type Bound struct {
+	Addr  netip.AddrPort
+	Group string // the name of the group whose traffic is let in
+	// Packets and Streams are the rest of the port, for a discovery protocol:
+	// its UDP socket, and the TCP connections that are not the transport's.
+	// Both are nil in the simulator.
+	Packets net.PacketConn
+	Streams <-chan net.Conn
+}
+
+// A Datagram travels down to be sent to Peer, and up when it has come from
+// Peer. It arrives whole and at most once. Datagrams to one address arrive in
+// order and without gaps, unless a [LinkDown] for that address follows.
+type Datagram struct {
+	Peer netip.AddrPort
+	Msg  stack.Message
+}
+
+// LinkDown travels up when datagrams sent to Peer may have been lost. The next
+// one makes a new link.
+type LinkDown struct {
+	Peer   netip.AddrPort
+	Cause  Cause
+	Detail string // for an operator
+}
+
+// A Cause says what a [LinkDown] shows about the peer.
+type Cause int
+
+// The causes of a [LinkDown].
+const (
+	Broken  Cause = iota // the link failed or could not be made; the peer may be well
+	Vacant               // nothing listens at the address
+	Foreign              // what listens there has another group name or wire version
+)
+
+// Contacts travels up at the start and whenever it changes. It lists addresses
+// where the group may be found.
+type Contacts struct {
+	// Seeded is true if the user named seeds, even if none resolves yet.
+	Seeded  bool
+	Seeds   []netip.AddrPort
+	Others  []netip.AddrPort // heard of through gossip
+	Problem string           // why a seed is missing from Seeds
+}
+
+// A Rumour travels up when gossip believes that the process at Peer is dead.
+type Rumour struct{ Peer netip.AddrPort }
+
+// Peers travels down to name this process's incarnation and those that it
+// keeps reliable links to. A link to one who is no longer listed is closed for
+// good, and a new Self closes all links.
+type Peers struct {
+	Self   view.ID
+	Others []view.Member
+}
+
+// Send travels down with a message for one other peer. For as long as both
+// live and list each other, its messages arrive exactly once and in order.
+type Send struct {
+	To  view.ID
+	Msg stack.Message
+}
+
+// Receive travels up with the message of a [Send].
+type Receive struct {
+	From view.ID
+	Msg  stack.Message
+}
+
+// Suspicion travels up when a peer stops answering, and when it answers again.
+// It may be wrong, and no guarantee depends on it.
+type Suspicion struct {
+	Peer      view.ID
+	Suspected bool
+}

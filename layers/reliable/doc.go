@@ -1,0 +1,19 @@
+// Package reliable turns datagrams into links between incarnations that deliver
+// exactly once and in order, across any number of reconnections.
+//
+// It needs [layers.Links] and provides [layers.Reliable].
+//
+// Each message is numbered and kept until the peer acknowledges it. After a
+// [layers.LinkDown] everything unacknowledged is sent again, and the receiver
+// takes only the number that it expects. A link between two incarnations is
+// opened once and closed once, so its numbers never restart.
+//
+// An idle link carries an empty message at each tick. The same acknowledgements
+// then show whether the link works in both directions, and that is the failure
+// detector. A peer is suspected:
+//
+//   - at once, if nothing listens at its address, or another incarnation does;
+//   - after 600 ms without an acknowledgement, if gossip also believes it dead;
+//   - after 3 s without one in any case, which catches what gossip cannot see:
+//     a single broken link, or a process that answers probes but is stuck.
+package reliable

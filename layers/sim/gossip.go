@@ -1,0 +1,81 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// rumourAfter is how long simulated gossip takes to give a process up.
+const rumourAfter = 1200 * time.Millisecond
+
+// gossipState models what memberlist tells a process, not how it finds out:
+// addresses spread from neighbour to neighbour, and one that answers neither
+// directly nor through a third process is rumoured dead.
+type gossipState struct {
+	known []*acquaintance
+}
+
+type acquaintance struct {
+	host   *host
+	silent time.Duration
+}
+
+// Rumour has gossip tell the process, rightly or not, that the named one is
+// dead.
+func (n *Node) Rumour(about string) {
+	n.sim.Logf("rumour at %s about %s", n.Name(), about)
+	addr := n.sim.Addr(about)
+	n.input(func() { stack.Up(n.port, layers.Rumour{Peer: addr}) })
+}
+
+func (n *Node) contacts() layers.Contacts {
+	c := layers.Contacts{Seeded: len(n.seeds) > 0, Seeds: n.seeds}
+	for _, a := range n.gossip.known {
+		c.Others = append(c.Others, a.host.addr)
+	}
+	return c
+}
+
+func (s *Sim) talk(a, b *host) bool {
+	return a != b && a.up() && b.up() && !a.node.paused && !b.node.paused &&
+		!s.path(a, b).cut && !s.path(b, a).cut
+}
+
+func (n *Node) knows(h *host) bool {
+	return slices.ContainsFunc(n.gossip.known, func(a *acquaintance) bool { return a.host == h })
+}
+
+func (n *Node) hearGossip() {
+	s, changed := n.sim, false
+	introduced := func(h *host) bool {
+		return slices.Contains(n.seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host) ||
+			slices.ContainsFunc(n.gossip.known, func(a *acquaintance) bool {
+				return s.talk(n.host, a.host) && a.host.node.knows(h)
+			})
+	}
+	for _, h := range s.hosts {
+		if !n.knows(h) && s.talk(n.host, h) && introduced(h) {
+			n.gossip.known, changed = append(n.gossip.known, &acquaintance{host: h}), true
+		}
+	}
+	n.gossip.known = slices.DeleteFunc(n.gossip.known, func(a *acquaintance) bool {
+		relays := func(via *host) bool { return s.talk(n.host, via) && s.talk(via, a.host) }
+		if s.talk(n.host, a.host) || slices.ContainsFunc(s.hosts, relays) {
+			a.silent = 0
+			return false
+		}
+		if a.silent += patrolEvery; a.silent < rumourAfter {
+			return false
+		}
+		n.Rumour(a.host.name)
+		changed = true
+		return true
+	})
+	if changed {
+		contacts := n.contacts()
+		n.input(func() { stack.Up(n.port, contacts) })
+	}
+}

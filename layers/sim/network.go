@@ -1,0 +1,244 @@
+package sim
+
+import (
+	"fmt"
+	"hash/crc32"
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// The network behaves as the real transport does over TCP: one connection for
+// each direction, made on demand, that stalls rather than drops, and is given
+// up after the same timeouts.
+const (
+	dialTimeout    = time.Second
+	silenceTimeout = 3 * time.Second
+	patrolEvery    = 100 * time.Millisecond
+)
+
+// A path is the way from one host to another.
+type path struct {
+	cut   bool
+	delay time.Duration
+}
+
+type conn struct {
+	from    *Node
+	to      *host
+	path    *path
+	peer    *Node // nil while dialling
+	frames  queue.Queue[frame]
+	moving  bool // an appointment for the first frame is on the agenda
+	closed  bool
+	stalled time.Duration
+}
+
+type frame struct {
+	data []byte
+	due  time.Duration
+}
+
+func (s *Sim) path(from, to *host) *path {
+	p := s.paths[[2]*host{from, to}]
+	if p == nil {
+		p = &path{}
+		s.paths[[2]*host{from, to}] = p
+	}
+	return p
+}
+
+func (s *Sim) trip(p *path) time.Duration { return p.delay + s.Between(s.latency[0], s.latency[1]) }
+
+// Cut stalls all traffic from one name to another, in that direction only.
+func (s *Sim) Cut(from, to string) {
+	s.Logf("cut %s>%s", from, to)
+	s.path(s.host(from), s.host(to)).cut = true
+}
+
+// Mend undoes Cut. What has waited on a connection that still stands arrives.
+func (s *Sim) Mend(from, to string) {
+	s.Logf("mend %s>%s", from, to)
+	s.path(s.host(from), s.host(to)).cut = false
+	if c := s.conn(from, to); c != nil {
+		c.move()
+	}
+}
+
+// Partition cuts both ways between each name of one side and each of the other.
+func (s *Sim) Partition(side, other []string) {
+	for _, a := range side {
+		for _, b := range other {
+			s.Cut(a, b)
+			s.Cut(b, a)
+		}
+	}
+}
+
+// Heal mends every cut and removes every delay.
+func (s *Sim) Heal() {
+	for _, a := range s.hosts {
+		for _, b := range s.hosts {
+			p := s.path(a, b)
+			if p.delay = 0; p.cut {
+				s.Mend(a.name, b.name)
+			}
+		}
+	}
+}
+
+// Delay adds d to the time that traffic takes from one name to another.
+func (s *Sim) Delay(from, to string, d time.Duration) {
+	s.Logf("delay %s>%s %v", from, to, d)
+	s.path(s.host(from), s.host(to)).delay = d
+}
+
+// Reset breaks the connection from one name to another, if there is one. A
+// random suffix of what it carries is lost; the rest may arrive after what the
+// next connection carries.
+func (s *Sim) Reset(from, to string) {
+	if c := s.conn(from, to); c != nil {
+		s.Logf("reset %s>%s", from, to)
+		c.fail(layers.Broken, "connection reset")
+	}
+}
+
+func (s *Sim) conn(from, to string) *conn {
+	if n := s.host(from).node; n != nil {
+		return n.connTo(s.host(to))
+	}
+	return nil
+}
+
+func (n *Node) connTo(h *host) *conn {
+	for _, c := range n.conns {
+		if c.to == h {
+			return c
+		}
+	}
+	return nil
+}
+
+func (n *Node) send(d layers.Datagram) {
+	s, to := n.sim, n.sim.byAddr[d.Peer]
+	if d.Msg.Len() > layers.MaxMessage {
+		n.port.Fail(fmt.Errorf("a message of %d bytes is over the limit of %d", d.Msg.Len(), layers.MaxMessage))
+		return
+	}
+	if to == nil {
+		n.input(func() { stack.Up(n.port, layers.LinkDown{Peer: d.Peer, Detail: "no route to host"}) })
+		return
+	}
+	c := n.connTo(to)
+	if c == nil {
+		c = &conn{from: n, to: to, path: s.path(n.host, to)}
+		n.conns = append(n.conns, c)
+		s.After(2*s.trip(c.path), c.dial)
+	}
+	c.frames.Push(frame{d.Msg.AppendTo(make([]byte, 0, d.Msg.Len())), s.now + s.trip(c.path)})
+	c.move()
+}
+
+func (c *conn) dial() {
+	switch {
+	case c.closed || c.peer != nil || c.path.cut: // the patrol tries again
+	case !c.to.up():
+		c.fail(layers.Vacant, "connection refused")
+	case !c.to.node.paused:
+		c.peer, c.stalled = c.to.node, 0
+		c.move()
+	}
+}
+
+// move has the first frame arrive when it is due.
+func (c *conn) move() {
+	if c.moving || c.peer == nil || c.frames.Len() == 0 {
+		return
+	}
+	s := c.from.sim
+	c.moving = true
+	s.After(c.frames.At(0).due-s.now, func() {
+		c.moving = false
+		if c.path.cut {
+			return
+		}
+		for c.frames.Len() > 0 && c.frames.At(0).due <= s.now {
+			data := c.frames.Pop().data
+			if s.cfg.TraceFrames {
+				s.Logf("frame %s>%s %d bytes %08x", c.from.Name(), c.to.name, len(data), crc32.ChecksumIEEE(data))
+			}
+			c.peer.input(func() {
+				stack.Up(c.peer.port, layers.Datagram{Peer: c.from.host.addr, Msg: stack.NewMessage(data)})
+			})
+		}
+		c.move()
+	})
+}
+
+// close ends the connection, keeping a random prefix of its frames in flight.
+func (c *conn) close() {
+	c.closed = true
+	c.from.conns = slices.DeleteFunc(c.from.conns, func(o *conn) bool { return o == c })
+	var kept queue.Queue[frame]
+	if c.peer != nil && !c.path.cut {
+		for range c.from.sim.rand.IntN(c.frames.Len() + 1) {
+			kept.Push(c.frames.Pop())
+		}
+	}
+	c.frames = kept
+}
+
+func (c *conn) fail(cause layers.Cause, detail string) {
+	if c.closed {
+		return
+	}
+	c.close()
+	c.from.input(func() { stack.Up(c.from.port, layers.LinkDown{Peer: c.to.addr, Cause: cause, Detail: detail}) })
+}
+
+// hangUp closes the connections of a process that has stopped.
+func (n *Node) hangUp() {
+	s := n.sim
+	for len(n.conns) > 0 {
+		n.conns[0].close()
+	}
+	for _, h := range s.hosts {
+		if !h.up() {
+			continue
+		}
+		if c, back := h.node.connTo(n.host), s.path(n.host, h); c != nil && c.peer == n && !back.cut {
+			s.After(s.trip(back), func() { c.fail(layers.Broken, "connection closed") })
+		}
+	}
+}
+
+// patrol runs the timeouts of all connections, and the gossip.
+func (s *Sim) patrol() {
+	s.After(patrolEvery, s.patrol)
+	for _, h := range s.hosts {
+		if !h.up() || h.node.paused {
+			continue
+		}
+		for _, c := range slices.Clone(h.node.conns) {
+			c.check()
+		}
+		h.node.hearGossip()
+	}
+}
+
+func (c *conn) check() {
+	if c.peer != nil && c.peer.up && !c.peer.paused && !c.path.cut {
+		c.stalled = 0
+		return
+	}
+	c.stalled += patrolEvery
+	switch {
+	case c.peer == nil && c.stalled > dialTimeout+2*c.path.delay, c.stalled > silenceTimeout:
+		c.fail(layers.Broken, "timed out")
+	case c.peer == nil && c.stalled > patrolEvery+2*c.path.delay:
+		c.dial()
+	}
+}

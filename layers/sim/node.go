@@ -1,0 +1,202 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// maxBusy is the longest that an input waits for its process's next turn. The
+// wait lets inputs gather, as they do for a busy process.
+const maxBusy = 50 * time.Microsecond
+
+var epoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+
+// A Node is one run of a process, from its start until it stops.
+type Node struct {
+	sim    *Sim
+	host   *host
+	seeds  []netip.AddrPort
+	stack  *stack.Stack
+	driver *stack.Driver
+	port   *stack.Port
+	up     bool
+	paused bool
+
+	inputs []func()
+	turnAt time.Duration // of the next turn, or -1
+
+	// At simulated time since, the node's clock read clock; it runs at speed
+	// thousandths of true time.
+	clock time.Time
+	since time.Duration
+	speed int64
+
+	conns  []*conn // outgoing
+	gossip gossipState
+}
+
+// Start starts a process with the given layers on top of the simulated
+// transport and gossip. Seeds are the names of other processes, which need not
+// have started. A name that was used before restarts on the same address.
+func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, error) {
+	h := s.host(name)
+	if h.up() {
+		return nil, fmt.Errorf("%s is already running", name)
+	}
+	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch, speed: 1000}
+	for _, seed := range seeds {
+		n.seeds = append(n.seeds, s.Addr(seed))
+	}
+	opts := stack.Options{Logger: n.logger(), Rand: rand.New(rand.NewPCG(s.rand.Uint64(), s.rand.Uint64()))}
+	var err error
+	if n.stack, err = stack.NewWith(opts, append([]stack.Layer{bottom{n}}, above...)...); err != nil {
+		return nil, err
+	}
+	s.Logf("start %s", name)
+	if n.driver, err = n.stack.Drive(n.now()); err != nil {
+		return nil, err
+	}
+	h.node, n.up = n, true
+	n.wake(0)
+	return n, nil
+}
+
+// bottom is the layer that joins a stack to the simulation.
+type bottom struct{ n *Node }
+
+func (bottom) Spec() stack.Spec {
+	return stack.Spec{Name: "sim", Provides: []stack.Guarantee{layers.Links, layers.Discovery}}
+}
+
+func (b bottom) Attach(p *stack.Port) error {
+	n := b.n
+	n.port = p
+	stack.OnDown(p, n.send)
+	p.OnStart(func() error {
+		stack.Up(p, layers.Bound{Addr: n.host.addr})
+		stack.Up(p, n.contacts())
+		return nil
+	})
+	return nil
+}
+
+// Name returns the process's name.
+func (n *Node) Name() string { return n.host.name }
+
+// Up reports whether the process has not stopped. A paused one is up.
+func (n *Node) Up() bool { return n.up }
+
+// Paused reports whether the process is paused.
+func (n *Node) Paused() bool { return n.paused }
+
+// Err returns the failure that stopped the process's stack, if any.
+func (n *Node) Err() error { return n.stack.Err() }
+
+// Wake gives the process a turn soon. Call it after a call, from outside the
+// stack, that posts to one of its layers.
+func (n *Node) Wake() { n.wake(n.sim.Between(0, maxBusy)) }
+
+// Crash stops the process at once. Some of what it has sent is lost.
+func (n *Node) Crash() {
+	if n.up {
+		n.sim.Logf("crash %s", n.Name())
+		n.driver.Close()
+		n.stopped()
+	}
+}
+
+// Leave has the process shut down cleanly, which takes simulated time.
+func (n *Node) Leave() {
+	if n.up {
+		n.sim.Logf("leave %s", n.Name())
+		n.input(n.driver.Shutdown)
+	}
+}
+
+// Pause freezes the process, as SIGSTOP does. Its clock goes on.
+func (n *Node) Pause() {
+	if n.up && !n.paused {
+		n.sim.Logf("pause %s", n.Name())
+		n.paused = true
+	}
+}
+
+// Resume undoes Pause.
+func (n *Node) Resume() {
+	if n.up && n.paused {
+		n.sim.Logf("resume %s", n.Name())
+		n.paused = false
+		n.Wake()
+	}
+}
+
+// Drift sets the speed of the process's clock, from 0.01 to 100; 1 is true.
+func (n *Node) Drift(speed float64) {
+	n.clock, n.since = n.now(), n.sim.now
+	n.speed = int64(min(max(speed, 0.01), 100) * 1000)
+	n.sim.Logf("drift %s %d/1000", n.Name(), n.speed)
+	n.Wake()
+}
+
+func (n *Node) now() time.Time {
+	return n.clock.Add((n.sim.now - n.since) * time.Duration(n.speed) / 1000)
+}
+
+// input has fn run as a handler of the bottom layer.
+func (n *Node) input(fn func()) {
+	if n.up {
+		n.inputs = append(n.inputs, fn)
+		n.Wake()
+	}
+}
+
+func (n *Node) wake(d time.Duration) {
+	at := n.sim.now + d
+	if n.turnAt >= 0 && n.turnAt <= at {
+		return
+	}
+	n.turnAt = at
+	n.sim.After(d, func() {
+		if n.turnAt == at {
+			n.turnAt = -1
+			n.turn()
+		}
+	})
+}
+
+// noWait makes Post give up on a full inbox, which only this goroutine empties.
+var noWait = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
+func (n *Node) turn() {
+	if !n.up || n.paused {
+		return
+	}
+	for len(n.inputs) > 0 && n.port.Post(noWait, n.inputs[0]) == nil {
+		n.inputs[0], n.inputs = nil, n.inputs[1:]
+	}
+	if !n.driver.Turn(n.now()) {
+		n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
+		n.stopped()
+		return
+	}
+	if len(n.inputs) > 0 {
+		n.Wake()
+	} else if due, ok := n.driver.Due(); ok {
+		n.wake(max(due.Sub(n.now()), 0)*1000/time.Duration(n.speed) + time.Microsecond)
+	}
+}
+
+func (n *Node) stopped() {
+	n.up, n.paused, n.inputs = false, false, nil
+	n.hangUp()
+}

@@ -1,0 +1,147 @@
+// Package sim runs whole groups of stacks on one goroutine, over a simulated
+// network and clock, with faults at the caller's command.
+//
+// It stands in for the transport and gossip layers; every layer above runs
+// unchanged. All chance comes from one seed, so a run repeats exactly, provided
+// that the layers take time and randomness only from their ports and do not
+// depend on the order of a map.
+package sim
+
+import (
+	"container/heap"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+)
+
+// Config sets up a simulation. The zero value is a quiet run of seed 0.
+type Config struct {
+	Seed uint64
+	// Trace, if set, gets a line for each fault and each record that a layer
+	// logs, at any level.
+	Trace io.Writer
+	// TraceFrames adds a line, with a checksum, for each frame that arrives.
+	TraceFrames bool
+}
+
+// A Sim is a simulated world. It is not safe for concurrent use.
+type Sim struct {
+	cfg     Config
+	rand    *rand.Rand
+	now     time.Duration
+	agenda  agenda
+	serial  uint64
+	hosts   []*host
+	byName  map[string]*host
+	byAddr  map[netip.AddrPort]*host
+	paths   map[[2]*host]*path
+	latency [2]time.Duration
+}
+
+// A host is a name and an address, at which one process runs at a time.
+type host struct {
+	name string
+	addr netip.AddrPort
+	node *Node // the latest process, or nil
+}
+
+func (h *host) up() bool { return h.node != nil && h.node.Up() }
+
+// New returns an empty world whose links take 50 to 500 µs.
+func New(cfg Config) *Sim {
+	s := &Sim{
+		cfg:     cfg,
+		rand:    rand.New(rand.NewPCG(cfg.Seed, 0x70696c6861)),
+		byName:  map[string]*host{},
+		byAddr:  map[netip.AddrPort]*host{},
+		paths:   map[[2]*host]*path{},
+		latency: [2]time.Duration{50 * time.Microsecond, 500 * time.Microsecond},
+	}
+	s.patrol()
+	return s
+}
+
+// Addr returns the address that goes with a name. Addresses rise in the order
+// in which names are first used.
+func (s *Sim) Addr(name string) netip.AddrPort { return s.host(name).addr }
+
+func (s *Sim) host(name string) *host {
+	h := s.byName[name]
+	if h == nil {
+		n := len(s.hosts) + 1
+		ip := netip.AddrFrom4([4]byte{127, 1, byte(n >> 8), byte(n)})
+		h = &host{name: name, addr: netip.AddrPortFrom(ip, 7946)}
+		s.hosts = append(s.hosts, h)
+		s.byName[name], s.byAddr[h.addr] = h, h
+	}
+	return h
+}
+
+// Now returns the simulated time since the start.
+func (s *Sim) Now() time.Duration { return s.now }
+
+// Rand returns the seeded source, for the choices of a test.
+func (s *Sim) Rand() *rand.Rand { return s.rand }
+
+// Between returns a random duration from lo to hi.
+func (s *Sim) Between(lo, hi time.Duration) time.Duration {
+	return lo + time.Duration(s.rand.Int64N(int64(hi-lo)+1))
+}
+
+// After has fn run d from now, between the turns of the stacks.
+func (s *Sim) After(d time.Duration, fn func()) {
+	s.serial++
+	heap.Push(&s.agenda, appointment{s.now + max(d, 0), s.serial, fn})
+}
+
+// Run lets d pass.
+func (s *Sim) Run(d time.Duration) { s.RunUntil(d, func() bool { return false }) }
+
+// RunUntil lets time pass until done, which it asks after every step, is true,
+// or for at most limit. It returns done's last answer.
+func (s *Sim) RunUntil(limit time.Duration, done func() bool) bool {
+	end := s.now + limit
+	for !done() {
+		if s.agenda[0].at > end { // never empty: the patrol is always due
+			s.now = end
+			return false
+		}
+		next := heap.Pop(&s.agenda).(appointment)
+		s.now = next.at
+		next.fn()
+	}
+	return true
+}
+
+// Logf adds a line to the trace.
+func (s *Sim) Logf(format string, args ...any) {
+	if s.cfg.Trace != nil {
+		_, _ = fmt.Fprintf(s.cfg.Trace, "%11.6f %s\n", s.now.Seconds(), fmt.Sprintf(format, args...))
+	}
+}
+
+type appointment struct {
+	at     time.Duration
+	serial uint64
+	fn     func()
+}
+
+type agenda []appointment
+
+func (a agenda) Len() int      { return len(a) }
+func (a agenda) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
+func (a *agenda) Push(x any)   { *a = append(*a, x.(appointment)) }
+
+func (a agenda) Less(i, j int) bool {
+	return a[i].at < a[j].at || a[i].at == a[j].at && a[i].serial < a[j].serial
+}
+
+func (a *agenda) Pop() any {
+	last := len(*a) - 1
+	x := (*a)[last]
+	(*a)[last] = appointment{}
+	*a = (*a)[:last]
+	return x
+}

@@ -1,0 +1,25 @@
+// Package stack is Pilha's kernel: it composes small protocol layers into a
+// stack and carries typed events up and down through them.
+//
+// # Layers and events
+//
+// An event is a value of any Go type. In Attach, a layer subscribes to the
+// types that it cares about with [OnUp] and [OnDown]; every other event skips
+// it. A handler consumes its event: to pass it on, it calls [Up] or [Down].
+// An event that no further layer wants is dropped.
+//
+// # What the kernel promises
+//
+//   - One goroutine runs all of a stack's handlers, each to completion and
+//     never re-entered, so a layer needs no locks.
+//   - Events that a layer emits in one direction keep their order all the way,
+//     whichever layers each of them skips.
+//   - A panic in a handler stops the stack with a [*PanicError].
+//
+// # What a layer must do
+//
+// A handler does not block, and takes time, timers and randomness from its
+// [Port]. Such a layer runs unchanged, and repeatably, in the simulator. A
+// layer that needs goroutines (sockets, a blocking API) enters the stack with
+// [Port.Post], and ends them in [Port.OnStop].
+package stack

@@ -1,0 +1,172 @@
+package stack
+
+import (
+	"fmt"
+	"math/bits"
+	"reflect"
+)
+
+type direction int
+
+const (
+	up direction = iota
+	down
+)
+
+// OnUp subscribes the layer to events of type E that travel up. It may be
+// called only in Attach, once for each type.
+func OnUp[E any](p *Port, handler func(E)) { subscribe(p, up, handler) }
+
+// OnDown subscribes the layer to events of type E that travel down. It may be
+// called only in Attach, once for each type.
+func OnDown[E any](p *Port, handler func(E)) { subscribe(p, down, handler) }
+
+// Up sends e to the nearest layer above that subscribes to E. The event is
+// handled after the current handler has returned.
+func Up[E any](p *Port, e E) { emit(p, up, e) }
+
+// Down sends e to the nearest layer below that subscribes to E. The event is
+// handled after the current handler has returned.
+func Down[E any](p *Port, e E) { emit(p, down, e) }
+
+// EchoUp carries e unseen to the top of the stack, behind everything that the
+// layer has sent up, and lets it travel down from there. When it is back, the
+// layers above have handled all those events, and have had the chance to fill
+// in e or to hold it back.
+func EchoUp[E any](p *Port, e E) { emit(p, up, echo[E]{e}) }
+
+// EchoDown is the mirror of [EchoUp]: e turns round at the bottom.
+func EchoDown[E any](p *Port, e E) { emit(p, down, echo[E]{e}) }
+
+type echo[E any] struct{ event E }
+
+// turner lets a route recognise an echo without knowing what it carries.
+type turner interface{ turn(end *Port, d direction) }
+
+func (e echo[E]) turn(end *Port, d direction) { emit(end, d, e.event) }
+
+func subscribe[E any](p *Port, d direction, handler func(E)) {
+	t := reflect.TypeFor[E]()
+	if p.stack.attached {
+		panic(fmt.Sprintf("subscribed to %v outside Attach", t))
+	}
+	if _, twice := p.handlers[d][t]; twice {
+		panic(fmt.Sprintf("subscribed to %v twice in one direction", t))
+	}
+	p.handlers[d][t] = handler
+}
+
+// A route leads from one port to the next subscriber of one event type. It
+// queues events by value, so that they are never boxed.
+type route[E any] struct {
+	to      *Port
+	handler func(E) // nil if nobody subscribes
+	events  fifo[E]
+}
+
+type dispatcher interface {
+	dispatch()
+	describe() (layer, event string)
+}
+
+func (r *route[E]) dispatch() { r.handler(r.events.pop()) }
+
+func (r *route[E]) describe() (layer, event string) {
+	return r.to.name, reflect.TypeFor[E]().String()
+}
+
+// An outbox holds what one port has emitted in one direction, in order.
+type outbox struct {
+	routes []dispatcher // one for each type emitted so far
+	order  fifo[dispatcher]
+}
+
+func emit[E any](p *Port, d direction, e E) {
+	box := &p.out[d]
+	var r *route[E]
+	var as dispatcher
+	for _, as = range box.routes {
+		if r, _ = as.(*route[E]); r != nil {
+			break
+		}
+	}
+	if r == nil {
+		r = newRoute[E](p, d)
+		as = r
+		box.routes = append(box.routes, as)
+	}
+	if r.handler == nil {
+		return
+	}
+	r.events.push(e)
+	box.order.push(as)
+	p.stack.pending[d] |= 1 << p.index
+}
+
+func newRoute[E any](from *Port, d direction) *route[E] {
+	s := from.stack
+	if !s.attached {
+		panic("emitted an event in Attach; do that in OnStart")
+	}
+	step, end, back := 1, s.top(), down
+	if d == down {
+		step, end, back = -1, s.bottom(), up
+	}
+	var zero E
+	if _, isEcho := any(zero).(turner); isEcho {
+		return &route[E]{to: end, handler: func(e E) { any(e).(turner).turn(end, back) }}
+	}
+	for i := from.index + step; i >= 0 && i < len(s.ports); i += step {
+		if h, ok := s.ports[i].handlers[d][reflect.TypeFor[E]()]; ok {
+			return &route[E]{to: s.ports[i], handler: h.(func(E))}
+		}
+	}
+	return &route[E]{}
+}
+
+// drain runs handlers until no event is left.
+//
+// It always serves the outbox that is furthest along its direction. An event
+// therefore leaves a layer only when all that the layer emitted before it has
+// come to rest, and so cannot overtake by skipping layers.
+func (s *Stack) drain() {
+	for s.failure == nil {
+		var d direction
+		var i int
+		switch {
+		case s.pending[down] != 0:
+			d, i = down, bits.TrailingZeros64(s.pending[down])
+		case s.pending[up] != 0:
+			d, i = up, bits.Len64(s.pending[up])-1
+		default:
+			return
+		}
+		order := &s.ports[i].out[d].order
+		s.running = order.pop()
+		if order.empty() {
+			s.pending[d] &^= 1 << i
+		}
+		s.running.dispatch()
+	}
+}
+
+// fifo is a queue that reuses its storage whenever it runs empty, which in the
+// kernel is at the end of every drain.
+type fifo[T any] struct {
+	items []T
+	head  int
+}
+
+func (q *fifo[T]) empty() bool { return len(q.items) == 0 }
+
+func (q *fifo[T]) push(v T) { q.items = append(q.items, v) }
+
+func (q *fifo[T]) pop() T {
+	var zero T
+	v := q.items[q.head]
+	q.items[q.head] = zero
+	if q.head++; q.head == len(q.items) {
+		q.items, q.head = q.items[:0], 0
+	}
+	return v
+}

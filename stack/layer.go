@@ -1,0 +1,131 @@
+package stack
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+)
+
+// MaxLayers bounds a stack's height: the scheduler keeps one bit for each
+// layer and each end in a 64-bit word.
+const MaxLayers = 62
+
+// A Layer is one protocol in a stack. A value serves in one stack only.
+type Layer interface {
+	// Attach subscribes to events and creates timers. It does no I/O and
+	// emits nothing; that belongs in [Port.OnStart].
+	Attach(p *Port) error
+}
+
+// A Declarer is a layer that describes itself. Any other layer is named after
+// its type, and needs and provides nothing.
+type Declarer interface {
+	Spec() Spec
+}
+
+// A Spec says where a layer fits.
+type Spec struct {
+	Name       string
+	Needs      []Guarantee // from the layers below
+	NeedsAbove []Guarantee // from the layers above
+	Provides   []Guarantee
+	// Local marks a layer that changes nothing on the wire, such as a tracer.
+	// Members of one group may differ in their local layers.
+	Local bool
+	// Settings must be equal on all members of a group.
+	Settings []Setting
+}
+
+// A Guarantee is a property that one layer provides to others.
+type Guarantee struct {
+	Name     string // as it reads in a sentence: "view synchrony"
+	Provider string // the layer to suggest when it is missing
+}
+
+// A Setting is a value on which the members of a group must agree.
+type Setting struct {
+	Name  string
+	Value string
+	// Default marks a value that the user did not choose. It gives way to
+	// the group's.
+	Default bool
+}
+
+func specOf(l Layer) Spec {
+	var spec Spec
+	if d, ok := l.(Declarer); ok {
+		spec = d.Spec()
+	}
+	if spec.Name == "" {
+		spec.Name = strings.TrimPrefix(reflect.TypeOf(l).String(), "*")
+	}
+	return spec
+}
+
+// describe returns the layers' specs, or the reason why they form no stack.
+func describe(layers []Layer) ([]Spec, error) {
+	if len(layers) == 0 {
+		return nil, errors.New("a stack needs at least one layer")
+	}
+	if len(layers) > MaxLayers {
+		return nil, fmt.Errorf("a stack holds at most %d layers, not %d", MaxLayers, len(layers))
+	}
+	specs := make([]Spec, len(layers))
+	provider := map[Guarantee]int{}
+	for i, l := range layers {
+		v := reflect.ValueOf(l)
+		if l == nil || v.Kind() == reflect.Pointer && v.IsNil() {
+			return nil, fmt.Errorf("layer %d from the bottom is nil", i+1)
+		}
+		specs[i] = specOf(l)
+		if v.Kind() == reflect.Pointer && v.Elem().Type().Size() > 0 && slices.Contains(layers[:i], l) {
+			return nil, fmt.Errorf("the same %s is in the stack twice; create one for each place", specs[i].Name)
+		}
+		for _, g := range specs[i].Provides {
+			if j, taken := provider[g]; taken {
+				return nil, fmt.Errorf("%s and %s both provide %s; keep one", specs[j].Name, specs[i].Name, g.Name)
+			}
+			provider[g] = i
+		}
+	}
+	need := func(i int, g Guarantee, side string) error {
+		j, present := provider[g]
+		switch {
+		case !present:
+			return fmt.Errorf("%s needs %s %s it; add %s", specs[i].Name, g.Name, side, g.Provider)
+		case j == i || (j < i) != (side == "below"):
+			return fmt.Errorf("%s needs %s %s it; move %s %s it (the first layer is the bottom)",
+				specs[i].Name, g.Name, side, specs[j].Name, side)
+		}
+		return nil
+	}
+	for i, spec := range specs {
+		for _, g := range spec.Needs {
+			if err := need(i, g, "below"); err != nil {
+				return nil, err
+			}
+		}
+		for _, g := range spec.NeedsAbove {
+			if err := need(i, g, "above"); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return specs, nil
+}
+
+// profile lists what members compare: the layers' settings, then the names of
+// the layers that are not local.
+func profile(specs []Spec) []Setting {
+	var settings []Setting
+	var names []string
+	for _, spec := range specs {
+		settings = append(settings, spec.Settings...)
+		if !spec.Local {
+			names = append(names, spec.Name)
+		}
+	}
+	return append(settings, Setting{Name: "stack", Value: strings.Join(names, " ")})
+}

@@ -1,0 +1,120 @@
+package stack
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+)
+
+// A PanicError is what stops a stack when one of its layers panics.
+type PanicError struct {
+	Layer string
+	Event string // the event's type, or what else the layer was running
+	Value string // what it panicked with
+	Trace []byte
+}
+
+func (e *PanicError) Error() string {
+	return fmt.Sprintf("%s panicked in %s: %s", e.Layer, e.Event, e.Value)
+}
+
+func panicError(where dispatcher, value any) *PanicError {
+	layer, event := where.describe()
+	return &PanicError{Layer: layer, Event: event, Value: fmt.Sprint(value), Trace: debug.Stack()}
+}
+
+// guard runs one of a layer's life-cycle hooks.
+func (s *Stack) guard(p *Port, what string, hook func() error) (err error) {
+	defer func() {
+		if v := recover(); v != nil {
+			err = panicError(&callback{port: p, what: what}, v)
+		}
+	}()
+	if err := hook(); err != nil {
+		return fmt.Errorf("%s: %w", p.name, err)
+	}
+	return nil
+}
+
+func (s *Stack) start(now time.Time) error {
+	if !s.claimed.CompareAndSwap(false, true) {
+		return errors.New("a stack starts only once; create another")
+	}
+	s.now = now
+	for _, p := range s.ports {
+		if p.onStart != nil {
+			if err := s.guard(p, "OnStart", p.onStart); err != nil {
+				s.failure = err
+				s.finish()
+				return err
+			}
+		}
+		s.started++
+	}
+	return nil
+}
+
+// turn handles what waits in the inbox, then the timers that are due, then the
+// scheduled tasks. What arrives meanwhile waits for the next turn, so that a
+// steady flow of one kind of work cannot starve the others.
+func (s *Stack) turn(now time.Time, first callback) {
+	defer func() {
+		if v := recover(); v != nil {
+			s.failure = panicError(s.running, v)
+		}
+	}()
+	s.now = now
+	s.drain()
+	if first.fn != nil {
+		s.posted = first
+		s.run(&s.posted)
+	}
+	for n := len(s.inbox); n > 0; n-- {
+		s.posted = <-s.inbox
+		s.run(&s.posted)
+	}
+	s.posted = callback{}
+	s.fireTimers()
+	for _, t := range s.tasks {
+		if t.scheduled {
+			t.scheduled = false
+			s.scheduled--
+			s.run(&t.callback)
+		}
+	}
+}
+
+func (s *Stack) run(c *callback) {
+	if s.failure == nil {
+		s.running = c
+		c.fn()
+		s.drain()
+	}
+}
+
+// due returns when the stack next needs a turn, if nothing is posted before.
+func (s *Stack) due() (time.Time, bool) {
+	switch {
+	case s.scheduled > 0:
+		return s.now, true
+	case len(s.timers) > 0:
+		return s.timers[0].due, true
+	}
+	return time.Time{}, false
+}
+
+func (s *Stack) finish() {
+	close(s.stopping)
+	for _, p := range slices.Backward(s.ports[:s.started]) {
+		if p.onStop == nil {
+			continue
+		}
+		err := s.guard(p, "OnStop", func() error { p.onStop(); return nil })
+		if err != nil && errors.Is(s.failure, ErrStopped) {
+			s.failure = err
+		}
+	}
+	close(s.done)
+}

@@ -1,0 +1,65 @@
+package view
+
+import "strconv"
+
+// Installed travels up when this process enters a view.
+type Installed struct {
+	View View
+	Self Member
+}
+
+// Excluded travels up when this process learns that the group has gone on
+// without it. What it had sent may or may not have been delivered to the
+// others. Layers drop what they keep for the old incarnation: the process will
+// come back as a joiner.
+type Excluded struct{}
+
+// CaughtUp travels down from the top of a joiner's stack when it is admitted.
+// A layer that needs the group's state holds it back until it has that. When
+// it reaches the membership layer, the joiner asks to become a member.
+type CaughtUp struct{ Self ID }
+
+// State says whether a process can serve.
+type State int
+
+// The states of a process.
+const (
+	Joining  State = iota // outside the group, or admitted and not yet a member
+	Serving               // a member, with a quorum in reach
+	Blocked               // a member of a view that is below its floor
+	Minority              // a member, with no quorum in reach
+)
+
+func (s State) String() string {
+	names := [...]string{"joining", "serving", "blocked", "minority"}
+	if s < 0 || int(s) >= len(names) {
+		return "state" + strconv.Itoa(int(s))
+	}
+	return names[s]
+}
+
+// Status travels up whenever one of its fields changes. A process starts out
+// as Joining.
+type Status struct {
+	Name   string // this process's
+	State  State
+	Reason string // why it is not serving, in words for an operator
+	// Rival is a separate group of the same name that this process has met,
+	// or zero. The two will not merge.
+	Rival GroupID
+}
+
+// Force travels down to ask that the group go on with the members in reach,
+// although they are no quorum or are below the floor. Writes that only the
+// others hold are lost, and if those others still serve there will be two
+// groups. It is answered by one [Forced].
+type Force struct{}
+
+// Forced travels up when a [Force] has taken effect, or with the reason why it
+// has not.
+type Forced struct{ Err error }
+
+// A RefusedError stops the stack of a process that its group will not admit.
+type RefusedError struct{ Reason string }
+
+func (e *RefusedError) Error() string { return "refused by the group: " + e.Reason }

@@ -1,0 +1,125 @@
+// Package view defines a group's members, its views and their quorums, and the
+// events by which a membership layer reports them.
+package view
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/pilha-go/pilha/stack"
+)
+
+const (
+	// MaxMembers bounds a view, joiners included. Every member keeps a link
+	// to every other.
+	MaxMembers = 128
+	// MaxName bounds the name of a member or a group, in bytes.
+	MaxName = 128
+)
+
+// An ID is one incarnation of a member: it is drawn at random at each start
+// and each time an excluded member rejoins, and is never zero.
+type ID uint64
+
+func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
+
+// A GroupID is drawn at random when a group is founded or forced.
+type GroupID uint64
+
+func (id GroupID) String() string { return ID(id).String() }
+
+// A Member is a process in a group.
+type Member struct {
+	Name string
+	ID   ID
+	Addr netip.AddrPort
+}
+
+// CheckName says why name cannot be that of a member or a group. Names stand
+// as single words in replies and logs.
+func CheckName(name string) error {
+	odd := func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsPrint(r) }
+	switch {
+	case name == "":
+		return errors.New("a name cannot be empty")
+	case len(name) > MaxName:
+		return fmt.Errorf("a name has at most %d bytes, not %d", MaxName, len(name))
+	case !utf8.ValidString(name) || strings.ContainsFunc(name, odd):
+		return fmt.Errorf("the name %q has a blank or a character that does not print", name)
+	}
+	return nil
+}
+
+// A View is an agreed list of a group's members. Its slices are shared: nobody
+// may change them.
+type View struct {
+	Group  GroupID
+	Number uint64 // 1 at the founding, and one more at each change
+	// Members have the group's state and a vote. The oldest comes first.
+	Members []Member
+	// Joiners are admitted but have not caught up. They count in no quorum.
+	Joiners []Member
+	// Floor is how many Members the view needs in order to serve.
+	Floor int
+	// Settings are those of the group, which a default setting gives way to.
+	Settings []stack.Setting
+}
+
+// Leader returns the oldest member, or the zero Member for the zero View.
+func (v View) Leader() Member {
+	if len(v.Members) == 0 {
+		return Member{}
+	}
+	return v.Members[0]
+}
+
+// All returns the members, then the joiners.
+func (v View) All() []Member { return slices.Concat(v.Members, v.Joiners) }
+
+// IsMember reports whether id is one of the Members.
+func (v View) IsMember(id ID) bool { return holds(v.Members, id) }
+
+// IsJoiner reports whether id is one of the Joiners.
+func (v View) IsJoiner(id ID) bool { return holds(v.Joiners, id) }
+
+// Has reports whether id is a member or a joiner.
+func (v View) Has(id ID) bool { return v.IsMember(id) || v.IsJoiner(id) }
+
+func holds(members []Member, id ID) bool {
+	return slices.ContainsFunc(members, func(m Member) bool { return m.ID == id })
+}
+
+// Serves reports whether the view has reached its floor.
+func (v View) Serves() bool { return len(v.Members) >= max(v.Floor, 1) }
+
+// Majority returns the least number of members that is more than half. Any
+// majority shares a member with any quorum.
+func (v View) Majority() int { return len(v.Members)/2 + 1 }
+
+// Quorum reports whether the members for which in is true may decide the next
+// view: they are a majority, or exactly half and include the oldest. Any two
+// quorums share a member.
+func (v View) Quorum(in func(ID) bool) bool {
+	n := 0
+	for _, m := range v.Members {
+		if in(m.ID) {
+			n++
+		}
+	}
+	return n >= v.Majority() || n > 0 && 2*n == len(v.Members) && in(v.Members[0].ID)
+}
+
+// String returns the number and the members' names: "view 4: a b c".
+func (v View) String() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "view %d:", v.Number)
+	for _, m := range v.Members {
+		b.WriteString(" " + m.Name)
+	}
+	return b.String()
+}
