@@ -35,6 +35,9 @@ const (
 	// MaxPayload bounds what an application puts in one message, so that no
 	// message holds up a link long enough to look like a failure.
 	MaxPayload = 1 << 20
+	// MaxHeaders bounds what the layers between an application and the order
+	// layer add to a payload.
+	MaxHeaders = 32 << 10
 	// MaxMessage bounds a message with the headers of all layers.
-	MaxMessage = MaxPayload + 64<<10
+	MaxMessage = MaxPayload + 2*MaxHeaders
 )

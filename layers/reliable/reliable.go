@@ -101,6 +101,7 @@ func (l *layer) open(id view.ID, addr netip.AddrPort) *link {
 }
 
 func (l *layer) close(k *link) {
+	stack.Down(l.port, layers.Datagram{Peer: k.addr, Msg: codec.Header(kindGone, uint64(l.self), uint64(k.id))})
 	delete(l.byID, k.id)
 	l.links = slices.DeleteFunc(l.links, func(o *link) bool { return o == k })
 	l.closed = append(l.closed[max(0, len(l.closed)+1-maxClosed):], k.id)

@@ -1,0 +1,127 @@
+// Package control is an operator's handle on a running stack: it shows the
+// process's state and view, and can force a group that has lost its majority.
+//
+// It needs [layers.Views]. It is a local layer that lets every event pass, so it
+// can stand anywhere above the membership layer.
+package control
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Status is how a process stands in its group.
+type Status struct {
+	view.Status
+	View view.View // zero while the process is in none
+}
+
+// A Panel is the layer. Its methods are safe for concurrent use, except Spec
+// and Attach, which are for the stack.
+type Panel struct {
+	port    *stack.Port
+	forcing chan<- error // belongs to the stack's goroutine
+
+	mu      sync.Mutex
+	status  Status
+	changed chan struct{}
+}
+
+// New returns the layer.
+func New() *Panel { return &Panel{changed: make(chan struct{})} }
+
+// Spec implements [stack.Declarer].
+func (*Panel) Spec() stack.Spec {
+	return stack.Spec{Name: "control", Needs: []stack.Guarantee{layers.Views}, Local: true}
+}
+
+// Attach implements [stack.Layer].
+func (c *Panel) Attach(p *stack.Port) error {
+	c.port = p
+	stack.OnUp(p, func(e view.Status) {
+		c.update(func(s *Status) { s.Status = e })
+		stack.Up(p, e)
+	})
+	stack.OnUp(p, func(e view.Installed) {
+		c.update(func(s *Status) { s.View = e.View })
+		stack.Up(p, e)
+	})
+	stack.OnUp(p, func(e view.Excluded) {
+		c.update(func(s *Status) { s.View, s.State = view.View{}, view.Joining })
+		stack.Up(p, e)
+	})
+	stack.OnUp(p, func(e view.Forced) {
+		if c.forcing != nil {
+			c.forcing <- e.Err
+			c.forcing = nil
+		}
+		stack.Up(p, e)
+	})
+	return nil
+}
+
+func (c *Panel) update(change func(*Status)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change(&c.status)
+	close(c.changed)
+	c.changed = make(chan struct{})
+}
+
+// Status returns the present status. It never waits for the group.
+func (c *Panel) Status() Status {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.status
+}
+
+// Await returns the status as soon as ok is true of it. It may miss one that
+// does not last. If ctx ends or the stack stops first, it returns the latest
+// status and an error.
+func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error) {
+	for {
+		c.mu.Lock()
+		status, changed := c.status, c.changed
+		c.mu.Unlock()
+		if ok(status) {
+			return status, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return status, ctx.Err()
+		case <-c.port.Stopping():
+			return status, stack.ErrStopped
+		}
+	}
+}
+
+// Force has the group go on with the members in reach; [view.Force] says what
+// that may cost. If ctx ends first, it may still take effect.
+func (c *Panel) Force(ctx context.Context) error {
+	result := make(chan error, 1)
+	err := c.port.Post(ctx, func() {
+		if c.forcing != nil {
+			result <- errors.New("a FORCE is already under way")
+			return
+		}
+		c.forcing = result
+		stack.Down(c.port, view.Force{})
+	})
+	if err != nil {
+		return err
+	}
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-c.port.Stopping():
+		return stack.ErrStopped
+	}
+}

@@ -1,0 +1,121 @@
+package register
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+)
+
+// pageSize is the unit, in registers, of allocation and of copy-on-write.
+const pageSize = 4096
+
+type page [pageSize]int64
+
+// contents is the replicated state machine.
+type contents struct {
+	size    int
+	pages   []*page // nil where nothing has been written
+	shared  []bool  // a snapshot may be reading the page
+	applied uint64
+	digest  uint64 // the sum of a term for each register, so a write updates it in O(1)
+}
+
+func newContents(size int) *contents {
+	n := (size + pageSize - 1) / pageSize
+	return &contents{size: size, pages: make([]*page, n), shared: make([]bool, n), digest: mix(uint64(size))}
+}
+
+// mix is the finaliser of the SplitMix64 generator.
+func mix(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+func (c *contents) get(index int) int64 {
+	if p := c.pages[index/pageSize]; p != nil {
+		return p[index%pageSize]
+	}
+	return 0
+}
+
+func (c *contents) set(index int, value int64) {
+	n := index / pageSize
+	if c.pages[n] == nil || c.shared[n] {
+		fresh := new(page)
+		if c.pages[n] != nil {
+			*fresh = *c.pages[n]
+		}
+		c.pages[n], c.shared[n] = fresh, false
+	}
+	slot, salt := &c.pages[n][index%pageSize], mix(^uint64(index))
+	c.digest += mix(salt+uint64(value)) - mix(salt+uint64(*slot))
+	*slot = value
+}
+
+func (c *contents) check(op Op) error {
+	switch {
+	case op.Kind > OpCAS:
+		return fmt.Errorf("%w: there is no operation of kind %d", ErrRange, op.Kind)
+	case op.Index < 0 || op.Index >= c.size:
+		return fmt.Errorf("%w: there is no register %d; use 0 to %d", ErrRange, op.Index, c.size-1)
+	}
+	return nil
+}
+
+// do carries out an operation that has passed check.
+func (c *contents) do(op Op) Result {
+	if op.Kind == OpRead {
+		return Result{Value: c.get(op.Index)}
+	}
+	c.applied++
+	value := op.Value
+	switch old := c.get(op.Index); {
+	case op.Kind == OpCAS && old != op.Old:
+		return Result{Value: old}
+	case op.Kind == OpAdd:
+		if value += old; (value > old) != (op.Value > 0) {
+			return Result{Value: old, Err: fmt.Errorf("%w: %d plus %d overflows a 64-bit register; it is unchanged", ErrRange, old, op.Value)}
+		}
+	}
+	c.set(op.Index, value)
+	return Result{Value: value, Swapped: op.Kind == OpCAS}
+}
+
+// appendWrites encodes the writes of a call that have not failed. Each is a
+// varint of its index and kind, then Value and, for a CAS, Old.
+func appendWrites(buf []byte, c *Call) []byte {
+	for i, op := range c.ops {
+		if op.Kind == OpRead || c.results[i].Err != nil {
+			continue
+		}
+		buf = binary.AppendVarint(binary.AppendUvarint(buf, uint64(op.Index)<<2|uint64(op.Kind)), op.Value)
+		if op.Kind == OpCAS {
+			buf = binary.AppendVarint(buf, op.Old)
+		}
+	}
+	return buf
+}
+
+var errMalformed = errors.New("another replica sent a malformed update")
+
+func (c *contents) applyWrites(data []byte) error {
+	for len(data) > 0 {
+		head, n := binary.Uvarint(data)
+		if n <= 0 || head>>2 >= uint64(c.size) {
+			return errMalformed
+		}
+		op := Op{Kind: Kind(head & 3), Index: int(head >> 2)}
+		data = data[n:]
+		if op.Value, n = binary.Varint(data); n > 0 && op.Kind == OpCAS {
+			data = data[n:]
+			op.Old, n = binary.Varint(data)
+		}
+		if n <= 0 {
+			return errMalformed
+		}
+		data = data[n:]
+		c.do(op)
+	}
+	return nil
+}

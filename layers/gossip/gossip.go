@@ -1,0 +1,216 @@
+// Package gossip finds other processes and spreads word of their failure, using
+// hashicorp/memberlist on the transport's port.
+//
+// It needs [layers.Links] from the real transport, and provides
+// [layers.Discovery]. All that it reports is a hint: who is in the group is
+// decided above it.
+package gossip
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	defaultPort = 7946
+	maxSeeds    = view.MaxMembers
+
+	// Seeds are resolved, and those whom gossip has lost are dialled, this often.
+	// Memberlist does not heal a long partition by itself.
+	retryEvery     = time.Second
+	resolveTimeout = 2 * time.Second
+	// settledRetries is how many retries pass between lookups once other
+	// processes have been found.
+	settledRetries = 10
+)
+
+// Config sets up the layer.
+type Config struct {
+	// Seeds are any members of the group, as HOST or HOST:PORT; the default
+	// port is 7946. Names are resolved again and again, and may stand for
+	// several addresses. The process's own address may be among them.
+	Seeds []string
+}
+
+type layer struct {
+	cfg   Config
+	seeds []address.Target
+	port  *stack.Port
+	self  netip.AddrPort
+
+	list    *memberlist.Memberlist
+	network *network
+	roster  *roster
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// New returns the layer.
+func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
+
+func (*layer) Spec() stack.Spec {
+	return stack.Spec{
+		Name:     "gossip",
+		Needs:    []stack.Guarantee{layers.Links},
+		Provides: []stack.Guarantee{layers.Discovery},
+	}
+}
+
+func (l *layer) Attach(p *stack.Port) error {
+	if len(l.cfg.Seeds) > maxSeeds {
+		return fmt.Errorf("%d seeds are more than the limit of %d", len(l.cfg.Seeds), maxSeeds)
+	}
+	for _, text := range l.cfg.Seeds {
+		seed, err := address.Parse(text, defaultPort)
+		if err != nil {
+			return fmt.Errorf("a seed: %w", err)
+		}
+		l.seeds = append(l.seeds, seed)
+	}
+	l.port = p
+	stack.OnUp(p, func(b layers.Bound) {
+		if err := l.start(b); err != nil {
+			p.Fail(err)
+			return
+		}
+		stack.Up(p, b)
+		stack.Up(p, layers.Contacts{Seeded: len(l.seeds) > 0})
+	})
+	stack.OnDown(p, func(e layers.Peers) {
+		l.roster.setPeers(e.Others)
+		stack.Down(p, e)
+	})
+	p.OnStop(l.stop)
+	return nil
+}
+
+func (l *layer) start(b layers.Bound) error {
+	if b.Packets == nil {
+		return errors.New("the layer below has no real port to share; the simulator has gossip built in")
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	l.self, l.cancel = b.Addr, cancel
+	l.roster, l.network = newRoster(b.Addr), newNetwork(ctx, b)
+
+	c := memberlist.DefaultLANConfig()
+	// A name of its own for each start, or memberlist would miss a quick restart.
+	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
+	c.Label, c.Transport, c.Events = b.Group, l.network, l.roster
+	c.Logger = log.New(debugLog{l.port}, "", 0)
+	// These give a process up after about 1.2 s. A wrong verdict costs nothing
+	// while the process's reliable link still works.
+	c.ProbeInterval, c.ProbeTimeout = 250*time.Millisecond, 125*time.Millisecond
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 2, 4
+	c.TCPTimeout, c.EnableCompression = 2*time.Second, false
+	var err error
+	if l.list, err = memberlist.Create(c); err != nil {
+		return fmt.Errorf("starting memberlist: %w", err)
+	}
+	l.workers.Go(func() { l.resolve(ctx) })
+	l.workers.Go(func() { l.redial(ctx) })
+	l.workers.Go(func() { l.report(ctx) })
+	return nil
+}
+
+// stop does not announce a leave: the view has recorded it, and the rumour that
+// follows concerns nobody.
+func (l *layer) stop() {
+	if l.cancel == nil {
+		return
+	}
+	l.cancel()
+	l.workers.Wait()
+	if l.list != nil {
+		_ = l.list.Shutdown() // always nil
+	}
+	l.network.workers.Wait()
+}
+
+// pause waits for the next retry or a signal, and reports false at the end.
+func pause(ctx context.Context, signal <-chan struct{}) bool {
+	select {
+	case <-time.After(retryEvery):
+	case <-signal:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+func (l *layer) resolve(ctx context.Context) {
+	addrs, problems := make([][]netip.AddrPort, len(l.seeds)), make([]string, len(l.seeds))
+	var mu sync.Mutex
+	for retry := 0; len(l.seeds) > 0 && (retry == 0 || pause(ctx, nil)); retry++ {
+		if retry%settledRetries != 0 && !l.roster.lonely() {
+			continue
+		}
+		var lookups sync.WaitGroup
+		for i, seed := range l.seeds {
+			// Side by side, so that a name that hangs does not hide the others.
+			lookups.Go(func() {
+				ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
+				defer cancel()
+				found, err := seed.Resolve(ctx, l.self.Addr().Is4())
+				mu.Lock()
+				defer mu.Unlock()
+				if problems[i] = ""; err != nil {
+					problems[i] = "seed " + err.Error()
+				} else {
+					addrs[i] = found
+				}
+				failed := slices.DeleteFunc(slices.Clone(problems), func(p string) bool { return p == "" })
+				l.roster.setSeeds(address.Distinct(slices.Concat(addrs...)), strings.Join(failed, "; "))
+			})
+		}
+		lookups.Wait()
+	}
+}
+
+func (l *layer) redial(ctx context.Context) {
+	for pause(ctx, l.roster.wanted) {
+		for _, addr := range l.roster.missing() {
+			if ctx.Err() == nil && slices.Contains(l.roster.missing(), addr) { // an earlier one may have brought it
+				_, _ = l.list.Join([]string{addr.String()}) // the layer above says who is unreachable
+			}
+		}
+	}
+}
+
+// report carries the roster's news into the stack, outside memberlist's lock.
+func (l *layer) report(ctx context.Context) {
+	for {
+		select {
+		case <-l.roster.news:
+		case <-ctx.Done():
+			return
+		}
+		contacts, dead := l.roster.takeNews()
+		contacts.Seeded = len(l.seeds) > 0
+		_ = l.port.Post(ctx, func() { // fails only once the stack stops
+			stack.Up(l.port, contacts)
+			for _, addr := range dead {
+				stack.Up(l.port, layers.Rumour{Peer: addr})
+			}
+		})
+	}
+}
+
+type debugLog struct{ port *stack.Port }
+
+func (d debugLog) Write(line []byte) (int, error) {
+	d.port.Log().Debug("memberlist", "says", strings.TrimSpace(string(line)))
+	return len(line), nil
+}

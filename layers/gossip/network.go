@@ -1,0 +1,108 @@
+package gossip
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"github.com/pilha-go/pilha/layers"
+)
+
+// maxPacket is the most that UDP can carry.
+const maxPacket = 64 << 10
+
+// network is memberlist's transport: its share of the one port.
+type network struct {
+	ctx     context.Context
+	bound   layers.Bound
+	packets chan *memberlist.Packet
+	streams chan net.Conn
+	workers sync.WaitGroup
+}
+
+func newNetwork(ctx context.Context, b layers.Bound) *network {
+	n := &network{ctx: ctx, bound: b, packets: make(chan *memberlist.Packet), streams: make(chan net.Conn)}
+	context.AfterFunc(ctx, func() { _ = b.Packets.SetReadDeadline(time.Now()) })
+	n.workers.Go(n.readPackets)
+	n.workers.Go(n.passStreams)
+	return n
+}
+
+func (n *network) readPackets() {
+	buf := make([]byte, maxPacket)
+	for n.ctx.Err() == nil {
+		size, from, err := n.bound.Packets.ReadFrom(buf)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil || size == 0 {
+			continue
+		}
+		select {
+		case n.packets <- &memberlist.Packet{Buf: slices.Clone(buf[:size]), From: from, Timestamp: time.Now()}:
+		case <-n.ctx.Done():
+		}
+	}
+}
+
+func (n *network) passStreams() {
+	for {
+		select {
+		case conn := <-n.bound.Streams:
+			select {
+			case n.streams <- n.track(conn):
+			case <-n.ctx.Done():
+			}
+		case <-n.ctx.Done():
+			return
+		}
+	}
+}
+
+// A stream is closed when the layer stops, if memberlist has not closed it.
+type stream struct {
+	net.Conn
+	forget func() bool
+}
+
+func (n *network) track(conn net.Conn) net.Conn {
+	return stream{conn, context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
+}
+
+func (s stream) Close() error {
+	s.forget()
+	return s.Conn.Close()
+}
+
+func (n *network) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
+	return n.bound.Addr.Addr().AsSlice(), int(n.bound.Addr.Port()), nil
+}
+
+// WriteTo treats every failure as a lost packet. For most errors, memberlist
+// would otherwise never suspect the peer.
+func (n *network) WriteTo(packet []byte, addr string) (time.Time, error) {
+	if to, err := netip.ParseAddrPort(addr); err == nil {
+		_, _ = n.bound.Packets.WriteTo(packet, net.UDPAddrFromAddrPort(to))
+	}
+	return time.Now(), nil
+}
+
+func (n *network) DialTimeout(addr string, timeout time.Duration) (net.Conn, error) {
+	conn, err := (&net.Dialer{Timeout: timeout}).DialContext(n.ctx, "tcp", addr)
+	if err != nil {
+		return nil, err
+	}
+	return n.track(conn), nil
+}
+
+func (n *network) PacketCh() <-chan *memberlist.Packet { return n.packets }
+
+func (n *network) StreamCh() <-chan net.Conn { return n.streams }
+
+func (*network) Shutdown() error { return nil }

@@ -1,0 +1,132 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// readsAhead bounds the reads of one connection that wait for the stack.
+const readsAhead = 4
+
+func (l *layer) accept(tcp net.Listener) {
+	slots := make(chan struct{}, maxLinks)
+	for {
+		conn, err := tcp.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil { // most likely out of file descriptors, which passes
+			l.port.Log().Warn("cannot accept a connection", "err", err)
+			select {
+			case <-time.After(time.Second):
+			case <-l.ctx.Done():
+			}
+			continue
+		}
+		select {
+		case slots <- struct{}{}:
+			l.workers.Go(func() { l.sort(&inbound{Conn: conn, slots: slots}) })
+		default:
+			_ = conn.Close()
+		}
+	}
+}
+
+// An inbound is an accepted connection whose first byte has been looked at.
+type inbound struct {
+	net.Conn
+	first   []byte
+	slots   chan struct{}
+	release sync.Once
+}
+
+func (c *inbound) Read(buf []byte) (int, error) {
+	if n := copy(buf, c.first); n > 0 {
+		c.first = nil
+		return n, nil
+	}
+	return c.Conn.Read(buf)
+}
+
+func (c *inbound) Close() error {
+	c.release.Do(func() { <-c.slots })
+	return c.Conn.Close()
+}
+
+// sort serves a connection, or hands it to gossip.
+func (l *layer) sort(conn *inbound) {
+	ctx, cancel := context.WithCancel(l.ctx)
+	defer cancel()
+	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
+	conn.first = make([]byte, 1)
+	if _, err := io.ReadFull(conn.Conn, conn.first); err != nil {
+		return
+	}
+	if conn.first[0] != magic[0] {
+		select {
+		case l.streams <- conn:
+			keep()
+		case <-time.After(handshakeTimeout):
+		case <-ctx.Done():
+		}
+		return
+	}
+	peer, err := welcome(conn, l.cfg.Group)
+	if err == nil {
+		_ = conn.SetDeadline(time.Time{})
+		l.workers.Go(func() { sendHeartbeats(ctx, conn); cancel() })
+		err = l.read(ctx, conn, peer)
+	}
+	l.port.Log().Debug("a connection has ended", "from", conn.RemoteAddr(), "why", err)
+}
+
+func sendHeartbeats(ctx context.Context, conn net.Conn) {
+	ticker := time.NewTicker(heartbeatEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+		if _, err := conn.Write([]byte{0}); err != nil {
+			return
+		}
+	}
+}
+
+func (l *layer) read(ctx context.Context, conn net.Conn, peer netip.AddrPort) error {
+	r := frameReader{in: conn}
+	ahead := make(chan struct{}, readsAhead)
+	for {
+		// The dialler closes an idle link long before this.
+		_ = conn.SetReadDeadline(time.Now().Add(3 * idleTimeout))
+		frames, err := r.next()
+		if err != nil {
+			return err
+		}
+		select {
+		case ahead <- struct{}{}:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		err = l.port.Post(ctx, func() {
+			<-ahead
+			for _, f := range frames {
+				stack.Up(l.port, layers.Datagram{Peer: peer, Msg: stack.NewMessage(f)})
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,129 @@
+package transport
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// A link is one attempt at a connection to a peer, and what waits for it.
+type link struct {
+	addr   netip.AddrPort
+	cancel context.CancelCauseFunc
+
+	// These belong to the stack's goroutine.
+	batch     []stack.Message
+	batchCost int
+	used      bool
+
+	mu     sync.Mutex
+	queue  []stack.Message
+	queued int // cost of the queue
+	ready  chan struct{}
+}
+
+func (l *layer) open(addr netip.AddrPort) *link {
+	ctx, cancel := context.WithCancelCause(l.ctx)
+	k := &link{addr: addr, cancel: cancel, ready: make(chan struct{}, 1)}
+	l.links[addr] = k
+	l.workers.Go(func() {
+		cancel(l.serve(ctx, k))
+		cause, detail := classify(context.Cause(ctx))
+		_ = l.port.Post(l.ctx, func() { l.drop(k, cause, detail) }) // fails only once the stack stops
+	})
+	return k
+}
+
+// handOver passes the batch to the writer. It reports false if there is no room.
+func (k *link) handOver() bool {
+	k.mu.Lock()
+	k.queue = append(k.queue, k.batch...)
+	k.queued += k.batchCost
+	fits := k.queued <= maxQueued
+	k.mu.Unlock()
+	clear(k.batch)
+	k.batch, k.batchCost = k.batch[:0], 0
+	select {
+	case k.ready <- struct{}{}:
+	default:
+	}
+	return fits
+}
+
+// serve connects and writes until the link fails.
+func (l *layer) serve(ctx context.Context, k *link) error {
+	conn, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", k.addr.String())
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
+	if err := introduce(conn, l.cfg.Group, l.self); err != nil {
+		return err
+	}
+	_ = conn.SetDeadline(time.Time{})
+	l.workers.Go(func() { k.cancel(hearHeartbeats(conn)) })
+
+	w := bufio.NewWriterSize(conn, 32<<10)
+	var msgs []stack.Message
+	for {
+		select {
+		case <-k.ready:
+		case <-ctx.Done():
+			return nil
+		}
+		k.mu.Lock()
+		msgs, k.queue, k.queued = k.queue, msgs[:0], 0
+		k.mu.Unlock()
+		for i := range msgs {
+			headers, payload := msgs[i].Split(appendFrameHeader(w.AvailableBuffer(), msgs[i].Len()))
+			_, _ = w.Write(headers) // Flush returns the first error
+			_, _ = w.Write(payload)
+		}
+		clear(msgs)
+		if err := w.Flush(); err != nil {
+			return err
+		}
+	}
+}
+
+func hearHeartbeats(conn net.Conn) error {
+	var buf [16]byte
+	for {
+		_ = conn.SetReadDeadline(time.Now().Add(silenceTimeout))
+		if _, err := conn.Read(buf[:]); err != nil {
+			return err
+		}
+	}
+}
+
+// wsaConnRefused is what Windows returns in place of ECONNREFUSED.
+const wsaConnRefused = syscall.Errno(10061)
+
+func classify(err error) (layers.Cause, string) {
+	var refused refusal
+	var errno syscall.Errno
+	switch {
+	case errors.As(err, &refused):
+		return layers.Foreign, refused.Error()
+	case errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, wsaConnRefused):
+		return layers.Vacant, "connection refused"
+	case errors.Is(err, os.ErrDeadlineExceeded), errors.Is(err, context.DeadlineExceeded):
+		return layers.Broken, "no answer in time"
+	case errors.Is(err, io.EOF):
+		return layers.Broken, "connection closed"
+	case errors.As(err, &errno): // without the port numbers, which differ each time
+		return layers.Broken, errno.Error()
+	}
+	return layers.Broken, err.Error()
+}

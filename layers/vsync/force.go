@@ -1,0 +1,80 @@
+package vsync
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// onForce starts a new line of views. On a member that is a view change that
+// makes do with those in reach. On a process without a vote, and only if no
+// member is in reach, it is a group of one with whatever state the process has.
+func (l *layer) onForce(view.Force) {
+	if err := l.mayForce(); err != nil {
+		stack.Up(l.port, view.Forced{Err: err})
+		return
+	}
+	l.port.Log().Warn("FORCE: going on without the members that are out of reach")
+	l.forcing = true
+	l.review.Schedule()
+	if l.cur != nil && l.cur.me.votes {
+		return
+	}
+	if l.cur != nil {
+		l.exclude(l.cur.charter)
+	}
+	l.reincarnate()
+	c := l.forced(l.outside.former, 0) // members of the old group have more than this process
+	c.View.Number++
+	c.View.Members, c.View.Joiners = []view.Member{l.self}, nil
+	c.raiseFloor()
+	l.onAdmission(nil, decision{Next: c})
+}
+
+func (l *layer) mayForce() error {
+	better := func(m view.Member) error {
+		return fmt.Errorf("this server has not caught up, but %s at %s has; use FORCE there", m.Name, m.Addr)
+	}
+	e := l.cur
+	switch {
+	case l.forcing || l.leaving:
+		return errors.New("the server is already forcing or leaving")
+	case e == nil && l.outside.former.View.Group == 0:
+		return errors.New("this server has not been in a group; use FORCE on one that has")
+	case e == nil:
+		for _, s := range l.neighbours.sightings {
+			if s.Charter != nil && l.mayJoin(s.Charter) && s.Charter.View.IsMember(s.From.ID) {
+				return better(s.From)
+			}
+		}
+	case !e.me.votes:
+		if first := e.trusted()[0]; first.votes {
+			return better(first.Member)
+		}
+	case e.quorate() && e.View.Serves():
+		return errors.New("the group has a majority and is serving; there is nothing to force")
+	}
+	return nil
+}
+
+// forced returns c as the charter of a new group.
+func (l *layer) forced(c charter, parentView uint64) charter {
+	c.Parent, c.ParentView = c.View.Group, parentView
+	c.View.Group, c.View.Floor = view.GroupID(l.random()), 0
+	return c
+}
+
+// settleForce answers a FORCE once the process serves, by whatever means.
+func (l *layer) settleForce() {
+	switch e := l.cur; {
+	case !l.forcing:
+	case e == nil:
+		l.forcing = false
+		stack.Up(l.port, view.Forced{Err: errors.New("the group turned out to be alive, and this server is rejoining it")})
+	case !e.wedged() && e.quorate() && e.View.Serves():
+		l.forcing = false
+		stack.Up(l.port, view.Forced{})
+	}
+}

@@ -1,0 +1,218 @@
+package vsync
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// sightingTicks is how long a greeting is believed.
+	sightingTicks = 10
+	maxSightings  = 2 * view.MaxMembers
+	// maxLost bounds the addresses of former members that are still dialled.
+	maxLost = 32
+)
+
+// neighbours is what a process knows of those who share no view with it.
+type neighbours struct {
+	process   uint64
+	serial    uint64
+	contacts  layers.Contacts
+	lost      []netip.AddrPort
+	sightings []*sighting // sorted by address; kept only while outside
+	// failures holds the last trouble with each seed that has not answered since.
+	failures map[netip.AddrPort]layers.LinkDown
+}
+
+// A sighting is the latest greeting from one address.
+type sighting struct {
+	greeting
+	heard    int // in ticks
+	answered int // when it last answered a greeting from here, or -1
+}
+
+func (n *neighbours) lose(addr netip.AddrPort) {
+	n.lost = slices.DeleteFunc(n.lost, func(a netip.AddrPort) bool { return a == addr })
+	n.lost = append(n.lost[max(0, len(n.lost)+1-maxLost):], addr)
+}
+
+func (n *neighbours) find(addr netip.AddrPort) (int, bool) {
+	return slices.BinarySearchFunc(n.sightings, addr, func(s *sighting, a netip.AddrPort) int { return s.From.Addr.Compare(a) })
+}
+
+func (n *neighbours) at(addr netip.AddrPort) *sighting {
+	if i, ok := n.find(addr); ok {
+		return n.sightings[i]
+	}
+	return nil
+}
+
+// reaches reports whether greetings go both ways between here and s.
+func (l *layer) reaches(s *sighting) bool {
+	return s != nil && s.answered >= 0 && l.ticks-s.answered < sightingTicks
+}
+
+func (l *layer) forgetSightings() {
+	n := &l.neighbours
+	n.sightings = slices.DeleteFunc(n.sightings, func(s *sighting) bool { return l.ticks-s.heard >= sightingTicks })
+}
+
+func (l *layer) onContacts(c layers.Contacts) {
+	n := &l.neighbours
+	fresh := !slices.Equal(c.Seeds, n.contacts.Seeds)
+	n.contacts = c
+	if fresh {
+		n.failures = map[netip.AddrPort]layers.LinkDown{}
+		l.greetAround()
+	}
+	l.review.Schedule()
+}
+
+func (l *layer) onLinkDown(d layers.LinkDown) {
+	n := &l.neighbours
+	if l.cur == nil {
+		if slices.Contains(n.contacts.Seeds, d.Peer) {
+			n.failures[d.Peer] = d
+		}
+		if d.Cause != layers.Broken {
+			if i, ok := n.find(d.Peer); ok {
+				n.sightings = slices.Delete(n.sightings, i, i+1)
+			}
+			l.outside.release(d.Peer)
+		}
+		l.review.Schedule()
+	}
+	stack.Up(l.port, d)
+}
+
+// greetAround greets those from whom this process may learn something.
+func (l *layer) greetAround() {
+	n := &l.neighbours
+	far := slices.Concat(n.contacts.Seeds, n.contacts.Others, n.lost)
+	var targets []netip.AddrPort
+	if e := l.cur; e != nil {
+		inView := func(a netip.AddrPort) bool {
+			return slices.ContainsFunc(e.peers, func(p *peer) bool { return p.Addr == a })
+		}
+		targets = slices.DeleteFunc(slices.Clone(e.Founders), inView)
+		if far = address.Distinct(slices.DeleteFunc(far, inView)); len(far) > 0 {
+			targets = append(targets, far[l.ticks%len(far)])
+		}
+		for _, p := range e.peers {
+			if p.suspected() {
+				targets = append(targets, p.Addr)
+			}
+		}
+	} else {
+		targets = append(far, l.outside.leader)
+		for _, s := range n.sightings {
+			targets = append(targets, s.From.Addr)
+		}
+		if g := l.bestGroup(); g != nil {
+			for _, m := range g.Charter.View.All() {
+				targets = append(targets, m.Addr)
+			}
+		}
+	}
+	for _, addr := range address.Distinct(targets) {
+		l.greet(addr, false)
+	}
+}
+
+func (l *layer) greet(addr netip.AddrPort, answer bool) {
+	if !addr.IsValid() || addr == l.self.Addr {
+		return
+	}
+	n, o := &l.neighbours, &l.outside
+	n.serial++
+	g := greeting{From: l.self, Process: n.process, Serial: n.serial, Answer: answer}
+	if e := l.cur; e != nil {
+		g.Charter, g.Quorate = &e.charter, e.quorate()
+	} else {
+		g.Former, g.Profile, g.Expect = o.former.View.Group, l.profile, l.cfg.Expect
+		g.Attempt, g.Promise, g.Founder = o.attempt, o.promise, !n.contacts.Seeded
+	}
+	l.post(addr, kindGreeting, codec.Encode(g))
+}
+
+func (l *layer) post(addr netip.AddrPort, kind uint64, msg stack.Message) {
+	msg.Push(kind)
+	stack.Down(l.port, layers.Datagram{Peer: addr, Msg: msg})
+}
+
+func (l *layer) onDatagram(d layers.Datagram) {
+	switch kind, ok := d.Msg.Pop(); {
+	case !ok || l.departed:
+	case kind == layers.Passing:
+		stack.Up(l.port, d)
+	case kind == kindGreeting:
+		handle(l, d.Peer, d.Msg, l.onGreeting)
+	case kind == kindRequest:
+		handle(l, d.Peer, d.Msg, l.onRequest)
+	}
+}
+
+func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
+	if g.Process == l.neighbours.process || g.From.Addr != from || !validMember(g.From) ||
+		g.Charter != nil && !g.Charter.valid() {
+		return
+	}
+	if l.cur != nil && g.Charter != nil {
+		l.compareViews(g)
+	}
+	if l.cur == nil {
+		l.sight(g)
+	}
+	if !g.Answer && !l.departed {
+		l.greet(from, true)
+	}
+}
+
+// compareViews draws the consequences of meeting a process in another view.
+func (l *layer) compareViews(g greeting) {
+	e, theirs := l.cur, g.Charter
+	switch {
+	case theirs.View.Has(l.self.ID): // the same view, or one that is on its way here
+	case theirs.View.Group == e.View.Group:
+		if theirs.View.Number > e.View.Number {
+			l.exclude(*theirs)
+		}
+	case theirs.Parent == e.View.Group && !e.quorate() && (theirs.ParentView >= e.View.Number || !e.me.votes):
+		l.exclude(*theirs)
+	case e.Parent == theirs.View.Group && !g.Quorate && e.ParentView >= theirs.View.Number: // it will come over
+	case theirs.View.IsMember(g.From.ID):
+		l.meetRival(g)
+	}
+}
+
+func (l *layer) sight(g greeting) {
+	n := &l.neighbours
+	i, known := n.find(g.From.Addr)
+	switch {
+	case known && n.sightings[i].Process == g.Process:
+		if g.Serial < n.sightings[i].Serial {
+			return
+		}
+	case known:
+		n.sightings[i].answered = -1
+	case len(n.sightings) >= maxSightings:
+		return
+	default:
+		n.sightings = slices.Insert(n.sightings, i, &sighting{answered: -1})
+	}
+	s := n.sightings[i]
+	s.greeting, s.heard = g, l.ticks
+	if g.Answer {
+		s.answered = l.ticks
+	} else if !l.reaches(s) {
+		l.greet(g.From.Addr, false)
+	}
+	delete(n.failures, g.From.Addr)
+	l.considerFounding(s)
+}

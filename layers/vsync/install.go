@@ -1,0 +1,126 @@
+package vsync
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// onInstall ends the current view with a decision.
+func (l *layer) onInstall(_ *peer, d decision) {
+	old := l.cur
+	if !d.Next.valid() || d.Next.View.Number != old.View.Number+1 || len(d.Cut) != len(old.peers) {
+		return
+	}
+	if !d.Next.View.Has(l.self.ID) {
+		l.announce(d, old.View.Group)
+		l.exclude(d.Next)
+		return
+	}
+	for i, p := range old.peers {
+		if p.delivered > d.Cut[i] || p.held() < d.Cut[i] {
+			l.port.Fail(fmt.Errorf("view %d ends at cast %d of %s, but %d are delivered here and %d held",
+				old.View.Number, d.Cut[i], p.Name, p.delivered, p.held()))
+			return
+		}
+	}
+	for i, p := range old.peers {
+		l.deliver(p, d.Cut[i])
+	}
+	l.enter(d, old.View.Group)
+	for _, was := range old.peers {
+		if p := l.cur.byID[was.ID]; p != nil {
+			p.silent = was.silent
+		} else {
+			l.neighbours.lose(was.Addr)
+			l.greet(was.Addr, false) // so that it learns at once
+		}
+	}
+}
+
+// onAdmission takes a process from outside into its first view.
+func (l *layer) onAdmission(_ *peer, d decision) {
+	if !d.Next.valid() || !d.Next.View.Has(l.self.ID) {
+		return
+	}
+	l.outside.admitted(l.ticks)
+	l.enter(d, d.Next.View.Group)
+	if !l.cur.me.votes {
+		stack.EchoUp(l.port, view.CaughtUp{Self: l.self.ID})
+	}
+}
+
+func (l *layer) enter(d decision, from view.GroupID) {
+	v := d.Next.View
+	l.cur = newEpoch(d.Next, l.self.ID)
+	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
+	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
+	l.announce(d, from)
+	l.port.Log().Debug("installed", "view", v, "joiners", len(v.Joiners), "group", v.Group)
+	stack.Up(l.port, view.Installed{View: v, Self: l.self})
+	l.pump()
+	l.review.Schedule()
+}
+
+// announce passes a decision on to the next view, as the last message of the
+// old one.
+func (l *layer) announce(d decision, from view.GroupID) {
+	msg := codec.Encode(d)
+	codec.Push(&msg, kindInstall, uint64(from), d.Next.View.Number-1)
+	for _, m := range d.Next.View.All() {
+		if m.ID != l.self.ID {
+			stack.Down(l.port, layers.Send{To: m.ID, Msg: msg})
+		}
+	}
+}
+
+// exclude ends this incarnation, because the group has gone on to later.
+func (l *layer) exclude(later charter) {
+	if l.leaving {
+		l.depart()
+		return
+	}
+	l.port.Log().Warn("excluded from the group; will rejoin", "view", later.View)
+	for _, m := range slices.Concat(l.cur.View.All(), later.View.All()) {
+		l.neighbours.lose(m.Addr)
+	}
+	l.cur, l.caughtUp, l.holding = nil, false, false
+	l.backlog, l.backlogCost = queue.Queue[layers.Cast]{}, 0
+	l.neighbours.sightings = nil
+	l.outside.excluded(later, l.ticks)
+	l.reincarnate()
+	stack.Up(l.port, view.Excluded{})
+	l.setCongested(false)
+	l.reportStatus()
+	l.greetAround()
+}
+
+func (l *layer) reincarnate() {
+	l.self.ID = view.ID(l.random())
+	l.outside.offer = offer{}
+	stack.Down(l.port, layers.Peers{Self: l.self.ID})
+}
+
+func (l *layer) onShutdown(stack.Shutdown) {
+	l.leaving = true
+	l.review.Schedule()
+}
+
+// departIfDone lets a leaver go that has nobody to agree with.
+func (l *layer) departIfDone() {
+	if e := l.cur; l.leaving && (e == nil || !e.quorate() || len(e.peers) == 1) {
+		l.depart()
+	}
+}
+
+func (l *layer) depart() {
+	if !l.departed {
+		l.departed = true
+		stack.Down(l.port, stack.Shutdown{})
+	}
+}

@@ -1,0 +1,144 @@
+package vsync
+
+import (
+	"cmp"
+	"net/netip"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Kinds of message on reliable links. Each goes on with the group and the
+// number of the view that it was sent in.
+const (
+	kindCast     = iota + 1 // then seq, safe, stable and the message
+	kindAck                 // then seq
+	kindMarks               // then safe and stable
+	kindRelay               // then the sender's index, seq and the message
+	kindStanding            // standing
+	kindPrepare             // prepare
+	kindReport              // report
+	kindFlush               // flush
+	kindFlushed             // ballot
+	kindAccept              // proposal
+	kindAccepted            // ballot
+	kindOutbid              // ballot: the higher one that the sender has promised
+	kindInstall             // decision
+)
+
+// Kinds of datagram.
+const (
+	kindGreeting = iota + 1 // greeting
+	kindRequest             // request
+)
+
+// A charter is a view with what else its members must agree on.
+type charter struct {
+	View   view.View
+	Expect int
+	// Founders are the addresses of processes that were started without seeds.
+	// One that restarts must hear from the group before it founds another.
+	Founders []netip.AddrPort
+	// Parent is the group that this one was forced from. Those who were left
+	// behind in its views up to ParentView give it up and join this one.
+	Parent     view.GroupID
+	ParentView uint64
+}
+
+// valid reports whether a charter from the network is safe to work with.
+func (c *charter) valid() bool {
+	all := c.View.All()
+	if c.View.Group == 0 || c.View.Number == 0 || len(c.View.Members) == 0 || len(all) > view.MaxMembers ||
+		c.Expect < 0 || c.Expect > view.MaxMembers || len(c.Founders) > maxFounders {
+		return false
+	}
+	seen := make(map[view.ID]bool, len(all))
+	for _, m := range all {
+		if !validMember(m) || seen[m.ID] {
+			return false
+		}
+		seen[m.ID] = true
+	}
+	return true
+}
+
+func validMember(m view.Member) bool {
+	return m.ID != 0 && m.Addr.IsValid() && view.CheckName(m.Name) == nil
+}
+
+// A decision ends a view. Cut holds, for each of its processes, how many of its
+// casts are delivered in it.
+type decision struct {
+	Next charter
+	Cut  []uint64
+}
+
+// A ballot numbers an attempt to decide. The zero ballot is below all others.
+type ballot struct {
+	Round uint64
+	By    view.ID
+}
+
+func (b ballot) less(o ballot) bool {
+	return cmp.Or(cmp.Compare(b.Round, o.Round), cmp.Compare(b.By, o.By)) < 0
+}
+
+type proposal struct {
+	Ballot ballot
+	Value  decision
+}
+
+type prepare struct {
+	Ballot ballot
+	Held   []uint64
+	Force  bool
+}
+
+type report struct {
+	Ballot   ballot
+	Held     []uint64
+	Accepted *proposal
+}
+
+type flush struct {
+	Ballot ballot
+	Cut    []uint64
+}
+
+// A standing is what a process tells the rest of its view about itself. The
+// latest one holds until the view ends.
+type standing struct {
+	Suspects []view.ID
+	Wedged   bool // for a while, so the view change needs a new coordinator
+	Leaving  bool
+	CaughtUp bool
+}
+
+type greeting struct {
+	From    view.Member
+	Process uint64 // the same for all incarnations of a process
+	Serial  uint64 // counts its greetings, which may overtake each other
+	Answer  bool
+
+	// From a process in a view.
+	Charter *charter
+	Quorate bool
+
+	// From a process outside.
+	Former  view.GroupID // the group that it was excluded from
+	Profile []stack.Setting
+	Expect  int
+	Attempt view.GroupID // the founding that it leads
+	Promise view.GroupID // the founding that it is promised to
+	Founder bool         // it was started without seeds
+}
+
+// A request asks for admission to the view that follows the one named.
+type request struct {
+	From    view.Member
+	Group   view.GroupID
+	Number  uint64
+	Profile []stack.Setting
+	Expect  int
+	Founder bool
+}

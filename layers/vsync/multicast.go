@@ -1,0 +1,199 @@
+package vsync
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+)
+
+const (
+	// window bounds the bytes of one sender's casts that are not yet stable,
+	// and so what everyone keeps for a flush. One message may pass it.
+	window = 4 << 20
+	// stuckTicks is how long a live peer may leave a cast unacknowledged.
+	stuckTicks = 50
+)
+
+func (l *layer) onCast(c layers.Cast) {
+	if l.cur == nil {
+		return
+	}
+	l.backlog.Push(c)
+	if l.backlogCost += codec.Cost(&c.Msg); l.backlogCost > layers.MaxBacklog {
+		l.port.Fail(errors.New("too many casts are waiting; the layer above must heed layers.Congestion"))
+		return
+	}
+	l.pump()
+}
+
+// pump sends what the window has room for.
+func (l *layer) pump() {
+	e := l.cur
+	for l.backlog.Len() > 0 && !e.wedged() && e.windowUsed < window {
+		c := l.backlog.Pop()
+		l.backlogCost -= codec.Cost(&c.Msg)
+		if c.Within != 0 && c.Within != e.View.Number {
+			continue
+		}
+		e.me.log.Push(c.Msg)
+		e.me.acked = e.me.held()
+		e.windowUsed += codec.Cost(&c.Msg)
+		codec.Push(&c.Msg, e.me.held(), e.me.safe, e.stable)
+		for _, p := range e.peers {
+			if p != e.me {
+				p.toldSafe, p.toldStable = e.me.safe, e.stable
+				l.send(p, kindCast, c.Msg)
+			}
+		}
+		l.countAcks()
+	}
+	l.setCongested(l.backlogCost > window || l.congested && l.backlogCost > window/2)
+	if l.leaving {
+		l.review.Schedule()
+	}
+}
+
+func (l *layer) setCongested(full bool) {
+	if full != l.congested {
+		l.congested = full
+		stack.Up(l.port, layers.Congestion{Full: full})
+	}
+}
+
+func (l *layer) onData(from *peer, msg stack.Message) {
+	seq, ok := msg.Pop()
+	if !ok || !l.onMarks(from, &msg) || seq != from.held()+1 {
+		return // a relay has brought it already
+	}
+	from.log.Push(msg)
+	if l.cur.wedged() {
+		return
+	}
+	l.acker.Schedule()
+	if l.cur.pairIsMajority(from, l.cur.me) {
+		from.safe = seq
+	}
+	l.deliver(from, from.safe)
+}
+
+// pairIsMajority reports whether a cast is safe as soon as it has gone from one
+// of the two to the other, as in a group of three.
+func (e *epoch) pairIsMajority(a, b *peer) bool {
+	votes := 0
+	for _, p := range [...]*peer{a, b} {
+		if p.votes {
+			votes++
+		}
+	}
+	return votes >= e.View.Majority()
+}
+
+// onMarks takes a sender's word on how far its casts are safe and stable.
+func (l *layer) onMarks(from *peer, msg *stack.Message) bool {
+	var safe, stable uint64
+	if !codec.Pop(msg, &safe, &stable) {
+		return false
+	}
+	if !l.cur.wedged() {
+		from.safe = max(from.safe, safe)
+		l.deliver(from, from.safe)
+		for from.trimmed < min(stable, from.delivered) {
+			from.log.Pop()
+			from.trimmed++
+		}
+	}
+	return true
+}
+
+func (l *layer) deliver(from *peer, upTo uint64) {
+	for ; from.delivered < min(upTo, from.held()); from.delivered++ {
+		stack.Up(l.port, layers.Deliver{From: from.ID, Msg: *from.log.At(int(from.delivered - from.trimmed))})
+	}
+}
+
+func (l *layer) onAck(from *peer, msg stack.Message) {
+	e := l.cur
+	seq, ok := msg.Pop()
+	if !ok || seq <= from.acked || seq > e.me.held() || e.wedged() {
+		return
+	}
+	from.acked, from.lagTicks = seq, 0
+	l.countAcks()
+	l.pump()
+}
+
+// countAcks moves the safe and stable marks of this process's own casts.
+func (l *layer) countAcks() {
+	e := l.cur
+	stable, votes := e.me.held(), e.scratch[:0]
+	for _, p := range e.peers {
+		stable = min(stable, p.acked)
+		if p.votes {
+			votes = append(votes, p.acked)
+		}
+	}
+	slices.Sort(votes)
+	e.scratch = votes
+	if safe := votes[len(votes)-e.View.Majority()]; safe > e.me.safe {
+		e.me.safe = safe
+		l.deliver(e.me, safe)
+		l.acker.Schedule()
+	}
+	for e.stable = stable; e.me.trimmed < stable; e.me.trimmed++ {
+		msg := e.me.log.Pop()
+		e.windowUsed -= codec.Cost(&msg)
+	}
+}
+
+// sendAcks tells each peer, once for a whole turn's casts, what has arrived
+// from it, and what it may now deliver.
+func (l *layer) sendAcks() {
+	e := l.cur
+	if e == nil || e.wedged() {
+		return
+	}
+	for _, p := range e.peers {
+		if p == e.me {
+			continue
+		}
+		if p.ackSent < p.held() && !l.holding {
+			p.ackSent = p.held()
+			l.send(p, kindAck, codec.Header(p.ackSent))
+		}
+		if p.toldSafe < e.me.safe && !e.pairIsMajority(e.me, p) {
+			l.sendMarks(p)
+		}
+	}
+}
+
+func (l *layer) sendMarks(to *peer) {
+	to.toldSafe, to.toldStable = l.cur.me.safe, l.cur.stable
+	l.send(to, kindMarks, codec.Header(to.toldSafe, to.toldStable))
+}
+
+func (l *layer) onHold(h layers.Hold) {
+	l.holding = h.On
+	l.acker.Schedule()
+}
+
+// watchProgress lets the peers drop the last casts of a burst, and times those
+// who acknowledge nothing.
+func (l *layer) watchProgress() {
+	e := l.cur
+	if e.wedged() {
+		return
+	}
+	for _, p := range e.peers {
+		if p != e.me && p.toldStable < e.stable {
+			l.sendMarks(p)
+		}
+		if p.acked < e.me.held() && !p.standing.Wedged && !p.silent {
+			if p.lagTicks++; p.lagTicks == stuckTicks {
+				l.port.Log().Warn("a member answers but takes in no messages", "member", p.Name)
+			}
+		}
+	}
+}

@@ -1,0 +1,106 @@
+package sequencer
+
+import (
+	"fmt"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
+)
+
+// queueBase is how many bytes of batches a joiner queues, beyond the bytes of
+// snapshot that it has received, before it holds the senders back. However fast
+// the group writes, it goes on at the pace of the transfer, and the transfer
+// ends.
+const queueBase = 32 << 20
+
+// catchUp is a joiner's state between its admission and its restore.
+type catchUp struct {
+	queue    queue.Queue[batch]
+	cost     int64
+	received int64
+	holding  bool
+	caughtUp *view.CaughtUp
+}
+
+// sentCount is an entry of the table that a checkpoint carries.
+type sentCount struct {
+	Sender view.ID
+	Count  uint64
+}
+
+func (l *layer) onCapture(totalorder.Capture) {
+	var table []sentCount
+	for _, m := range l.view.All() {
+		table = append(table, sentCount{m.ID, l.delivered.sent[m.ID]})
+	}
+	encoded := codec.Encode(table)
+	stack.EchoUp(l.port, totalorder.Snapshot{At: totalorder.Checkpoint{Position: l.delivered.position, Order: encoded.Bytes()}})
+}
+
+func (l *layer) postpone(b batch) {
+	l.catchUp.queue.Push(b)
+	l.catchUp.cost += int64(b.cost())
+	l.pace()
+}
+
+func (l *layer) pace() {
+	c := l.catchUp
+	if full := c.cost > queueBase+c.received; full != c.holding {
+		c.holding = full
+		stack.Down(l.port, layers.Hold{On: full})
+	}
+}
+
+func (l *layer) onCaughtUp(e view.CaughtUp) {
+	if l.catchUp == nil {
+		stack.Down(l.port, e)
+		return
+	}
+	l.catchUp.caughtUp = &e
+}
+
+func (l *layer) onRestoring(e totalorder.Restoring) {
+	c := l.catchUp
+	if c == nil {
+		return
+	}
+	// A later snapshot, from another donor, is never behind this one.
+	for c.queue.Len() > 0 && c.queue.At(0).position < e.Position {
+		b := c.queue.Pop()
+		c.cost -= int64(b.cost())
+	}
+	c.received = e.Bytes
+	l.pace()
+}
+
+func (l *layer) onRestored(e totalorder.Restored) {
+	c := l.catchUp
+	if c == nil {
+		return
+	}
+	table, err := codec.Decode[[]sentCount](stack.NewMessage(e.At.Order))
+	if err != nil {
+		l.port.Fail(fmt.Errorf("the donor's checkpoint: %w", err))
+		return
+	}
+	l.catchUp = nil
+	l.delivered = tally{e.At.Position, map[view.ID]uint64{}}
+	for _, s := range table {
+		l.delivered.sent[s.Sender] = s.Count
+	}
+	for c.queue.Len() > 0 {
+		b := c.queue.Pop()
+		l.deliver(&b)
+	}
+	if c.holding {
+		stack.Down(l.port, layers.Hold{})
+	}
+	if c.caughtUp != nil {
+		stack.Down(l.port, *c.caughtUp)
+	}
+	l.resubmit()
+}
