@@ -1,6 +1,9 @@
 package view
 
-import "strconv"
+import (
+	"net/netip"
+	"strconv"
+)
 
 // Installed travels up when this process enters a view.
 type Installed struct {
@@ -42,6 +45,7 @@ func (s State) String() string {
 // as Joining.
 type Status struct {
 	Name   string // this process's
+	Addr   netip.AddrPort
 	State  State
 	Reason string // why it is not serving, in words for an operator
 	// Rival is a separate group of the same name that this process has met,

@@ -30,7 +30,7 @@ type reported struct {
 }
 
 func (l *layer) currentStatus() view.Status {
-	s := view.Status{Name: l.self.Name}
+	s := view.Status{Name: l.self.Name, Addr: l.self.Addr}
 	if l.ticks-l.reported.rivalMet < rivalTicks {
 		s.Rival = l.reported.rival
 	}
@@ -77,7 +77,7 @@ func (l *layer) reportStatus() {
 		stack.Up(l.port, s)
 	}
 	if s.Reason == listening {
-		r.since = l.ticks - warnTicks + 1 // that wait is no news, but what follows it is
+		r.since = l.ticks - warnTicks + 3 // that wait is no news, nor is a quick founding after it
 	}
 	news := s.Reason != r.warned && (r.warned == "" || l.ticks-r.warnedAt >= warnTicks)
 	if s.State != view.Serving && l.ticks-r.since >= warnTicks && (news || l.ticks-r.warnedAt >= remindTicks) {

@@ -1,0 +1,72 @@
+// Regserver is one replica of an array of integers, with a console.
+//
+// To try a group of three in one process:
+//
+//	regserver --mode atomic --replicas 3
+//
+// docs/regserver.md describes its flags and commands.
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/statetransfer"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/sequencer"
+)
+
+var modes = map[string]func() stack.Layer{
+	"atomic":     propagation.Atomic,
+	"besteffort": propagation.BestEffort,
+}
+
+// declare returns the stack of one replica, bottom first.
+func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
+	regs := register.New(f.size())
+	return []stack.Layer{
+		transport.New(c.Transport), // TCP links, on one port
+		gossip.New(c.Gossip),       // who is out there, and who seems dead
+		reliable.New(),             // exactly once and in order, between two members
+		vsync.New(c.Vsync),         // agreed views, and multicast within them
+		sequencer.New(),            // one order for all messages
+		statetransfer.New(),        // joiners get the registers
+		modes[f.Mode](),            // when writers and readers are answered
+		c.Control,                  // STATUS, VIEW and FORCE
+		regs,                       // the registers
+	}, service{regs, f.Mode}
+}
+
+type flags struct {
+	Mode      string `enum:"atomic,besteffort" default:"atomic" help:"atomic: every read sees every finished write. besteffort: reads are local and may lag."`
+	Registers *int   `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
+	server.Flags
+}
+
+func (f *flags) size() int {
+	if f.Registers == nil {
+		return 0
+	}
+	return *f.Registers
+}
+
+// Validate is called by the flag parser.
+func (f *flags) Validate() error {
+	if f.Registers != nil && (*f.Registers < 1 || *f.Registers > register.MaxSize) {
+		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
+	}
+	return f.Check()
+}
+
+func main() {
+	var f flags
+	server.Parse(&f, "regserver", "One replica of an array of integers, with a console.")
+	os.Exit(server.Main(server.App{Name: "regserver", Commands: commands, Declare: f.declare}, f.Flags))
+}

@@ -1,0 +1,82 @@
+package console
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"unicode"
+	"unicode/utf8"
+)
+
+// maxWords bounds the words taken from a line. No command has that many, so one
+// that is cut short here is refused for its length all the same.
+const maxWords = 16
+
+// A Word is part of a line. It is good only until the handler returns.
+type Word []byte
+
+// split appends the words of line, up to a comment.
+func split(words []Word, line []byte) []Word {
+	start := -1
+	for i := 0; i < len(line) && len(words) < maxWords; {
+		r, size := rune(line[i]), 1
+		if r >= utf8.RuneSelf {
+			r, size = utf8.DecodeRune(line[i:])
+		}
+		switch blank := (r <= ' ' || r > '~') && isBlank(r); {
+		case blank && start >= 0:
+			words, start = append(words, line[start:i]), -1
+		case !blank && start < 0 && r == '#':
+			return words
+		case !blank && start < 0:
+			start = i
+		}
+		i += size
+	}
+	if start >= 0 {
+		words = append(words, line[start:])
+	}
+	return words
+}
+
+// isBlank counts in what editors leave unseen: the byte-order mark, which is in
+// the middle once files are joined, the zero-width space, and DOS's end of file.
+func isBlank(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == 0x1a }
+
+// Is reports whether the word is name, which is upper-case ASCII, in any case.
+func (w Word) Is(name string) bool {
+	if len(w) != len(name) {
+		return false
+	}
+	for i, c := range w {
+		if 'a' <= c && c <= 'z' {
+			c -= 'a' - 'A'
+		}
+		if c != name[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// Int reads the word as a decimal number.
+func (w Word) Int() (int64, error) {
+	n, err := strconv.ParseInt(string(w), 10, 64)
+	switch {
+	case errors.Is(err, strconv.ErrRange):
+		return 0, fmt.Errorf("range: %s does not fit in a signed 64-bit integer", w.Quoted())
+	case err != nil:
+		return 0, fmt.Errorf("syntax: %s is not a whole decimal number", w.Quoted())
+	}
+	return n, nil
+}
+
+// Quoted returns the word for a message: short, and with nothing in it that a
+// terminal would act on.
+func (w Word) Quoted() string {
+	const most = 40
+	if len(w) > most {
+		return strconv.Quote(string(w[:most])) + "..."
+	}
+	return strconv.Quote(string(w))
+}

@@ -1,0 +1,147 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/term"
+)
+
+// An Input is the kind of standard input that a server has.
+type Input int
+
+// The kinds of input.
+const (
+	None     Input = iota // the null device, or the terminal of a background job
+	Script                // a pipe or a file
+	Keyboard              // a terminal, for output too
+)
+
+// Detect looks at standard input and output.
+func Detect() Input {
+	if term.IsTerminal(int(os.Stdin.Fd())) {
+		switch {
+		case !inForeground(os.Stdin):
+			return None
+		case term.IsTerminal(int(os.Stdout.Fd())):
+			return Keyboard
+		}
+		return Script
+	}
+	in, err := os.Stdin.Stat()
+	if err != nil {
+		return None
+	}
+	if null, err := os.Stat(os.DevNull); err == nil && os.SameFile(in, null) {
+		return None
+	}
+	return Script
+}
+
+// A Terminal is an interactive console, with history and completion. What is
+// written to it appears above the line being typed.
+type Terminal struct {
+	*term.Terminal
+	saved *term.State
+}
+
+// OpenTerminal takes over the terminal until Close. Tab completes verbs. The
+// terminal then sends no signal for Ctrl-C, so interrupt is called instead.
+func OpenTerminal(prompt string, verbs []string, interrupt func()) (*Terminal, error) {
+	saved, err := term.MakeRaw(int(os.Stdin.Fd()))
+	if err != nil {
+		return nil, fmt.Errorf("setting up the terminal: %w", err)
+	}
+	keys, typed := io.Pipe()
+	go watchKeys(os.Stdin, typed, interrupt)
+	t := &Terminal{saved: saved, Terminal: term.NewTerminal(struct {
+		io.Reader
+		io.Writer
+	}{keys, os.Stdout}, prompt)}
+	t.AutoCompleteCallback = func(line string, pos int, key rune) (string, int, bool) {
+		if key != '\t' {
+			return "", 0, false
+		}
+		head := complete(line[:pos], verbs)
+		return head + line[pos:], len(head), true
+	}
+	return t, nil
+}
+
+// watchKeys passes keys on, and sees Ctrl-C even while a command is running.
+func watchKeys(in io.Reader, out *io.PipeWriter, interrupt func()) {
+	const ctrlC = 3
+	buf := make([]byte, 256)
+	for {
+		n, err := in.Read(buf)
+		if slices.Contains(buf[:n], ctrlC) {
+			interrupt()
+			err = io.EOF
+		} else if n > 0 {
+			_, _ = out.Write(buf[:n]) // the reading end is never closed
+		}
+		if err != nil {
+			_ = out.CloseWithError(err)
+			return
+		}
+	}
+}
+
+// complete extends the verb at the end of head as far as it is certain.
+func complete(head string, verbs []string) string {
+	start := strings.LastIndexByte(head, ' ') + 1
+	if before := strings.Fields(head[:start]); len(before) > 1 || len(before) == 1 && before[0][0] != '@' {
+		return head
+	}
+	common, matches := "", 0
+	for _, v := range verbs {
+		if !strings.HasPrefix(v, strings.ToUpper(head[start:])) {
+			continue
+		}
+		if matches++; matches == 1 {
+			common = v + " "
+		}
+		for !strings.HasPrefix(v+" ", common) {
+			common = common[:len(common)-1]
+		}
+	}
+	if matches == 0 {
+		return head
+	}
+	return head[:start] + common
+}
+
+// Run answers what is typed until Ctrl-D, the session quits or ctx ends.
+func (t *Terminal) Run(ctx context.Context, s Session) error {
+	out := Replies{Terminal: true}
+	for !out.quit && ctx.Err() == nil {
+		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && width > 0 {
+			_ = t.SetSize(width, height) // a failure to write shows in ReadLine too
+		}
+		line, err := t.ReadLine()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("reading the terminal: %w", err)
+		}
+		if words := split(nil, []byte(line)); len(words) > 0 {
+			s.Handle(ctx, words, &out)
+			s.Flush(ctx, &out)
+		}
+		if err := out.writeTo(t); err != nil {
+			return fmt.Errorf("writing to the terminal: %w", err)
+		}
+	}
+	return nil
+}
+
+// Close gives the terminal back as it was, with the prompt wiped.
+func (t *Terminal) Close() {
+	_, _ = os.Stdout.WriteString("\r\x1b[K")
+	_ = term.Restore(int(os.Stdin.Fd()), t.saved) // fails only if the terminal has gone
+}

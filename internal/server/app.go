@@ -1,0 +1,64 @@
+// Package server is what Pilha's servers have in common: flags, start and stop,
+// the console and the client port, and the commands about the group.
+package server
+
+import (
+	"context"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// An App is one kind of server.
+type App struct {
+	Name     string
+	Commands []Command
+	// Declare returns the layers of one replica, bottom first, and the service
+	// that they give.
+	Declare func(Config) ([]stack.Layer, Service)
+}
+
+// Config is what the flags say about one replica's layers.
+type Config struct {
+	Transport transport.Config
+	Gossip    gossip.Config
+	Vsync     vsync.Config
+	// Control belongs in the stack: the group's commands work through it.
+	Control *control.Panel
+}
+
+// A Command is an entry in HELP.
+type Command struct {
+	Verbs []string // the first, then its synonyms
+	Args  string
+	Does  string
+}
+
+// A Service is the application on one replica.
+type Service interface {
+	NewBatch() Batch
+	Contents() Contents
+}
+
+// Contents are the application's part of STATUS.
+type Contents struct {
+	Mode    string
+	Applied uint64
+	Digest  uint64
+	Extra   string // further name=value pairs
+}
+
+// A Batch gathers the commands of one connection that arrive together.
+type Batch interface {
+	// Add takes a command, or reports that it is not the application's, or
+	// returns what is wrong with it.
+	Add(words []console.Word) (known bool, err error)
+	// Full reports whether Run must come before the next Add.
+	Full() bool
+	// Run carries out and answers the commands taken, and empties the batch.
+	Run(ctx context.Context, out *console.Replies)
+}

@@ -1,0 +1,165 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+var groupCommands = []Command{
+	{[]string{"STATUS"}, "", "this server's state, view and digest"},
+	{[]string{"VIEW", "VISTA"}, "", "the group's members, oldest first"},
+	{[]string{"STACK"}, "", "this server's layers, bottom first"},
+	{[]string{"FORCE"}, "[YES]", "go on without a majority that is lost for good"},
+	{[]string{"PING"}, "", "answers PONG"},
+	{[]string{"HELP"}, "", "this list"},
+	{[]string{"QUIT", "SAIR"}, "", "end this session"},
+}
+
+var replicaCommands = []Command{
+	{[]string{"@name"}, "command", "give the command to that replica"},
+	{[]string{"KILL"}, "name", "crash a replica"},
+	{[]string{"START"}, "name", "start it again"},
+}
+
+func (h *host) commands() []Command {
+	if len(h.names) == 0 {
+		return slices.Concat(h.app.Commands, groupCommands)
+	}
+	return slices.Concat(h.app.Commands, replicaCommands, groupCommands)
+}
+
+// command carries out a command that is not the application's.
+func (s *session) command(ctx context.Context, r *replica, words []console.Word, out *console.Replies) error {
+	ctx, cancel := context.WithTimeout(ctx, s.host.flags.Timeout)
+	defer cancel()
+	i := slices.IndexFunc(slices.Concat(groupCommands, replicaCommands[1:]), func(c Command) bool {
+		return slices.ContainsFunc(c.Verbs, words[0].Is)
+	})
+	if i < 0 {
+		return fmt.Errorf("syntax: unknown command %s; HELP lists the commands", words[0].Quoted())
+	}
+	c, args := slices.Concat(groupCommands, replicaCommands[1:])[i], words[1:]
+	if c.Args == "" && len(args) > 0 {
+		return fmt.Errorf("syntax: %s takes no arguments", c.Verbs[0])
+	}
+	reply, err := "OK", error(nil)
+	switch c.Verbs[0] {
+	case "STATUS":
+		reply, err = r.status()
+	case "VIEW":
+		reply, err = r.view(ctx)
+	case "STACK":
+		reply = strings.Join(r.stack.Layers(), " ")
+	case "FORCE":
+		err = r.force(ctx, args)
+	case "KILL", "START":
+		err = s.host.killOrStart(ctx, c.Verbs[0], args)
+	case "PING":
+		reply = "PONG"
+	case "HELP":
+		reply = help(s.host.commands(), out.Terminal)
+	case "QUIT":
+		out.Quit()
+	}
+	if err == nil {
+		out.Text(reply)
+	}
+	return err
+}
+
+var errStopped = errors.New("unavailable: the replica has stopped")
+
+func (r *replica) status() (string, error) {
+	if !r.running() {
+		return "", errStopped
+	}
+	s, c := r.control.Status(), r.service.Contents()
+	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
+		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), cmp.Or(s.View.Leader().Name, "-"),
+		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
+	if s.Rival != 0 {
+		line += " rival=" + s.Rival.String()
+	}
+	return line, nil
+}
+
+func (r *replica) view(ctx context.Context) (string, error) {
+	s, err := r.control.Await(ctx, func(s control.Status) bool { return s.State != view.Joining })
+	switch {
+	case !r.running():
+		return "", errStopped
+	case err != nil && s.View.Number == 0:
+		return "", fmt.Errorf("unavailable: this server is in no view: %s", s.Reason)
+	}
+	return s.View.String(), nil
+}
+
+func (r *replica) force(ctx context.Context, args []console.Word) error {
+	if len(args) != 1 || !args[0].Is("YES") {
+		return errors.New("syntax: FORCE goes on with only the members in reach. Writes that none of them holds are lost, " +
+			"even acknowledged ones, and if the others are still running there will be two groups that never merge. " +
+			"If they are gone for good, type FORCE YES")
+	}
+	switch err := r.control.Force(ctx); {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped):
+		return fmt.Errorf("unknown: FORCE has not finished (%w); STATUS shows whether it does", err)
+	default:
+		return fmt.Errorf("unavailable: %w", err)
+	}
+}
+
+// killOrStart answers when the others have noticed, so that a script reads the
+// same each time.
+func (h *host) killOrStart(ctx context.Context, verb string, args []console.Word) error {
+	if len(args) != 1 {
+		return fmt.Errorf("syntax: %s takes the name of one replica", verb)
+	}
+	i, err := h.find(args[0])
+	if err != nil {
+		return err
+	}
+	listed := func(s control.Status) bool {
+		return slices.ContainsFunc(s.View.Members, func(m view.Member) bool { return m.Name == h.names[i] })
+	}
+	if verb == "START" {
+		if err := h.restart(i); err != nil {
+			return fmt.Errorf("unavailable: %w", err)
+		}
+		h.settle(ctx, func(s control.Status) bool { return serving(s) && listed(s) })
+		return nil
+	}
+	r := h.replica(i)
+	if !r.running() {
+		return fmt.Errorf("unavailable: %s has been killed already", h.names[i])
+	}
+	_ = r.stack.Close() // its watcher reports a failure
+	h.settle(ctx, func(s control.Status) bool { return !listed(s) || s.State == view.Minority })
+	return nil
+}
+
+// help lists commands: as a table on a terminal, and otherwise on one line.
+func help(commands []Command, table bool) string {
+	var lines []string
+	for _, c := range commands {
+		usage := strings.TrimSpace(strings.Join(c.Verbs, "|") + " " + c.Args)
+		if table {
+			usage = fmt.Sprintf("  %-20s %s", usage, c.Does)
+		}
+		lines = append(lines, usage)
+	}
+	if table {
+		return strings.Join(lines, "\n")
+	}
+	return strings.Join(lines, "; ")
+}

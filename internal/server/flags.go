@@ -1,0 +1,108 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/view"
+)
+
+// maxReplicas bounds --replicas, whose members are named by single letters.
+const maxReplicas = 16
+
+// Flags are those that all servers share.
+type Flags struct {
+	Name      string        `help:"Shown in views and logs. Default: the advertised address."`
+	Bind      string        `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
+	Advertise string        `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
+	Join      []string      `placeholder:"ADDR" help:"Any members, by address or DNS name; retried for ever."`
+	Expect    int           `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
+	Group     string        `default:"pilha" help:"Traffic from a group of another name is refused."`
+	Listen    string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
+	Timeout   time.Duration `default:"10s" help:"Every request is answered within this time."`
+	Replicas  int           `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
+	Insecure  bool          `help:"Allow --bind and --listen beyond loopback, open to anyone who can reach them."`
+	Verbose   bool          `help:"Log the protocols' steps."`
+}
+
+// Parse fills in cli, a struct that embeds Flags, from the command line and the
+// environment. On wrong usage it says why and exits.
+func Parse[T any](cli *T, name, description string) {
+	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"))
+	if _, err := parser.Parse(os.Args[1:]); err != nil {
+		fmt.Fprintf(os.Stderr, "%s: %v\nRun %s --help for the flags.\n", name, err, name)
+		os.Exit(exitUsage)
+	}
+}
+
+// Check says what is wrong with the flags.
+func (f *Flags) Check() error {
+	f.Join = slices.DeleteFunc(f.Join, func(s string) bool { return strings.TrimSpace(s) == "" })
+	switch {
+	case f.Timeout <= 0:
+		return errors.New("--timeout must be above zero")
+	case f.Expect < 0 || f.Expect > view.MaxMembers:
+		return fmt.Errorf("--expect must be from 1 to %d", view.MaxMembers)
+	case f.Replicas < 0 || f.Replicas > maxReplicas:
+		return fmt.Errorf("--replicas must be from 1 to %d", maxReplicas)
+	case f.Replicas > 0 && (f.Name+f.Bind+f.Advertise != "" || len(f.Join) > 0 || f.Expect > 0):
+		return errors.New("--replicas runs a whole group by itself, so it does not go with --name, --bind, --advertise, --join or --expect")
+	}
+	if err := view.CheckName(f.Name); err != nil && f.Name != "" {
+		return fmt.Errorf("--name: %w", err)
+	}
+	if err := view.CheckName(f.Group); err != nil {
+		return fmt.Errorf("--group: %w", err)
+	}
+	for _, seed := range f.Join {
+		if _, err := address.Parse(seed, 1); err != nil {
+			return fmt.Errorf("--join: %w", err)
+		}
+	}
+	if _, err := address.Parse(f.Advertise, 1); err != nil && f.Advertise != "" {
+		return fmt.Errorf("--advertise: %w", err)
+	}
+	return errors.Join(
+		f.checkPort("--bind", f.Bind, "anyone who can reach it can join the group"),
+		f.checkPort("--listen", f.Listen, "anyone who can reach it can read and write"))
+}
+
+func (f *Flags) checkPort(flag, value, risk string) error {
+	if value == "" {
+		return nil
+	}
+	host, port, err := net.SplitHostPort(value)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %q is not HOST:PORT, as in %s", flag, value, transport.DefaultBind)
+	}
+	if f.Insecure {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), f.Timeout)
+	defer cancel()
+	var ips []netip.Addr
+	if host != "" {
+		if ips, err = net.DefaultResolver.LookupNetIP(ctx, "ip", host); err != nil {
+			return fmt.Errorf("%s: %w", flag, err)
+		}
+	}
+	if host == "" || slices.ContainsFunc(ips, func(ip netip.Addr) bool { return !ip.Unmap().IsLoopback() }) {
+		return fmt.Errorf("%s %s is beyond loopback, where %s; add --insecure to accept that", flag, value, risk)
+	}
+	return nil
+}
