@@ -36,6 +36,9 @@ func (d *Driver) Due() (time.Time, bool) {
 	return d.s.due()
 }
 
+// Buffers returns the buffers whose limits the layers have stated.
+func (d *Driver) Buffers() []Buffer { return d.s.buffers }
+
 // Shutdown begins a clean stop, which goes on in the following turns.
 func (d *Driver) Shutdown() { d.s.leave() }
 

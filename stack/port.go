@@ -84,6 +84,20 @@ func (p *Port) Post(ctx context.Context, fn func()) error {
 // Stopping is closed once the stack will run no more handlers.
 func (p *Port) Stopping() <-chan struct{} { return p.stack.stopping }
 
+// A Buffer is something in which a layer keeps a varying amount of data.
+type Buffer struct {
+	Layer string
+	Name  string
+	Limit int        // what Size never exceeds between turns
+	Size  func() int // may be called only between turns, or from a handler
+}
+
+// Bound states the limit of one of the layer's buffers, which the simulator then
+// checks after every turn. It may be called only in Attach.
+func (p *Port) Bound(name string, limit int, size func() int) {
+	p.stack.buffers = append(p.stack.buffers, Buffer{Layer: p.name, Name: name, Limit: limit, Size: size})
+}
+
 // A Task is work that a layer puts off until the stack has nothing else to do.
 // That is how layers batch: under load much gathers before the task runs, and
 // when idle it runs at once.

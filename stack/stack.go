@@ -35,6 +35,7 @@ type Options struct {
 type Stack struct {
 	ports    []*Port // the bottom end, the layers, the top end
 	profile  []Setting
+	buffers  []Buffer
 	rand     *rand.Rand
 	attached bool
 

@@ -3,6 +3,7 @@ package codec
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -33,4 +34,10 @@ func Pop(m *stack.Message, fields ...*uint64) bool {
 
 // Cost is what a queued message counts against a bound in bytes: its length
 // and its bookkeeping, so that many tiny messages are bounded too.
-func Cost(m *stack.Message) int { return m.Len() + 192 }
+func Cost(m *stack.Message) int { return m.Len() + overhead }
+
+const (
+	overhead = 192
+	// MaxCost is the cost of the largest message.
+	MaxCost = layers.MaxMessage + overhead
+)

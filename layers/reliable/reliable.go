@@ -64,6 +64,13 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onLinkDown)
 	stack.OnUp(p, l.onRumour)
+	p.Bound("links", view.MaxMembers+maxGuests, func() int { return len(l.links) })
+	p.Bound("bytes in flight on one link", window+codec.MaxCost, func() (most int) {
+		for _, k := range l.links {
+			most = max(most, k.inFlight)
+		}
+		return most
+	})
 	timer := p.NewTimer(l.onTick)
 	p.OnStart(func() error { timer.Every(tick); return nil })
 	return nil

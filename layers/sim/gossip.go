@@ -31,6 +31,15 @@ func (n *Node) Rumour(about string) {
 	n.input(func() { stack.Up(n.port, layers.Rumour{Peer: addr}) })
 }
 
+// Refused tells the process, wrongly, that nothing listens at the named one's
+// address, as a firewall might. It suspects that one at once.
+func (n *Node) Refused(by string) {
+	n.sim.Logf("false refusal at %s by %s", n.Name(), by)
+	if c := n.connTo(n.sim.host(by)); c != nil {
+		c.fail(layers.Vacant, "connection refused")
+	}
+}
+
 func (n *Node) contacts() layers.Contacts {
 	c := layers.Contacts{Seeded: len(n.seeds) > 0, Seeds: n.seeds}
 	for _, a := range n.gossip.known {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 // maxBusy is the longest that an input waits for its process's next turn. The
@@ -186,8 +188,16 @@ func (n *Node) turn() {
 	}
 	if !n.driver.Turn(n.now()) {
 		n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
+		if refused := (*view.RefusedError)(nil); n.Err() != nil && !errors.As(n.Err(), &refused) {
+			n.sim.violate(NoFailure, "%s: %v", n.Name(), n.Err())
+		}
 		n.stopped()
 		return
+	}
+	for _, b := range n.driver.Buffers() {
+		if size := b.Size(); size > b.Limit {
+			n.sim.violate(BoundedBuffers, "%s: %s holds %d in %s, over its limit of %d", n.Name(), b.Layer, size, b.Name, b.Limit)
+		}
 	}
 	if len(n.inputs) > 0 {
 		n.Wake()

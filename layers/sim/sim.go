@@ -38,6 +38,11 @@ type Sim struct {
 	byAddr  map[netip.AddrPort]*host
 	paths   map[[2]*host]*path
 	latency [2]time.Duration
+
+	afterStep func()
+	violation *Violation // the first
+	// onStep hears of each record that a layer logs.
+	onStep func(n *Node, layer, message string)
 }
 
 // A host is a name and an address, at which one process runs at a time.
@@ -96,6 +101,10 @@ func (s *Sim) After(d time.Duration, fn func()) {
 	heap.Push(&s.agenda, appointment{s.now + max(d, 0), s.serial, fn})
 }
 
+// AfterEachStep has fn run after every step from now on, in place of any earlier
+// fn. It is where a test sees a call end at the moment that it does.
+func (s *Sim) AfterEachStep(fn func()) { s.afterStep = fn }
+
 // Run lets d pass.
 func (s *Sim) Run(d time.Duration) { s.RunUntil(d, func() bool { return false }) }
 
@@ -111,6 +120,9 @@ func (s *Sim) RunUntil(limit time.Duration, done func() bool) bool {
 		next := heap.Pop(&s.agenda).(appointment)
 		s.now = next.at
 		next.fn()
+		if s.afterStep != nil {
+			s.afterStep()
+		}
 	}
 	return true
 }

@@ -14,15 +14,24 @@ type tracer struct {
 
 func (n *Node) logger() *slog.Logger { return slog.New(tracer{node: n}) }
 
-func (t tracer) Enabled(context.Context, slog.Level) bool { return t.node.sim.cfg.Trace != nil }
+func (t tracer) Enabled(context.Context, slog.Level) bool {
+	return t.node.sim.cfg.Trace != nil || t.node.sim.onStep != nil
+}
 
 func (t tracer) Handle(_ context.Context, r slog.Record) error {
+	s := t.node.sim
+	if s.onStep != nil {
+		s.onStep(t.node, strings.TrimSpace(t.attrs), r.Message)
+	}
+	if s.cfg.Trace == nil {
+		return nil
+	}
 	var attrs strings.Builder
 	r.Attrs(func(a slog.Attr) bool {
 		attrs.WriteString(" " + a.String())
 		return true
 	})
-	t.node.sim.Logf("  %s%s: %s%s", t.node.Name(), t.attrs, r.Message, attrs.String())
+	s.Logf("  %s%s: %s%s", t.node.Name(), t.attrs, r.Message, attrs.String())
 	return nil
 }
 

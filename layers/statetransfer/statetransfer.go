@@ -63,6 +63,7 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
+	p.Bound("donations", view.MaxMembers, func() int { return len(l.donations) })
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, func(totalorder.NeedState) { l.request() })
 	stack.OnUp(p, func(e view.Installed) {

@@ -67,7 +67,7 @@ func (l *layer) onRelay(msg stack.Message) {
 		return
 	}
 	if p := e.peers[index]; p != e.me && seq == p.held()+1 {
-		p.log.Push(msg)
+		p.keep(msg)
 	}
 }
 

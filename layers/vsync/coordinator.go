@@ -133,16 +133,17 @@ func (l *layer) advance(r *round) {
 		r.phase = accepting
 		if r.earlier != nil {
 			r.value = r.earlier.Value // it may have been decided
+			l.port.Log().Debug("adopted an earlier proposal", "round", r.earlier.Ballot.Round)
 		} else {
 			r.value = decision{Next: l.nextCharter(present, r.force), Cut: r.cut}
 		}
-		l.port.Log().Debug("propose", "next", r.value.Next.View, "adopted", r.earlier != nil)
+		l.port.Log().Debug("propose", "next", r.value.Next.View)
 		msg := codec.Encode(proposal{r.ballot, r.value})
 		for _, p := range present {
 			l.send(p, kindAccept, msg)
 		}
 	case accepting:
 		l.port.Log().Debug("decided", "next", r.value.Next.View)
-		l.onInstall(e.me, r.value)
+		l.install(r.value)
 	}
 }

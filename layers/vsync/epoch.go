@@ -1,6 +1,7 @@
 package vsync
 
 import (
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -14,10 +15,8 @@ type epoch struct {
 	byID  map[view.ID]*peer
 	me    *peer
 
-	// This process's own casts.
-	stable     uint64 // all hold those up to here
-	windowUsed int    // cost of the rest
-	scratch    []uint64
+	stable  uint64 // all hold this process's casts up to here
+	scratch []uint64
 
 	// As an acceptor.
 	promised    ballot // not zero: the process is wedged
@@ -40,6 +39,7 @@ type peer struct {
 
 	// Its casts. The log holds those from number trimmed+1 on.
 	log       queue.Queue[stack.Message]
+	logCost   int
 	trimmed   uint64
 	safe      uint64 // a majority holds those up to here
 	delivered uint64
@@ -69,6 +69,18 @@ func newEpoch(c charter, self view.ID) *epoch {
 }
 
 func (p *peer) held() uint64 { return p.trimmed + uint64(p.log.Len()) }
+
+func (p *peer) keep(msg stack.Message) {
+	p.log.Push(msg)
+	p.logCost += codec.Cost(&msg)
+}
+
+func (p *peer) trim(upTo uint64) {
+	for ; p.trimmed < upTo; p.trimmed++ {
+		msg := p.log.Pop()
+		p.logCost -= codec.Cost(&msg)
+	}
+}
 
 func (p *peer) suspected() bool { return p.silent || p.estranged || p.lagTicks >= stuckTicks }
 

@@ -30,7 +30,7 @@ func (l *layer) onForce(view.Force) {
 	c.View.Number++
 	c.View.Members, c.View.Joiners = []view.Member{l.self}, nil
 	c.raiseFloor()
-	l.onAdmission(nil, decision{Next: c})
+	l.admit(decision{Next: c})
 }
 
 func (l *layer) mayForce() error {

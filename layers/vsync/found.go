@@ -125,7 +125,7 @@ func (l *layer) found() string {
 	}
 	c := l.firstCharter(partners)
 	if len(c.View.Members) >= l.cfg.Expect {
-		l.onAdmission(nil, decision{Next: c})
+		l.admit(decision{Next: c})
 	}
 	return "founding the group"
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// onInstall ends the current view with a decision.
-func (l *layer) onInstall(_ *peer, d decision) {
+// install ends the current view with a decision.
+func (l *layer) install(d decision) {
 	old := l.cur
 	if !d.Next.valid() || d.Next.View.Number != old.View.Number+1 || len(d.Cut) != len(old.peers) {
 		return
@@ -43,8 +43,8 @@ func (l *layer) onInstall(_ *peer, d decision) {
 	}
 }
 
-// onAdmission takes a process from outside into its first view.
-func (l *layer) onAdmission(_ *peer, d decision) {
+// admit takes a process from outside into its first view.
+func (l *layer) admit(d decision) {
 	if !d.Next.valid() || !d.Next.View.Has(l.self.ID) {
 		return
 	}
@@ -90,7 +90,7 @@ func (l *layer) exclude(later charter) {
 		l.neighbours.lose(m.Addr)
 	}
 	l.cur, l.caughtUp, l.holding = nil, false, false
-	l.backlog, l.backlogCost = queue.Queue[layers.Cast]{}, 0
+	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil
 	l.outside.excluded(later, l.ticks)
 	l.reincarnate()

@@ -22,6 +22,9 @@ func (l *layer) onCast(c layers.Cast) {
 		return
 	}
 	l.backlog.Push(c)
+	if c.Within == 0 {
+		l.owed++
+	}
 	if l.backlogCost += codec.Cost(&c.Msg); l.backlogCost > layers.MaxBacklog {
 		l.port.Fail(errors.New("too many casts are waiting; the layer above must heed layers.Congestion"))
 		return
@@ -32,15 +35,16 @@ func (l *layer) onCast(c layers.Cast) {
 // pump sends what the window has room for.
 func (l *layer) pump() {
 	e := l.cur
-	for l.backlog.Len() > 0 && !e.wedged() && e.windowUsed < window {
+	for l.backlog.Len() > 0 && !e.wedged() && e.me.logCost < window {
 		c := l.backlog.Pop()
 		l.backlogCost -= codec.Cost(&c.Msg)
-		if c.Within != 0 && c.Within != e.View.Number {
+		if c.Within == 0 {
+			l.owed--
+		} else if c.Within != e.View.Number {
 			continue
 		}
-		e.me.log.Push(c.Msg)
+		e.me.keep(c.Msg)
 		e.me.acked = e.me.held()
-		e.windowUsed += codec.Cost(&c.Msg)
 		codec.Push(&c.Msg, e.me.held(), e.me.safe, e.stable)
 		for _, p := range e.peers {
 			if p != e.me {
@@ -68,7 +72,7 @@ func (l *layer) onData(from *peer, msg stack.Message) {
 	if !ok || !l.onMarks(from, &msg) || seq != from.held()+1 {
 		return // a relay has brought it already
 	}
-	from.log.Push(msg)
+	from.keep(msg)
 	if l.cur.wedged() {
 		return
 	}
@@ -100,10 +104,7 @@ func (l *layer) onMarks(from *peer, msg *stack.Message) bool {
 	if !l.cur.wedged() {
 		from.safe = max(from.safe, safe)
 		l.deliver(from, from.safe)
-		for from.trimmed < min(stable, from.delivered) {
-			from.log.Pop()
-			from.trimmed++
-		}
+		from.trim(min(stable, from.delivered))
 	}
 	return true
 }
@@ -142,10 +143,8 @@ func (l *layer) countAcks() {
 		l.deliver(e.me, safe)
 		l.acker.Schedule()
 	}
-	for e.stable = stable; e.me.trimmed < stable; e.me.trimmed++ {
-		msg := e.me.log.Pop()
-		e.windowUsed -= codec.Cost(&msg)
-	}
+	e.stable = stable
+	e.me.trim(stable)
 }
 
 // sendAcks tells each peer, once for a whole turn's casts, what has arrived
@@ -172,6 +171,15 @@ func (l *layer) sendAcks() {
 func (l *layer) sendMarks(to *peer) {
 	to.toldSafe, to.toldStable = l.cur.me.safe, l.cur.stable
 	l.send(to, kindMarks, codec.Header(to.toldSafe, to.toldStable))
+}
+
+func (l *layer) longestLog() (most int) {
+	if l.cur != nil {
+		for _, p := range l.cur.peers {
+			most = max(most, p.logCost)
+		}
+	}
+	return most
 }
 
 func (l *layer) onHold(h layers.Hold) {

@@ -21,6 +21,7 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		present = slices.DeleteFunc(slices.Clone(present), func(p *peer) bool { return !p.votes })
 		next = l.forced(next, e.View.Number)
 	} else if e.quarrelTicks >= quarrelTicks {
+		l.port.Log().Warn("some members cannot reach each other; dropping as few as will do")
 		present = e.endQuarrels(present)
 	}
 	for _, p := range present {

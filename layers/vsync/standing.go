@@ -40,7 +40,7 @@ func (l *layer) shareStanding() {
 	e := l.cur
 	now := standing{
 		Wedged:   e.wedgedTicks >= wedgeTicks,
-		Leaving:  l.leaving && l.backlog.Len() == 0,
+		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
 		CaughtUp: l.caughtUp && !e.me.votes,
 	}
 	for _, p := range e.peers {

@@ -42,6 +42,7 @@ type layer struct {
 	// Casts that wait for room in the window or for the next view.
 	backlog     queue.Queue[layers.Cast]
 	backlogCost int
+	owed        int // those of them that are not bound to a view, which a leaver sends first
 	congested   bool
 	holding     bool
 
@@ -77,6 +78,10 @@ func (l *layer) Attach(p *stack.Port) error {
 	}
 	l.port, l.profile = p, p.Profile()
 	l.review, l.acker = p.NewTask(l.reconsider), p.NewTask(l.sendAcks)
+	p.Bound("bytes of casts waiting", layers.MaxBacklog, func() int { return l.backlogCost })
+	// A wedged process trims nothing, while a second window may come in.
+	p.Bound("bytes kept of one sender", 2*(window+codec.MaxCost), l.longestLog)
+	p.Bound("sightings", maxSightings, func() int { return len(l.neighbours.sightings) })
 	timer := p.NewTimer(l.onTick)
 	stack.OnUp(p, func(e layers.Bound) {
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
@@ -186,9 +191,12 @@ func (l *layer) onReceive(e layers.Receive) {
 		return
 	}
 	switch {
-	case l.cur == nil:
-		if kind == kindInstall {
-			handle(l, from, e.Msg, l.onAdmission)
+	case kind == kindInstall && l.cur == nil:
+		handle(l, e.From, e.Msg, func(_ view.ID, d decision) { l.admit(d) })
+	case kind == kindInstall:
+		// The first to bring it may be a joiner that it admits.
+		if view.GroupID(group) == l.cur.View.Group && number == l.cur.View.Number {
+			handle(l, e.From, e.Msg, func(_ view.ID, d decision) { l.install(d) })
 		}
 	case from == nil || number < l.cur.View.Number:
 	case number > l.cur.View.Number || view.GroupID(group) != l.cur.View.Group:
@@ -226,8 +234,6 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		handle(l, from, msg, func(from *peer, b ballot) { l.onVote(from, b, accepting) })
 	case kindOutbid:
 		handle(l, from, msg, l.onOutbid)
-	case kindInstall:
-		handle(l, from, msg, l.onInstall)
 	}
 }
 

@@ -1,6 +1,7 @@
 package sequencer
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -49,6 +50,10 @@ func (l *layer) postpone(b batch) {
 
 func (l *layer) pace() {
 	c := l.catchUp
+	// Each view change lets one more window in, held back or not.
+	if c.cost > layers.MaxBacklog+c.received {
+		l.port.Fail(errors.New("the group's state arrives too slowly to ever catch up"))
+	}
 	if full := c.cost > queueBase+c.received; full != c.holding {
 		c.holding = full
 		stack.Down(l.port, layers.Hold{On: full})

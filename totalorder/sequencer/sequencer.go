@@ -65,6 +65,7 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port, l.seal = p, p.NewTask(l.sealBatch)
+	p.Bound("bytes of own broadcasts", layers.MaxBacklog+codec.MaxCost, func() int { return l.cost })
 	stack.OnDown(p, l.onBroadcast)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onDeliver)
@@ -144,10 +145,13 @@ func (l *layer) onReceive(r layers.Receive) {
 	if kind != kindSubmit || l.self != l.view.Leader().ID || !l.view.Serves() || !b.parse(r.Msg) {
 		return
 	}
-	// Anything else is a duplicate, or follows a batch that was lost in a view
-	// change; and then the sender submits both again.
-	if b.first != l.ordered.sent[b.sender] {
-		l.port.Log().Debug("dropped a batch out of turn", "duplicate", b.first < l.ordered.sent[b.sender])
+	if b.first < l.ordered.sent[b.sender] {
+		l.port.Log().Debug("dropped a duplicate")
+		return
+	}
+	if b.first > l.ordered.sent[b.sender] {
+		// The one before was lost in a view change; the sender will submit both again.
+		l.port.Log().Debug("dropped a batch that came too early")
 		return
 	}
 	l.ordered.count(&b)

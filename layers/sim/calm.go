@@ -1,0 +1,106 @@
+package sim
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// An operator looks at the group this often, and so many times. Together
+	// that outlasts the longest wait before a readmission.
+	lookEvery = 6 * time.Second
+	looks     = 12
+)
+
+// Calm ends all faults, starts those of commands that are not running, and runs
+// until the group has settled. If it does not, that violates [Progress].
+//
+// Like an operator, it uses FORCE if no quorum of the last view survives, and
+// restarts the servers of a second group. It reports whether it had to: only
+// then may anything have been lost.
+func (g *Group) Calm(commands []Command) (intervened bool) {
+	g.Logf("calm")
+	g.Heal()
+	for _, m := range g.Running() {
+		m.Resume()
+		m.Drift(1)
+	}
+	for range looks {
+		for _, c := range commands {
+			if m := g.Member(c.Name); m == nil || !m.Up() {
+				g.Start(c)
+			}
+		}
+		if g.violation != nil || g.Settle(lookEvery) && g.holdsFor(lookEvery) && len(g.Running()) >= len(commands) {
+			return intervened
+		}
+		intervened = g.intervene() || intervened
+	}
+	var states []string
+	for _, m := range g.Running() {
+		states = append(states, fmt.Sprintf("%s is %s in %v (%s)", m.Name(), m.Status.State, m.View, m.Status.Reason))
+	}
+	g.violate(Progress, "the group does not settle: %s", strings.Join(states, "; "))
+	return intervened
+}
+
+// holdsFor reports whether a settled group stays so, once the storm's last
+// echoes have died away.
+func (g *Group) holdsFor(d time.Duration) bool {
+	return !g.RunUntil(d, func() bool { return !g.Settled() })
+}
+
+func (g *Group) intervene() bool {
+	running := g.Running()
+	if len(running) == 0 || g.Settled() {
+		return false
+	}
+	// The best bet: a member, of a view with a quorum, the latest one.
+	rank := func(m *Member) []uint64 {
+		var quorum, votes uint64
+		if m.View.Quorum(g.alive) {
+			quorum = 1
+		}
+		if m.View.IsMember(m.ID) {
+			votes = 1
+		}
+		return []uint64{quorum, votes, m.View.Number, min(uint64(m.ID), 1)}
+	}
+	best := slices.MaxFunc(running, func(a, b *Member) int { return slices.Compare(rank(a), rank(b)) })
+	if !best.View.Quorum(g.alive) {
+		if best.ID == 0 { // nobody has been in a group, so they can found one
+			return false
+		}
+		g.steps["sim: no quorum survives"]++
+		return best.Force() == nil
+	}
+	restarted := false
+	for _, m := range running {
+		if m.Status.Rival != 0 && m.lastGroup != best.View.Group {
+			g.steps["sim: a second group"]++
+			m.Crash()
+			restarted = true
+		}
+	}
+	return restarted
+}
+
+// Drain runs until the running members have delivered all that any process has
+// delivered or that they have broadcast. If that takes longer than limit, it
+// violates [NothingLost]. The group must have settled, and its clients stopped.
+func (g *Group) Drain(limit time.Duration) {
+	lag := ""
+	g.RunUntil(limit, func() bool {
+		lag = ""
+		for _, m := range g.Running() {
+			lag = cmp.Or(lag, m.behind())
+		}
+		return lag == ""
+	})
+	if lag != "" {
+		g.violate(NothingLost, "%s", lag)
+	}
+}

@@ -1,0 +1,106 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/view"
+)
+
+// A Property is something that must hold in every run.
+type Property string
+
+// The properties that are checked.
+const (
+	// OneLineOfViews: a group has one view of each number, and each process
+	// goes through them one by one.
+	OneLineOfViews Property = "one line of views"
+	// SameDeliveries: all who pass from one view to the next have delivered the
+	// same casts in it, and nobody else has delivered more.
+	SameDeliveries Property = "the same deliveries between two views"
+	// UniformOrder: all processes, those that later die included, deliver one
+	// sequence of broadcasts, without gaps.
+	UniformOrder Property = "uniform total order"
+	// SenderOrder: a sender's messages are delivered in the order sent.
+	SenderOrder Property = "sender order"
+	// ExactlyOnce: nothing is delivered twice, or without having been sent.
+	ExactlyOnce Property = "exactly once"
+	// NothingLost: while a quorum survives, the group comes to deliver all that
+	// any process has delivered, and all that its members have broadcast.
+	NothingLost Property = "nothing acknowledged is lost"
+	// Linearizable: see [History].
+	Linearizable Property = "linearizability"
+	// BoundedBuffers: no layer passes a limit that it has stated.
+	BoundedBuffers Property = "bounded buffers"
+	// Progress: once the faults end, the group serves again.
+	Progress Property = "progress"
+	// NoFailure: no stack stops by itself, unless its group refuses it.
+	NoFailure Property = "no layer fails"
+)
+
+// A Violation is evidence against a property.
+type Violation struct {
+	Property Property
+	At       time.Duration
+	Detail   string
+}
+
+func (v *Violation) Error() string {
+	return fmt.Sprintf("violated at %.6f: %s: %s", v.At.Seconds(), v.Property, v.Detail)
+}
+
+func (s *Sim) violate(p Property, format string, args ...any) {
+	if s.violation == nil {
+		s.violation = &Violation{Property: p, At: s.now, Detail: fmt.Sprintf(format, args...)}
+		s.Logf("%v", s.violation)
+	}
+}
+
+// Check returns the first [*Violation] so far, or nil. Without a [Group], only
+// [BoundedBuffers] and [NoFailure] are checked.
+func (s *Sim) Check() error {
+	if s.violation == nil {
+		return nil
+	}
+	return s.violation
+}
+
+type viewKey struct {
+	group  view.GroupID
+	number uint64
+}
+
+// record is what the taps of all processes have seen.
+type record struct {
+	views      map[viewKey]view.View
+	cuts       map[viewKey]castLog // by those who went on to the next view
+	casts      map[viewKey]castLog // the most that anyone has delivered
+	sentCasts  map[view.ID][]sentCast
+	broadcasts map[view.ID][]digest
+	lines      map[view.GroupID]*line
+}
+
+func newRecord() record {
+	return record{
+		views: map[viewKey]view.View{}, cuts: map[viewKey]castLog{}, casts: map[viewKey]castLog{},
+		sentCasts: map[view.ID][]sentCast{}, broadcasts: map[view.ID][]digest{}, lines: map[view.GroupID]*line{},
+	}
+}
+
+func (m *Member) checkView(v view.View, self view.ID) {
+	g, key := m.group, viewKey{v.Group, v.Number}
+	if known, ok := g.record.views[key]; !ok {
+		g.record.views[key] = v
+	} else if !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners) {
+		g.violate(OneLineOfViews, "%s installed %v, and another process %v", m.Name(), v, known)
+	}
+	switch before, ok := g.record.views[viewKey{v.Group, v.Number - 1}]; {
+	case !v.Has(self):
+		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
+	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):
+		g.violate(OneLineOfViews, "%s went from %v to %v", m.Name(), m.View, v)
+	case m.View.Number == 0 && ok && (before.Has(self) || v.IsMember(self)):
+		g.violate(OneLineOfViews, "%s came from outside into %v, but not as a new joiner", m.Name(), v)
+	}
+}

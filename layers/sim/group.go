@@ -1,0 +1,151 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A Group is a simulation of processes that run one kind of stack and are
+// checked, as they run, against the guarantees of views and order.
+type Group struct {
+	*Sim
+	declare func(*Member) []stack.Layer
+	all     []*Member // every process ever started
+	record  record
+	steps   map[string]int
+	aim     func(n *Node, step string) // set during a storm
+}
+
+// A Command is what a process is started with.
+type Command struct {
+	Name   string
+	Seeds  []string
+	Expect int // for the membership layer's configuration
+}
+
+// A Member is one process of a [Group]. Its fields follow what its taps see.
+type Member struct {
+	*Node
+	Command Command
+	Status  view.Status
+	View    view.View // zero while it is in none
+	ID      view.ID   // of its latest incarnation in a view
+
+	group     *Group
+	port      *stack.Port // of its first tap
+	leaving   bool
+	lastGroup view.GroupID
+	forced    *view.Forced
+	tapState
+}
+
+// NewGroup returns a group with no process yet. Declare returns the layers of a
+// process, from just above gossip to the top; among them must be the member's
+// [Member.CastTap] or [Member.OrderTap], or both.
+func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
+	g := &Group{Sim: New(cfg), declare: declare, record: newRecord(), steps: map[string]int{}}
+	g.onStep = func(n *Node, layer, message string) {
+		step := layer + ": " + message
+		g.steps[step]++
+		if g.aim != nil {
+			g.aim(n, step)
+		}
+	}
+	return g
+}
+
+// Steps counts how often each message has been logged, as "layer: message", and
+// each fault aimed at one, as "crash at layer: message". Over many seeds it
+// shows which paths a test reaches.
+func (g *Group) Steps() map[string]int { return maps.Clone(g.steps) }
+
+// Start starts a process. It panics if the declared layers make no stack, or if
+// a process of that name is running.
+func (g *Group) Start(c Command) *Member {
+	m := &Member{Command: c, group: g}
+	var err error
+	if m.Node, err = g.Sim.Start(c.Name, c.Seeds, g.declare(m)...); err != nil {
+		panic(fmt.Sprintf("sim: starting %s: %v", c.Name, err))
+	}
+	if m.port == nil {
+		panic("sim: the declared stack has neither a CastTap nor an OrderTap")
+	}
+	g.all = append(g.all, m)
+	return m
+}
+
+// StartAll starts a process for each name, all with the same seeds and Expect.
+func (g *Group) StartAll(names ...string) {
+	for _, name := range names {
+		g.Start(Command{Name: name, Seeds: names, Expect: len(names)})
+	}
+}
+
+// Member returns the latest process of that name, running or not, or nil.
+func (g *Group) Member(name string) *Member {
+	for _, m := range slices.Backward(g.all) {
+		if m.Command.Name == name {
+			return m
+		}
+	}
+	return nil
+}
+
+// Running returns the processes that are up, in the order started.
+func (g *Group) Running() []*Member {
+	var up []*Member
+	for _, m := range g.all {
+		if m.Up() {
+			up = append(up, m)
+		}
+	}
+	return up
+}
+
+// Settled reports whether all running processes serve in one view of just them.
+func (g *Group) Settled() bool {
+	var first *Member
+	count := 0
+	for _, m := range g.all {
+		if !m.Up() {
+			continue
+		}
+		if count++; first == nil {
+			first = m
+		}
+		if m.leaving || m.Status.State != view.Serving || m.View.Group != first.View.Group || m.View.Number != first.View.Number {
+			return false
+		}
+	}
+	return count > 0 && count == len(first.View.Members) && len(first.View.Joiners) == 0 &&
+		!slices.ContainsFunc(g.all, func(m *Member) bool { return m.Up() && !first.View.IsMember(m.ID) })
+}
+
+// Settle runs until the group has [Group.Settled], for at most limit.
+func (g *Group) Settle(limit time.Duration) bool { return g.RunUntil(limit, g.Settled) }
+
+// LastGroup returns the group of the process's latest view, or zero.
+func (m *Member) LastGroup() view.GroupID { return m.lastGroup }
+
+// Leave has the process shut down cleanly.
+func (m *Member) Leave() {
+	m.leaving = true
+	m.Node.Leave()
+}
+
+// Force sends [view.Force] down the process's stack, and runs the simulation
+// until it is answered, for a minute at most.
+func (m *Member) Force() error {
+	m.group.Logf("force %s", m.Name())
+	m.forced = nil
+	m.input(func() { stack.Down(m.port, view.Force{}) })
+	if !m.group.RunUntil(time.Minute, func() bool { return m.forced != nil }) {
+		return fmt.Errorf("%s did not answer FORCE", m.Name())
+	}
+	return m.forced.Err
+}

@@ -1,0 +1,253 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/view"
+)
+
+// A Storm is a random schedule of faults.
+type Storm struct {
+	// Commands are the processes that may run. The storm stops and starts them.
+	Commands []Command
+	Duration time.Duration
+	// Reckless lets crashes destroy the group's quorum. Otherwise the storm
+	// tries to spare it.
+	Reckless bool
+	// OnFault, if set, is called a few milliseconds before each fault that is
+	// not aimed and with each that is, so that a test can have messages in flight.
+	OnFault func()
+}
+
+type storm struct {
+	*Group
+	Storm
+	over    bool
+	enabled []func(*Member) // this run's kinds of fault
+	aimOdds int             // one logged step in so many draws a fault
+	aimed   int             // how many more may
+}
+
+// Storm runs the schedule, which ends at the first violation. Each run draws
+// its own mix of faults, some at random times and some right after a step that
+// a layer logs, so that they hit view changes and state transfers halfway.
+// Faults may outlast it; [Group.Calm] ends them.
+func (g *Group) Storm(plan Storm) {
+	s := &storm{Group: g, Storm: plan, aimOdds: 3 << g.rand.IntN(4), aimed: g.rand.IntN(16)}
+	for _, fault := range []func(*Member){
+		s.crash, s.leave, s.pause, s.partition, s.cutOneWay, s.cutPair,
+		s.stallInTurn, s.reset, s.delay, s.slander, s.drift,
+	} {
+		if g.rand.IntN(3) > 0 {
+			s.enabled = append(s.enabled, fault)
+		}
+	}
+	s.enabled = append(s.enabled, s.join)
+	g.aim = s.aimAt
+	s.next(200 * time.Millisecond << g.rand.IntN(4))
+	g.RunUntil(plan.Duration, func() bool { return g.violation != nil })
+	s.over, g.aim = true, nil
+}
+
+// later is After, for as long as the storm lasts.
+func (s *storm) later(d time.Duration, fn func()) {
+	s.After(d, func() {
+		if !s.over && fn != nil {
+			fn()
+		}
+	})
+}
+
+// span returns a duration from a millisecond to eight seconds, with short ones,
+// and those near the layers' timeouts, both likely.
+func (s *storm) span() time.Duration {
+	if s.rand.IntN(2) == 0 {
+		return s.Between(500*time.Millisecond, 8*time.Second)
+	}
+	return s.Between(0, time.Millisecond<<s.rand.IntN(11))
+}
+
+func pick[T any](s *storm, from []T) T { return from[s.rand.IntN(len(from))] }
+
+func (s *storm) next(gap time.Duration) {
+	wait := s.Between(0, 2*gap)
+	s.later(wait-2*time.Millisecond, s.OnFault)
+	s.later(wait, func() {
+		if running := s.Running(); len(running) == 0 {
+			s.join(nil)
+		} else {
+			pick(s, s.enabled)(s.victim(running))
+		}
+		s.next(gap)
+	})
+}
+
+// victim prefers a leader.
+func (s *storm) victim(running []*Member) *Member {
+	m := pick(s, running)
+	if leader := s.Member(m.View.Leader().Name); leader != nil && leader.Up() && s.rand.IntN(3) == 0 {
+		return leader
+	}
+	return m
+}
+
+func (s *storm) aimAt(n *Node, step string) {
+	if s.aimed == 0 || s.rand.IntN(s.aimOdds) > 0 {
+		return
+	}
+	s.aimed--
+	s.later(0, s.OnFault)
+	s.later(s.Between(0, time.Duration(s.rand.IntN(2))*time.Millisecond), func() {
+		m := s.Member(n.Name())
+		if m.Node != n || !m.Up() {
+			return
+		}
+		if s.rand.IntN(2) == 0 {
+			pick(s, s.enabled)(m)
+		} else {
+			s.crash(m)
+		}
+		if !m.Up() {
+			s.steps["crash at "+step]++
+		}
+	})
+}
+
+func (s *storm) other(m *Member) string {
+	for range 4 {
+		if name := pick(s, s.Commands).Name; name != m.Name() {
+			return name
+		}
+	}
+	return m.Name()
+}
+
+func (s *storm) start(c Command) {
+	if m := s.Member(c.Name); m == nil || !m.Up() {
+		s.Start(c)
+	}
+}
+
+func (s *storm) join(*Member) { s.start(pick(s, s.Commands)) }
+
+// spare reports whether every view that anyone is in keeps a quorum without m.
+func (s *storm) spare(m *Member) bool {
+	return s.Reckless || !slices.ContainsFunc(s.Running(), func(o *Member) bool {
+		return o.View.IsMember(m.ID) && !o.View.Quorum(func(id view.ID) bool { return id != m.ID && s.alive(id) })
+	})
+}
+
+// alive reports whether an incarnation is still in a view, and is not leaving.
+func (g *Group) alive(id view.ID) bool {
+	return slices.ContainsFunc(g.all, func(m *Member) bool { return m.ID == id && m.Up() && m.View.Number != 0 && !m.leaving })
+}
+
+func (s *storm) crash(m *Member) {
+	if s.spare(m) {
+		m.Crash()
+		s.later(s.span(), func() { s.start(m.Command) })
+	}
+}
+
+func (s *storm) leave(m *Member) {
+	if s.spare(m) {
+		m.Leave()
+		s.later(s.span(), func() { s.start(m.Command) })
+	}
+}
+
+func (s *storm) pause(m *Member) {
+	m.Pause()
+	s.later(s.span(), m.Resume)
+}
+
+func (s *storm) cut(from, to string, d time.Duration) {
+	if from != to {
+		s.Cut(from, to)
+		s.later(d, func() { s.Mend(from, to) })
+	}
+}
+
+// partition puts m on one side, with each other process by chance.
+func (s *storm) partition(m *Member) {
+	side, d, odds := []string{m.Name()}, s.span(), s.rand.IntN(3)
+	for _, c := range s.Commands {
+		if s.rand.IntN(4) < odds {
+			side = append(side, c.Name)
+		}
+	}
+	for _, c := range s.Commands {
+		for _, name := range side {
+			if !slices.Contains(side, c.Name) {
+				s.cut(name, c.Name, d)
+				s.cut(c.Name, name, d)
+			}
+		}
+	}
+}
+
+// cutOneWay makes m deaf or mute, to one process or to all.
+func (s *storm) cutOneWay(m *Member) {
+	d, deaf, only := s.span(), s.rand.IntN(2) == 0, s.other(m)
+	all := s.rand.IntN(2) == 0
+	for _, c := range s.Commands {
+		switch {
+		case !all && c.Name != only:
+		case deaf:
+			s.cut(c.Name, m.Name(), d)
+		default:
+			s.cut(m.Name(), c.Name, d)
+		}
+	}
+}
+
+func (s *storm) cutPair(m *Member) {
+	d, other := 2*s.span(), s.other(m)
+	s.cut(m.Name(), other, d)
+	s.cut(other, m.Name(), d)
+}
+
+// stallInTurn stalls m's links one by one, and lets them go in another order.
+func (s *storm) stallInTurn(m *Member) {
+	scale := s.span()
+	for _, c := range s.Commands {
+		for _, ends := range [][2]string{{m.Name(), c.Name}, {c.Name, m.Name()}} {
+			s.later(s.Between(0, scale/4), func() { s.cut(ends[0], ends[1], s.Between(0, scale)) })
+		}
+	}
+}
+
+func (s *storm) reset(m *Member) {
+	for _, c := range s.Commands {
+		if s.rand.IntN(2) == 0 {
+			s.Reset(m.Name(), c.Name)
+		}
+		if s.rand.IntN(2) == 0 {
+			s.Reset(c.Name, m.Name())
+		}
+	}
+}
+
+func (s *storm) delay(m *Member) {
+	from, to := m.Name(), s.other(m)
+	if s.rand.IntN(2) == 0 {
+		from, to = to, from
+	}
+	s.Delay(from, to, s.span()/8)
+	s.later(s.span(), func() { s.Delay(from, to, 0) })
+}
+
+func (s *storm) slander(m *Member) {
+	accuser := pick(s, s.Running())
+	if accuser == m {
+		return
+	}
+	if s.rand.IntN(2) == 0 {
+		accuser.Rumour(m.Name())
+	} else {
+		accuser.Refused(m.Name())
+	}
+}
+
+func (s *storm) drift(m *Member) { m.Drift(pick(s, []float64{0.1, 0.5, 0.9, 1, 1.1, 2, 10})) }

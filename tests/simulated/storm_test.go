@@ -1,0 +1,220 @@
+package simulated
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// A workload is a stack, and what its users do with it during a storm.
+type workload interface {
+	fmt.Stringer
+	declare(m *sim.Member) []stack.Layer
+	start(g *sim.Group)
+	act(m *sim.Member)
+	// finish checks, once the group has settled, that it works and that the
+	// replicas agree.
+	finish() error
+}
+
+// weather runs one seed, which decides everything: the stack, the size of the
+// group, the load and the faults.
+func weather(cfg sim.Config) (*sim.Group, error) {
+	r := rand.New(rand.NewPCG(cfg.Seed, 1))
+	var w workload
+	switch n := r.IntN(20); {
+	case n < 9:
+		w = &registerLoad{mode: "atomic"}
+	case n < 13:
+		w = &registerLoad{mode: "besteffort"}
+	default:
+		w = &talkLoad{ordered: n < 18, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
+	}
+	g := sim.NewGroup(cfg, w.declare)
+	w.start(g)
+	names := []string{"a", "b", "c", "d", "e", "f", "g"}[:[]int{1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7}[r.IntN(12)]]
+	expect := len(names)/2 + 1 + r.IntN((len(names)+1)/2)
+	plan := sim.Storm{Duration: time.Duration(4+r.IntN(12)) * time.Second, Reckless: r.IntN(5) == 0}
+	for _, name := range names {
+		plan.Commands = append(plan.Commands, sim.Command{Name: name, Seeds: names, Expect: expect})
+	}
+	g.Logf("%s; %d processes, expect %d, reckless %v", w, len(names), expect, plan.Reckless)
+	for _, c := range plan.Commands[:expect+r.IntN(len(names)-expect+1)] {
+		g.Start(c)
+	}
+	if r.IntN(8) > 0 { // otherwise the storm hits the founding too
+		g.Settle(5 * time.Second)
+	}
+
+	// Users act in bursts, and around each fault.
+	stormy := true
+	var act func()
+	act = func() {
+		if !stormy {
+			return
+		}
+		if running := g.Running(); len(running) > 0 {
+			w.act(running[r.IntN(len(running))])
+		}
+		g.After(g.Between(0, []time.Duration{300 * time.Microsecond, 3 * time.Millisecond, 150 * time.Millisecond}[r.IntN(3)]), act)
+	}
+	act()
+	plan.OnFault = func() {
+		for _, m := range g.Running() {
+			for range 2 {
+				g.After(g.Between(0, 3*time.Millisecond), func() {
+					if stormy && m.Up() {
+						w.act(m)
+					}
+				})
+			}
+		}
+	}
+	g.Storm(plan)
+	stormy = false
+	g.Calm(plan.Commands)
+	if err := g.Check(); err != nil {
+		return g, err
+	}
+	err := w.finish()
+	if first := g.Check(); first != nil {
+		return g, first
+	}
+	return g, err
+}
+
+type registerLoad struct {
+	mode string
+	clients
+}
+
+func (w *registerLoad) String() string { return "registers, " + w.mode }
+
+func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
+	w.arrays[m] = register.New(w.keys)
+	return orderedStack(m, modes[w.mode](), w.arrays[m])
+}
+
+func (w *registerLoad) start(g *sim.Group) {
+	w.clients = clients{g: g, atomic: w.mode == "atomic", keys: 16, arrays: map[*sim.Member]*register.Array{}, last: map[int]int64{}}
+	g.AfterEachStep(w.collect)
+}
+
+func (w *registerLoad) act(m *sim.Member) {
+	if w.busy(m) {
+		return
+	}
+	ops := []register.Op{w.randomOp()}
+	switch w.g.Rand().IntN(8) {
+	case 0:
+		ops = append(ops, w.randomOp(), w.randomOp())
+	case 1:
+		ops = w.readAll()
+	}
+	w.begin(m, ops...)
+}
+
+func (w *registerLoad) readAll() []register.Op {
+	ops := make([]register.Op, w.keys)
+	for i := range ops {
+		ops[i].Index = i
+	}
+	return ops
+}
+
+func (w *registerLoad) finish() error {
+	idle := func() bool { return len(w.calls) == 0 }
+	for _, final := range []bool{false, true} {
+		w.g.RunUntil(time.Minute, idle)
+		w.g.Drain(10 * time.Second)
+		for _, m := range w.g.Running() {
+			ops := []register.Op{{Kind: register.OpAdd, Value: 1}}
+			if final {
+				ops = w.readAll()
+			}
+			k := w.begin(m, ops...)
+			k.final = final
+			w.g.RunUntil(time.Minute, idle)
+			if err := k.Wait(expired)[0].Err; err != nil {
+				return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s in the calm: %v", m.Name(), err)}
+			}
+		}
+	}
+	if err := sameState(w.g, func(m *sim.Member) register.Summary { return w.arrays[m].Summary() }); err != nil {
+		return err
+	}
+	return w.check()
+}
+
+func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {
+	running := g.Running()
+	for _, m := range running {
+		if a, b := state(running[0]), state(m); a != b {
+			return fmt.Errorf("the replicas differ: %s has %+v, and %s has %+v", running[0].Name(), a, m.Name(), b)
+		}
+	}
+	return nil
+}
+
+type talkLoad struct {
+	ordered, heavy bool
+	ballast        int
+	g              *sim.Group
+	talkers        map[*sim.Member]*talker
+	budget         int // of heavy bytes
+}
+
+func (w *talkLoad) String() string {
+	return fmt.Sprintf("messages, ordered %v, heavy %v, state of %d bytes", w.ordered, w.heavy, w.ballast)
+}
+
+func (w *talkLoad) declare(m *sim.Member) []stack.Layer {
+	w.talkers[m] = &talker{ordered: w.ordered, ballast: w.ballast}
+	if w.ordered {
+		return orderedStack(m, w.talkers[m])
+	}
+	return fifoStack(m, w.talkers[m])
+}
+
+func (w *talkLoad) start(g *sim.Group) {
+	w.g, w.budget, w.talkers = g, 40<<20, map[*sim.Member]*talker{}
+}
+
+func (w *talkLoad) act(m *sim.Member) {
+	r := w.g.Rand()
+	count, size := 1+r.IntN(3), r.IntN(100)
+	if w.heavy && w.budget > 0 && r.IntN(16) == 0 { // enough to fill the windows
+		count, size = 1+r.IntN(12), r.IntN(layers.MaxPayload)
+		w.budget -= count * size
+	}
+	w.say(m, count, size)
+}
+
+func (w *talkLoad) say(m *sim.Member, count, size int) {
+	a := w.talkers[m]
+	if a.port.Post(expired, func() { a.say(count, size) }) == nil {
+		m.Wake()
+	}
+}
+
+func (w *talkLoad) finish() error {
+	w.g.Drain(10 * time.Second)
+	running := w.g.Running()
+	want := map[*sim.Member]int{}
+	for _, m := range running {
+		want[m] = w.talkers[m].delivered + len(running)
+		w.say(m, 1, 0)
+	}
+	w.g.Run(time.Second)
+	for _, m := range running {
+		if got := w.talkers[m].delivered; got != want[m] {
+			return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s has delivered %d messages, not %d", m.Name(), got, want[m])}
+		}
+	}
+	return sameState(w.g, func(m *sim.Member) uint32 { return w.talkers[m].checksum })
+}

@@ -1,0 +1,91 @@
+package simulated
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers/sim"
+)
+
+var (
+	seeds  = flag.Uint64("seeds", 600, "how many seeds TestSweep runs")
+	first  = flag.Uint64("first", 1, "the first of them")
+	replay = flag.Uint64("seed", 0, "run this seed alone, and print its trace")
+	frames = flag.Bool("frames", false, "with -seed, trace every frame too")
+)
+
+// rarePaths must each be reached by a sweep, or it proves less than it seems to.
+var rarePaths = []string{
+	"crash at vsync: prepare",
+	"crash at vsync: flush",
+	"crash at vsync: propose",
+	"crash at vsync: decided",
+	"crash at vsync: wedged",
+	"crash at vsync: installed",
+	"crash at statetransfer: donating",
+	"crash at statetransfer: asking for the state",
+	"vsync: adopted an earlier proposal",
+	"vsync: outbid",
+	"vsync: excluded from the group; will rejoin",
+	"vsync: some members cannot reach each other; dropping as few as will do",
+	"vsync: FORCE: going on without the members that are out of reach",
+	"statetransfer: the donor has gone; asking another",
+	"sequencer: dropped a duplicate",
+	"sequencer: dropped a batch that came too early",
+}
+
+func TestSweep(t *testing.T) {
+	if *replay != 0 {
+		_, err := weather(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames})
+		require.NoError(t, err)
+		return
+	}
+	var (
+		next     atomic.Uint64
+		failures atomic.Int32
+		mu       sync.Mutex
+		steps    = map[string]int{}
+		workers  sync.WaitGroup
+		began    = time.Now()
+	)
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() {
+			for n := next.Add(1); n <= *seeds && failures.Load() < 10; n = next.Add(1) {
+				seed := *first + n - 1
+				g, err := weather(sim.Config{Seed: seed})
+				if err != nil {
+					failures.Add(1)
+					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run 'TestSweep$' -seed %d", seed, err, seed)
+				}
+				mu.Lock()
+				for step, count := range g.Steps() {
+					steps[step] += count
+				}
+				mu.Unlock()
+			}
+		})
+	}
+	workers.Wait()
+	if t.Failed() {
+		return
+	}
+	report := fmt.Sprintf("%d seeds, %.0f a second", *seeds, float64(*seeds)/time.Since(began).Seconds())
+	for _, step := range slices.Sorted(maps.Keys(steps)) {
+		report += fmt.Sprintf("\n%9d  %s", steps[step], step)
+	}
+	t.Log(report)
+	for _, step := range rarePaths {
+		assert.Positive(t, steps[step], "no seed reached %q", step)
+	}
+}
