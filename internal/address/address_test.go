@@ -1,0 +1,31 @@
+package address
+
+import (
+	"net/netip"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestParse(t *testing.T) {
+	for text, want := range map[string]Target{
+		"db1": {"db1", 7}, " db1:80 ": {"db1", 80}, "127.0.0.1": {"127.0.0.1", 7},
+		"::1": {"::1", 7}, "[::1]": {"::1", 7}, "[::1]:80": {"::1", 80},
+	} {
+		got, err := Parse(text, 7)
+		require.NoError(t, err, text)
+		assert.Equal(t, want, got)
+	}
+	for _, text := range []string{"", ":80", "db1:", "db1:0", "db1:65536", "db1:http", "http://db1:80", "a b", "a:1:2"} {
+		_, err := Parse(text, 7)
+		assert.Error(t, err, text)
+	}
+}
+
+func TestResolvePrefersOneFamily(t *testing.T) {
+	got, err := Target{"localhost", 80}.Resolve(t.Context(), true)
+	require.NoError(t, err)
+	assert.Contains(t, got, netip.MustParseAddrPort("127.0.0.1:80"))
+	assert.NotContains(t, got, netip.MustParseAddrPort("[::1]:80"))
+}

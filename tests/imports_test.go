@@ -1,0 +1,73 @@
+package tests
+
+import (
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const module = "github.com/pilha-go/pilha/"
+
+// rank places a package of this module; it may import only lower ranks.
+func rank(pkg string) int {
+	switch top, _, nested := strings.Cut(pkg, "/"); {
+	case pkg == "stack":
+		return 0
+	case pkg == "view":
+		return 1
+	case (top == "layers" || top == "totalorder") && !nested:
+		return 2
+	case pkg == "internal/server":
+		return 6 // it declares nothing, but configures layers for those who do
+	case top == "internal":
+		return 3
+	case top == "layers" || top == "totalorder":
+		return 4
+	case top == "apps":
+		return 5
+	}
+	return 7
+}
+
+func imports(t *testing.T) map[string][]string {
+	t.Helper()
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, module+"...").Output()
+	require.NoError(t, err)
+	all := map[string][]string{}
+	for line := range strings.Lines(string(out)) {
+		fields := strings.Fields(line)
+		all[strings.TrimPrefix(fields[0], module)] = fields[1:]
+	}
+	require.Contains(t, all, "layers/vsync")
+	return all
+}
+
+func TestImportsRunOneWay(t *testing.T) {
+	for pkg, paths := range imports(t) {
+		for _, path := range paths {
+			used, ours := strings.CutPrefix(path, module)
+			switch from, to := rank(pkg), rank(used); {
+			case !ours || from == 7 || from == 3 && to == 3:
+			case from == 5:
+				assert.Less(t, to, 4, "%s knows its neighbours only through events, but imports %s", pkg, used)
+			default:
+				assert.Less(t, to, from, "%s imports %s", pkg, used)
+			}
+		}
+	}
+}
+
+func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
+	edges := []string{"layers/transport", "layers/gossip", "layers/sim"}
+	for pkg, paths := range imports(t) {
+		if rank(pkg) == 4 && !slices.Contains(edges, pkg) {
+			for _, banned := range []string{"sync", "sync/atomic", "context", "os", "net", "math/rand", "math/rand/v2", "crypto/rand"} {
+				assert.NotContains(t, paths, banned, pkg)
+			}
+		}
+	}
+}
