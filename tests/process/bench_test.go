@@ -1,0 +1,118 @@
+//go:build unix
+
+package process
+
+import (
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// Three processes, each with one client that keeps 1000 commands in flight.
+func BenchmarkPipelined(b *testing.B) {
+	for _, mode := range []string{"atomic", "besteffort"} {
+		b.Run(mode+"/ESCREVER", func(b *testing.B) {
+			pipeline(b, mode, "OK\n", func() string { return fmt.Sprintln("ESCREVER", rand.IntN(1024), rand.Int32()) })
+		})
+		b.Run(mode+"/LER", func(b *testing.B) {
+			pipeline(b, mode, "0\n", func() string { return fmt.Sprintln("LER", rand.IntN(1024)) })
+		})
+	}
+}
+
+func pipeline(b *testing.B, mode, reply string, command func() string) {
+	const depth = 1000
+	c := newCluster(b, "--mode", mode)
+	c.equals(3)
+	rounds := b.N/depth/len(c.servers) + 1
+	var clients sync.WaitGroup
+	b.ResetTimer()
+	for _, s := range c.servers {
+		conn, lines, want := s.client(), "", strings.Repeat(reply, depth)
+		for range depth {
+			lines += command()
+		}
+		clients.Go(func() {
+			got := make([]byte, len(want))
+			for range rounds {
+				_ = conn.send(lines) // a failure shows in the replies
+				if _, err := io.ReadFull(conn, got); err != nil || string(got) != want {
+					assert.Fail(b, "wrong replies", "%v: %.200s", err, got)
+					return
+				}
+			}
+		})
+	}
+	clients.Wait()
+	b.StopTimer()
+	b.ReportMetric(float64(rounds*depth*len(c.servers))/b.Elapsed().Seconds(), "commands/s")
+	c.converge(c.servers...)
+}
+
+// One atomic command at a time, at a member that is not the sequencer.
+func BenchmarkOneAtATime(b *testing.B) {
+	for _, line := range []string{"ESCREVER 1 1", "LER 1"} {
+		b.Run(strings.Fields(line)[0], func(b *testing.B) {
+			c := newCluster(b)
+			c.equals(3)
+			conn := c.servers[2].client()
+			var times []time.Duration
+			for b.Loop() {
+				began := time.Now()
+				reply, err := conn.ask(line)
+				require.True(b, err == nil && !strings.HasPrefix(reply, "ERR"))
+				times = append(times, time.Since(began))
+			}
+			slices.Sort(times)
+			b.ReportMetric(float64(times[len(times)/2].Microseconds()), "p50-µs")
+		})
+	}
+}
+
+// The busiest and largest of three idle replicas; an iteration is one second.
+func BenchmarkIdle(b *testing.B) {
+	c := newCluster(b)
+	c.equals(3)
+	var before []time.Duration
+	for _, s := range c.servers {
+		before = append(before, s.cpuTime())
+	}
+	for b.Loop() {
+		time.Sleep(time.Second)
+	}
+	var cpu time.Duration
+	memory := 0
+	for i, s := range c.servers {
+		cpu, memory = max(cpu, s.cpuTime()-before[i]), max(memory, s.residentBytes())
+	}
+	b.ReportMetric(100*cpu.Seconds()/b.Elapsed().Seconds(), "%core")
+	b.ReportMetric(float64(memory)/(1<<20), "MiB")
+}
+
+// procField returns a field of a file under /proc/PID.
+func (p *proc) procField(file string, index int) int {
+	data, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", p.cmd.Process.Pid, file))
+	if err != nil {
+		p.t.Skip("needs Linux's /proc: ", err)
+	}
+	n, err := strconv.Atoi(strings.Fields(string(data))[index])
+	require.NoError(p.t, err)
+	return n
+}
+
+func (p *proc) cpuTime() time.Duration {
+	const tick, user, system = 10 * time.Millisecond, 13, 14
+	return tick * time.Duration(p.procField("stat", user)+p.procField("stat", system))
+}
+
+func (p *proc) residentBytes() int { return p.procField("statm", 1) * os.Getpagesize() }

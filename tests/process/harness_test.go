@@ -1,0 +1,272 @@
+//go:build unix
+
+package process
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	mathrand "math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// patience is how long a test waits for something that must happen. It is no
+// measure of speed: only a test that is going to fail ever uses it up.
+const patience = time.Minute
+
+var binary string
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	os.Exit(buildAndRun(m))
+}
+
+func buildAndRun(m *testing.M) int {
+	dir, err := os.MkdirTemp("", "pilha-test")
+	if err != nil {
+		panic(err)
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
+	binary = filepath.Join(dir, "regserver")
+	args := []string{"build", "-buildvcs=false", "-o", binary}
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	if out, err := exec.Command("go", append(args, "../../cmd/regserver")...).CombinedOutput(); err != nil {
+		fmt.Fprintf(os.Stderr, "building regserver: %v\n%s", err, out)
+		return 1
+	}
+	return m.Run()
+}
+
+var nextPort = func() *atomic.Int32 {
+	var n atomic.Int32
+	n.Store(mathrand.Int32N(20_000))
+	return &n
+}()
+
+// freeAddr returns a loopback address below the range that systems hand out for
+// port 0, so that it is still free when a killed server wants it back.
+func freeAddr() string {
+	for {
+		addr := "127.0.0.1:" + strconv.Itoa(10_000+int(nextPort.Add(1))%20_000)
+		if ln, err := net.Listen("tcp", addr); err == nil {
+			_ = ln.Close()
+			return addr
+		}
+	}
+}
+
+// output collects what a process writes.
+type output struct {
+	mu  sync.Mutex
+	buf bytes.Buffer
+}
+
+func (o *output) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.buf.Write(p)
+}
+
+func (o *output) String() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.buf.String()
+}
+
+// A proc is one run of the binary.
+type proc struct {
+	t              testing.TB
+	cmd            *exec.Cmd
+	stdout, stderr output
+	exited         chan struct{}
+}
+
+func launch(t testing.TB, stdin io.Reader, argv ...string) *proc {
+	t.Helper()
+	p := &proc{t: t, cmd: exec.Command(argv[0], argv[1:]...), exited: make(chan struct{})}
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, &p.stdout, &p.stderr
+	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PILHA_") })
+	require.NoError(t, p.cmd.Start())
+	go func() {
+		_ = p.cmd.Wait() // the status is in ProcessState
+		close(p.exited)
+	}()
+	t.Cleanup(func() {
+		p.kill()
+		logs := p.stderr.String()
+		if strings.Contains(logs, "DATA RACE") || strings.Contains(logs, "panic") {
+			t.Error("a server raced or panicked")
+		}
+		if t.Failed() {
+			t.Logf("%s\n%s", strings.Join(argv, " "), logs[max(0, len(logs)-8000):])
+		}
+	})
+	return p
+}
+
+func (p *proc) signal(sig syscall.Signal) {
+	if err := p.cmd.Process.Signal(sig); !errors.Is(err, os.ErrProcessDone) {
+		require.NoError(p.t, err)
+	}
+}
+
+func (p *proc) kill() {
+	p.signal(syscall.SIGKILL)
+	<-p.exited
+}
+
+// wait returns the exit status.
+func (p *proc) wait() int {
+	p.t.Helper()
+	select {
+	case <-p.exited:
+	case <-time.After(patience):
+		require.FailNow(p.t, "the server does not exit")
+	}
+	return p.cmd.ProcessState.ExitCode()
+}
+
+func (p *proc) awaitLog(text string) {
+	p.t.Helper()
+	await(p.t, "the log to say "+text, func() bool { return strings.Contains(p.stderr.String(), text) })
+}
+
+func await(t testing.TB, what string, ok func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !ok(); time.Sleep(10 * time.Millisecond) {
+		require.True(t, time.Now().Before(deadline), "waited in vain for %s", what)
+	}
+}
+
+// script runs a server on the given input until it exits.
+func script(t testing.TB, input string, args ...string) (*proc, int) {
+	t.Helper()
+	p := launch(t, strings.NewReader(input), append([]string{binary}, args...)...)
+	return p, p.wait()
+}
+
+// A cluster is servers that share a group name.
+type cluster struct {
+	t       testing.TB
+	flags   []string
+	servers []*server
+}
+
+// A server is a command, which can be run again and again.
+type server struct {
+	*proc
+	t            testing.TB
+	name         string
+	bind, listen string
+	argv         []string
+	dial         func(addr string) (net.Conn, error)
+}
+
+func newCluster(t testing.TB, flags ...string) *cluster {
+	return &cluster{t: t, flags: append([]string{"--group", rand.Text()}, flags...)}
+}
+
+// add prepares a server, named after its place: a, b, c.
+func (c *cluster) add(flags ...string) *server {
+	s := &server{t: c.t, name: string(rune('a' + len(c.servers))), bind: freeAddr(), listen: freeAddr()}
+	s.argv = slices.Concat([]string{binary, "--name", s.name, "--bind", s.bind, "--listen", s.listen}, c.flags, flags)
+	s.dial = func(addr string) (net.Conn, error) { return net.DialTimeout("tcp", addr, patience) }
+	c.servers = append(c.servers, s)
+	return s
+}
+
+func (s *server) start() *server {
+	s.proc = launch(s.t, nil, s.argv...)
+	return s
+}
+
+// founderAndJoiners starts a, and n-1 more that join through it.
+func (c *cluster) founderAndJoiners(n int) {
+	a := c.add().start()
+	for range n - 1 {
+		c.add("--join", a.bind).start()
+	}
+	c.settle(c.servers...)
+}
+
+// equals starts n servers at once, with the same --join and --expect.
+func (c *cluster) equals(n int) {
+	for len(c.servers) < n {
+		c.add()
+	}
+	var seeds []string
+	for _, s := range c.servers {
+		seeds = append(seeds, s.bind)
+	}
+	for _, s := range c.servers {
+		s.argv = append(s.argv, "--join", strings.Join(seeds, ","), "--expect", strconv.Itoa(n))
+		s.start()
+	}
+	c.settle(c.servers...)
+}
+
+func (c *cluster) without(gone ...*server) []*server {
+	return slices.DeleteFunc(slices.Clone(c.servers), func(s *server) bool { return slices.Contains(gone, s) })
+}
+
+func (c *cluster) named(name string) *server { return c.servers[name[0]-'a'] }
+
+// settle waits until the servers serve in one view of just them.
+func (c *cluster) settle(servers ...*server) {
+	c.t.Helper()
+	c.agree(servers, "group", "view")
+}
+
+// converge also waits until they have the same contents.
+func (c *cluster) converge(servers ...*server) {
+	c.t.Helper()
+	c.agree(servers, "group", "view", "applied", "digest")
+}
+
+func (c *cluster) agree(servers []*server, keys ...string) {
+	c.t.Helper()
+	var all []map[string]string
+	defer func() {
+		if c.t.Failed() {
+			c.t.Log("the last statuses: ", all)
+		}
+	}()
+	await(c.t, fmt.Sprint("agreement on ", keys), func() bool {
+		all = nil
+		for _, s := range servers {
+			all = append(all, s.status())
+		}
+		return !slices.ContainsFunc(all, func(s map[string]string) bool {
+			return s["state"] != "serving" || s["members"] != strconv.Itoa(len(servers)) || s["joiners"] != "0" ||
+				slices.ContainsFunc(keys, func(k string) bool { return s[k] != all[0][k] })
+		})
+	})
+}
+
+func bothModes(t *testing.T, test func(t *testing.T, c *cluster)) {
+	for _, mode := range []string{"atomic", "besteffort"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			test(t, newCluster(t, "--mode", mode))
+		})
+	}
+}
