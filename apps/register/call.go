@@ -1,6 +1,7 @@
 package register
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -89,14 +90,12 @@ func (c *Call) Wait(ctx context.Context) []Result {
 	if c.state.Load() == finished {
 		return c.results
 	}
-	var cause error
 	select {
 	case <-c.done:
 	case <-ctx.Done():
-		cause = ctx.Err()
 	case <-c.array.port.Stopping():
-		cause = stack.ErrStopped
 	}
+	cause := cmp.Or(ctx.Err(), stack.ErrStopped)
 	if !c.state.CompareAndSwap(waiting, withdrawn) {
 		c.state.CompareAndSwap(sent, abandoned)
 	}

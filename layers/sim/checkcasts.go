@@ -35,7 +35,11 @@ func (m *Member) checkCast(d layers.Deliver) {
 	case len(mine) <= len(most[d.From]) && most[d.From][len(mine)-1] != got:
 		g.violate(SameDeliveries, "%s and another process differ on cast %d of a sender in view %d", m.Name(), len(mine), key.number)
 	case ended && len(mine) > len(cut[d.From]):
-		g.violate(SameDeliveries, "%s delivered a cast in view %d that the next view never did", m.Name(), key.number)
+		g.After(0, func() { // a FORCE that is installed in this turn excuses it
+			if m.castView.group == key.group || m.castView == (viewKey{}) {
+				g.violate(SameDeliveries, "%s delivered a cast in view %d that the next view never did", m.Name(), key.number)
+			}
+		})
 	case len(mine) > len(most[d.From]):
 		most[d.From] = mine
 	}

@@ -14,11 +14,12 @@ import (
 // checked, as they run, against the guarantees of views and order.
 type Group struct {
 	*Sim
-	declare func(*Member) []stack.Layer
-	all     []*Member // every process ever started
-	record  record
-	steps   map[string]int
-	aim     func(n *Node, step string) // set during a storm
+	declare  func(*Member) []stack.Layer
+	all      []*Member // every process ever started
+	record   record
+	steps    map[string]int
+	triggers []trigger
+	aim      func(n *Node, step string) // set during a storm
 }
 
 // A Command is what a process is started with.
@@ -52,6 +53,10 @@ func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 	g.onStep = func(n *Node, layer, message string) {
 		step := layer + ": " + message
 		g.steps[step]++
+		if i := slices.IndexFunc(g.triggers, func(t trigger) bool { return t.name == n.Name() && t.step == step }); i >= 0 {
+			g.After(0, g.triggers[i].fn)
+			g.triggers = slices.Delete(g.triggers, i, i+1)
+		}
 		if g.aim != nil {
 			g.aim(n, step)
 		}
@@ -63,6 +68,18 @@ func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 // each fault aimed at one, as "crash at layer: message". Over many seeds it
 // shows which paths a test reaches.
 func (g *Group) Steps() map[string]int { return maps.Clone(g.steps) }
+
+// When has fn run once, right after the turn in which the named process next
+// logs step, given as "layer: message". It is how a test hits a protocol at an
+// exact point.
+func (g *Group) When(name, step string, fn func()) {
+	g.triggers = append(g.triggers, trigger{name, step, fn})
+}
+
+type trigger struct {
+	name, step string
+	fn         func()
+}
 
 // Start starts a process. It panics if the declared layers make no stack, or if
 // a process of that name is running.

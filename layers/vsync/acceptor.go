@@ -78,7 +78,7 @@ func (l *layer) onFlush(from *peer, f flush) {
 }
 
 func (l *layer) onAccept(from *peer, p proposal) {
-	if p.Value.Next.valid() && l.cur.holds(p.Value.Cut) && l.promise(from, p.Ballot) {
+	if p.Value.valid() && l.cur.holds(p.Value.Cut) && l.promise(from, p.Ballot) {
 		l.cur.accepted = &p
 		l.send(from, kindAccepted, codec.Encode(p.Ballot))
 	}

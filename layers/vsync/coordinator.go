@@ -24,7 +24,7 @@ type round struct {
 	reports  map[*peer]report
 	earlier  *proposal // the highest that any of them has accepted
 	cut      []uint64
-	value    decision
+	value    charter
 }
 
 // coordinate starts, advances or gives up this process's round.
@@ -69,7 +69,7 @@ func (l *layer) prepare() {
 
 func (l *layer) onReport(from *peer, rep report) {
 	e := l.cur
-	if !e.holds(rep.Held) || rep.Accepted != nil && !rep.Accepted.Value.Next.valid() ||
+	if !e.holds(rep.Held) || rep.Accepted != nil && !rep.Accepted.Value.valid() ||
 		!l.onVote(from, rep.Ballot, preparing) {
 		return
 	}
@@ -135,15 +135,16 @@ func (l *layer) advance(r *round) {
 			r.value = r.earlier.Value // it may have been decided
 			l.port.Log().Debug("adopted an earlier proposal", "round", r.earlier.Ballot.Round)
 		} else {
-			r.value = decision{Next: l.nextCharter(present, r.force), Cut: r.cut}
+			r.value = l.nextCharter(present, r.force)
+			r.value.Cut = r.cut
 		}
-		l.port.Log().Debug("propose", "next", r.value.Next.View)
+		l.port.Log().Debug("propose", "next", r.value.View)
 		msg := codec.Encode(proposal{r.ballot, r.value})
 		for _, p := range present {
 			l.send(p, kindAccept, msg)
 		}
 	case accepting:
-		l.port.Log().Debug("decided", "next", r.value.Next.View)
+		l.port.Log().Debug("decided", "next", r.value.View)
 		l.install(r.value)
 	}
 }

@@ -26,11 +26,11 @@ func (l *layer) onForce(view.Force) {
 		l.exclude(l.cur.charter)
 	}
 	l.reincarnate()
-	c := l.forced(l.outside.former, 0) // members of the old group have more than this process
+	c := l.forced(*l.outside.former, 0) // members of the old group have more than this process
 	c.View.Number++
 	c.View.Members, c.View.Joiners = []view.Member{l.self}, nil
 	c.raiseFloor()
-	l.admit(decision{Next: c})
+	l.admit(c)
 }
 
 func (l *layer) mayForce() error {
@@ -41,7 +41,7 @@ func (l *layer) mayForce() error {
 	switch {
 	case l.forcing || l.leaving:
 		return errors.New("the server is already forcing or leaving")
-	case e == nil && l.outside.former.View.Group == 0:
+	case e == nil && l.outside.former == nil:
 		return errors.New("this server has not been in a group; use FORCE on one that has")
 	case e == nil:
 		for _, s := range l.neighbours.sightings {

@@ -45,11 +45,11 @@ func (f *founding) release(leader netip.AddrPort) {
 // knowsOfGroup returns the name of a process, this one included, that is or was
 // in a group.
 func (l *layer) knowsOfGroup() (string, bool) {
-	if l.outside.former.View.Group != 0 {
+	if l.outside.former != nil {
 		return l.self.Name, true
 	}
 	for _, s := range l.neighbours.sightings {
-		if s.Charter != nil || s.Former != 0 {
+		if s.Charter != nil || s.Former != nil {
 			return s.From.Name, true
 		}
 	}
@@ -125,7 +125,7 @@ func (l *layer) found() string {
 	}
 	c := l.firstCharter(partners)
 	if len(c.View.Members) >= l.cfg.Expect {
-		l.admit(decision{Next: c})
+		l.admit(c)
 	}
 	return "founding the group"
 }

@@ -1,6 +1,7 @@
 package vsync
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -135,7 +136,7 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	if e := l.cur; e != nil {
 		g.Charter, g.Quorate = &e.charter, e.quorate()
 	} else {
-		g.Former, g.Profile, g.Expect = o.former.View.Group, l.profile, l.cfg.Expect
+		g.Former, g.Profile, g.Expect = o.former, l.profile, l.cfg.Expect
 		g.Attempt, g.Promise, g.Founder = o.attempt, o.promise, !n.contacts.Seeded
 	}
 	l.post(addr, kindGreeting, codec.Encode(g))
@@ -160,11 +161,15 @@ func (l *layer) onDatagram(d layers.Datagram) {
 
 func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 	if g.Process == l.neighbours.process || g.From.Addr != from || !validMember(g.From) ||
-		g.Charter != nil && !g.Charter.valid() {
+		g.Charter != nil && !g.Charter.valid() || g.Former != nil && !g.Former.valid() {
 		return
 	}
+	// An excluded process may be the only one alive who has heard of a view.
+	if c := cmp.Or(g.Charter, g.Former); c != nil && l.cur != nil && c.View.Group == l.cur.View.Group {
+		l.learn(*c)
+	}
 	if l.cur != nil && g.Charter != nil {
-		l.compareViews(g)
+		l.compareGroups(g)
 	}
 	if l.cur == nil {
 		l.sight(g)
@@ -174,15 +179,22 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 	}
 }
 
-// compareViews draws the consequences of meeting a process in another view.
-func (l *layer) compareViews(g greeting) {
+// learn draws the consequences of hearing of a view of this process's group.
+func (l *layer) learn(c charter) {
+	switch now := l.cur.View.Number; {
+	case c.View.Number == now+1:
+		l.install(c)
+	case c.View.Number > now && !c.View.Has(l.self.ID):
+		l.exclude(c)
+	}
+}
+
+// compareGroups draws the consequences of meeting a process of another group.
+func (l *layer) compareGroups(g greeting) {
 	e, theirs := l.cur, g.Charter
 	switch {
-	case theirs.View.Has(l.self.ID): // the same view, or one that is on its way here
 	case theirs.View.Group == e.View.Group:
-		if theirs.View.Number > e.View.Number {
-			l.exclude(*theirs)
-		}
+	case theirs.View.Has(l.self.ID): // a FORCE that the two are passing through
 	case theirs.Parent == e.View.Group && !e.quorate() && (theirs.ParentView >= e.View.Number || !e.me.votes):
 		l.exclude(*theirs)
 	case e.Parent == theirs.View.Group && !g.Quorate && e.ParentView >= theirs.View.Number: // it will come over

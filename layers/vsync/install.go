@@ -12,27 +12,27 @@ import (
 )
 
 // install ends the current view with a decision.
-func (l *layer) install(d decision) {
+func (l *layer) install(c charter) {
 	old := l.cur
-	if !d.Next.valid() || d.Next.View.Number != old.View.Number+1 || len(d.Cut) != len(old.peers) {
+	if !c.valid() || c.View.Number != old.View.Number+1 || len(c.Cut) != len(old.peers) {
 		return
 	}
-	if !d.Next.View.Has(l.self.ID) {
-		l.announce(d, old.View.Group)
-		l.exclude(d.Next)
+	if !c.View.Has(l.self.ID) {
+		l.announce(c, old.View.Group)
+		l.exclude(c)
 		return
 	}
 	for i, p := range old.peers {
-		if p.delivered > d.Cut[i] || p.held() < d.Cut[i] {
+		if p.delivered > c.Cut[i] || p.held() < c.Cut[i] {
 			l.port.Fail(fmt.Errorf("view %d ends at cast %d of %s, but %d are delivered here and %d held",
-				old.View.Number, d.Cut[i], p.Name, p.delivered, p.held()))
+				old.View.Number, c.Cut[i], p.Name, p.delivered, p.held()))
 			return
 		}
 	}
 	for i, p := range old.peers {
-		l.deliver(p, d.Cut[i])
+		l.deliver(p, c.Cut[i])
 	}
-	l.enter(d, old.View.Group)
+	l.enter(c, old.View.Group)
 	for _, was := range old.peers {
 		if p := l.cur.byID[was.ID]; p != nil {
 			p.silent = was.silent
@@ -44,23 +44,23 @@ func (l *layer) install(d decision) {
 }
 
 // admit takes a process from outside into its first view.
-func (l *layer) admit(d decision) {
-	if !d.Next.valid() || !d.Next.View.Has(l.self.ID) {
+func (l *layer) admit(c charter) {
+	if !c.valid() || !c.View.Has(l.self.ID) {
 		return
 	}
 	l.outside.admitted(l.ticks)
-	l.enter(d, d.Next.View.Group)
+	l.enter(c, c.View.Group)
 	if !l.cur.me.votes {
 		stack.EchoUp(l.port, view.CaughtUp{Self: l.self.ID})
 	}
 }
 
-func (l *layer) enter(d decision, from view.GroupID) {
-	v := d.Next.View
-	l.cur = newEpoch(d.Next, l.self.ID)
+func (l *layer) enter(c charter, from view.GroupID) {
+	v := c.View
+	l.cur = newEpoch(c, l.self.ID)
 	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
 	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
-	l.announce(d, from)
+	l.announce(c, from)
 	l.port.Log().Debug("installed", "view", v, "joiners", len(v.Joiners), "group", v.Group)
 	stack.Up(l.port, view.Installed{View: v, Self: l.self})
 	l.pump()
@@ -69,10 +69,10 @@ func (l *layer) enter(d decision, from view.GroupID) {
 
 // announce passes a decision on to the next view, as the last message of the
 // old one.
-func (l *layer) announce(d decision, from view.GroupID) {
-	msg := codec.Encode(d)
-	codec.Push(&msg, kindInstall, uint64(from), d.Next.View.Number-1)
-	for _, m := range d.Next.View.All() {
+func (l *layer) announce(c charter, from view.GroupID) {
+	msg := codec.Encode(c)
+	codec.Push(&msg, kindInstall, uint64(from), c.View.Number-1)
+	for _, m := range c.View.All() {
 		if m.ID != l.self.ID {
 			stack.Down(l.port, layers.Send{To: m.ID, Msg: msg})
 		}

@@ -24,7 +24,7 @@ const (
 
 // outside is the state of a process that is looking for its group.
 type outside struct {
-	former  charter // the latest view known of the group that excluded it
+	former  *charter // the latest view known of the group that excluded it
 	offer   offer
 	greeted offer // the view whose members have been greeted without waiting for a tick
 	asked   bool  // a request has gone out during this tick
@@ -52,7 +52,7 @@ func (o *outside) excluded(later charter, now int) {
 	if now-o.admittedAt >= settledTicks {
 		o.backoff = 0
 	}
-	o.former, o.barredUntil = later, now+o.backoff
+	o.former, o.barredUntil = &later, now+o.backoff
 	o.backoff = min(max(2*o.backoff, firstBackoffTicks), maxBackoffTicks)
 	o.reason = "excluded from the group, and looking for it"
 }
@@ -71,8 +71,8 @@ func (l *layer) makeOffer(to offer) {
 // mayJoin reports whether this process may join c's group. One that has been in
 // a group joins only that group, or one forced from it.
 func (l *layer) mayJoin(c *charter) bool {
-	former := l.outside.former.View.Group
-	return former == 0 || c.View.Group == former || c.Parent == former
+	former := l.outside.former
+	return former == nil || c.View.Group == former.View.Group || c.Parent == former.View.Group
 }
 
 // bestGroup returns the sighting with the most promising view, or nil.
@@ -217,7 +217,7 @@ func (l *layer) otherSeeds() []netip.AddrPort {
 // foreignSeeds returns the seeds' reason if all of them turn a newcomer away.
 func (l *layer) foreignSeeds() string {
 	n, reason := &l.neighbours, ""
-	if l.outside.former.View.Group != 0 || n.contacts.Problem != "" {
+	if l.outside.former != nil || n.contacts.Problem != "" {
 		return ""
 	}
 	for _, seed := range l.otherSeeds() {

@@ -23,7 +23,7 @@ const (
 	kindAccept              // proposal
 	kindAccepted            // ballot
 	kindOutbid              // ballot: the higher one that the sender has promised
-	kindInstall             // decision
+	kindInstall             // charter
 )
 
 // Kinds of datagram.
@@ -32,9 +32,13 @@ const (
 	kindRequest             // request
 )
 
-// A charter is a view with what else its members must agree on.
+// A charter is what a view change decides: the next view, and what else its
+// members must agree on.
 type charter struct {
-	View   view.View
+	View view.View
+	// Cut ends the view before. It holds, for each of that view's processes, how
+	// many of its casts are delivered.
+	Cut    []uint64
 	Expect int
 	// Founders are the addresses of processes that were started without seeds.
 	// One that restarts must hear from the group before it founds another.
@@ -49,7 +53,7 @@ type charter struct {
 func (c *charter) valid() bool {
 	all := c.View.All()
 	if c.View.Group == 0 || c.View.Number == 0 || len(c.View.Members) == 0 || len(all) > view.MaxMembers ||
-		c.Expect < 0 || c.Expect > view.MaxMembers || len(c.Founders) > maxFounders {
+		c.Expect < 0 || c.Expect > view.MaxMembers || len(c.Founders) > maxFounders || len(c.Cut) > view.MaxMembers {
 		return false
 	}
 	seen := make(map[view.ID]bool, len(all))
@@ -66,13 +70,6 @@ func validMember(m view.Member) bool {
 	return m.ID != 0 && m.Addr.IsValid() && view.CheckName(m.Name) == nil
 }
 
-// A decision ends a view. Cut holds, for each of its processes, how many of its
-// casts are delivered in it.
-type decision struct {
-	Next charter
-	Cut  []uint64
-}
-
 // A ballot numbers an attempt to decide. The zero ballot is below all others.
 type ballot struct {
 	Round uint64
@@ -85,7 +82,7 @@ func (b ballot) less(o ballot) bool {
 
 type proposal struct {
 	Ballot ballot
-	Value  decision
+	Value  charter
 }
 
 type prepare struct {
@@ -125,7 +122,7 @@ type greeting struct {
 	Quorate bool
 
 	// From a process outside.
-	Former  view.GroupID // the group that it was excluded from
+	Former  *charter // the latest that it knows of the group that excluded it
 	Profile []stack.Setting
 	Expect  int
 	Attempt view.GroupID // the founding that it leads

@@ -192,11 +192,11 @@ func (l *layer) onReceive(e layers.Receive) {
 	}
 	switch {
 	case kind == kindInstall && l.cur == nil:
-		handle(l, e.From, e.Msg, func(_ view.ID, d decision) { l.admit(d) })
+		handle(l, e.From, e.Msg, func(_ view.ID, c charter) { l.admit(c) })
 	case kind == kindInstall:
 		// The first to bring it may be a joiner that it admits.
 		if view.GroupID(group) == l.cur.View.Group && number == l.cur.View.Number {
-			handle(l, e.From, e.Msg, func(_ view.ID, d decision) { l.install(d) })
+			handle(l, e.From, e.Msg, func(_ view.ID, c charter) { l.install(c) })
 		}
 	case from == nil || number < l.cur.View.Number:
 	case number > l.cur.View.Number || view.GroupID(group) != l.cur.View.Group:

@@ -1,0 +1,47 @@
+package register_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/statetransfer"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/sequencer"
+)
+
+// This process has no seeds, so it founds a group. Another joins it by naming
+// its address in gossip.Config.Seeds.
+func Example() {
+	regs := register.New(1024)
+	s, err := stack.New(
+		transport.New(transport.Config{Bind: "127.0.0.1:0", Group: "example"}),
+		gossip.New(gossip.Config{}),
+		reliable.New(), vsync.New(vsync.Config{}), sequencer.New(),
+		statetransfer.New(), propagation.Atomic(),
+		regs,
+	)
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := s.Start(); err != nil {
+		log.Fatal(err)
+	}
+
+	ctx := context.Background()
+	fmt.Println(regs.Write(ctx, 3, 42))
+	fmt.Println(regs.Add(ctx, 3, 1))
+	fmt.Println(regs.Write(ctx, 5000, 1))
+	fmt.Println(s.Shutdown(ctx))
+	// Output:
+	// <nil>
+	// 43 <nil>
+	// range: there is no register 5000; use 0 to 1023
+	// <nil>
+}

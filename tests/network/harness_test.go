@@ -1,0 +1,100 @@
+package network
+
+import (
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/statetransfer"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/view"
+)
+
+// No test may leave a goroutine behind.
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// patient returns a context that only a failing test outlasts.
+func patient(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+type node struct {
+	*stack.Stack
+	t     *testing.T
+	panel *control.Panel
+	regs  *register.Array
+}
+
+type group struct {
+	t     *testing.T
+	net   transport.Config
+	nodes []*node
+}
+
+func newGroup(t *testing.T) *group {
+	return &group{t: t, net: transport.Config{Bind: "127.0.0.1:0", Group: rand.Text()}}
+}
+
+// add starts a founder or, after that, a joiner. The extra layers go on the order.
+func (g *group) add(extra ...stack.Layer) *node {
+	g.t.Helper()
+	var seeds []string
+	if len(g.nodes) > 0 {
+		seeds = []string{g.nodes[0].addr()}
+	}
+	n := &node{t: g.t, panel: control.New(), regs: register.New(0)}
+	layers := append([]stack.Layer{
+		transport.New(g.net), gossip.New(gossip.Config{Seeds: seeds}), reliable.New(), vsync.New(vsync.Config{}),
+		n.panel, sequencer.New(), statetransfer.New(),
+	}, extra...)
+	var err error
+	logger := slog.New(slog.NewTextHandler(g.t.Output(), nil))
+	n.Stack, err = stack.NewWith(stack.Options{Logger: logger}, append(layers, propagation.Atomic(), n.regs)...)
+	require.NoError(g.t, err)
+	require.NoError(g.t, n.Start())
+	g.t.Cleanup(func() { _ = n.Close() })
+	g.nodes = append(g.nodes, n)
+	return n
+}
+
+func (n *node) await(ok func(control.Status) bool) control.Status {
+	n.t.Helper()
+	s, err := n.panel.Await(patient(n.t), ok)
+	require.NoError(n.t, err, "%+v", s)
+	return s
+}
+
+func (n *node) addr() string {
+	return n.await(func(s control.Status) bool { return s.Addr.IsValid() }).Addr.String()
+}
+
+func (g *group) settle() {
+	g.t.Helper()
+	for _, n := range g.nodes {
+		n.await(func(s control.Status) bool { return s.State == view.Serving && len(s.View.Members) == len(g.nodes) })
+	}
+}
+
+func groupOf(t *testing.T, size int) *group {
+	g := newGroup(t)
+	for range size {
+		g.add()
+	}
+	g.settle()
+	return g
+}

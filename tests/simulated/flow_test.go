@@ -1,0 +1,89 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+)
+
+// A withholder swallows snapshots.
+type withholder struct{}
+
+func (*withholder) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(totalorder.Snapshot) {})
+	return nil
+}
+
+func TestAMemberAnswersProbesButItsApplicationIsStuck(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.found("a b c")
+		c := w.talkers["c"]
+		require.NoError(w.t, c.port.Post(expired, func() { stack.Down(c.port, layers.Hold{On: true}) }))
+		w.Member("c").Wake()
+		stop := w.every(10*time.Millisecond, func() { w.say("b", 1, 64<<10) })
+		w.Run(9 * time.Second)
+		assert.Less(w.t, w.talkers["b"].sent*64<<10, uint64(7<<20), "the senders are held back")
+		w.awaitMembers("a", "a b")
+		stop()
+		w.settle(": a b c")
+		w.drain()
+	})
+}
+
+func TestSendersOutrunTheGroupAndViewsChangeWhileTheyWait(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c d e")
+		for _, name := range words("b c d e") {
+			w.Delay("a", name, 20*time.Millisecond)
+		}
+		stop := w.every(time.Millisecond, func() {
+			for _, name := range words("c d e") {
+				w.say(name, 1, 128<<10)
+			}
+		})
+		w.until("back-pressure", func() bool { return w.talkers["c"].congested && w.talkers["e"].congested })
+		w.Member("a").Crash()
+		w.When("b", "vsync: installed", w.crash("b"))
+		w.until("both to be gone", func() bool { return !w.Member("b").Up() })
+		w.settle(": c d e")
+		stop()
+		w.drain()
+		for _, name := range words("c d e") {
+			assert.False(w.t, w.talkers[name].congested)
+		}
+	})
+}
+
+func TestLinksThatKeepBreakingLoseNothing(t *testing.T) {
+	scenario(t, "talk", 10, func(w *world) {
+		names := words("a b c")
+		w.found("a b c")
+		stopTalk := w.every(200*time.Microsecond, func() { w.say(names[w.Rand().IntN(3)], 3, 20) })
+		stopResets := w.every(5*time.Millisecond, func() { w.Reset(names[w.Rand().IntN(3)], names[w.Rand().IntN(3)]) })
+		w.Run(200 * time.Millisecond)
+		stopTalk()
+		stopResets()
+		w.drain()
+		assert.Equal(w.t, 3003, w.talkers["c"].delivered)
+		w.settle("view 1: a b c")
+	})
+}
+
+func TestALayerThatIgnoresCongestionFailsItsOwnStack(t *testing.T) {
+	t.Parallel()
+	a := &talker{ordered: true}
+	g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer { return orderedStack(m, a) })
+	m := g.Start(sim.Command{Name: "a"})
+	require.True(t, g.Settle(time.Minute))
+	require.NoError(t, a.port.Post(expired, func() { a.say(300, layers.MaxPayload) }))
+	m.Wake()
+	g.Run(time.Second)
+	assert.ErrorContains(t, m.Err(), "must heed layers.Congestion")
+}

@@ -1,0 +1,132 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/view"
+)
+
+func (w *world) groups() int {
+	seen := map[view.GroupID]bool{}
+	for _, m := range w.Running() {
+		if g := m.LastGroup(); g != 0 {
+			seen[g] = true
+		}
+	}
+	return len(seen)
+}
+
+func TestFiveServersStartAtOnceAndAnyThreeMayFound(t *testing.T) {
+	scenario(t, "atomic", 40, func(w *world) {
+		names := words("a b c d e")
+		// Two would-be founders that cannot see each other, but share c.
+		w.Partition(words("a d"), words("b e"))
+		for _, name := range names {
+			w.After(w.Between(0, time.Millisecond), func() { w.Start(sim.Command{Name: name, Seeds: names, Expect: 3}) })
+		}
+		w.Run(20 * time.Second)
+		require.Equal(w.t, 1, w.groups())
+		w.Heal()
+		w.settle("")
+		assert.Len(w.t, w.Running(), 5)
+	})
+}
+
+func TestASeedIsDown(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		b := w.join("b", "a b")
+		w.Run(10 * time.Minute)
+		assert.Equal(w.t, view.Joining, b.Status.State)
+		assert.Contains(w.t, b.Status.Reason, "seed "+w.Addr("a").String()+" is unreachable: connection refused")
+		w.join("a", "")
+		w.settle(": a b")
+	})
+}
+
+func TestTheFounderRestartsWithItsOriginalCommand(t *testing.T) {
+	scenario(t, "atomic", 10, func(w *world) {
+		w.grow("a b c")
+		w.expect("a", add(7), 7)
+		w.Member("a").Crash()
+		// Much later, even members who never met it must call it back.
+		w.join("d", "b")
+		w.settle(": b c d")
+		w.Member("b").Leave()
+		w.Member("c").Leave()
+		w.settle(": d")
+		w.Run(w.Between(0, time.Minute))
+		w.restart("a")
+		w.settle(": d a")
+		w.expect("a", read, 7)
+	})
+}
+
+func TestTwoGroupsThatHaveBothTakenWritesNeverMergeAndSaySo(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.grow("a b c")
+		w.Partition(words("a"), words("b c"))
+		w.Member("a").Crash()
+		w.restart("a")
+		w.expect("a", add(1), 1)
+		w.expect("b", add(20), 20)
+		w.Heal()
+		w.Run(time.Minute)
+		w.expect("a", read, 1)
+		w.expect("c", read, 20)
+		assert.Equal(w.t, w.Member("b").View.Group, w.Member("a").Status.Rival)
+		assert.Equal(w.t, w.Member("a").View.Group, w.Member("b").Status.Rival)
+		assert.Equal(w.t, "view 1: a", w.Member("a").View.String())
+	})
+}
+
+func TestAViewBelowTheFloorStopsServingUntilItHasGrown(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c")
+		w.expect("c", add(1), 1)
+		w.Member("c").Crash()
+		w.settle(": a b")
+		w.Member("b").Crash()
+		w.awaitMembers("a", "a")
+		assert.Equal(w.t, view.Blocked, w.state("a"))
+		require.ErrorIs(w.t, w.result(w.begin("a", add(1))).Err, register.ErrUnavailable)
+		w.restart("c")
+		w.settle(": a c")
+		w.expect("c", add(1), 2)
+	})
+}
+
+func TestForceKeepsWhatAnyoneInReachHolds(t *testing.T) {
+	scenario(t, "besteffort", 10, func(w *world) {
+		w.found("a b c d e")
+		require.ErrorContains(w.t, w.Member("e").Force(), "nothing to force")
+		w.Cut("a", "e")
+		w.expect("d", add(5), 5)
+		for _, name := range words("a b c") {
+			w.Member(name).Crash()
+		}
+		w.until("e to notice", func() bool { return w.state("e") == view.Minority })
+		require.NoError(w.t, w.Member("e").Force())
+		w.settle(": d e")
+		w.expect("e", read, 5)
+	})
+}
+
+func TestAMemberLeftBehindByForceJoinsTheNewGroup(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c")
+		w.Partition(words("b"), words("a c"))
+		w.Member("a").Crash()
+		w.until("c to notice", func() bool { return w.state("c") == view.Minority })
+		require.NoError(w.t, w.Member("c").Force())
+		w.expect("c", add(1), 1)
+		w.Heal()
+		w.settle(": c b")
+		w.expect("b", read, 1)
+	})
+}

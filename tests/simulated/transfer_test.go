@@ -1,0 +1,142 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const donating = "statetransfer: donating"
+
+func TestTheDonorIsTheMemberWithTheLowestAddress(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.Addr("joiner")
+		w.Addr("c")
+		w.found("a b c")
+		donated := false
+		w.When("c", donating, func() { donated = true })
+		w.join("joiner", "a")
+		w.settle(": a b c joiner")
+		assert.True(w.t, donated)
+		assert.Equal(w.t, 1, w.Steps()[donating])
+	})
+}
+
+func TestTheDonorDiesDuringStateTransfer(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.size = 1 << 20
+		w.found("a b c")
+		for i := 0; i < w.size; i += 4096 {
+			require.NoError(w.t, w.result(w.begin("b", register.Op{Kind: register.OpWrite, Index: i, Value: 7})).Err)
+		}
+		whole := w.arrays["b"].Summary()
+		w.When("a", donating, func() { w.After(time.Millisecond, w.crash("a")) })
+		w.join("d", "b")
+		early := w.begin("d", read)
+		w.AfterEachStep(func() {
+			if s := w.arrays["d"].Summary(); s.Applied != 0 {
+				require.Equal(w.t, whole, s, "part of the state is visible")
+			}
+		})
+		assert.Equal(w.t, register.Result{Value: 7}, w.result(early))
+		assert.Equal(w.t, 1, w.Steps()["statetransfer: the donor has gone; asking another"])
+	})
+}
+
+func TestTwoJoinersLoseTheOnlyMemberBeforeTheyHaveItsState(t *testing.T) {
+	scenario(t, "besteffort", 5, func(w *world) {
+		// Snapshots get lost on the way, so that both stay joiners.
+		w.extra = func(string) []stack.Layer { return []stack.Layer{&withholder{}} }
+		w.grow("a")
+		w.expect("a", add(1), 1)
+		b, c := w.join("b", "a"), w.join("c", "a")
+		w.until("both to be admitted", func() bool { return len(b.View.Joiners) == 2 && len(c.View.Joiners) == 2 })
+		w.Member("a").Crash()
+		w.restart("a")
+		w.Run(time.Minute)
+		for _, name := range words("a b c") {
+			assert.Equal(w.t, view.Joining, w.state(name))
+			require.ErrorIs(w.t, w.result(w.begin(name, read)).Err, register.ErrUnavailable)
+		}
+		require.NoError(w.t, b.Force())
+		w.expect("b", read, 0)
+	})
+}
+
+func TestALeavingDonorFinishesFirst(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.ballast = 8 << 20
+		w.grow("a")
+		w.say("a", 5, 8)
+		w.When("a", donating, w.Member("a").Leave)
+		w.join("b", "a")
+		w.until("a to leave", func() bool { return !w.Member("a").Up() })
+		w.settle(": b")
+		assert.Equal(w.t, w.talkers["a"].checksum, w.talkers["b"].checksum)
+	})
+}
+
+func TestWritesRunAtFullSpeedDuringALargeStateTransfer(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.ballast = 24 << 20
+		w.Addr("c") // the donor, whose link is far slower than the sequencer's
+		w.found("a b c")
+		w.Delay("c", "d", 50*time.Millisecond)
+		stop := w.every(time.Millisecond, func() {
+			if w.talkers["d"] != nil && w.talkers["d"].restores > 0 {
+				w.say("b", 2, 256<<10)
+			}
+		})
+		w.When("c", donating, func() { w.After(100*time.Millisecond, w.crash("a")) }) // a view change that is not about it
+		d := w.join("d", "a")
+		w.until("d to serve", func() bool { return d.Status.State == view.Serving })
+		stop()
+		assert.Equal(w.t, 1, w.talkers["d"].restores)
+		const base, windows = 32, 16 // MiB
+		written := w.talkers["b"].sent / 4
+		assert.Greater(w.t, written, uint64(base+16), "the group went on writing")
+		assert.Less(w.t, written, uint64(base+24+windows), "and the joiner's queue stayed bounded")
+		w.drain()
+	})
+}
+
+func TestADamagedChunkIsFetchedAgain(t *testing.T) {
+	t.Parallel()
+	talkers := map[string]*talker{}
+	g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
+		talkers[m.Command.Name] = &talker{ordered: true, ballast: 1 << 20}
+		all := orderedStack(m, talkers[m.Command.Name])
+		return append([]stack.Layer{&vandal{spare: 2}}, all...)
+	})
+	g.Start(sim.Command{Name: "a"})
+	g.Start(sim.Command{Name: "b", Seeds: words("a")})
+	require.True(t, g.Settle(time.Minute))
+	require.NoError(t, g.Check())
+	assert.Equal(t, 1, g.Steps()["statetransfer: the snapshot arrived damaged; asking again"])
+	assert.Equal(t, 2, talkers["b"].restores)
+}
+
+// A vandal flips a bit in one large datagram, after sparing some.
+type vandal struct{ spare int }
+
+func (v *vandal) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(d layers.Datagram) {
+		if d.Msg.Len() > 100<<10 {
+			if v.spare--; v.spare == -1 {
+				data := d.Msg.AppendTo(nil)
+				data[len(data)-1] ^= 1
+				d.Msg = stack.NewMessage(data)
+			}
+		}
+		stack.Up(p, d)
+	})
+	return nil
+}
