@@ -150,6 +150,9 @@ func (s *Stack) drain() {
 	}
 }
 
+// keepEvents is the most storage that an empty fifo holds on to after a burst.
+const keepEvents = 32 << 10
+
 // fifo is a queue that reuses its storage whenever it runs empty, which in the
 // kernel is at the end of every drain.
 type fifo[T any] struct {
@@ -166,7 +169,9 @@ func (q *fifo[T]) pop() T {
 	v := q.items[q.head]
 	q.items[q.head] = zero
 	if q.head++; q.head == len(q.items) {
-		q.items, q.head = q.items[:0], 0
+		if q.items, q.head = q.items[:0], 0; cap(q.items) > keepEvents {
+			q.items = nil
+		}
 	}
 	return v
 }

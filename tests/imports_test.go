@@ -8,6 +8,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/tests/internal/sources"
 )
 
 const module = "github.com/pilha-go/pilha/"
@@ -35,6 +37,7 @@ func rank(pkg string) int {
 
 func imports(t *testing.T) map[string][]string {
 	t.Helper()
+	sources.Depend(t)
 	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, module+"...").Output()
 	require.NoError(t, err)
 	all := map[string][]string{}

@@ -6,7 +6,8 @@
 // All members deliver one sequence of messages. It holds each [Broadcast] at
 // most once, and each sender's in the order sent. It is uniform: what any
 // member delivers, even one that then crashes, is delivered by all who stay in
-// the group. A member's own broadcasts are all delivered unless it is excluded.
+// the group. A member's own broadcasts are all delivered, even if it then shuts
+// down, unless it crashes or is cut off.
 //
 // Beside these events, the order layer passes up those of package view and
 // [layers.Congestion], and carries [layers.Send] and [layers.Receive].

@@ -15,6 +15,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+var errDetached = errors.New("the panel is in no stack; pass it to stack.New")
+
 // Status is how a process stands in its group.
 type Status struct {
 	view.Status
@@ -43,6 +45,9 @@ func (*Panel) Spec() stack.Spec {
 // Attach implements [stack.Layer].
 func (c *Panel) Attach(p *stack.Port) error {
 	c.port = p
+	p.OnStop(func() {
+		c.update(func(s *Status) { s.View, s.State, s.Reason = view.View{}, view.Joining, stack.ErrStopped.Error() })
+	})
 	stack.OnUp(p, func(e view.Status) {
 		c.update(func(s *Status) { s.Status = e })
 		stack.Up(p, e)
@@ -73,7 +78,8 @@ func (c *Panel) update(change func(*Status)) {
 	c.changed = make(chan struct{})
 }
 
-// Status returns the present status. It never waits for the group.
+// Status returns the present status. It never waits for the group. A stopped
+// process is in no view, and its state is [view.Joining].
 func (c *Panel) Status() Status {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -84,7 +90,15 @@ func (c *Panel) Status() Status {
 // does not last. If ctx ends or the stack stops first, it returns the latest
 // status and an error.
 func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error) {
+	if c.port == nil {
+		return Status{}, errDetached
+	}
 	for {
+		select {
+		case <-c.port.Stopping():
+			return c.Status(), stack.ErrStopped
+		default:
+		}
 		c.mu.Lock()
 		status, changed := c.status, c.changed
 		c.mu.Unlock()
@@ -96,7 +110,6 @@ func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error)
 		case <-ctx.Done():
 			return status, ctx.Err()
 		case <-c.port.Stopping():
-			return status, stack.ErrStopped
 		}
 	}
 }
@@ -104,6 +117,9 @@ func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error)
 // Force has the group go on with the members in reach; [view.Force] says what
 // that may cost. If ctx ends first, it may still take effect.
 func (c *Panel) Force(ctx context.Context) error {
+	if c.port == nil {
+		return errDetached
+	}
 	result := make(chan error, 1)
 	err := c.port.Post(ctx, func() {
 		if c.forcing != nil {

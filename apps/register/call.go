@@ -7,32 +7,37 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 const (
 	// maxInFlight bounds the operations that a replica has taken and not yet
-	// finished. Each call counts callWeight more, for its own bookkeeping.
+	// finished: once for calls that write, and once for calls that only read, so
+	// that writes stranded in a minority do not shut readers out. Each call
+	// counts callWeight more, for its own bookkeeping.
 	maxInFlight = 1 << 17
 	callWeight  = 7
 )
 
-// The states of a call. The caller and the stack race to move it on, and the
-// winner decides what the caller is told.
+// The states of a call. The caller and the stack race to end it, and the winner
+// decides what the caller is told.
 const (
-	waiting   = iota // nothing has left this process
-	sent             // its writes are with the group
-	finished         // the results stand
-	withdrawn        // the caller gave up while it was waiting
-	abandoned        // the caller gave up after it was sent
+	waiting = iota // nothing has left this process
+	sent           // its writes are with the group
+	ended
 )
 
 // A Call is a series of operations under way.
 type Call struct {
 	array   *Array
 	ops     []Op
-	results []Result // the stack's until the call has finished
+	room    *semaphore.Weighted
+	results []Result // the stack's working copy
 	state   atomic.Int32
+	outcome []Result // set before done is closed
 	done    chan struct{}
 }
 
@@ -63,47 +68,93 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	case ctx.Err() != nil:
 		return a.notApplied(ctx.Err())
 	}
-	if !a.room.TryAcquire(c.weight()) {
-		ctx, cancel := context.WithCancelCause(ctx)
-		defer cancel(nil)
-		defer context.AfterFunc(a.alive, func() { cancel(stack.ErrStopped) })()
-		if a.room.Acquire(ctx, c.weight()) != nil {
-			return a.notApplied(context.Cause(ctx))
-		}
+	c.room = a.readRoom
+	if a.keepsWrites(c) {
+		c.room = a.writeRoom
+	}
+	if err := a.awaitRoom(ctx, c); err != nil {
+		return a.notApplied(err)
 	}
 	if err := a.port.Post(ctx, func() { a.take(c) }); err != nil {
-		a.room.Release(c.weight())
+		c.room.Release(c.weight())
 		return a.notApplied(err)
+	}
+	return nil
+}
+
+// keepsWrites reports whether a call has writes that may go ahead. If they are
+// sure to be refused, it fails them here, so that they do not wait for room.
+func (a *Array) keepsWrites(c *Call) bool {
+	var refusal error
+	if s := a.currentStatus(); s.State == view.Minority || s.State == view.Blocked {
+		refusal = refuse(s)
+	}
+	for i, op := range c.ops {
+		if op.Kind != OpRead {
+			if refusal == nil {
+				return true
+			}
+			c.results[i].Err = refusal
+		}
+	}
+	return false
+}
+
+func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
+	if c.room.TryAcquire(c.weight()) {
+		return nil
+	}
+	waiting, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		select {
+		case <-a.port.Stopping():
+			stop()
+		case <-waiting.Done():
+		}
+	}()
+	if c.room.Acquire(waiting, c.weight()) != nil {
+		return cmp.Or(ctx.Err(), stack.ErrStopped)
 	}
 	return nil
 }
 
 func (c *Call) weight() int64 { return int64(len(c.ops)) + callWeight }
 
-// Done is closed when the replica has finished the call. If the stack stops or
-// [Call.Wait] gives up first, it may never be.
+// Done is closed when the call has ended, after which Wait returns at once. If
+// the stack stops, only Wait ends the calls that are left.
 func (c *Call) Done() <-chan struct{} { return c.done }
 
 // Wait returns one result for each operation. If ctx ends or the stack stops
 // first, it gives the call up, and the errors say whether it may still apply.
 func (c *Call) Wait(ctx context.Context) []Result {
-	if c.state.Load() == finished {
-		return c.results
+	if c.state.Load() != ended {
+		select {
+		case <-c.done:
+		case <-ctx.Done():
+			c.abort(ctx.Err())
+		case <-c.array.port.Stopping():
+			c.abort(cmp.Or(ctx.Err(), stack.ErrStopped))
+		}
 	}
-	select {
-	case <-c.done:
-	case <-ctx.Done():
-	case <-c.array.port.Stopping():
+	<-c.done
+	return c.outcome
+}
+
+// finish ends the call with its results, unless it has ended.
+func (c *Call) finish() {
+	if c.state.Swap(ended) != ended {
+		c.outcome = c.results
+		close(c.done)
 	}
-	cause := cmp.Or(ctx.Err(), stack.ErrStopped)
-	if !c.state.CompareAndSwap(waiting, withdrawn) {
-		c.state.CompareAndSwap(sent, abandoned)
+}
+
+// abort ends the call without results, unless it has ended.
+func (c *Call) abort(cause error) {
+	if was := c.state.Swap(ended); was != ended {
+		c.outcome = c.giveUp(was == sent, cause)
+		close(c.done)
 	}
-	state := c.state.Load()
-	if state == finished {
-		return c.results
-	}
-	return c.giveUp(state == abandoned, cause)
 }
 
 // giveUp returns the results of a call that has no answer.
@@ -119,19 +170,12 @@ func (c *Call) giveUp(wasSent bool, cause error) []Result {
 	return results
 }
 
-func (c *Call) finish() {
-	if c.state.CompareAndSwap(waiting, finished) || c.state.CompareAndSwap(sent, finished) {
-		close(c.done)
-	}
-}
+func refuse(s view.Status) error { return fmt.Errorf("%w: %s", ErrUnavailable, s.Reason) }
 
 // notApplied returns an ErrUnavailable that says why the replica is not serving,
 // if it is not.
 func (a *Array) notApplied(cause error) error {
-	a.mu.Lock()
-	reason := a.reason
-	a.mu.Unlock()
-	if reason != "" {
+	if reason := a.currentStatus().Reason; reason != "" {
 		return fmt.Errorf("%w: not applied (%w): %s", ErrUnavailable, cause, reason)
 	}
 	return fmt.Errorf("%w: not applied (%w); it is safe to try again", ErrUnavailable, cause)

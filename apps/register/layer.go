@@ -1,7 +1,6 @@
 package register
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"strconv"
@@ -30,19 +29,17 @@ var (
 // An Array is one replica of the registers. Its methods are safe for concurrent
 // use, except Spec and Attach, which are for the stack.
 type Array struct {
-	wanted int // the size asked for, or zero
-	port   *stack.Port
-	room   *semaphore.Weighted
-	alive  context.Context // ends when the stack stops
+	wanted              int // the size asked for, or zero
+	port                *stack.Port
+	readRoom, writeRoom *semaphore.Weighted
 
 	mu      sync.Mutex
 	summary Summary
-	reason  string // why the replica is not serving
+	status  view.Status // only the stack's goroutine changes it
 
 	// The rest belongs to the stack's goroutine.
 	contents  *contents // nil until the process has joined
 	restoring *restorer
-	state     view.State
 	congested bool
 	leaving   bool // calls are refused
 	holding   bool // a Shutdown waits for the calls that were sent
@@ -59,7 +56,10 @@ type Array struct {
 // New returns a replica with size registers. With size 0 it takes its group's
 // size, or DefaultSize if it founds the group.
 func New(size int) *Array {
-	return &Array{wanted: size, room: semaphore.NewWeighted(maxInFlight), reason: "the replica is starting"}
+	return &Array{
+		wanted: size, status: view.Status{Reason: "the replica is starting"},
+		readRoom: semaphore.NewWeighted(maxInFlight), writeRoom: semaphore.NewWeighted(maxInFlight),
+	}
 }
 
 // Spec implements [stack.Declarer].
@@ -79,9 +79,7 @@ func (a *Array) Attach(p *stack.Port) error {
 	if a.port != nil {
 		return errors.New("this array is already in a stack; create another")
 	}
-	alive, stop := context.WithCancel(context.Background())
-	a.port, a.alive, a.sender = p, alive, p.NewTask(a.send)
-	p.OnStop(stop)
+	a.port, a.sender = p, p.NewTask(a.send)
 	stack.OnUp(p, a.onApply)
 	stack.OnUp(p, a.onConfirm)
 	stack.OnUp(p, a.onReadable)
@@ -112,11 +110,11 @@ func (a *Array) take(c *Call) {
 
 func (a *Array) release(c *Call) {
 	c.finish()
-	a.room.Release(c.weight())
+	c.room.Release(c.weight())
 }
 
-func (a *Array) fail(c *Call, wasSent bool, cause error) {
-	c.results = c.giveUp(wasSent, cause)
+func (a *Array) fail(c *Call, cause error) {
+	c.abort(cause)
 	a.release(c)
 }
 
@@ -130,10 +128,11 @@ func (a *Array) send() {
 			writers, a.scratch = nil, a.scratch[:0]
 		}
 	}
-	for a.taken.Len() > 0 && (a.leaving || a.state != view.Joining && (!a.congested || a.state != view.Serving)) {
+	mustWait := a.status.State == view.Joining || a.status.State == view.Serving && a.congested
+	for a.taken.Len() > 0 && (a.leaving || !mustWait) {
 		c := a.taken.Pop()
 		if a.leaving {
-			a.fail(c, false, errLeaving)
+			a.fail(c, errLeaving)
 			continue
 		}
 		switch reads, writes := a.screen(c); {
@@ -153,7 +152,7 @@ func (a *Array) send() {
 		a.reading.Push(readers)
 		stack.Down(a.port, layers.Query{Ticket: a.answered + uint64(a.reading.Len())})
 	}
-	if a.holding && (a.state != view.Serving || a.unapplied.Len()+a.applied.Len()+a.reading.Len() == 0) {
+	if a.holding && (a.status.State != view.Serving || a.unapplied.Len()+a.applied.Len()+a.reading.Len() == 0) {
 		a.holding = false
 		stack.Down(a.port, stack.Shutdown{})
 	}
@@ -166,21 +165,20 @@ func (a *Array) screen(c *Call) (reads, writes bool) {
 		switch err := a.contents.check(op); {
 		case err != nil:
 			c.results[i].Err = err
+		case c.results[i].Err != nil:
 		case op.Kind == OpRead:
 			reads = true
-		case a.state == view.Serving:
+		case a.status.State == view.Serving:
 			writes = true
 		default:
 			if refusal == nil {
-				refusal = a.refusal()
+				refusal = refuse(a.status)
 			}
 			c.results[i].Err = refusal
 		}
 	}
 	return reads, writes
 }
-
-func (a *Array) refusal() error { return fmt.Errorf("%w: %s", ErrUnavailable, a.reason) }
 
 // run carries out those operations of a call that have not failed.
 func (a *Array) run(c *Call) {
@@ -217,7 +215,7 @@ func (a *Array) onConfirm(e layers.Confirm) {
 func (a *Array) onReadable(e layers.Readable) {
 	var refusal error
 	if e.Refused {
-		refusal = a.refusal()
+		refusal = refuse(a.status)
 	}
 	for ; a.answered < e.Ticket; a.answered++ {
 		for _, c := range a.reading.Pop() {
@@ -250,25 +248,30 @@ func (a *Array) onInstalled(e view.Installed) {
 }
 
 func (a *Array) onStatus(s view.Status) {
-	a.state = s.State
-	a.setReason(s.Reason)
+	a.setStatus(s)
 	a.sender.Schedule()
 	stack.Up(a.port, s)
 }
 
-func (a *Array) setReason(reason string) {
+func (a *Array) setStatus(s view.Status) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.reason = reason
+	a.status = s
+}
+
+func (a *Array) currentStatus() view.Status {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.status
 }
 
 func (a *Array) onExcluded(e view.Excluded) {
-	a.state, a.restoring = view.Joining, nil
-	a.setReason(errExcluded.Error())
+	a.restoring = nil
+	a.setStatus(view.Status{Reason: errExcluded.Error()})
 	for _, q := range []*queue.Queue[[]*Call]{&a.applied, &a.unapplied} {
 		for q.Len() > 0 {
 			for _, c := range q.Pop() {
-				a.fail(c, true, errExcluded)
+				a.fail(c, errExcluded)
 			}
 		}
 	}

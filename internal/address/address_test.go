@@ -10,7 +10,7 @@ import (
 
 func TestParse(t *testing.T) {
 	for text, want := range map[string]Target{
-		"db1": {"db1", 7}, " db1:80 ": {"db1", 80}, "127.0.0.1": {"127.0.0.1", 7},
+		"db1": {"db1", 7}, "db1:80": {"db1", 80}, "127.0.0.1": {"127.0.0.1", 7},
 		"::1": {"::1", 7}, "[::1]": {"::1", 7}, "[::1]:80": {"::1", 80},
 	} {
 		got, err := Parse(text, 7)

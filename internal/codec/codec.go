@@ -81,7 +81,7 @@ func (w *walker) value(depth int) error {
 	if err != nil {
 		return err
 	}
-	children := 0
+	var children int
 	switch {
 	case msgpcode.IsFixedMap(code) || code == msgpcode.Map16 || code == msgpcode.Map32:
 		children, err = w.dec.DecodeMapLen()

@@ -20,7 +20,7 @@ type donation struct {
 	attempt  uint64
 	state    io.Reader // nil until the snapshot is taken
 	checksum uint32
-	done     bool
+	done     bool // all is sent
 }
 
 func (d *donation) close() {
@@ -77,7 +77,6 @@ func (l *layer) sendChunks(d *donation, count int) {
 		msg.Push(uint64(d.checksum))
 		l.send(d.joiner, kind, d.attempt, msg)
 	}
-	l.endDonations(func(d *donation) bool { return d.done })
 }
 
 // readChunk returns io.EOF together with the last chunk. It tries a small

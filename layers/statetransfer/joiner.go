@@ -19,8 +19,11 @@ type reception struct {
 	checksum uint32
 }
 
-func (l *layer) request() {
-	donor := slices.MinFunc(l.view.Members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
+func (l *layer) donor() view.Member {
+	return slices.MinFunc(l.view.Members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
+}
+
+func (l *layer) request(donor view.Member) {
 	l.attempts++
 	l.receiving = &reception{donor: donor}
 	l.port.Log().Debug("asking for the state", "donor", donor.Name)
@@ -38,7 +41,7 @@ func (l *layer) onBegin(msg stack.Message) {
 
 func (l *layer) retry() {
 	l.port.Log().Warn("the snapshot arrived damaged; asking again", "donor", l.receiving.donor.Name)
-	l.request()
+	l.request(l.receiving.donor) // the same one, whose next snapshot cannot be behind this one
 }
 
 func (l *layer) onChunk(msg stack.Message, last bool) {
@@ -60,5 +63,6 @@ func (l *layer) onChunk(msg stack.Message, last bool) {
 	}
 	l.port.Log().Debug("restored", "donor", r.donor.Name, "bytes", r.bytes, "position", r.at.Position)
 	l.receiving = nil
+	l.send(r.donor.ID, kindDone, l.attempts, stack.Message{})
 	stack.EchoUp(l.port, totalorder.Restored{At: *r.at})
 }

@@ -28,6 +28,7 @@ const (
 	kindChunk   // then the checksum of all data so far, and the data
 	kindLast    // as kindChunk
 	kindCredit  // the donor may send one chunk more
+	kindDone    // the last chunk has arrived
 )
 
 const (
@@ -65,13 +66,13 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
 	p.Bound("donations", view.MaxMembers, func() int { return len(l.donations) })
 	stack.OnUp(p, l.onReceive)
-	stack.OnUp(p, func(totalorder.NeedState) { l.request() })
+	stack.OnUp(p, func(totalorder.NeedState) { l.request(l.donor()) })
 	stack.OnUp(p, func(e view.Installed) {
 		l.self, l.view = e.Self.ID, e.View
 		stack.Up(p, e)
 		if l.receiving != nil && !e.View.IsMember(l.receiving.donor.ID) {
 			p.Log().Info("the donor has gone; asking another", "donor", l.receiving.donor.Name)
-			l.request()
+			l.request(l.donor())
 		}
 		l.endDonations(func(d *donation) bool { return !e.View.Has(d.joiner) })
 	})
@@ -116,6 +117,8 @@ func (l *layer) onReceive(r layers.Receive) {
 		l.onRequest(r.From, attempt)
 	case kind == kindCredit:
 		l.onCredit(r.From, attempt)
+	case kind == kindDone:
+		l.endDonations(func(d *donation) bool { return d.joiner == r.From && d.attempt == attempt })
 	case kind == kindBegin && fromDonor:
 		l.onBegin(r.Msg)
 	case (kind == kindChunk || kind == kindLast) && fromDonor:

@@ -111,7 +111,7 @@ func (l *layer) greetAround() {
 			}
 		}
 	} else {
-		targets = append(far, l.outside.leader)
+		targets = append([]netip.AddrPort{l.outside.leader}, far...)
 		for _, s := range n.sightings {
 			targets = append(targets, s.From.Addr)
 		}

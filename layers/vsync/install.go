@@ -113,7 +113,7 @@ func (l *layer) onShutdown(stack.Shutdown) {
 
 // departIfDone lets a leaver go that has nobody to agree with.
 func (l *layer) departIfDone() {
-	if e := l.cur; l.leaving && (e == nil || !e.quorate() || len(e.peers) == 1) {
+	if e := l.cur; l.leaving && (e == nil || !e.quorate() || len(e.peers) == 1 && l.owed == 0 && e.me.delivered == e.me.held()) {
 		l.depart()
 	}
 }

@@ -158,7 +158,7 @@ func (l *layer) join(s *sighting) string {
 	}
 	l.makeOffer(this)
 	if !o.asked {
-		o.asked, o.founding.promise, o.founding.leader = true, 0, netip.AddrPort{}
+		o.asked, o.promise, o.leader = true, 0, netip.AddrPort{}
 		l.post(v.Leader().Addr, kindRequest, codec.Encode(request{
 			From: l.self, Group: v.Group, Number: v.Number,
 			Profile: l.profile, Expect: l.cfg.Expect, Founder: !l.neighbours.contacts.Seeded,

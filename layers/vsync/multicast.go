@@ -52,7 +52,9 @@ func (l *layer) pump() {
 				l.send(p, kindCast, c.Msg)
 			}
 		}
-		l.countAcks()
+		// A sole member's cast is safe already. A task delivers it, so that the
+		// turn ends even if each delivery is answered with a cast.
+		l.acker.Schedule()
 	}
 	l.setCongested(l.backlogCost > window || l.congested && l.backlogCost > window/2)
 	if l.leaving {
@@ -122,8 +124,7 @@ func (l *layer) onAck(from *peer, msg stack.Message) {
 		return
 	}
 	from.acked, from.lagTicks = seq, 0
-	l.countAcks()
-	l.pump()
+	l.acker.Schedule()
 }
 
 // countAcks moves the safe and stable marks of this process's own casts.
@@ -141,19 +142,20 @@ func (l *layer) countAcks() {
 	if safe := votes[len(votes)-e.View.Majority()]; safe > e.me.safe {
 		e.me.safe = safe
 		l.deliver(e.me, safe)
-		l.acker.Schedule()
 	}
 	e.stable = stable
 	e.me.trim(stable)
 }
 
-// sendAcks tells each peer, once for a whole turn's casts, what has arrived
-// from it, and what it may now deliver.
-func (l *layer) sendAcks() {
+// settleAcks runs once for a whole turn. It counts the acknowledgements that
+// have come, and tells each peer what has arrived from it and what it may deliver.
+func (l *layer) settleAcks() {
 	e := l.cur
 	if e == nil || e.wedged() {
 		return
 	}
+	l.countAcks()
+	l.pump()
 	for _, p := range e.peers {
 		if p == e.me {
 			continue

@@ -35,7 +35,7 @@ type layer struct {
 	self    view.Member
 	ticks   int
 	review  *stack.Task // runs reconsider
-	acker   *stack.Task // runs sendAcks
+	acker   *stack.Task // runs settleAcks
 
 	cur *epoch // nil while outside any view
 
@@ -77,7 +77,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		return fmt.Errorf("cannot expect %d members: a group has 1 to %d", l.cfg.Expect, view.MaxMembers)
 	}
 	l.port, l.profile = p, p.Profile()
-	l.review, l.acker = p.NewTask(l.reconsider), p.NewTask(l.sendAcks)
+	l.acker, l.review = p.NewTask(l.settleAcks), p.NewTask(l.reconsider)
 	p.Bound("bytes of casts waiting", layers.MaxBacklog, func() int { return l.backlogCost })
 	// A wedged process trims nothing, while a second window may come in.
 	p.Bound("bytes kept of one sender", 2*(window+codec.MaxCost), l.longestLog)

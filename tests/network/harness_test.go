@@ -50,8 +50,8 @@ func newGroup(t *testing.T) *group {
 	return &group{t: t, net: transport.Config{Bind: "127.0.0.1:0", Group: rand.Text()}}
 }
 
-// add starts a founder or, after that, a joiner. The extra layers go on the order.
-func (g *group) add(extra ...stack.Layer) *node {
+// declare returns a founder or, after that, a joiner. The extra layers go on the order.
+func (g *group) declare(extra ...stack.Layer) *node {
 	g.t.Helper()
 	var seeds []string
 	if len(g.nodes) > 0 {
@@ -66,6 +66,12 @@ func (g *group) add(extra ...stack.Layer) *node {
 	logger := slog.New(slog.NewTextHandler(g.t.Output(), nil))
 	n.Stack, err = stack.NewWith(stack.Options{Logger: logger}, append(layers, propagation.Atomic(), n.regs)...)
 	require.NoError(g.t, err)
+	return n
+}
+
+func (g *group) add(extra ...stack.Layer) *node {
+	g.t.Helper()
+	n := g.declare(extra...)
 	require.NoError(g.t, n.Start())
 	g.t.Cleanup(func() { _ = n.Close() })
 	g.nodes = append(g.nodes, n)

@@ -122,6 +122,8 @@ func TestCloseDuringBlockedCallsAnswersThemAllAndFreesThePort(t *testing.T) {
 	require.ErrorIs(t, n.regs.Write(context.Background(), 0, 1), stack.ErrStopped)
 	require.ErrorIs(t, n.panel.Force(context.Background()), stack.ErrStopped)
 
+	assert.NotEqual(t, view.Serving, n.panel.Status().State)
+
 	udp, err := net.ListenPacket("udp", addr)
 	require.NoError(t, err)
 	require.NoError(t, udp.Close())
@@ -189,4 +191,26 @@ func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 		}
 	}
 	assert.Equal(t, before, g.nodes[0].panel.Status().View, "nobody was suspected")
+}
+
+func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
+	t.Parallel()
+	n, ctx := newGroup(t).declare(), patient(t)
+	gone, cancel := context.WithCancel(ctx)
+	call := n.regs.Go(gone, register.Op{})
+	cancel()
+	require.ErrorIs(t, call.Wait(gone)[0].Err, context.Canceled)
+	require.ErrorIs(t, call.Wait(context.Background())[0].Err, context.Canceled, "a second Wait")
+
+	ops := make([]register.Op, register.MaxOps)
+	for range 31 {
+		n.regs.Go(ctx, ops...)
+	}
+	blocked := make(chan error)
+	go func() { blocked <- n.regs.Go(ctx, ops...).Wait(ctx)[0].Err }()
+	require.NoError(t, n.Close())
+	require.ErrorIs(t, <-blocked, stack.ErrStopped)
+
+	require.ErrorContains(t, register.New(0).Write(ctx, 0, 0), "in no stack")
+	require.ErrorContains(t, control.New().Force(ctx), "in no stack")
 }

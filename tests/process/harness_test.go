@@ -25,6 +25,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/tests/internal/sources"
 )
 
 // patience is how long a test waits for something that must happen. It is no
@@ -102,6 +104,7 @@ type proc struct {
 
 func launch(t testing.TB, stdin io.Reader, argv ...string) *proc {
 	t.Helper()
+	sources.Depend(t)
 	p := &proc{t: t, cmd: exec.Command(argv[0], argv[1:]...), exited: make(chan struct{})}
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, &p.stdout, &p.stderr
 	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PILHA_") })

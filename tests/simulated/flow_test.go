@@ -1,16 +1,20 @@
 package simulated
 
 import (
+	"context"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
 )
 
 // A withholder swallows snapshots.
@@ -86,4 +90,59 @@ func TestALayerThatIgnoresCongestionFailsItsOwnStack(t *testing.T) {
 	m.Wake()
 	g.Run(time.Second)
 	assert.ErrorContains(t, m.Err(), "must heed layers.Congestion")
+}
+
+// A chatterbox answers each delivery with a message of its own.
+type chatterbox struct{ *talker }
+
+func (c chatterbox) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(d layers.Deliver) { c.answer(); stack.Up(p, d) })
+	stack.OnUp(p, func(d totalorder.Deliver) { c.answer(); stack.Up(p, d) })
+	return nil
+}
+
+func (c chatterbox) answer() {
+	if c.sent < 5000 {
+		c.say(1, 1000)
+	}
+}
+
+func TestATurnEndsInAGroupOfOneThatAnswersItself(t *testing.T) {
+	t.Parallel()
+	for _, ordered := range []bool{true, false} {
+		a := &talker{ordered: ordered}
+		g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
+			if ordered {
+				return orderedStack(m, chatterbox{a}, a)
+			}
+			return fifoStack(m, chatterbox{a}, a)
+		})
+		m := g.Start(sim.Command{Name: "a"})
+		require.True(t, g.Settle(time.Minute))
+		require.NoError(t, a.port.Post(expired, func() { a.say(200, 1000) }))
+		m.Wake()
+		g.RunUntil(time.Second, func() bool { return a.delivered > 0 })
+		assert.Equal(t, 200, a.delivered)
+		g.Run(time.Second)
+		assert.Equal(t, 5000, a.delivered)
+	}
+}
+
+func TestStrandedWritesDoNotShutReadersOutOfAMinority(t *testing.T) {
+	scenario(t, "besteffort", 1, func(w *world) {
+		w.found("a b c")
+		w.expect("c", add(1), 1)
+		w.Partition(words("c"), words("a b"))
+		for _, size := range append(slices.Repeat([]int{register.MaxOps}, 31), 3872) { // all the room that there is
+			w.arrays["c"].Go(w.t.Context(), slices.Repeat([]register.Op{add(1)}, size)...)
+			w.Member("c").Wake()
+		}
+		w.until("c to notice", func() bool { return w.state("c") == view.Minority })
+		ctx, cancel := context.WithTimeout(w.t.Context(), time.Minute)
+		defer cancel()
+		call := w.arrays["c"].Go(ctx, add(1), read)
+		w.Member("c").Wake()
+		require.ErrorContains(w.t, w.result(call).Err, "unavailable: no majority")
+		assert.Equal(w.t, register.Result{Value: 1}, call.Wait(ctx)[1])
+	})
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -51,6 +52,7 @@ func TestSweep(t *testing.T) {
 		require.NoError(t, err)
 		return
 	}
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // a third faster
 	var (
 		next     atomic.Uint64
 		failures atomic.Int32

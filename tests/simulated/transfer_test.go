@@ -140,3 +140,39 @@ func (v *vandal) Attach(p *stack.Port) error {
 	})
 	return nil
 }
+
+func TestALeavingDonorWaitsForItsLastChunkToArrive(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.ballast = 4 << 20
+		w.Addr("c")
+		w.found("a b c")
+		w.Delay("c", "d", 5*time.Millisecond)
+		w.When("c", donating, w.Member("c").Leave)
+		w.join("d", "a")
+		w.until("c to leave", func() bool { return !w.Member("c").Up() })
+		w.settle(": a b d")
+		assert.Equal(w.t, 1, w.talkers["d"].restores)
+	})
+}
+
+func TestAJoinerReplaysItsQueueOverManyTurns(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.Addr("c")
+		w.found("a b c")
+		w.When("c", donating, func() { w.Cut("c", "d") })
+		d := w.join("d", "a")
+		w.until("the transfer to begin", func() bool { return w.Steps()[donating] == 1 })
+		stop := w.every(time.Millisecond, func() { w.say("b", 100, 8) })
+		w.Run(200 * time.Millisecond)
+		w.Mend("c", "d")
+		before, most := 0, 0
+		w.until("d to serve", func() bool {
+			before, most = w.talkers["d"].delivered, max(most, w.talkers["d"].delivered-before)
+			return d.Status.State == view.Serving
+		})
+		stop()
+		assert.Greater(w.t, before, 10_000)
+		assert.Less(w.t, most, 1000, "deliveries in one turn")
+		w.drain()
+	})
+}

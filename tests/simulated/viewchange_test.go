@@ -266,3 +266,17 @@ func TestThirtyTwoJoinAtOnce(t *testing.T) {
 		w.expect("m30", add(1), 1)
 	})
 }
+
+func TestALeaversLastBroadcastSurvivesAnotherViewChange(t *testing.T) {
+	scenario(t, "talk", 20, func(w *world) {
+		w.grow("a b c d")
+		w.When("a", "vsync: prepare", func() {
+			w.say("b", 1, 8)
+			w.Member("b").Leave()
+		})
+		w.Member("d").Crash()
+		w.until("b to leave", func() bool { return !w.Member("b").Up() })
+		w.settle(": a c")
+		assert.Equal(w.t, 1, w.talkers["c"].delivered)
+	})
+}

@@ -88,7 +88,7 @@ func (w *world) join(name, seeds string) *sim.Member {
 	return w.Start(sim.Command{Name: name, Seeds: words(seeds)})
 }
 
-func (w *world) restart(name string) *sim.Member { return w.Start(w.Member(name).Command) }
+func (w *world) restart(name string) { w.Start(w.Member(name).Command) }
 
 func (w *world) crash(name string) func() { return func() { w.Member(name).Crash() } }
 

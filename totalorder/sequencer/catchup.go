@@ -18,8 +18,14 @@ import (
 // ends.
 const queueBase = 32 << 20
 
-// catchUp is a joiner's state between its admission and its restore.
+// replayStep is by how many messages, at least, a joiner's queue shrinks in each
+// turn after the restore. All at once might take long enough to look like a crash.
+const replayStep = 256
+
+// catchUp is a joiner's state from its admission until it delivers as messages come.
 type catchUp struct {
+	restored bool
+	arrived  uint64 // messages queued since the last step of the replay
 	queue    queue.Queue[batch]
 	cost     int64
 	received int64
@@ -43,8 +49,13 @@ func (l *layer) onCapture(totalorder.Capture) {
 }
 
 func (l *layer) postpone(b batch) {
-	l.catchUp.queue.Push(b)
-	l.catchUp.cost += int64(b.cost())
+	c := l.catchUp
+	c.queue.Push(b)
+	if c.restored {
+		c.arrived += b.count
+		return
+	}
+	c.cost += int64(b.cost())
 	l.pace()
 }
 
@@ -92,20 +103,36 @@ func (l *layer) onRestored(e totalorder.Restored) {
 		l.port.Fail(fmt.Errorf("the donor's checkpoint: %w", err))
 		return
 	}
-	l.catchUp = nil
 	l.delivered = tally{e.At.Position, map[view.ID]uint64{}}
 	for _, s := range table {
 		l.delivered.sent[s.Sender] = s.Count
 	}
-	for c.queue.Len() > 0 {
-		b := c.queue.Pop()
-		l.deliver(&b)
-	}
+	c.restored = true
 	if c.holding {
 		stack.Down(l.port, layers.Hold{})
 	}
+	l.replayer.Schedule()
+}
+
+// replay delivers a step more than has arrived, so it ends however fast the
+// group writes; the senders wait for its acknowledgements as for anyone's.
+func (l *layer) replay() {
+	c := l.catchUp
+	if c == nil || !c.restored {
+		return
+	}
+	for done := uint64(0); c.queue.Len() > 0 && done < c.arrived+replayStep; {
+		b := c.queue.Pop()
+		done += b.count
+		l.deliver(&b)
+	}
+	if c.arrived = 0; c.queue.Len() > 0 {
+		l.replayer.Schedule()
+		return
+	}
+	l.catchUp = nil
 	if c.caughtUp != nil {
 		stack.Down(l.port, *c.caughtUp)
 	}
-	l.resubmit()
+	l.sender.Schedule()
 }

@@ -1,7 +1,6 @@
 package sequencer
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 
@@ -11,15 +10,6 @@ import (
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
-)
-
-const (
-	// batchSize is where a batch is closed. One large message may pass it.
-	batchSize = 64 << 10
-	// A sender is congested once its undelivered batches pass its share of
-	// groupWindow, or maxWindow. That bounds what waits at the leader.
-	groupWindow = 16 << 20
-	maxWindow   = 2 << 20
 )
 
 // A tally says how far the sequence has come.
@@ -33,21 +23,16 @@ func (t *tally) count(b *batch) {
 }
 
 type layer struct {
-	port *stack.Port
-	seal *stack.Task
-	self view.ID
-	view view.View // zero while outside
+	port     *stack.Port
+	sender   *stack.Task // runs send
+	replayer *stack.Task // runs replay
+	self     view.ID
+	view     view.View // zero while outside
 
 	delivered tally
 	ordered   tally // on the leader: with the batches that are cast and not yet delivered
 
-	// This process's own broadcasts.
-	open      batch
-	sizeHint  int
-	pending   queue.Queue[batch] // sealed, and not delivered yet
-	cost      int                // of pending
-	congested bool
-
+	outbox
 	catchUp *catchUp // nil unless the process waits for its state
 }
 
@@ -64,20 +49,32 @@ func (*layer) Spec() stack.Spec {
 }
 
 func (l *layer) Attach(p *stack.Port) error {
-	l.port, l.seal = p, p.NewTask(l.sealBatch)
+	l.port, l.replayer, l.sender = p, p.NewTask(l.replay), p.NewTask(l.send)
 	p.Bound("bytes of own broadcasts", layers.MaxBacklog+codec.MaxCost, func() int { return l.cost })
 	stack.OnDown(p, l.onBroadcast)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
-	// The leader cannot slow down by itself; the senders' windows do it.
-	stack.OnUp(p, func(layers.Congestion) {})
+	stack.OnUp(p, func(c layers.Congestion) {
+		l.congestedBelow = c.Full
+		l.checkWindow()
+	})
+	stack.OnUp(p, func(s view.Status) {
+		l.serving = s.State == view.Serving
+		l.sender.Schedule()
+		stack.Up(p, s)
+	})
+	stack.OnDown(p, func(stack.Shutdown) {
+		l.leaving = true
+		l.sender.Schedule()
+	})
 	stack.OnDown(p, func(s layers.Send) {
 		s.Msg.Push(layers.Passing)
 		stack.Down(p, s)
 	})
 	stack.OnDown(p, func(c layers.Cast) {
+		l.castsPass = true
 		c.Msg.Push(layers.Passing)
 		stack.Down(p, c)
 	})
@@ -86,53 +83,6 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.onRestoring)
 	stack.OnDown(p, l.onRestored)
 	return nil
-}
-
-func (l *layer) onBroadcast(b totalorder.Broadcast) {
-	size := b.Msg.Len()
-	switch {
-	case size > layers.MaxPayload+layers.MaxHeaders:
-		l.port.Fail(fmt.Errorf("a broadcast of %d bytes is over the limit of %d", size, layers.MaxPayload))
-		return
-	case l.cost > layers.MaxBacklog:
-		l.port.Fail(errors.New("too many broadcasts are waiting; the layer above must heed layers.Congestion"))
-		return
-	case l.self == 0:
-		return
-	case len(l.open.data)+size > batchSize:
-		l.sealBatch()
-	}
-	if l.open.count == 0 {
-		l.open.data = make([]byte, 0, max(size+8, l.sizeHint))
-		l.seal.Schedule()
-	}
-	l.open.add(&b.Msg)
-}
-
-func (l *layer) sealBatch() {
-	b := l.open
-	if b.count == 0 {
-		return
-	}
-	l.open, l.sizeHint = batch{first: b.first + b.count}, min(len(b.data), batchSize)
-	l.pending.Push(b)
-	l.cost += b.cost()
-	l.submit(&b)
-	l.checkWindow()
-}
-
-func (l *layer) submit(b *batch) {
-	if l.view.Serves() && l.catchUp == nil {
-		stack.Down(l.port, layers.Send{To: l.view.Leader().ID, Msg: b.message(kindSubmit)})
-	}
-}
-
-func (l *layer) checkWindow() {
-	window := min(maxWindow, groupWindow/max(1, len(l.view.Members)))
-	if full := l.cost > window; full != l.congested {
-		l.congested = full
-		stack.Up(l.port, layers.Congestion{Full: full})
-	}
 }
 
 func (l *layer) onReceive(r layers.Receive) {
@@ -191,10 +141,8 @@ func (l *layer) deliver(b *batch) {
 		msg, rest, _ = next(rest)
 		stack.Up(l.port, totalorder.Deliver{Position: b.position + i + 1, From: b.sender, Msg: stack.NewMessage(msg)})
 	}
-	if b.sender == l.self && l.pending.Len() > 0 {
-		own := l.pending.Pop()
-		l.cost -= own.cost()
-		l.checkWindow()
+	if b.sender == l.self {
+		l.retire()
 	}
 }
 
@@ -208,19 +156,14 @@ func (l *layer) onInstalled(e view.Installed) {
 		l.catchUp = &catchUp{}
 		stack.Up(l.port, totalorder.NeedState{})
 	}
-	l.resubmit()
-}
-
-func (l *layer) resubmit() {
-	for i := range l.pending.Len() {
-		l.submit(l.pending.At(i))
-	}
+	l.submitted = 0
+	l.sender.Schedule()
 	l.checkWindow()
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
 	l.self, l.view, l.catchUp = 0, view.View{}, nil
-	l.open, l.pending, l.cost = batch{}, queue.Queue[batch]{}, 0
+	l.open, l.pending, l.submitted, l.cost = batch{}, queue.Queue[batch]{}, 0, 0
 	stack.Up(l.port, e)
 	l.checkWindow()
 }
