@@ -50,7 +50,13 @@ func (s *Stack) fireTimers() {
 	for s.failure == nil && len(s.timers) > 0 && !s.timers[0].due.After(s.now) {
 		t := s.timers[0]
 		if t.period > 0 {
-			t.Every(t.period)
+			// Keeping to the beat lets timers that started together share their
+			// wake-ups, which are most of what an idle process costs.
+			late := s.now.Sub(t.due)
+			if late >= t.period/2 {
+				late = 0
+			}
+			t.set(t.period-late, t.period)
 		} else {
 			t.Stop()
 		}

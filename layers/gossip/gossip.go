@@ -33,9 +33,8 @@ const (
 	// Memberlist does not heal a long partition by itself.
 	retryEvery     = time.Second
 	resolveTimeout = 2 * time.Second
-	// settledRetries is how many retries pass between lookups once other
-	// processes have been found.
-	settledRetries = 10
+	// settledEvery takes its place while there is nobody to look for.
+	settledEvery = 10 * time.Second
 )
 
 // Config sets up the layer.
@@ -111,10 +110,11 @@ func (l *layer) start(b layers.Bound) error {
 	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
 	c.Label, c.Transport, c.Events = b.Group, l.network, l.roster
 	c.Logger = log.New(debugLog{l.port}, "", 0)
-	// These give a process up after about 1.2 s. A wrong verdict costs nothing
+	// These give a process up after about 2 s. A wrong verdict costs nothing
 	// while the process's reliable link still works.
-	c.ProbeInterval, c.ProbeTimeout = 250*time.Millisecond, 125*time.Millisecond
-	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 2, 4
+	c.ProbeInterval, c.ProbeTimeout = 500*time.Millisecond, 200*time.Millisecond
+	c.GossipInterval = c.ProbeInterval
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 4
 	c.TCPTimeout, c.EnableCompression = 2*time.Second, false
 	var err error
 	if l.list, err = memberlist.Create(c); err != nil {
@@ -141,9 +141,13 @@ func (l *layer) stop() {
 }
 
 // pause waits for the next retry or a signal, and reports false at the end.
-func pause(ctx context.Context, signal <-chan struct{}) bool {
+func pause(ctx context.Context, searching bool, signal <-chan struct{}) bool {
+	wait := settledEvery
+	if searching {
+		wait = retryEvery
+	}
 	select {
-	case <-time.After(retryEvery):
+	case <-time.After(wait):
 	case <-signal:
 	case <-ctx.Done():
 	}
@@ -153,10 +157,7 @@ func pause(ctx context.Context, signal <-chan struct{}) bool {
 func (l *layer) resolve(ctx context.Context) {
 	addrs, problems := make([][]netip.AddrPort, len(l.seeds)), make([]string, len(l.seeds))
 	var mu sync.Mutex
-	for retry := 0; len(l.seeds) > 0 && (retry == 0 || pause(ctx, nil)); retry++ {
-		if retry%settledRetries != 0 && !l.roster.lonely() {
-			continue
-		}
+	for again := len(l.seeds) > 0; again; again = pause(ctx, l.roster.lonely(), nil) {
 		var lookups sync.WaitGroup
 		for i, seed := range l.seeds {
 			// Side by side, so that a name that hangs does not hide the others.
@@ -180,7 +181,7 @@ func (l *layer) resolve(ctx context.Context) {
 }
 
 func (l *layer) redial(ctx context.Context) {
-	for pause(ctx, l.roster.wanted) {
+	for pause(ctx, len(l.roster.missing()) > 0, l.roster.wanted) {
 		for _, addr := range l.roster.missing() {
 			if ctx.Err() == nil && slices.Contains(l.roster.missing(), addr) { // an earlier one may have brought it
 				_, _ = l.list.Join([]string{addr.String()}) // the layer above says who is unreachable

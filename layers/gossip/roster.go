@@ -65,6 +65,7 @@ func (r *roster) NotifyLeave(n *memberlist.Node) {
 	if known && !slices.Contains(r.addresses(), addr) {
 		r.dead = append(r.dead[max(0, len(r.dead)+1-maxAlive):], addr)
 		signal(r.news)
+		signal(r.wanted)
 	}
 }
 

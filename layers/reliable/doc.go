@@ -13,7 +13,7 @@
 // detector. A peer is suspected:
 //
 //   - at once, if nothing listens at its address, or another incarnation does;
-//   - after 600 ms without an acknowledgement, if gossip also believes it dead;
-//   - after 3 s without one in any case, which catches what gossip cannot see:
+//   - after about 1 s without an acknowledgement, if gossip also believes it dead;
+//   - after about 3 s without one in any case, which catches what gossip cannot see:
 //     a single broken link, or a process that answers probes but is stuck.
 package reliable

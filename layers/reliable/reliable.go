@@ -20,9 +20,9 @@ const (
 )
 
 const (
-	tick          = 200 * time.Millisecond
-	rumouredTicks = 3  // of silence, before a peer that gossip has given up is suspected
-	silentTicks   = 15 // of silence, before any peer is
+	tick          = 400 * time.Millisecond
+	rumouredTicks = 2 // of silence, before a peer that gossip has given up is suspected
+	silentTicks   = 7 // of silence, before any peer is
 
 	// maxGuests bounds the links opened by peers that are not listed yet. They
 	// are those who have seen the next view first.

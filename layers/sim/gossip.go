@@ -9,7 +9,7 @@ import (
 )
 
 // rumourAfter is how long simulated gossip takes to give a process up.
-const rumourAfter = 1200 * time.Millisecond
+const rumourAfter = 2 * time.Second
 
 // gossipState models what memberlist tells a process, not how it finds out:
 // addresses spread from neighbour to neighbour, and one that answers neither

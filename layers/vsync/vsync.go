@@ -83,6 +83,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	p.Bound("bytes kept of one sender", 2*(window+codec.MaxCost), l.longestLog)
 	p.Bound("sightings", maxSightings, func() int { return len(l.neighbours.sightings) })
 	timer := p.NewTimer(l.onTick)
+	p.OnStart(func() error { timer.Every(tick); return nil })
 	stack.OnUp(p, func(e layers.Bound) {
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
 		if l.self.Name == "" {
@@ -90,7 +91,6 @@ func (l *layer) Attach(p *stack.Port) error {
 		}
 		l.neighbours.process = l.random()
 		l.reincarnate()
-		timer.Every(tick)
 		l.review.Schedule()
 	})
 	stack.OnUp(p, l.onContacts)
