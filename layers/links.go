@@ -11,13 +11,15 @@ import (
 // Bound travels up once, before any other event, with the address at which
 // others reach this process.
 type Bound struct {
-	Addr  netip.AddrPort
-	Group string // the name of the group whose traffic is let in
+	Addr netip.AddrPort
 	// Packets and Streams are the rest of the port, for a discovery protocol:
 	// its UDP socket, and the TCP connections that are not the transport's.
 	// Both are nil in the simulator.
 	Packets net.PacketConn
 	Streams <-chan net.Conn
+	// Key is for that protocol to seal its traffic with. Only processes with the
+	// same group name and secret have the same one.
+	Key []byte
 }
 
 // A Datagram travels down to be sent to Peer, and up when it has come from
@@ -43,7 +45,7 @@ type Cause int
 const (
 	Broken  Cause = iota // the link failed or could not be made; the peer may be well
 	Vacant               // nothing listens at the address
-	Foreign              // what listens there has another group name or wire version
+	Foreign              // what listens there has another group name, key or wire version
 )
 
 // Contacts travels up at the start and whenever it changes. It lists addresses

@@ -20,6 +20,8 @@ const (
 	// counts callWeight more, for its own bookkeeping.
 	maxInFlight = 1 << 17
 	callWeight  = 7
+	// maxWaiting bounds the operations that wait for room among those.
+	maxWaiting = 1 << 20
 )
 
 // The states of a call. The caller and the stack race to end it, and the winner
@@ -73,7 +75,7 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 		c.room = a.writeRoom
 	}
 	if err := a.awaitRoom(ctx, c); err != nil {
-		return a.notApplied(err)
+		return err
 	}
 	if err := a.port.Post(ctx, func() { a.take(c) }); err != nil {
 		c.room.Release(c.weight())
@@ -104,6 +106,10 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 	if c.room.TryAcquire(c.weight()) {
 		return nil
 	}
+	defer a.queued.Add(-c.weight())
+	if a.queued.Add(c.weight()) > maxWaiting {
+		return fmt.Errorf("%w: over %d operations are waiting at this replica; send fewer at a time", ErrLimit, maxWaiting)
+	}
 	waiting, stop := context.WithCancel(ctx)
 	defer stop()
 	go func() {
@@ -114,7 +120,7 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 		}
 	}()
 	if c.room.Acquire(waiting, c.weight()) != nil {
-		return cmp.Or(ctx.Err(), stack.ErrStopped)
+		return a.notApplied(cmp.Or(ctx.Err(), stack.ErrStopped))
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
 
@@ -32,6 +33,7 @@ type Array struct {
 	wanted              int // the size asked for, or zero
 	port                *stack.Port
 	readRoom, writeRoom *semaphore.Weighted
+	queued              atomic.Int64 // the weight of the calls that wait for room
 
 	mu      sync.Mutex
 	summary Summary
@@ -190,7 +192,9 @@ func (a *Array) run(c *Call) {
 }
 
 func (a *Array) onApply(e layers.Apply) {
-	if e.Own {
+	if e.Own && a.unapplied.Len() == 0 {
+		a.port.Fail(errors.New("an update came back that this replica never sent"))
+	} else if e.Own {
 		// The calls hold the same writes as the message, with their reads between.
 		calls := a.unapplied.Pop()
 		for _, c := range calls {

@@ -27,7 +27,8 @@ const (
 var (
 	// ErrRange means an index outside the array, or a sum that overflows.
 	ErrRange = errors.New("range")
-	// ErrLimit means a call with more than MaxOps operations.
+	// ErrLimit means a call with more than MaxOps operations, or one made while
+	// about a million wait already. It was not applied.
 	ErrLimit = errors.New("limit")
 	// ErrUnavailable means that the operation was not applied and never will
 	// be. It is safe to try again, on any replica.

@@ -57,12 +57,12 @@ func (f *flags) size() int {
 	return *f.Registers
 }
 
-// Validate is called by the flag parser.
-func (f *flags) Validate() error {
+// Check says what is wrong with the flags.
+func (f *flags) Check() error {
 	if f.Registers != nil && (*f.Registers < 1 || *f.Registers > register.MaxSize) {
 		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
 	}
-	return f.Check()
+	return f.Flags.Check()
 }
 
 func main() {

@@ -3,6 +3,8 @@ package console
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -11,67 +13,111 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/pilha-go/pilha/internal/accept"
 )
 
 const (
 	// MaxClients bounds the connections to a client port.
 	MaxClients = 1024
+	// maxRefusals bounds those beyond that which are being told so.
+	maxRefusals = 64
+	// greetingTime is how long a client has for its TLS handshake and its AUTH.
+	greetingTime = 10 * time.Second
 	// lingerTime is how long a connection that is being closed gets for its
 	// last replies.
 	lingerTime = time.Second
 )
 
+// A Port is how a client port treats its connections.
+type Port struct {
+	Open     func() Session
+	Password string      // if set, a connection must AUTH before anything else
+	TLS      *tls.Config // if set, connections use TLS
+}
+
 // Serve answers the connections to ln, each with a session of its own, until
 // ctx ends. It then closes ln, and returns when all connections have ended.
-func Serve(ctx context.Context, ln net.Listener, open func() Session) {
+func (p Port) Serve(ctx context.Context, ln net.Listener) {
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 	var conns sync.WaitGroup
 	defer conns.Wait()
-	slots := make(chan struct{}, MaxClients)
-	for {
-		conn, err := ln.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil { // most likely out of file descriptors, which passes
-			slog.Warn("cannot accept a client", "err", err)
-			select {
-			case <-time.After(time.Second):
-			case <-ctx.Done():
-			}
-			continue
-		}
+	clients, refusals := make(chan struct{}, MaxClients), make(chan struct{}, maxRefusals)
+	// try handles conn on a goroutine of its own, if there is a slot for it.
+	try := func(slots chan struct{}, conn net.Conn, handle func(context.Context, net.Conn)) bool {
 		select {
 		case slots <- struct{}{}:
-			conns.Go(func() {
-				serve(ctx, conn, open())
-				<-slots
-			})
 		default:
-			// A new connection's send buffer is empty, so this does not block.
-			_, _ = fmt.Fprintf(conn, "ERR limit: the server has %d clients already; close one, or try another replica\n", MaxClients)
+			return false
+		}
+		conns.Go(func() {
+			if p.TLS != nil {
+				handle(ctx, tls.Server(conn, p.TLS))
+			} else {
+				handle(ctx, conn)
+			}
+			_ = conn.Close()
+			<-slots
+		})
+		return true
+	}
+	accept.Loop(ctx, ln, slog.Default(), func(conn net.Conn) {
+		if !try(clients, conn, p.serve) && !try(refusals, conn, refuse) {
 			_ = conn.Close()
 		}
-	}
+	})
 }
 
-func serve(ctx context.Context, conn net.Conn, s Session) {
-	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() {
-		_ = conn.SetReadDeadline(time.Now())
-		_ = conn.SetWriteDeadline(time.Now().Add(lingerTime))
-	})()
-	var out Replies
-	if err := run(ctx, &lineReader{in: conn}, conn, s, &out, refuseHTTP()); err != nil {
-		slog.Debug("a client's connection has ended", "from", conn.RemoteAddr(), "why", err)
-		return
-	}
-	// Closing with input unread would reset the connection, and with it the
-	// replies that the client has not read yet.
+func refuse(_ context.Context, conn net.Conn) {
+	_ = conn.SetDeadline(time.Now().Add(lingerTime))
+	_, _ = fmt.Fprintf(conn, "ERR limit: the server has %d clients already; close one, or try another replica\n", MaxClients)
+	linger(conn)
+}
+
+// linger lets the client finish. Closing with input unread would reset the
+// connection, and with it the replies that the client has not read yet.
+func linger(conn net.Conn) {
 	if half, ok := conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
 		_ = conn.SetReadDeadline(time.Now().Add(lingerTime))
 		_, _ = io.Copy(io.Discard, conn)
 	}
+}
+
+func (p Port) serve(ctx context.Context, conn net.Conn) {
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.SetReadDeadline(time.Now())
+		_ = conn.SetWriteDeadline(time.Now().Add(lingerTime))
+	})()
+	stranger := time.AfterFunc(greetingTime, func() { _ = conn.SetDeadline(time.Now()) })
+	defer stranger.Stop()
+	var err error
+	if secure, ok := conn.(*tls.Conn); ok {
+		err = handshake(ctx, secure)
+	}
+	s := p.Open()
+	if p.Password != "" {
+		s = &gate{Session: s, password: sha256.Sum256([]byte(p.Password)), opened: func() { stranger.Stop() }}
+	} else {
+		stranger.Stop()
+	}
+	if err == nil {
+		err = run(ctx, &lineReader{in: conn}, conn, s, &Replies{}, refuseHTTP())
+	}
+	if err != nil {
+		slog.Debug("a client's connection has ended", "from", conn.RemoteAddr(), "why", err)
+		return
+	}
+	linger(conn)
+}
+
+// handshake tells a client that has not tried TLS what is wrong, in the clear.
+func handshake(ctx context.Context, conn *tls.Conn) error {
+	err := conn.HandshakeContext(ctx)
+	if plain := (tls.RecordHeaderError{}); errors.As(err, &plain) && plain.Conn != nil {
+		_, _ = io.WriteString(plain.Conn, "ERR auth: this port speaks TLS\n")
+		linger(plain.Conn)
+	}
+	return err
 }
 
 var errHTTP = errors.New("it sent an HTTP request")

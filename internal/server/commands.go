@@ -19,6 +19,7 @@ var groupCommands = []Command{
 	{[]string{"VIEW", "VISTA"}, "", "the group's members, oldest first"},
 	{[]string{"STACK"}, "", "this server's layers, bottom first"},
 	{[]string{"FORCE"}, "[YES]", "go on without a majority that is lost for good"},
+	{[]string{"AUTH"}, "password", "log in, on a client port that has a password"},
 	{[]string{"PING"}, "", "answers PONG"},
 	{[]string{"HELP"}, "", "this list"},
 	{[]string{"QUIT", "SAIR"}, "", "end this session"},
@@ -63,6 +64,8 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 		err = r.force(ctx, args)
 	case "KILL", "START":
 		err = s.host.killOrStart(ctx, c.Verbs[0], args)
+	case "AUTH":
+		err = errors.New("auth: no password is needed here")
 	case "PING":
 		reply = "PONG"
 	case "HELP":

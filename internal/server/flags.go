@@ -24,24 +24,34 @@ const maxReplicas = 16
 
 // Flags are those that all servers share.
 type Flags struct {
-	Name      string        `help:"Shown in views and logs. Default: the advertised address."`
-	Bind      string        `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
-	Advertise string        `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
-	Join      []string      `placeholder:"ADDR" help:"Any members, by address or DNS name; retried for ever."`
-	Expect    int           `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
-	Group     string        `default:"pilha" help:"Traffic from a group of another name is refused."`
-	Listen    string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
-	Timeout   time.Duration `default:"10s" help:"Every request is answered within this time."`
-	Replicas  int           `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
-	Insecure  bool          `help:"Allow --bind and --listen beyond loopback, open to anyone who can reach them."`
-	Verbose   bool          `help:"Log the protocols' steps."`
+	Name         string        `help:"Shown in views and logs. Default: the advertised address."`
+	Bind         string        `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
+	Advertise    string        `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
+	Join         []string      `placeholder:"ADDR" help:"Any members, by address or DNS name; retried for ever."`
+	Expect       int           `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
+	Group        string        `default:"pilha" help:"Traffic from a group of another name is refused."`
+	Listen       string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
+	Timeout      time.Duration `default:"10s" help:"Every request is answered within this time."`
+	Replicas     int           `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
+	KeyFile      string        `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
+	PasswordFile string        `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
+	TLSCert      string        `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
+	TLSKey       string        `name:"tls-key" placeholder:"FILE" help:"Its private key."`
+	Insecure     bool          `help:"Allow --bind beyond loopback without a key, and --listen there without a password."`
+	Verbose      bool          `help:"Log the protocols' steps."`
+
+	Command string `arg:"" optional:"" help:"keygen prints a new key for --key-file. With no command, the server runs."`
 }
 
 // Parse fills in cli, a struct that embeds Flags, from the command line and the
 // environment. On wrong usage it says why and exits.
-func Parse[T any](cli *T, name, description string) {
+func Parse(cli interface{ Check() error }, name, description string) {
 	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"))
-	if _, err := parser.Parse(os.Args[1:]); err != nil {
+	_, err := parser.Parse(os.Args[1:])
+	if err == nil {
+		err = cli.Check()
+	}
+	if err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %v\nRun %s --help for the flags.\n", name, err, name)
 		os.Exit(exitUsage)
 	}
@@ -51,12 +61,20 @@ func Parse[T any](cli *T, name, description string) {
 func (f *Flags) Check() error {
 	f.Join = slices.DeleteFunc(f.Join, func(s string) bool { return strings.TrimSpace(s) == "" })
 	switch {
+	case f.Command == "keygen":
+		return nil
+	case f.Command != "":
+		return fmt.Errorf("unknown command %q; the only one is keygen", f.Command)
 	case f.Timeout <= 0:
 		return errors.New("--timeout must be above zero")
 	case f.Expect < 0 || f.Expect > view.MaxMembers:
 		return fmt.Errorf("--expect must be from 1 to %d", view.MaxMembers)
 	case f.Replicas < 0 || f.Replicas > maxReplicas:
 		return fmt.Errorf("--replicas must be from 1 to %d", maxReplicas)
+	case (f.TLSCert == "") != (f.TLSKey == ""):
+		return errors.New("--tls-cert and --tls-key go together")
+	case f.Listen == "" && f.PasswordFile+f.TLSCert != "":
+		return errors.New("--password-file and --tls-cert guard the client port, so they need --listen")
 	case f.Replicas > 0 && (f.Name+f.Bind+f.Advertise != "" || len(f.Join) > 0 || f.Expect > 0):
 		return errors.New("--replicas runs a whole group by itself, so it does not go with --name, --bind, --advertise, --join or --expect")
 	}
@@ -75,11 +93,11 @@ func (f *Flags) Check() error {
 		return fmt.Errorf("--advertise: %w", err)
 	}
 	return errors.Join(
-		f.checkPort("--bind", f.Bind, "anyone who can reach it can join the group"),
-		f.checkPort("--listen", f.Listen, "anyone who can reach it can read and write"))
+		f.checkPort("--bind", f.Bind, f.KeyFile != "", "join the group; add --key-file"),
+		f.checkPort("--listen", f.Listen, f.PasswordFile != "", "read and write; add --password-file"))
 }
 
-func (f *Flags) checkPort(flag, value, risk string) error {
+func (f *Flags) checkPort(flag, value string, guarded bool, risk string) error {
 	if value == "" {
 		return nil
 	}
@@ -90,7 +108,7 @@ func (f *Flags) checkPort(flag, value, risk string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %q is not HOST:PORT, as in %s", flag, value, transport.DefaultBind)
 	}
-	if f.Insecure {
+	if f.Insecure || guarded {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), f.Timeout)
@@ -102,7 +120,7 @@ func (f *Flags) checkPort(flag, value, risk string) error {
 		}
 	}
 	if host == "" || slices.ContainsFunc(ips, func(ip netip.Addr) bool { return !ip.Unmap().IsLoopback() }) {
-		return fmt.Errorf("%s %s is beyond loopback, where %s; add --insecure to accept that", flag, value, risk)
+		return fmt.Errorf("%s %s is beyond loopback, where anyone who reaches it could %s, or --insecure to accept that", flag, value, risk)
 	}
 	return nil
 }

@@ -43,6 +43,7 @@ func (r *replica) running() bool {
 type host struct {
 	app      App
 	flags    Flags
+	key      []byte
 	notices  io.Writer // the terminal, if there is one
 	watchers sync.WaitGroup
 	// broken ends, with the cause, when a replica fails.
@@ -59,8 +60,8 @@ type host struct {
 	closed    bool // set with both locks held
 }
 
-func newHost(app App, flags Flags) *host {
-	h := &host{app: app, flags: flags, replicas: make([]*replica, max(flags.Replicas, 1))}
+func newHost(app App, flags Flags, key []byte) *host {
+	h := &host{app: app, flags: flags, key: key, replicas: make([]*replica, max(flags.Replicas, 1))}
 	h.broken, h.fail = context.WithCancelCause(context.Background())
 	for i := range flags.Replicas {
 		h.names = append(h.names, string(rune('a'+i)))
@@ -90,7 +91,7 @@ func (h *host) startAll() (err error) {
 
 // start starts a replica; with anyPort, on a free port if its own is taken.
 func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, error) {
-	cfg.Control = control.New()
+	cfg.Control, cfg.Transport.Key = control.New(), h.key
 	layers, service := h.app.Declare(cfg)
 	s, err := stack.NewWith(stack.Options{Logger: log}, layers...)
 	if err != nil {

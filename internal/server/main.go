@@ -32,6 +32,9 @@ var errScriptFailed = errors.New("a command of the script failed")
 
 // Main runs the server until it is told to stop, and returns its exit status.
 func Main(app App, flags Flags) int {
+	if flags.Command == "keygen" {
+		return keygen()
+	}
 	err := run(app, flags)
 	if err == nil {
 		return exitOK
@@ -54,12 +57,21 @@ func run(app App, flags Flags) error {
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a closed output is an error, after which the server leaves cleanly
 
-	h := newHost(app, flags)
+	key, err := flags.key()
+	if err != nil {
+		return err
+	}
+	port, err := flags.clientPort()
+	if err != nil {
+		return err
+	}
+	h := newHost(app, flags, key)
+	port.Open = h.newSession
+
 	input := console.Detect()
 	var terminal *console.Terminal
 	var logs io.Writer = os.Stderr
 	if input == console.Keyboard {
-		var err error
 		if terminal, err = console.OpenTerminal(app.Name+"> ", h.verbs(), stop); err != nil {
 			return err
 		}
@@ -74,7 +86,6 @@ func run(app App, flags Flags) error {
 	// The client port comes first: if it is taken, the group never hears of this server.
 	var listener net.Listener
 	if flags.Listen != "" {
-		var err error
 		if listener, err = net.Listen("tcp", flags.Listen); err != nil {
 			return fmt.Errorf("cannot open the client port: %w; choose another with --listen", err)
 		}
@@ -89,7 +100,7 @@ func run(app App, flags Flags) error {
 	var clients sync.WaitGroup
 	if listener != nil {
 		slog.Info("listening for clients", "address", listener.Addr())
-		clients.Go(func() { console.Serve(sessions, listener, h.newSession) })
+		clients.Go(func() { port.Serve(sessions, listener) })
 	}
 	ended := make(chan error, 1)
 	switch input {
@@ -100,7 +111,6 @@ func run(app App, flags Flags) error {
 	case console.None:
 	}
 
-	var err error
 	select {
 	case <-stopping.Done():
 	case <-h.broken.Done():

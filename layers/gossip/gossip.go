@@ -108,7 +108,7 @@ func (l *layer) start(b layers.Bound) error {
 	c := memberlist.DefaultLANConfig()
 	// A name of its own for each start, or memberlist would miss a quick restart.
 	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
-	c.Label, c.Transport, c.Events = b.Group, l.network, l.roster
+	c.SecretKey, c.Transport, c.Events = b.Key, l.network, l.roster
 	c.Logger = log.New(debugLog{l.port}, "", 0)
 	// These give a process up after about 2 s. A wrong verdict costs nothing
 	// while the process's reliable link still works.

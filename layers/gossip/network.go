@@ -3,6 +3,7 @@ package gossip
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"slices"
@@ -14,8 +15,13 @@ import (
 	"github.com/pilha-go/pilha/layers"
 )
 
-// maxPacket is the most that UDP can carry.
-const maxPacket = 64 << 10
+const (
+	// maxPacket is the most that UDP can carry.
+	maxPacket = 64 << 10
+	// maxStream bounds what is read from one stream. Memberlist would take in
+	// 20 MiB before it checks the key; its list of maxAlive processes is 80 KiB.
+	maxStream = 256 << 10
+)
 
 // network is memberlist's transport: its share of the one port.
 type network struct {
@@ -68,12 +74,15 @@ func (n *network) passStreams() {
 // A stream is closed when the layer stops, if memberlist has not closed it.
 type stream struct {
 	net.Conn
+	in     io.Reader
 	forget func() bool
 }
 
 func (n *network) track(conn net.Conn) net.Conn {
-	return stream{conn, context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
+	return stream{conn, io.LimitReader(conn, maxStream), context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
 }
+
+func (s stream) Read(buf []byte) (int, error) { return s.in.Read(buf) }
 
 func (s stream) Close() error {
 	s.forget()

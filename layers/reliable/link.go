@@ -48,6 +48,7 @@ type link struct {
 	owed     int // cost of what has arrived since the last acknowledgement
 
 	silence   int // ticks without progress, while something was outstanding
+	inflow    int // bytes received since the last tick
 	rumoured  bool
 	vacant    bool
 	gone      bool // for good
@@ -114,6 +115,7 @@ func (l *layer) receive(k *link, kind uint64, msg stack.Message) {
 		k.owed += codec.Cost(&msg)
 		if seq == k.received+1 {
 			k.received++
+			k.inflow += msg.Len()
 			if kind == kindData {
 				stack.Up(l.port, layers.Receive{From: k.id, Msg: msg})
 			}

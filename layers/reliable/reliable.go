@@ -23,6 +23,10 @@ const (
 	tick          = 400 * time.Millisecond
 	rumouredTicks = 2 // of silence, before a peer that gossip has given up is suspected
 	silentTicks   = 7 // of silence, before any peer is
+	// A tick in which this much arrives is not silence: on a slow link, the
+	// acknowledgements wait behind the peer's own data. If they are in fact lost,
+	// its window soon closes.
+	busyInflow = 16 << 10
 
 	// maxGuests bounds the links opened by peers that are not listed yet. They
 	// are those who have seen the next view first.
@@ -182,12 +186,15 @@ func (l *layer) onTick() {
 		if k.gone {
 			continue
 		}
-		if k.queue.Len() > 0 {
-			k.silence++
-		} else if k.listed {
+		switch {
+		case k.queue.Len() == 0 && k.listed:
 			l.enqueue(k, entry{kind: kindKeepalive})
+		case k.queue.Len() > 0 && k.inflow < busyInflow:
+			k.silence++
+		case !k.suspected:
+			k.silence = 0
 		}
-		k.waiting = false
+		k.waiting, k.inflow = false, 0
 		l.pump(k)
 		if k.owed > 0 {
 			l.acknowledge(k)

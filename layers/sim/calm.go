@@ -77,6 +77,16 @@ func (g *Group) intervene() bool {
 		g.steps["sim: no quorum survives"]++
 		return best.Force() == nil
 	}
+	// A second group is excused only by a second founding, or a second FORCE.
+	foundings := 0
+	for key := range g.record.views {
+		if key.number == 1 {
+			foundings++
+		}
+	}
+	if foundings < 2 && g.steps["sim: no quorum survives"] < 2 {
+		return false
+	}
 	restarted := false
 	for _, m := range running {
 		if m.Status.Rival != 0 && m.lastGroup != best.View.Group {

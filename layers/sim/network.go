@@ -24,6 +24,8 @@ const (
 type path struct {
 	cut   bool
 	delay time.Duration
+	rate  int           // bytes a second, or zero for no limit
+	busy  time.Duration // until when it is sending
 }
 
 type conn struct {
@@ -78,12 +80,12 @@ func (s *Sim) Partition(side, other []string) {
 	}
 }
 
-// Heal mends every cut and removes every delay.
+// Heal mends every cut and removes every delay and throttle.
 func (s *Sim) Heal() {
 	for _, a := range s.hosts {
 		for _, b := range s.hosts {
 			p := s.path(a, b)
-			if p.delay = 0; p.cut {
+			if p.delay, p.rate = 0, 0; p.cut {
 				s.Mend(a.name, b.name)
 			}
 		}
@@ -94,6 +96,13 @@ func (s *Sim) Heal() {
 func (s *Sim) Delay(from, to string, d time.Duration) {
 	s.Logf("delay %s>%s %v", from, to, d)
 	s.path(s.host(from), s.host(to)).delay = d
+}
+
+// Throttle limits the traffic from one name to another, in bytes a second. Zero
+// lifts the limit.
+func (s *Sim) Throttle(from, to string, rate int) {
+	s.Logf("throttle %s>%s %d", from, to, rate)
+	s.path(s.host(from), s.host(to)).rate = rate
 }
 
 // Reset breaks the connection from one name to another, if there is one. A
@@ -138,7 +147,12 @@ func (n *Node) send(d layers.Datagram) {
 		n.conns = append(n.conns, c)
 		s.After(2*s.trip(c.path), c.dial)
 	}
-	c.frames.Push(frame{d.Msg.AppendTo(make([]byte, 0, d.Msg.Len())), s.now + s.trip(c.path)})
+	sent := s.now
+	if p := c.path; p.rate > 0 {
+		p.busy = max(p.busy, s.now) + time.Duration(d.Msg.Len())*time.Second/time.Duration(p.rate)
+		sent = p.busy
+	}
+	c.frames.Push(frame{d.Msg.AppendTo(make([]byte, 0, d.Msg.Len())), sent + s.trip(c.path)})
 	c.move()
 }
 

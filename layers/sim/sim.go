@@ -76,7 +76,7 @@ func (s *Sim) host(name string) *host {
 	h := s.byName[name]
 	if h == nil {
 		n := len(s.hosts) + 1
-		ip := netip.AddrFrom4([4]byte{127, 1, byte(n >> 8), byte(n)})
+		ip := netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})
 		h = &host{name: name, addr: netip.AddrPortFrom(ip, 7946)}
 		s.hosts = append(s.hosts, h)
 		s.byName[name], s.byAddr[h.addr] = h, h

@@ -2,13 +2,13 @@ package transport
 
 import (
 	"context"
-	"errors"
 	"io"
 	"net"
 	"net/netip"
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/accept"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -18,26 +18,14 @@ const readsAhead = 4
 
 func (l *layer) accept(tcp net.Listener) {
 	slots := make(chan struct{}, maxLinks)
-	for {
-		conn, err := tcp.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil { // most likely out of file descriptors, which passes
-			l.port.Log().Warn("cannot accept a connection", "err", err)
-			select {
-			case <-time.After(time.Second):
-			case <-l.ctx.Done():
-			}
-			continue
-		}
+	accept.Loop(l.ctx, tcp, l.port.Log(), func(conn net.Conn) {
 		select {
 		case slots <- struct{}{}:
 			l.workers.Go(func() { l.sort(&inbound{Conn: conn, slots: slots}) })
 		default:
 			_ = conn.Close()
 		}
-	}
+	})
 }
 
 // An inbound is an accepted connection whose first byte has been looked at.
@@ -80,11 +68,11 @@ func (l *layer) sort(conn *inbound) {
 		}
 		return
 	}
-	peer, err := welcome(conn, l.cfg.Group)
+	secured, peer, err := l.id.welcome(conn)
 	if err == nil {
 		_ = conn.SetDeadline(time.Time{})
-		l.workers.Go(func() { sendHeartbeats(ctx, conn); cancel() })
-		err = l.read(ctx, conn, peer)
+		l.workers.Go(func() { sendHeartbeats(ctx, secured); cancel() })
+		err = l.read(ctx, secured, peer)
 	}
 	l.port.Log().Debug("a connection has ended", "from", conn.RemoteAddr(), "why", err)
 }

@@ -62,13 +62,14 @@ func (k *link) handOver() bool {
 
 // serve connects and writes until the link fails.
 func (l *layer) serve(ctx context.Context, k *link) error {
-	conn, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", k.addr.String())
+	raw, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", k.addr.String())
 	if err != nil {
 		return err
 	}
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
-	if err := introduce(conn, l.cfg.Group, l.self); err != nil {
+	context.AfterFunc(ctx, func() { _ = raw.Close() })
+	_ = raw.SetDeadline(time.Now().Add(handshakeTimeout))
+	conn, err := l.id.introduce(raw)
+	if err != nil {
 		return err
 	}
 	_ = conn.SetDeadline(time.Time{})

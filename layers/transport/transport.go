@@ -4,7 +4,7 @@
 // It provides [layers.Links].
 //
 // There is one connection for each direction, made when there is something to
-// send. It opens with a handshake that compares wire versions and group names.
+// send. It opens with a handshake that compares wire versions, keys and group names.
 // Frames then flow one way and a heartbeat the other, so that a connection that
 // has gone silent is replaced in seconds, not when TCP gives up. The datagrams
 // of one turn leave in one write.
@@ -58,12 +58,16 @@ type Config struct {
 	// Group is the group's name; traffic under any other is refused. The
 	// default is DefaultGroup.
 	Group string
+	// Key, if set, is KeySize random bytes that all members share. Links then
+	// use mutually authenticated TLS 1.3, and gossip is encrypted. Without it,
+	// anyone who can reach the port can join the group or disrupt it.
+	Key []byte
 }
 
 type layer struct {
 	cfg     Config
 	port    *stack.Port
-	self    netip.AddrPort
+	id      identity
 	streams chan net.Conn
 
 	ctx     context.Context // ends when the layer stops, and closes every socket
@@ -89,6 +93,16 @@ func (l *layer) Attach(p *stack.Port) error {
 	if err := view.CheckName(l.cfg.Group); err != nil {
 		return fmt.Errorf("the group's name: %w", err)
 	}
+	var err error
+	if l.id.group = l.cfg.Group; l.cfg.Key != nil {
+		if l.id.tls, err = tlsConfig(l.cfg.Key); err != nil {
+			return err
+		}
+	}
+	key, err := gossipKey(l.cfg.Key, l.cfg.Group)
+	if err != nil {
+		return err
+	}
 	l.port, l.flusher = p, p.NewTask(l.flush)
 	stack.OnDown(p, l.onDatagram)
 	reaper := p.NewTimer(l.closeIdle)
@@ -98,7 +112,7 @@ func (l *layer) Attach(p *stack.Port) error {
 			return err
 		}
 		ctx, cancel := context.WithCancel(context.Background())
-		l.ctx, l.self = ctx, sock.advertised
+		l.ctx, l.id.addr = ctx, sock.advertised
 		p.OnStop(func() {
 			sock.close() // first, so that a peer who redials is refused
 			cancel()
@@ -106,7 +120,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		})
 		l.workers.Go(func() { l.accept(sock.tcp) })
 		reaper.Every(idleTimeout)
-		stack.Up(p, layers.Bound{Addr: l.self, Group: l.cfg.Group, Packets: sock.udp, Streams: l.streams})
+		stack.Up(p, layers.Bound{Addr: l.id.addr, Key: key, Packets: sock.udp, Streams: l.streams})
 		return nil
 	})
 	return nil

@@ -45,7 +45,8 @@ func (l *layer) coordinate() {
 func (e *epoch) needsChange() bool {
 	return len(e.requests) > 0 || e.quarrelTicks >= quarrelTicks || slices.ContainsFunc(e.peers, func(p *peer) bool {
 		canLeave := !p.votes || len(e.View.Members) > 1
-		return p.suspected() || p.standing.Wedged || p.standing.CaughtUp && !p.votes || p.standing.Leaving && canLeave
+		return p.suspected() || p.standing.Wedged || p.standing.CaughtUp && !p.votes ||
+			p.standing.Leaving && canLeave || e.dispensable(p)
 	})
 }
 
@@ -111,7 +112,8 @@ func (l *layer) advance(r *round) {
 	if !decided && slices.ContainsFunc(r.asked, func(p *peer) bool { return !r.has(p) && !p.suspected() }) {
 		return
 	}
-	if !quorum && !r.force {
+	// FORCE may do without a quorum for a new group, but not to finish a view of the old.
+	if adopting := r.phase != preparing && r.earlier != nil; !quorum && (!r.force || adopting) {
 		e.round, e.outbid = nil, true
 		return
 	}

@@ -49,12 +49,12 @@ type peer struct {
 	acked      uint64
 	toldSafe   uint64
 	toldStable uint64
-	lagTicks   int // since acked last moved, while it was behind
 
-	silent    bool // the layer below suspects it
-	estranged bool
-	standing  standing
-	deferred  *prepare
+	silent     bool // the layer below suspects it
+	estranged  bool
+	standing   standing
+	stuckTicks int
+	deferred   *prepare
 }
 
 func newEpoch(c charter, self view.ID) *epoch {
@@ -82,7 +82,7 @@ func (p *peer) trim(upTo uint64) {
 	}
 }
 
-func (p *peer) suspected() bool { return p.silent || p.estranged || p.lagTicks >= stuckTicks }
+func (p *peer) suspected() bool { return p.silent || p.estranged }
 
 func (e *epoch) wedged() bool { return e.promised != ballot{} }
 

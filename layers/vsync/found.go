@@ -10,9 +10,11 @@ import (
 )
 
 const (
-	// listenTicks is how long a process listens for an existing group before
-	// it founds one: five times what survivors take to redial a founder.
-	listenTicks = 5
+	// listenTicks is how long a process listens for an existing group before it
+	// founds one. Survivors redial at every tick, but a connection to a host that
+	// was silent takes seconds to give up; loopback is never silent.
+	listenTicks         = 15
+	loopbackListenTicks = 5
 	// attemptTicks is how long a founding may wait for promises. Two that
 	// have split them between them then start again.
 	attemptTicks = 10
@@ -20,12 +22,17 @@ const (
 	listening = "listening for an existing group"
 )
 
-// founding is a process's part in founding a group under Config.Expect. The one
-// with the lowest address leads an attempt, and the others promise themselves
-// to it. A promise ends on evidence, never on a timeout: the leader says that
-// the attempt is over, or is known to be dead.
+// founding is a process's part in founding a group. Under Config.Expect, of
+// those with enough in reach, the one with the lowest address leads an attempt,
+// and the others promise themselves to it. A promise ends only when a greeting
+// from the leader's address shows that the attempt is over: never on a timeout,
+// or on a suspicion.
 type founding struct {
 	quietSince int // when a group was last heard of
+	// heardOf are the members of that group, less those known to be gone. While
+	// there are any, the process founds no other, even if they fall silent.
+	heardOf []view.Member
+	ready   bool // Expect processes are in reach
 
 	attempt   view.GroupID
 	attemptAt int
@@ -36,24 +43,28 @@ type founding struct {
 
 func (f *founding) heardOfGroup(now int) { f.quietSince, f.attempt = now, 0 }
 
-func (f *founding) release(leader netip.AddrPort) {
-	if f.leader == leader {
-		f.promise, f.leader = 0, netip.AddrPort{}
-	}
+// gone records that no member of the group heard of is at addr.
+func (f *founding) gone(addr netip.AddrPort) {
+	f.heardOf = slices.DeleteFunc(f.heardOf, func(m view.Member) bool { return m.Addr == addr })
 }
 
-// knowsOfGroup returns the name of a process, this one included, that is or was
-// in a group.
-func (l *layer) knowsOfGroup() (string, bool) {
+// knownGroup says which group rules out founding another, or returns "".
+func (l *layer) knownGroup() string {
+	veteran := func(name string) string {
+		return fmt.Sprintf("no member of the group that %s was in can be reached; if all are lost, use FORCE on %[1]s", name)
+	}
 	if l.outside.former != nil {
-		return l.self.Name, true
+		return veteran(l.self.Name)
 	}
 	for _, s := range l.neighbours.sightings {
 		if s.Charter != nil || s.Former != nil {
-			return s.From.Name, true
+			return veteran(s.From.Name)
 		}
 	}
-	return "", false
+	if heard := l.outside.heardOf; len(heard) > 0 && (l.cfg.Expect > 0 || !l.neighbours.contacts.Seeded) {
+		return fmt.Sprintf("member %s at %s has fallen silent; if its whole group is lost, restart this server", heard[0].Name, heard[0].Addr)
+	}
+	return ""
 }
 
 // objection says why this process cannot found a group together with s.
@@ -72,11 +83,17 @@ func (l *layer) objection(s *sighting) string {
 // considerFounding answers the attempt that a greeting may carry.
 func (l *layer) considerFounding(s *sighting) {
 	o := &l.outside
-	if s.Attempt != o.promise {
-		o.release(s.From.Addr)
+	if s.Charter != nil {
+		o.heardOf = slices.Clone(s.Charter.View.Members)
+		o.gone(l.self.Addr)
+	} else if !slices.Contains(o.heardOf, s.From) { // else it has yet to hear of its own admission
+		o.gone(s.From.Addr)
 	}
-	if _, known := l.knowsOfGroup(); known || s.Attempt == 0 || o.promise != 0 || l.leaving ||
-		s.From.Addr.Compare(l.self.Addr) > 0 || l.objection(s) != "" {
+	if s.From.Addr == o.leader && s.Attempt != o.promise {
+		o.promise, o.leader = 0, netip.AddrPort{}
+	}
+	outranked := o.attempt == 0 || s.From.Addr.Compare(l.self.Addr) < 0
+	if s.Attempt == 0 || o.promise != 0 || !outranked || l.leaving || l.knownGroup() != "" || l.objection(s) != "" {
 		return
 	}
 	l.makeOffer(offer{Group: s.Attempt})
@@ -88,18 +105,15 @@ func (l *layer) considerFounding(s *sighting) {
 // one, and returns what it is waiting for.
 func (l *layer) found() string {
 	o := &l.outside
-	if who, known := l.knowsOfGroup(); known {
+	if reason := l.knownGroup(); reason != "" {
 		o.heardOfGroup(l.ticks)
-		return fmt.Sprintf("no member of the group that %s was in can be reached; if all are lost, use FORCE on %s", who, who)
+		return reason
 	}
 	if l.cfg.Expect == 0 && l.neighbours.contacts.Seeded {
 		return "no group found yet" + l.seedTrouble()
 	}
 	if o.promise != 0 {
-		return fmt.Sprintf("waiting for %s to found the group", o.leader)
-	}
-	if l.ticks-o.quietSince < listenTicks {
-		return listening
+		return fmt.Sprintf("waiting for %s to found the group; if it is lost, restart this server", o.leader)
 	}
 	var partners []*sighting
 	objections := ""
@@ -110,13 +124,20 @@ func (l *layer) found() string {
 			partners = append(partners, s)
 		}
 	}
-	switch {
-	case len(partners)+1 < l.cfg.Expect:
+	o.ready = len(partners)+1 >= l.cfg.Expect
+	listen := listenTicks
+	if l.self.Addr.Addr().IsLoopback() {
+		listen = loopbackListenTicks
+	}
+	switch first := slices.IndexFunc(partners, func(s *sighting) bool { return s.Ready }); {
+	case l.ticks-o.quietSince < listen:
+		return listening
+	case !o.ready:
 		o.attempt = 0
 		return fmt.Sprintf("waiting for %d servers, and %d are in reach", l.cfg.Expect, len(partners)+1) + objections + l.seedTrouble()
-	case len(partners) > 0 && partners[0].From.Addr.Compare(l.self.Addr) < 0:
+	case first >= 0 && partners[first].From.Addr.Compare(l.self.Addr) < 0:
 		o.attempt = 0
-		return fmt.Sprintf("waiting for %s to found the group", partners[0].From.Addr)
+		return fmt.Sprintf("waiting for %s to found the group", partners[first].From.Addr)
 	}
 	if o.attempt == 0 || l.ticks-o.attemptAt >= attemptTicks {
 		o.attempt, o.attemptAt = view.GroupID(l.random()), l.ticks

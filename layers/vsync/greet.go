@@ -85,7 +85,9 @@ func (l *layer) onLinkDown(d layers.LinkDown) {
 			if i, ok := n.find(d.Peer); ok {
 				n.sightings = slices.Delete(n.sightings, i, i+1)
 			}
-			l.outside.release(d.Peer)
+			if l.cfg.Expect == 0 { // a lone founder goes by such hints in any case
+				l.outside.gone(d.Peer)
+			}
 		}
 		l.review.Schedule()
 	}
@@ -115,6 +117,9 @@ func (l *layer) greetAround() {
 		for _, s := range n.sightings {
 			targets = append(targets, s.From.Addr)
 		}
+		for _, m := range l.outside.heardOf {
+			targets = append(targets, m.Addr)
+		}
 		if g := l.bestGroup(); g != nil {
 			for _, m := range g.Charter.View.All() {
 				targets = append(targets, m.Addr)
@@ -137,7 +142,7 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 		g.Charter, g.Quorate = &e.charter, e.quorate()
 	} else {
 		g.Former, g.Profile, g.Expect = o.former, l.profile, l.cfg.Expect
-		g.Attempt, g.Promise, g.Founder = o.attempt, o.promise, !n.contacts.Seeded
+		g.Ready, g.Attempt, g.Promise, g.Founder = o.ready, o.attempt, o.promise, !n.contacts.Seeded
 	}
 	l.post(addr, kindGreeting, codec.Encode(g))
 }

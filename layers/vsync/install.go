@@ -89,7 +89,7 @@ func (l *layer) exclude(later charter) {
 	for _, m := range slices.Concat(l.cur.View.All(), later.View.All()) {
 		l.neighbours.lose(m.Addr)
 	}
-	l.cur, l.caughtUp, l.holding = nil, false, false
+	l.cur, l.caughtUp, l.holding, l.heldTicks = nil, false, false, 0
 	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil
 	l.outside.excluded(later, l.ticks)

@@ -107,6 +107,7 @@ type flush struct {
 type standing struct {
 	Suspects []view.ID
 	Wedged   bool // for a while, so the view change needs a new coordinator
+	Stuck    bool // it has held the senders back for too long
 	Leaving  bool
 	CaughtUp bool
 }
@@ -125,6 +126,7 @@ type greeting struct {
 	Former  *charter // the latest that it knows of the group that excluded it
 	Profile []stack.Setting
 	Expect  int
+	Ready   bool         // it has Expect processes in reach
 	Attempt view.GroupID // the founding that it leads
 	Promise view.GroupID // the founding that it is promised to
 	Founder bool         // it was started without seeds

@@ -2,6 +2,7 @@ package vsync
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -13,12 +14,18 @@ const (
 	// window bounds the bytes of one sender's casts that are not yet stable,
 	// and so what everyone keeps for a flush. One message may pass it.
 	window = 4 << 20
-	// stuckTicks is how long a live peer may leave a cast unacknowledged.
+	// maxCast leaves room for the headers of this layer and those below.
+	maxCast = layers.MaxMessage - layers.MaxHeaders/2
+	// stuckTicks is how long a process may hold the senders back.
 	stuckTicks = 50
 )
 
 func (l *layer) onCast(c layers.Cast) {
 	if l.cur == nil {
+		return
+	}
+	if size := c.Msg.Len(); size > maxCast {
+		l.port.Fail(fmt.Errorf("a cast of %d bytes is over the limit of %d", size, layers.MaxPayload))
 		return
 	}
 	l.backlog.Push(c)
@@ -123,7 +130,7 @@ func (l *layer) onAck(from *peer, msg stack.Message) {
 	if !ok || seq <= from.acked || seq > e.me.held() || e.wedged() {
 		return
 	}
-	from.acked, from.lagTicks = seq, 0
+	from.acked = seq
 	l.acker.Schedule()
 }
 
@@ -185,25 +192,32 @@ func (l *layer) longestLog() (most int) {
 }
 
 func (l *layer) onHold(h layers.Hold) {
-	l.holding = h.On
+	if l.holding = h.On; !h.On {
+		l.heldTicks = 0
+	}
 	l.acker.Schedule()
 }
 
-// watchProgress lets the peers drop the last casts of a burst, and times those
-// who acknowledge nothing.
+// watchProgress lets the peers drop the last casts of a burst, and times how
+// long this process has been holding them back.
 func (l *layer) watchProgress() {
 	e := l.cur
 	if e.wedged() {
 		return
 	}
+	withholding := false
 	for _, p := range e.peers {
-		if p != e.me && p.toldStable < e.stable {
+		if p == e.me {
+			continue
+		}
+		if p.toldStable < e.stable {
 			l.sendMarks(p)
 		}
-		if p.acked < e.me.held() && !p.standing.Wedged && !p.silent {
-			if p.lagTicks++; p.lagTicks == stuckTicks {
-				l.port.Log().Warn("a member answers but takes in no messages", "member", p.Name)
-			}
+		withholding = withholding || l.holding && p.ackSent < p.held()
+	}
+	if withholding {
+		if l.heldTicks++; l.heldTicks == stuckTicks {
+			l.port.Log().Warn("this process has taken in nothing for too long, and may be excluded")
 		}
 	}
 }

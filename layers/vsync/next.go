@@ -26,7 +26,7 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	}
 	for _, p := range present {
 		switch {
-		case p.standing.Leaving:
+		case p.standing.Leaving, e.dispensable(p):
 		case p.votes || p.standing.CaughtUp:
 			next.View.Members = append(next.View.Members, p.Member)
 		default:
@@ -37,6 +37,9 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		next.View.Members = []view.Member{e.me.Member} // the last to leave
 	}
 	for _, r := range e.requests {
+		if force {
+			break // they asked another group
+		}
 		next.View.Joiners = append(next.View.Joiners, r.From)
 		next.Expect = max(next.Expect, r.Expect)
 		if r.Founder {

@@ -15,6 +15,9 @@ const (
 	// before the coordinator, which reaches both, drops one. It outlasts the
 	// coordinator's own timeout, in case one of the two is simply dead.
 	quarrelTicks = 20
+	// graceTicks is how long the coordinator waits before it drops a process
+	// that is stuck, in case the others are about to say the same.
+	graceTicks = 5
 )
 
 func (l *layer) onSuspicion(s layers.Suspicion) {
@@ -40,6 +43,7 @@ func (l *layer) shareStanding() {
 	e := l.cur
 	now := standing{
 		Wedged:   e.wedgedTicks >= wedgeTicks,
+		Stuck:    l.heldTicks >= stuckTicks,
 		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
 		CaughtUp: l.caughtUp && !e.me.votes,
 	}
@@ -49,7 +53,7 @@ func (l *layer) shareStanding() {
 		}
 	}
 	was := e.me.standing
-	if now.Wedged == was.Wedged && now.Leaving == was.Leaving && now.CaughtUp == was.CaughtUp &&
+	if now.Wedged == was.Wedged && now.Stuck == was.Stuck && now.Leaving == was.Leaving && now.CaughtUp == was.CaughtUp &&
 		slices.Equal(now.Suspects, was.Suspects) {
 		return
 	}
@@ -76,6 +80,11 @@ func (e *epoch) coordinator() *peer {
 	return nil
 }
 
+// dispensable reports whether p is stuck, and a quorum is not.
+func (e *epoch) dispensable(p *peer) bool {
+	return p.standing.Stuck && p.stuckTicks >= graceTicks && e.quorum(func(o *peer) bool { return !o.standing.Stuck && !o.suspected() })
+}
+
 // quarrels counts the processes among group that p cannot reach, or that
 // cannot reach p.
 func quarrels(p *peer, group []*peer) int {
@@ -92,12 +101,17 @@ func (e *epoch) trusted() []*peer {
 	return slices.DeleteFunc(slices.Clone(e.peers), (*peer).suspected)
 }
 
-// watchView times the wedge and the quarrels.
+// watchView times the wedge, those who are stuck, and the quarrels.
 func (l *layer) watchView() {
 	e := l.cur
 	e.outbid = false
 	if e.wedged() {
 		e.wedgedTicks++
+	}
+	for _, p := range e.peers {
+		if p.stuckTicks++; !p.standing.Stuck {
+			p.stuckTicks = 0
+		}
 	}
 	if trusted := e.trusted(); slices.ContainsFunc(trusted, func(p *peer) bool { return quarrels(p, trusted) > 0 }) {
 		e.quarrelTicks++

@@ -45,6 +45,7 @@ type layer struct {
 	owed        int // those of them that are not bound to a view, which a leaver sends first
 	congested   bool
 	holding     bool
+	heldTicks   int
 
 	caughtUp bool
 	forcing  bool
@@ -140,6 +141,8 @@ func (l *layer) reconsider() {
 		l.seekGroup()
 	}
 	if l.cur != nil {
+		l.reportStatus()
+		l.settleForce() // before it can force a second time
 		l.shareStanding()
 		l.answerDeferred()
 		l.coordinate()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
+	"net"
 	"testing"
 	"time"
 
@@ -23,8 +24,11 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// No test may leave a goroutine behind.
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+// No test may ask a real name server, or leave a goroutine behind.
+func TestMain(m *testing.M) {
+	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: dialNameServer}
+	goleak.VerifyTestMain(m)
+}
 
 // patient returns a context that only a failing test outlasts.
 func patient(t *testing.T) context.Context {
@@ -43,6 +47,7 @@ type node struct {
 type group struct {
 	t     *testing.T
 	net   transport.Config
+	seeds []string // in place of the first node's address
 	nodes []*node
 }
 
@@ -53,8 +58,8 @@ func newGroup(t *testing.T) *group {
 // declare returns a founder or, after that, a joiner. The extra layers go on the order.
 func (g *group) declare(extra ...stack.Layer) *node {
 	g.t.Helper()
-	var seeds []string
-	if len(g.nodes) > 0 {
+	seeds := g.seeds
+	if seeds == nil && len(g.nodes) > 0 {
 		seeds = []string{g.nodes[0].addr()}
 	}
 	n := &node{t: g.t, panel: control.New(), regs: register.New(0)}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -158,7 +159,13 @@ type courier struct {
 
 func (c *courier) Attach(p *stack.Port) error {
 	c.port = p
-	stack.OnUp(p, func(d totalorder.Deliver) { c.sizes <- d.Msg.Len() })
+	stack.OnUp(p, func(d totalorder.Deliver) {
+		if d.Msg.Len() < layers.MaxPayload {
+			stack.Up(p, d)
+			return
+		}
+		c.sizes <- d.Msg.Len()
+	})
 	return nil
 }
 
@@ -191,6 +198,15 @@ func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 		}
 	}
 	assert.Equal(t, before, g.nodes[0].panel.Status().View, "nobody was suspected")
+
+	// An application refuses what is too large; a layer that does not is at fault.
+	ops := slices.Repeat([]register.Op{{Kind: register.OpCAS, Index: 1023, Old: math.MinInt64, Value: math.MaxInt64}}, register.MaxOps+1)
+	require.NoError(t, g.nodes[2].regs.Go(ctx, ops[1:]...).Wait(ctx)[0].Err)
+	require.ErrorIs(t, g.nodes[2].regs.Go(ctx, ops...).Wait(ctx)[0].Err, register.ErrLimit)
+	require.NoError(t, couriers[2].send(ctx, largest+1))
+	<-g.nodes[2].Done()
+	assert.ErrorContains(t, g.nodes[2].Err(), "is over the limit")
+	assert.NoError(t, g.nodes[1].regs.Write(ctx, 0, 1))
 }
 
 func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
@@ -213,4 +229,48 @@ func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
 
 	require.ErrorContains(t, register.New(0).Write(ctx, 0, 0), "in no stack")
 	require.ErrorContains(t, control.New().Force(ctx), "in no stack")
+}
+
+func TestTooManyWaitingOperationsAreRefusedAtOnce(t *testing.T) {
+	t.Parallel()
+	n := newGroup(t).declare() // never started, so nothing moves
+	ctx, cancel := context.WithCancel(patient(t))
+	const calls, taken, waiting = 300, 31, 255
+	ops, errs := make([]register.Op, register.MaxOps), make(chan error)
+	for range calls {
+		go func() { errs <- n.regs.Go(ctx, ops...).Wait(ctx)[0].Err }()
+	}
+	for range calls - taken - waiting {
+		assert.ErrorIs(t, <-errs, register.ErrLimit)
+	}
+	cancel()
+	for range taken + waiting {
+		assert.ErrorIs(t, <-errs, register.ErrUnavailable)
+	}
+}
+
+// Its gossip and its sockets go on answering, on goroutines of their own.
+func TestAMemberWhoseHandlerIsStuckIsEvictedAndRejoins(t *testing.T) {
+	t.Parallel()
+	g, ctx := groupOf(t, 2), patient(t)
+	release := make(chan struct{})
+	stuck := g.add(hook(func(p *stack.Port) {
+		stack.OnUp(p, func(d totalorder.Deliver) {
+			select {
+			case <-release:
+			case <-ctx.Done():
+			}
+			stack.Up(p, d)
+		})
+	}))
+	g.settle()
+	require.NoError(t, g.nodes[1].regs.Write(ctx, 0, 1))
+	assert.Len(t, g.nodes[1].panel.Status().View.Members, 2)
+	require.NoError(t, g.nodes[1].regs.Write(ctx, 0, 2))
+	close(release)
+	g.nodes[0].await(func(s control.Status) bool { return len(s.View.Members) == 3 })
+	g.settle()
+	value, err := stuck.regs.Read(ctx, 0)
+	require.NoError(t, err)
+	assert.EqualValues(t, 2, value)
 }

@@ -108,6 +108,11 @@ func TestWrongUsageExits2(t *testing.T) {
 		`--join: "a:b" does not end in a port`:        {"--join", "a:b"},
 		"--replicas runs a whole group by itself":     {"--replicas", "3", "--expect", "3"},
 		`--name: the name "a b" has a blank`:          {"--name", "a b"},
+		`unknown command "serve"`:                     {"serve"},
+		"add --key-file, or --insecure":               {"--bind", "0.0.0.0:7946"},
+		"add --password-file, or --insecure":          {"--listen", ":7000"},
+		"--tls-cert and --tls-key go together":        {"--listen", "127.0.0.1:0", "--tls-cert", "cert.pem"},
+		"so they need --listen":                       {"--password-file", "password"},
 		"--timeout must be above zero":                {"--timeout", "0s"},
 	} {
 		p, status := script(t, "", args...)

@@ -2,6 +2,7 @@ package simulated
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -25,19 +26,57 @@ func (*withholder) Attach(p *stack.Port) error {
 	return nil
 }
 
+func (w *world) hold(name string, on bool) {
+	port := w.talkers[name].port
+	require.NoError(w.t, port.Post(expired, func() { stack.Down(port, layers.Hold{On: on}) }))
+	w.Member(name).Wake()
+}
+
 func TestAMemberAnswersProbesButItsApplicationIsStuck(t *testing.T) {
+	for _, c := range []struct{ mode, stuck, sender, rest string }{
+		{"talk", "c", "b", "a b"}, {"fifo", "b", "c", "a c"}, {"fifo", "a", "b", "b c"},
+	} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			scenario(t, c.mode, 1, func(w *world) {
+				w.found("a b c")
+				w.hold(c.stuck, true)
+				stop := w.every(10*time.Millisecond, func() { w.say(c.sender, 1, 64<<10) })
+				w.Run(9 * time.Second)
+				assert.Less(w.t, w.talkers[c.sender].sent*64<<10, uint64(9<<20), "the senders are held back")
+				w.awaitMembers(c.sender, c.rest)
+				stop()
+				w.settle("view 4: " + c.rest + " " + c.stuck)
+				w.drain()
+			})
+		})
+	}
+}
+
+func TestAMajorityThatIsStuckIsWaitedFor(t *testing.T) {
+	scenario(t, "fifo", 3, func(w *world) {
+		w.found("a b c")
+		w.hold("b", true)
+		w.hold("c", true)
+		w.say("a", 1, 8)
+		w.Run(time.Minute)
+		w.hold("b", false)
+		w.hold("c", false)
+		w.Run(time.Second)
+		assert.Equal(w.t, 1, w.talkers["a"].delivered)
+		w.settle("view 1: a b c")
+	})
+}
+
+func TestMessagesOfTheMaximumSizeOnASlowLinkRaiseNoSuspicion(t *testing.T) {
 	scenario(t, "talk", 1, func(w *world) {
 		w.found("a b c")
-		c := w.talkers["c"]
-		require.NoError(w.t, c.port.Post(expired, func() { stack.Down(c.port, layers.Hold{On: true}) }))
-		w.Member("c").Wake()
-		stop := w.every(10*time.Millisecond, func() { w.say("b", 1, 64<<10) })
-		w.Run(9 * time.Second)
-		assert.Less(w.t, w.talkers["b"].sent*64<<10, uint64(7<<20), "the senders are held back")
-		w.awaitMembers("a", "a b")
+		w.Throttle("a", "c", 600<<10)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 1, layers.MaxPayload) })
+		w.Run(20 * time.Second)
 		stop()
-		w.settle(": a b c")
 		w.drain()
+		assert.Greater(w.t, w.talkers["c"].delivered, 10)
+		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
 	})
 }
 

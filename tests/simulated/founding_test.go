@@ -130,3 +130,124 @@ func TestAMemberLeftBehindByForceJoinsTheNewGroup(t *testing.T) {
 		w.expect("b", read, 1)
 	})
 }
+
+// threeOfFive starts five servers, of which any three may found a group.
+func (w *world) threeOfFive() {
+	names := words("a b c d e")
+	for _, name := range names {
+		w.Start(sim.Command{Name: name, Seeds: names, Expect: 3})
+	}
+}
+
+func TestAServerThatMissesItsFoundingHelpsWithNoOther(t *testing.T) {
+	for name, confuse := range map[string]func(w *world){
+		"in silence":            func(*world) {},
+		"after a false refusal": func(w *world) { w.Member("c").Refused("a") },
+		"after one greeting": func(w *world) {
+			w.Run(10 * time.Second)
+			w.Mend("a", "c")
+			w.Run(2 * time.Second)
+			w.Cut("a", "c")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			scenario(t, "atomic", 5, func(w *world) {
+				w.Partition(words("a b c"), words("d e"))
+				w.When("a", "vsync: installed", func() { w.Partition(words("a b"), words("c")) })
+				w.threeOfFive()
+				w.until("the founding", func() bool { return w.groups() == 1 })
+				w.Run(time.Millisecond)
+				confuse(w)
+				w.mend("c", "d")
+				w.mend("c", "e")
+				w.Run(time.Minute)
+				require.Equal(w.t, 1, w.groups())
+				w.Heal()
+				w.settle("")
+			})
+		})
+	}
+}
+
+func TestTheLowestAddressDoesNotHoldUpAFoundingThatItCannotLead(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.Partition(words("a"), words("c d e"))
+		w.threeOfFive()
+		w.Run(20 * time.Second)
+		assert.Equal(w.t, 1, w.groups())
+	})
+}
+
+func TestAFounderRemembersAGroupThatFallsSilentUntilItIsKnownToBeGone(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.grow("a b")
+		w.Member("a").Crash()
+		w.restart("a")
+		w.Run(10 * time.Second)
+		w.Member("b").Pause()
+		w.Run(time.Minute)
+		require.Equal(w.t, view.Joining, w.state("a"))
+		w.Member("b").Crash()
+		w.settle("view 1: a")
+	})
+}
+
+func TestAFounderWhoseHostWasSilentStillRejoins(t *testing.T) {
+	scenario(t, "atomic", 20, func(w *world) {
+		w.grow("a b c")
+		w.Partition(words("a"), words("b c"))
+		w.Member("a").Crash()
+		w.Run(w.Between(0, 10*time.Second))
+		w.restart("a")
+		w.Run(1500 * time.Millisecond) // as long as a dial into the silence may hang on
+		w.Heal()
+		w.settle(": b c a")
+	})
+}
+
+func TestForceOnAnExcludedServerBringsInTheOthers(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.grow("a b c")
+		w.expect("a", add(1), 1)
+		w.Partition(words("c"), words("a b"))
+		w.awaitMembers("a", "a b")
+		w.Partition(words("b"), words("a"))
+		w.awaitMembers("a", "a")
+		w.Mend("a", "b") // they hear that they are out, but cannot ask to come back
+		w.Mend("a", "c")
+		w.Run(10 * time.Second)
+		require.ErrorContains(w.t, w.Member("b").Force(), "use FORCE there")
+		w.Member("a").Crash()
+		w.Heal()
+		w.Run(5 * time.Second)
+		require.NoError(w.t, w.Member("b").Force())
+		w.settle(": b c")
+		w.expect("c", read, 1)
+	})
+}
+
+// The checker of views is the assertion here.
+func TestForceDoesNotFinishAnOldProposalWithoutAQuorum(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c d e f g")
+		for _, name := range words("g f e") {
+			w.Member(name).Crash()
+			w.settle("")
+		}
+		w.Member("d").Crash()
+		w.Run(time.Second)
+		// Below the floor, a alone accepts a proposal.
+		w.When("a", "vsync: propose", func() { w.Partition(words("a"), words("b c")); w.Member("d").Crash() })
+		w.When("b", "vsync: flush", func() { w.Partition(words("b"), words("c")) })
+		w.restart("d")
+		w.Run(15 * time.Second)
+		w.mend("a", "b")
+		w.until("a to reach b", func() bool { return w.state("a") == view.Blocked })
+		old := w.Member("a").View.Group
+		w.When("a", "vsync: flush", func() { w.Partition(words("a"), words("b")); w.mend("b", "c") })
+		require.NoError(w.t, w.Member("a").Force())
+		w.Run(15 * time.Second)
+		assert.NotEqual(w.t, old, w.Member("a").View.Group)
+		assert.Equal(w.t, old, w.Member("b").View.Group)
+	})
+}

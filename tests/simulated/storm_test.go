@@ -48,7 +48,7 @@ func weather(cfg sim.Config) (*sim.Group, error) {
 		g.Start(c)
 	}
 	if r.IntN(8) > 0 { // otherwise the storm hits the founding too
-		g.Settle(5 * time.Second)
+		g.Settle(10 * time.Second)
 	}
 
 	// Users act in bursts, and around each fault.

@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -23,6 +24,7 @@ var (
 	seeds  = flag.Uint64("seeds", 600, "how many seeds TestSweep runs")
 	first  = flag.Uint64("first", 1, "the first of them")
 	replay = flag.Uint64("seed", 0, "run this seed alone, and print its trace")
+	only   = flag.String("only", "", "report only the first violation of this property")
 	frames = flag.Bool("frames", false, "with -seed, trace every frame too")
 )
 
@@ -61,12 +63,16 @@ func TestSweep(t *testing.T) {
 		workers  sync.WaitGroup
 		began    = time.Now()
 	)
+	enough := int32(10)
+	if *only != "" {
+		enough = 1
+	}
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for n := next.Add(1); n <= *seeds && failures.Load() < 10; n = next.Add(1) {
+			for n := next.Add(1); n <= *seeds && failures.Load() < enough; n = next.Add(1) {
 				seed := *first + n - 1
 				g, err := weather(sim.Config{Seed: seed})
-				if err != nil {
+				if err != nil && strings.Contains(err.Error(), *only) {
 					failures.Add(1)
 					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run 'TestSweep$' -seed %d", seed, err, seed)
 				}

@@ -16,7 +16,7 @@ import (
 )
 
 // A world is the stage of one scenario: a checked group of register replicas,
-// or with mode "talk" of talkers.
+// or of talkers: over the order with mode "talk", and over vsync with "fifo".
 type world struct {
 	*sim.Group
 	t       *testing.T
@@ -58,6 +58,10 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 	if w.extra != nil {
 		above = w.extra(name)
 	}
+	if w.mode == "fifo" {
+		w.talkers[name] = &talker{}
+		return fifoStack(m, w.talkers[name])
+	}
 	if w.mode == "talk" {
 		w.talkers[name] = &talker{ordered: true, ballast: w.ballast}
 		return orderedStack(m, append(above, w.talkers[name])...)
@@ -89,6 +93,11 @@ func (w *world) join(name, seeds string) *sim.Member {
 }
 
 func (w *world) restart(name string) { w.Start(w.Member(name).Command) }
+
+func (w *world) mend(a, b string) {
+	w.Mend(a, b)
+	w.Mend(b, a)
+}
 
 func (w *world) crash(name string) func() { return func() { w.Member(name).Crash() } }
 

@@ -1,0 +1,134 @@
+package simulated
+
+import (
+	"errors"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/layers/statetransfer"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A meddler sits right above the network, and sees each datagram that arrives.
+type meddler struct {
+	port *stack.Port
+	see  func(d layers.Datagram) layers.Datagram
+	view view.View
+}
+
+func (m *meddler) Attach(p *stack.Port) error {
+	m.port = p
+	stack.OnUp(p, func(d layers.Datagram) { stack.Up(p, m.see(d)) })
+	return nil
+}
+
+type viewer struct{ *meddler }
+
+func (v viewer) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(e view.Installed) { v.view = e.View })
+	return nil
+}
+
+// A play is a short life of a group in which every kind of message is sent: a
+// founding, writes and reads, a join, and a view change with something to flush.
+type play struct {
+	*sim.Sim
+	nodes    []*sim.Node
+	meddlers []*meddler
+	arrays   []*register.Array
+}
+
+func perform(t testing.TB, seed uint64, see func(layers.Datagram) layers.Datagram) *play {
+	p := &play{Sim: sim.New(sim.Config{Seed: seed})}
+	start := func(name string) {
+		m, array := &meddler{see: see}, register.New(4)
+		n, err := p.Start(name, words("a"), m, reliable.New(), vsync.New(vsync.Config{Name: name, Expect: 3}),
+			sequencer.New(), statetransfer.New(), propagation.Atomic(), array, viewer{m})
+		require.NoError(t, err)
+		p.nodes, p.meddlers, p.arrays = append(p.nodes, n), append(p.meddlers, m), append(p.arrays, array)
+	}
+	call := func(i int, ops ...register.Op) {
+		p.arrays[i].Go(t.Context(), ops...)
+		p.nodes[i].Wake()
+		p.Run(10 * time.Millisecond)
+	}
+	start("a")
+	start("b")
+	start("c")
+	p.Run(3100 * time.Millisecond)
+	call(1, add(1), register.Op{Kind: register.OpCAS, Index: 3, Value: 2})
+	call(2, read)
+	start("d")
+	p.Run(300 * time.Millisecond)
+	p.Cut("a", "b")
+	call(2, add(1))
+	p.nodes[0].Crash()
+	p.Reset("b", "a")
+	p.Mend("a", "b")
+	p.Run(500 * time.Millisecond)
+	return p
+}
+
+// addTraffic seeds a fuzzer with each datagram of a play, and its number.
+func addTraffic(f *testing.F, seed uint64) {
+	count := uint16(0)
+	perform(f, seed, func(d layers.Datagram) layers.Datagram {
+		if count++; d.Msg.Len() < 2000 {
+			f.Add(count, d.Msg.Bytes())
+		}
+		return d
+	})
+}
+
+// One datagram of a play is replaced. Mutations of the real one keep its valid
+// incarnations and numbers, and so reach the decoder of every layer. Members
+// trust each other, so the group may come to harm, but no layer may panic.
+func FuzzAMembersMessage(f *testing.F) {
+	addTraffic(f, 1)
+	f.Fuzz(func(t *testing.T, which uint16, data []byte) {
+		count := uint16(0)
+		p := perform(t, 1, func(d layers.Datagram) layers.Datagram {
+			if count++; count == which {
+				d.Msg = stack.NewMessage(data)
+			}
+			return d
+		})
+		for _, n := range p.nodes {
+			if crash := (*stack.PanicError)(nil); errors.As(n.Err(), &crash) {
+				t.Fatalf("%v\n%s", crash, crash.Trace)
+			}
+		}
+	})
+}
+
+// A stranger, who does not know the group's identity or its incarnations, sends
+// anything, from a member's address or its own. Nothing may change.
+func FuzzAStrangersMessage(f *testing.F) {
+	addTraffic(f, 2)
+	f.Fuzz(func(t *testing.T, choice uint16, data []byte) {
+		p := perform(t, 1, func(d layers.Datagram) layers.Datagram { return d })
+		at := 1 + int(choice)%3
+		from := []netip.AddrPort{p.Addr("a"), p.Addr("b"), p.Addr("c"), p.Addr("stranger")}[choice/3%4]
+		target, before, contents := p.meddlers[at], p.meddlers[at].view, p.arrays[at].Summary()
+		require.Equal(t, "view 4: b c d", before.String())
+		require.NoError(t, target.port.Post(expired, func() {
+			stack.Up(target.port, layers.Datagram{Peer: from, Msg: stack.NewMessage(data)})
+		}))
+		p.nodes[at].Wake()
+		p.Run(5 * time.Second)
+		require.NoError(t, p.Check())
+		require.Equal(t, before, target.view)
+		require.Equal(t, contents, p.arrays[at].Summary())
+	})
+}

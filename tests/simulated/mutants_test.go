@@ -1,0 +1,124 @@
+package simulated
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/tests/internal/sources"
+)
+
+var runMutants = flag.Bool("mutants", false, "break each safety mechanism in turn, and require the sweep to notice")
+
+type edit struct{ file, old, broken string }
+
+// Each mutant is the production code with one mechanism broken, in a copy that
+// only the compiler sees. The code's own assertions go too where they would fire
+// first, so that it is a checker that catches it.
+var mutants = []struct {
+	name   string
+	caught sim.Property
+	edits  []edit
+}{
+	{"deliver before a majority holds it", sim.SameDeliveries, []edit{
+		{"layers/vsync/multicast.go", "if l.cur.pairIsMajority(from, l.cur.me) {", "if true {"},
+		{"layers/vsync/multicast.go", "votes[len(votes)-e.View.Majority()]", "votes[len(votes)-1]"},
+	}},
+	{"the same, seen by the order's checker alone", sim.UniformOrder, []edit{
+		{"layers/vsync/multicast.go", "votes[len(votes)-e.View.Majority()]", "votes[len(votes)-1]"},
+		{"tests/simulated/stacks_test.go", "append(fifoStack(m, sequencer.New(), statetransfer.New(), m.OrderTap()), above...)",
+			"append(append(fifoStack(m)[:2], sequencer.New(), statetransfer.New(), m.OrderTap()), above...)"},
+	}},
+	{"skip the flush", sim.SameDeliveries, []edit{
+		{"layers/vsync/acceptor.go", "if to == l.cur.me {", "if true {"},
+		{"layers/vsync/epoch.go", "if p.held() < cut[i] {", "if p.held() < cut[i] && false {"},
+		{"layers/vsync/install.go", "if p.delivered > c.Cut[i] || p.held() < c.Cut[i] {", "if false {"},
+	}},
+	{"skip the read barrier", sim.Linearizable, []edit{
+		{"layers/propagation/atomic.go", "case !l.serving:", "case true:"},
+		{"layers/propagation/atomic.go", "Refused: true", "Refused: !l.serving"},
+	}},
+	{"skip deduplication", sim.ExactlyOnce, []edit{
+		{"totalorder/sequencer/sequencer.go", "if b.first < l.ordered.sent[b.sender] {", "if false {"},
+	}},
+	{"accept a minority view", sim.OneLineOfViews, []edit{
+		{"layers/vsync/epoch.go", "{ return in(e.byID[id]) })", "{ return in(e.byID[id]) }) || in(e.me) && e.me.votes"},
+	}},
+	{"let a restarted member keep its vote", sim.OneLineOfViews, []edit{
+		{"layers/vsync/join.go", "	if !s.Quorate {", `	for _, m := range v.Members {
+			if m.Addr == l.self.Addr && o.former == nil {
+				l.self = m
+				l.admit(*s.Charter)
+				return ""
+			}
+		}
+		if !s.Quorate {`},
+	}},
+	{"ignore a proposal that may have been decided", sim.OneLineOfViews, []edit{
+		{"layers/vsync/coordinator.go", "if r.earlier != nil {", "if false {"},
+	}},
+	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
+		{"totalorder/sequencer/sequencer.go", "if b.first > l.ordered.sent[b.sender] {", "if false {"},
+	}},
+	{"do not submit again after a view change", sim.NothingLost, []edit{
+		{"totalorder/sequencer/sequencer.go", "	l.submitted = 0\n", ""},
+	}},
+	{"ignore the window", sim.BoundedBuffers, []edit{
+		{"layers/vsync/multicast.go", " && e.me.logCost < window", ""},
+	}},
+	{"never end a wedge that has lost its coordinator", sim.Progress, []edit{
+		{"layers/vsync/coordinator.go", " || p.standing.Wedged", ""},
+	}},
+}
+
+func TestMutantsAreCaught(t *testing.T) {
+	root := sources.Root(t)
+	for _, m := range mutants {
+		t.Run(m.name, func(t *testing.T) {
+			// This much runs always, so that the list keeps up with the code.
+			texts := map[string]string{}
+			for _, e := range m.edits {
+				if texts[e.file] == "" {
+					data, err := os.ReadFile(filepath.Join(root, e.file))
+					require.NoError(t, err)
+					texts[e.file] = string(data)
+				}
+				require.Equal(t, 1, strings.Count(texts[e.file], e.old), "%s in %s", e.old, e.file)
+				texts[e.file] = strings.Replace(texts[e.file], e.old, e.broken, 1)
+			}
+			if !*runMutants {
+				return
+			}
+			out := sweepWith(t, root, texts, m.caught)
+			found := regexp.MustCompile(`seed \d+: violated at [\d.]+: ` + string(m.caught) + `.*`).FindString(out)
+			require.NotEmpty(t, found, "not caught:\n%s", out)
+			t.Log(found)
+		})
+	}
+}
+
+// sweepWith compiles the sweep with texts in place of the named files, and runs
+// it until a seed violates the property.
+func sweepWith(t *testing.T, root string, texts map[string]string, until sim.Property) string {
+	dir := t.TempDir()
+	overlay := struct{ Replace map[string]string }{map[string]string{}}
+	for file, text := range texts {
+		broken := filepath.Join(dir, strings.ReplaceAll(file, "/", "-"))
+		require.NoError(t, os.WriteFile(broken, []byte(text), 0o600))
+		overlay.Replace[filepath.Join(root, file)] = broken
+	}
+	data, err := json.Marshal(overlay)
+	require.NoError(t, err)
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "overlay.json"), data, 0o600))
+	out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", filepath.Join(dir, "overlay.json"), ".",
+		"-run", "TestSweep$", "-seeds", "3000", "-only", string(until)).CombinedOutput() // it should fail
+	return string(out)
+}
