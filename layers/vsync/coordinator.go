@@ -46,7 +46,7 @@ func (e *epoch) needsChange() bool {
 	return len(e.requests) > 0 || e.quarrelTicks >= quarrelTicks || slices.ContainsFunc(e.peers, func(p *peer) bool {
 		canLeave := !p.votes || len(e.View.Members) > 1
 		return p.suspected() || p.standing.Wedged || p.standing.CaughtUp && !p.votes ||
-			p.standing.Leaving && canLeave || e.dispensable(p)
+			p.standing.Leaving && canLeave || p.dispensable()
 	})
 }
 

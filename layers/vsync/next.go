@@ -26,7 +26,7 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	}
 	for _, p := range present {
 		switch {
-		case p.standing.Leaving, e.dispensable(p):
+		case p.standing.Leaving, p.dispensable():
 		case p.votes || p.standing.CaughtUp:
 			next.View.Members = append(next.View.Members, p.Member)
 		default:

@@ -80,10 +80,8 @@ func (e *epoch) coordinator() *peer {
 	return nil
 }
 
-// dispensable reports whether p is stuck, and a quorum is not.
-func (e *epoch) dispensable(p *peer) bool {
-	return p.standing.Stuck && p.stuckTicks >= graceTicks && e.quorum(func(o *peer) bool { return !o.standing.Stuck && !o.suspected() })
-}
+// dispensable reports whether p is stuck, and has been while a quorum was not.
+func (p *peer) dispensable() bool { return p.standing.Stuck && p.stuckTicks >= graceTicks }
 
 // quarrels counts the processes among group that p cannot reach, or that
 // cannot reach p.
@@ -108,8 +106,9 @@ func (l *layer) watchView() {
 	if e.wedged() {
 		e.wedgedTicks++
 	}
+	restMove := e.quorum(func(p *peer) bool { return !p.standing.Stuck && !p.suspected() })
 	for _, p := range e.peers {
-		if p.stuckTicks++; !p.standing.Stuck {
+		if p.stuckTicks++; !p.standing.Stuck || !restMove {
 			p.stuckTicks = 0
 		}
 	}
