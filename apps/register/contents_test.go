@@ -7,6 +7,9 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 const testSize = 3*pageSize + 5
@@ -86,6 +89,13 @@ func TestADamagedSnapshotIsRefused(t *testing.T) {
 	} {
 		r := restorer{contents: newContents(testSize)}
 		assert.Error(t, r.write(data, true), name)
+	}
+}
+
+func TestAViewWithoutAValidSizeIsRefused(t *testing.T) {
+	for _, s := range []stack.Setting{{}, {Name: sizeSetting, Value: "0"}, {Name: sizeSetting, Value: "134217729"}, {Name: "other", Value: "5"}} {
+		_, err := groupSize(view.View{Settings: []stack.Setting{s}})
+		assert.Error(t, err, s)
 	}
 }
 

@@ -236,19 +236,25 @@ func (a *Array) onReadable(e layers.Readable) {
 }
 
 func (a *Array) onInstalled(e view.Installed) {
-	for _, s := range e.View.Settings {
-		if s.Name != sizeSetting || a.contents != nil {
-			continue
-		}
-		size, err := strconv.Atoi(s.Value)
-		if err != nil || size < 1 || size > MaxSize {
-			a.port.Fail(fmt.Errorf("the group claims to have %q registers", s.Value))
+	if a.contents == nil {
+		size, err := groupSize(e.View)
+		if err != nil {
+			a.port.Fail(err)
 			return
 		}
 		a.contents = newContents(size)
 		a.publish()
 	}
 	stack.Up(a.port, e)
+}
+
+func groupSize(v view.View) (int, error) {
+	for _, s := range v.Settings {
+		if size, err := strconv.Atoi(s.Value); s.Name == sizeSetting && err == nil && size >= 1 && size <= MaxSize {
+			return size, nil
+		}
+	}
+	return 0, errors.New("the group's view gives no valid number of registers")
 }
 
 func (a *Array) onStatus(s view.Status) {

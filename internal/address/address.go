@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 )
 
 // maxResolved bounds the addresses taken from one name.
@@ -25,7 +26,10 @@ type Target struct {
 // follows.
 func Parse(text string, defaultPort uint16) (Target, error) {
 	text = strings.TrimSpace(text)
-	t := Target{Host: strings.TrimSuffix(strings.TrimPrefix(text, "["), "]"), Port: defaultPort}
+	t := Target{Host: text, Port: defaultPort}
+	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
+		t.Host = text[1 : len(text)-1]
+	}
 	if _, err := netip.ParseAddr(t.Host); err != nil && strings.Contains(text, ":") {
 		host, port, err := net.SplitHostPort(text)
 		if err != nil {
@@ -37,7 +41,7 @@ func Parse(text string, defaultPort uint16) (Target, error) {
 		}
 		t = Target{host, uint16(n)}
 	}
-	if t.Host == "" || strings.ContainsAny(t.Host, " \t\r\n/,") {
+	if t.Host == "" || strings.ContainsAny(t.Host, "/,[]") || strings.ContainsFunc(t.Host, unicode.IsSpace) {
 		return t, fmt.Errorf("%q does not name a host", text)
 	}
 	return t, nil

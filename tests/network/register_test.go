@@ -48,7 +48,7 @@ func TestReadWriteAddAndCAS(t *testing.T) {
 
 	value, err := a.Read(ctx, 3)
 	require.NoError(t, err)
-	assert.EqualValues(t, math.MinInt64, value)
+	assert.Equal(t, int64(math.MinInt64), value)
 	assert.Equal(t, a.Summary(), c.Summary())
 }
 

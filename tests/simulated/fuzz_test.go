@@ -3,6 +3,7 @@ package simulated
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -80,27 +81,30 @@ func perform(t testing.TB, seed uint64, see func(layers.Datagram) layers.Datagra
 	return p
 }
 
-// addTraffic seeds a fuzzer with each datagram of a play, and its number.
-func addTraffic(f *testing.F, seed uint64) {
-	count := uint16(0)
-	perform(f, seed, func(d layers.Datagram) layers.Datagram {
-		if count++; d.Msg.Len() < 2000 {
-			f.Add(count, d.Msg.Bytes())
-		}
+// traffic returns the datagrams of a play, in the order in which they arrive.
+func traffic(t testing.TB, seed uint64) (all [][]byte) {
+	perform(t, seed, func(d layers.Datagram) layers.Datagram {
+		all = append(all, d.Msg.Bytes())
 		return d
 	})
+	return all
 }
 
-// One datagram of a play is replaced. Mutations of the real one keep its valid
-// incarnations and numbers, and so reach the decoder of every layer. Members
-// trust each other, so the group may come to harm, but no layer may panic.
+// Some bytes of one datagram of a play are replaced. What is left of the real one
+// carries them through the layers below to the decoder that they are meant for.
+// Members trust each other, so the group may come to harm, but no layer may panic.
 func FuzzAMembersMessage(f *testing.F) {
-	addTraffic(f, 1)
-	f.Fuzz(func(t *testing.T, which uint16, data []byte) {
-		count := uint16(0)
+	all := traffic(f, 1)
+	for i, data := range all {
+		f.Add(uint16(i), uint16((len(data)-1-i%12)&0xffff), uint8(1), []byte{byte(i)})
+	}
+	f.Fuzz(func(t *testing.T, which, at uint16, drop uint8, patch []byte) {
+		count := -1
 		p := perform(t, 1, func(d layers.Datagram) layers.Datagram {
-			if count++; count == which {
-				d.Msg = stack.NewMessage(data)
+			if count++; count == int(which)%len(all) {
+				data := d.Msg.Bytes()
+				from := int(at) % len(data)
+				d.Msg = stack.NewMessage(slices.Concat(data[:from], patch, data[min(from+int(drop), len(data)):]))
 			}
 			return d
 		})
@@ -115,7 +119,9 @@ func FuzzAMembersMessage(f *testing.F) {
 // A stranger, who does not know the group's identity or its incarnations, sends
 // anything, from a member's address or its own. Nothing may change.
 func FuzzAStrangersMessage(f *testing.F) {
-	addTraffic(f, 2)
+	for i, data := range traffic(f, 2) {
+		f.Add(uint16(i), data[:min(len(data), 2000)])
+	}
 	f.Fuzz(func(t *testing.T, choice uint16, data []byte) {
 		p := perform(t, 1, func(d layers.Datagram) layers.Datagram { return d })
 		at := 1 + int(choice)%3
