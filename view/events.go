@@ -15,7 +15,9 @@ type Installed struct {
 // without it. What it had sent may or may not have been delivered to the
 // others. Layers drop what they keep for the old incarnation: the process will
 // come back as a joiner.
-type Excluded struct{}
+type Excluded struct {
+	View View // the view that it learnt of
+}
 
 // CaughtUp travels down from the top of a joiner's stack when it is admitted.
 // A layer that needs the group's state holds it back until it has that. When

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 	"slices"
 	"sync"
@@ -24,6 +25,8 @@ const (
 	maxRefusals = 64
 	// greetingTime is how long a client has for its TLS handshake and its AUTH.
 	greetingTime = 10 * time.Second
+	// maxBeforeAuth is how many bytes it may send until then.
+	maxBeforeAuth = 16 << 10
 	// lingerTime is how long a connection that is being closed gets for its
 	// last replies.
 	lingerTime = time.Second
@@ -94,14 +97,18 @@ func (p Port) serve(ctx context.Context, conn net.Conn) {
 	if secure, ok := conn.(*tls.Conn); ok {
 		err = handshake(ctx, secure)
 	}
-	s := p.Open()
+	s, in := p.Open(), &io.LimitedReader{R: conn, N: math.MaxInt64}
 	if p.Password != "" {
-		s = &gate{Session: s, password: sha256.Sum256([]byte(p.Password)), opened: func() { stranger.Stop() }}
+		in.N = maxBeforeAuth
+		s = &gate{Session: s, password: sha256.Sum256([]byte(p.Password)), opened: func() {
+			stranger.Stop()
+			in.N = math.MaxInt64
+		}}
 	} else {
 		stranger.Stop()
 	}
 	if err == nil {
-		err = run(ctx, &lineReader{in: conn}, conn, s, &Replies{}, refuseHTTP())
+		err = run(ctx, &lineReader{in: in}, conn, s, &Replies{}, refuseHTTP())
 	}
 	if err != nil {
 		slog.Debug("a client's connection has ended", "from", conn.RemoteAddr(), "why", err)

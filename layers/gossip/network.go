@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -21,6 +22,12 @@ const (
 	// maxStream bounds what is read from one stream. Memberlist would take in
 	// 20 MiB before it checks the key; its list of maxAlive processes is 80 KiB.
 	maxStream = 256 << 10
+
+	// A sealed packet starts with its version; a sealed stream with its type, a
+	// length of four bytes, and the version. Memberlist does not authenticate the
+	// version, and panics on a genuine message that is passed off as version 0.
+	sealVersion  = 1
+	sealedStream = 10
 )
 
 // network is memberlist's transport: its share of the one port.
@@ -47,7 +54,7 @@ func (n *network) readPackets() {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if err != nil || size == 0 {
+		if err != nil || size == 0 || buf[0] != sealVersion {
 			continue
 		}
 		select {
@@ -71,20 +78,34 @@ func (n *network) passStreams() {
 	}
 }
 
-// A stream is closed when the layer stops, if memberlist has not closed it.
+// A stream carries one sealed message each way. It is closed when the layer
+// stops, if memberlist has not closed it.
 type stream struct {
 	net.Conn
-	in     io.Reader
+	in     io.Reader // nil until the message's head has been checked
 	forget func() bool
 }
 
 func (n *network) track(conn net.Conn) net.Conn {
-	return stream{conn, io.LimitReader(conn, maxStream), context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
+	return &stream{Conn: conn, forget: context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
 }
 
-func (s stream) Read(buf []byte) (int, error) { return s.in.Read(buf) }
+func (s *stream) Read(buf []byte) (int, error) {
+	if s.in == nil {
+		head := make([]byte, 6)
+		if _, err := io.ReadFull(s.Conn, head); err != nil {
+			return 0, err
+		}
+		if head[0] != sealedStream || head[5] != sealVersion {
+			_ = s.Conn.Close()
+			return 0, errors.New("not a sealed gossip stream")
+		}
+		s.in = io.MultiReader(bytes.NewReader(head), io.LimitReader(s.Conn, maxStream))
+	}
+	return s.in.Read(buf)
+}
 
-func (s stream) Close() error {
+func (s *stream) Close() error {
 	s.forget()
 	return s.Conn.Close()
 }

@@ -24,8 +24,8 @@ const (
 	rumouredTicks = 2 // of silence, before a peer that gossip has given up is suspected
 	silentTicks   = 7 // of silence, before any peer is
 	// A tick in which this much arrives is not silence: on a slow link, the
-	// acknowledgements wait behind the peer's own data. If they are in fact lost,
-	// its window soon closes.
+	// acknowledgements wait behind the peer's own data. That excuse ends when
+	// the link to the peer goes down.
 	busyInflow = 16 << 10
 
 	// maxGuests bounds the links opened by peers that are not listed yet. They
@@ -189,7 +189,7 @@ func (l *layer) onTick() {
 		switch {
 		case k.queue.Len() == 0 && k.listed:
 			l.enqueue(k, entry{kind: kindKeepalive})
-		case k.queue.Len() > 0 && k.inflow < busyInflow:
+		case k.queue.Len() > 0 && (k.inflow < busyInflow || k.redials < quickRedials):
 			k.silence++
 		case !k.suspected:
 			k.silence = 0

@@ -14,7 +14,7 @@ type Property string
 // The properties that are checked.
 const (
 	// OneLineOfViews: a group has one view of each number, and each process
-	// goes through them one by one.
+	// goes through them one by one, until a view is decided without it.
 	OneLineOfViews Property = "one line of views"
 	// SameDeliveries: all who pass from one view to the next have delivered the
 	// same casts in it, and nobody else has delivered more.
@@ -42,11 +42,14 @@ const (
 // A Violation is evidence against a property.
 type Violation struct {
 	Property Property
-	At       time.Duration
+	At       time.Duration // zero for a whole history
 	Detail   string
 }
 
 func (v *Violation) Error() string {
+	if v.At == 0 {
+		return fmt.Sprintf("violated: %s: %s", v.Property, v.Detail)
+	}
 	return fmt.Sprintf("violated at %.6f: %s: %s", v.At.Seconds(), v.Property, v.Detail)
 }
 
@@ -88,19 +91,37 @@ func newRecord() record {
 	}
 }
 
-func (m *Member) checkView(v view.View, self view.ID) {
+// noteView holds a view that a process has heard of against all others.
+func (m *Member) noteView(v view.View) {
 	g, key := m.group, viewKey{v.Group, v.Number}
 	if known, ok := g.record.views[key]; !ok {
 		g.record.views[key] = v
 	} else if !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners) {
-		g.violate(OneLineOfViews, "%s installed %v, and another process %v", m.Name(), v, known)
+		g.violate(OneLineOfViews, "%s has %v, and another process %v", m.Name(), v, known)
 	}
+}
+
+func (m *Member) checkView(v view.View, self view.ID) {
+	g := m.group
+	m.noteView(v)
 	switch before, ok := g.record.views[viewKey{v.Group, v.Number - 1}]; {
 	case !v.Has(self):
 		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
+	case v.Number == 1 && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
+		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
 	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):
 		g.violate(OneLineOfViews, "%s went from %v to %v", m.Name(), m.View, v)
 	case m.View.Number == 0 && ok && (before.Has(self) || v.IsMember(self)):
 		g.violate(OneLineOfViews, "%s came from outside into %v, but not as a new joiner", m.Name(), v)
+	}
+}
+
+// checkExclusion lets a process give up its vote only for a view without it.
+// Otherwise a protocol could lose its own quorum, and be excused by FORCE.
+func (m *Member) checkExclusion(later view.View) {
+	m.noteView(later)
+	stale := later.Group == m.View.Group && later.Number <= m.View.Number
+	if m.View.IsMember(m.ID) && (stale || later.Has(m.ID)) {
+		m.group.violate(OneLineOfViews, "%s gave up its place in %v because of %v", m.Name(), m.View, later)
 	}
 }

@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"math"
+	"strings"
 
 	"github.com/anishathalye/porcupine"
 )
@@ -48,6 +49,10 @@ func (h *History[I, O]) End(call int, output O) {
 	h.calls[call].output, h.calls[call].end = &output, h.clock
 }
 
+// Backdate lets a call take effect at any time before its end, as a read that may
+// be stale does.
+func (h *History[I, O]) Backdate(call int) { h.calls[call].start = 0 }
+
 // Void records that a call has had no effect, and never will.
 func (h *History[I, O]) Void(call int) { h.calls[call].void = true }
 
@@ -80,8 +85,23 @@ func (m Model[S, I, O]) Check(h *History[I, O]) error {
 	}
 	for _, key := range keys {
 		if !porcupine.CheckOperations(model, byKey[key]) {
-			return &Violation{Property: Linearizable, Detail: fmt.Sprintf("no order explains the %d calls on key %d", len(byKey[key]), key)}
+			return &Violation{Property: Linearizable, Detail: describe[O](key, byKey[key])}
 		}
 	}
 	return nil
+}
+
+// describe lists the calls on a key, with when each began and ended.
+func describe[O any](key int, calls []porcupine.Operation) string {
+	const most = 200
+	var b strings.Builder
+	fmt.Fprintf(&b, "no order explains the %d calls on key %d", len(calls), key)
+	for _, c := range calls[:min(len(calls), most)] {
+		if output := c.Output.(*O); output != nil {
+			fmt.Fprintf(&b, "\n  %d to %d: %+v gave %+v", c.Call, c.Return, c.Input, *output)
+		} else {
+			fmt.Fprintf(&b, "\n  from %d: %+v has no answer", c.Call, c.Input)
+		}
+	}
+	return b.String()
 }

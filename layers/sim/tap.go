@@ -91,7 +91,10 @@ func (t *tap) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Excluded) {
-		m.View = view.View{}
+		if first {
+			m.checkExclusion(e.View)
+			m.View = view.View{}
+		}
 		t.onLoss()
 		stack.Up(p, e)
 	})

@@ -95,8 +95,7 @@ func readChunk(r io.Reader) ([]byte, error) {
 	return buf, nil
 }
 
-// endDonations drops those that are over, and lets a Shutdown go on if that
-// leaves none.
+// endDonations drops those that are over.
 func (l *layer) endDonations(over func(*donation) bool) {
 	l.donations = slices.DeleteFunc(l.donations, func(d *donation) bool {
 		if !over(d) {
@@ -105,7 +104,11 @@ func (l *layer) endDonations(over func(*donation) bool) {
 		d.close()
 		return true
 	})
-	if l.leaving && len(l.donations) == 0 {
+	l.leaveIfDone()
+}
+
+func (l *layer) leaveIfDone() {
+	if l.leaving && (len(l.donations) == 0 || l.minority) {
 		l.leaving = false
 		stack.Down(l.port, stack.Shutdown{})
 	}

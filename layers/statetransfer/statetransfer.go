@@ -49,6 +49,7 @@ type layer struct {
 	receiving *reception  // nil unless this process waits for its state
 	donations []*donation // at most one for each joiner
 	leaving   bool        // a Shutdown waits for the donations
+	minority  bool
 }
 
 // New returns the layer.
@@ -81,6 +82,11 @@ func (l *layer) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 		l.endDonations(func(*donation) bool { return true })
 	})
+	stack.OnUp(p, func(s view.Status) {
+		l.minority = s.State == view.Minority
+		stack.Up(p, s)
+		l.leaveIfDone()
+	})
 	stack.OnDown(p, l.onSnapshot)
 	stack.OnDown(p, func(s layers.Send) {
 		s.Msg.Push(layers.Passing)
@@ -88,7 +94,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	stack.OnDown(p, func(stack.Shutdown) {
 		l.leaving = true
-		l.endDonations(func(*donation) bool { return false })
+		l.leaveIfDone()
 	})
 	p.OnStop(func() {
 		for _, d := range l.donations {

@@ -94,7 +94,7 @@ func (l *layer) exclude(later charter) {
 	l.neighbours.sightings = nil
 	l.outside.excluded(later, l.ticks)
 	l.reincarnate()
-	stack.Up(l.port, view.Excluded{})
+	stack.Up(l.port, view.Excluded{View: later.View})
 	l.setCongested(false)
 	l.reportStatus()
 	l.greetAround()

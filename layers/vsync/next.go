@@ -24,9 +24,10 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		l.port.Log().Warn("some members cannot reach each other; dropping as few as will do")
 		present = e.endQuarrels(present)
 	}
+	restMove := e.quorum(func(p *peer) bool { return slices.Contains(present, p) && !p.standing.Stuck })
 	for _, p := range present {
 		switch {
-		case p.standing.Leaving, p.dispensable():
+		case p.standing.Leaving, p.dispensable() && restMove:
 		case p.votes || p.standing.CaughtUp:
 			next.View.Members = append(next.View.Members, p.Member)
 		default:

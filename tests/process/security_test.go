@@ -95,6 +95,9 @@ QUIT => OK
 	assert.Equal(t, replies, s.client().talk(t, commands))
 	assert.Equal(t, strings.Repeat("ERR auth: wrong password\n", 3), s.client().talk(t, "AUTH a\nAUTH b\nAUTH c\nAUTH sésamo\nLER 1\n"))
 
+	assert.Equal(t, shut+"\n", s.client().talk(t, strings.Repeat("x", 20<<10)+"\nAUTH sésamo\n"), "a stranger is not read for long")
+	assert.Equal(t, "OK\n0\nOK\n", s.client().talk(t, "AUTH sésamo\nLER "+strings.Repeat("0", 20<<10)+"\nQUIT\n"))
+
 	known := s.client()
 	reply, err := known.ask("AUTH sésamo")
 	require.True(t, err == nil && reply == "OK")

@@ -3,7 +3,10 @@ package simulated
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/register"
@@ -39,7 +42,21 @@ type clients struct {
 	calls   []*call
 	serial  int64
 	last    map[int]int64 // a recent value of each register, for CAS to try
-	acked   int
+
+	begun  int           // operations so far
+	states map[state]int // the first operation whose result shows each
+	stale  []staleRead
+}
+
+type state struct {
+	index int
+	value int64
+}
+
+// A staleRead is a best-effort read, which may return any earlier state.
+type staleRead struct {
+	state
+	number, begunAtEnd int
 }
 
 type call struct {
@@ -81,8 +98,9 @@ func (c *clients) begin(m *sim.Member, ops ...register.Op) *call {
 	k := &call{at: m, ops: ops, began: m.LastGroup(), deadline: c.g.Now() + 10*time.Second}
 	for _, op := range ops {
 		k.numbers = append(k.numbers, c.history.Begin(op))
+		c.begun++
 	}
-	c.g.Logf("call at %s: %v", m.Name(), ops)
+	c.g.Logf("call %d at %s: %v", k.numbers[0], m.Name(), opList(ops))
 	k.Call = c.arrays[m].Go(context.Background(), ops...)
 	m.Wake()
 	c.calls = append(c.calls, k)
@@ -96,7 +114,7 @@ func (c *clients) collect() {
 			return false
 		}
 		results := k.Wait(expired)
-		c.g.Logf("answer at %s: %v", k.at.Name(), results)
+		c.g.Logf("answer %d at %s: %v", k.numbers[0], k.at.Name(), resultList(results))
 		if c.group == 0 && results[0].Err == nil {
 			c.group = k.at.LastGroup()
 		}
@@ -112,15 +130,65 @@ func (c *clients) record(k *call, op register.Op, number int, r register.Result)
 	switch {
 	case errors.Is(r.Err, register.ErrUnavailable):
 		c.history.Void(number)
-	case op.Kind == register.OpRead && (!known || !c.atomic && !k.final):
-		c.history.Void(number) // best effort promises only that writes are in order
+	case op.Kind == register.OpRead && !known:
+		c.history.Void(number)
+	case op.Kind == register.OpRead && !c.atomic && !k.final:
+		c.history.End(number, r)
+		c.history.Backdate(number)
+		c.stale = append(c.stale, staleRead{state{op.Index, r.Value}, number, c.begun})
 	case known:
 		c.history.End(number, r)
 		c.last[op.Index] = r.Value
-		c.acked++
-	case k.began != c.group && k.at.LastGroup() != c.group && c.group != 0:
-		c.history.Void(number) // it began and ended in another group
+		if first, ok := c.states[state{op.Index, r.Value}]; !ok || number < first {
+			c.states[state{op.Index, r.Value}] = number
+		}
+	case c.group != 0 && k.began != 0 && k.began != c.group && k.at.LastGroup() != c.group:
+		// It began and ended in another group. One that began before its process
+		// had joined may have been applied in the first, and stays unknown.
+		c.history.Void(number)
 	}
 }
 
-func (c *clients) check() error { return model.Registers.Check(&c.history) }
+// check first drops the stale reads that another call vouches for: they all
+// overlap, and Porcupine would try every subset of them.
+func (c *clients) check() error {
+	for _, r := range c.stale {
+		if first, ok := c.states[r.state]; r.value == 0 || ok && first < r.begunAtEnd {
+			c.history.Void(r.number)
+		} else {
+			c.states[r.state] = r.begunAtEnd - 1 // it stays, and vouches for later ones
+		}
+	}
+	return model.Registers.Check(&c.history)
+}
+
+// opList and resultList print briefly, for the trace.
+type (
+	opList     []register.Op
+	resultList []register.Result
+)
+
+func (ops opList) String() string {
+	var parts []string
+	for _, op := range ops {
+		parts = append(parts, [...]string{
+			register.OpRead:  fmt.Sprintf("r%d", op.Index),
+			register.OpWrite: fmt.Sprintf("r%d=%d", op.Index, op.Value),
+			register.OpAdd:   fmt.Sprintf("r%d+=%d", op.Index, op.Value),
+			register.OpCAS:   fmt.Sprintf("r%d=%d if %d", op.Index, op.Value, op.Old),
+		}[op.Kind])
+	}
+	return strings.Join(parts, ", ")
+}
+
+func (results resultList) String() string {
+	var parts []string
+	for _, r := range results {
+		part := strconv.FormatInt(r.Value, 10)
+		if r.Err != nil {
+			part, _, _ = strings.Cut(r.Err.Error(), ":")
+		}
+		parts = append(parts, part)
+	}
+	return strings.Join(parts, ", ")
+}

@@ -27,9 +27,7 @@ func (*withholder) Attach(p *stack.Port) error {
 }
 
 func (w *world) hold(name string, on bool) {
-	port := w.talkers[name].port
-	require.NoError(w.t, port.Post(expired, func() { stack.Down(port, layers.Hold{On: on}) }))
-	w.Member(name).Wake()
+	require.True(w.t, w.talkers[name].post(w.Member(name), func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) }))
 }
 
 func TestAMemberAnswersProbesButItsApplicationIsStuck(t *testing.T) {
@@ -183,5 +181,26 @@ func TestStrandedWritesDoNotShutReadersOutOfAMinority(t *testing.T) {
 		w.Member("c").Wake()
 		require.ErrorContains(w.t, w.result(call).Err, "unavailable: no majority")
 		assert.Equal(w.t, register.Result{Value: 1}, call.Wait(ctx)[1])
+	})
+}
+
+func TestAStuckMemberIsKeptIfTheQuorumWithoutItFails(t *testing.T) {
+	scenario(t, "fifo", 3, func(w *world) {
+		w.grow("a b c")
+		w.hold("b", true)
+		w.When("a", "vsync: prepare", func() { w.Cut("c", "a"); w.Member("c").Crash() })
+		w.say("a", 1, 8)
+		w.until("the next view", func() bool { return w.Member("a").View.Number == 6 })
+		assert.Equal(w.t, "view 6: a b", w.Member("a").View.String())
+	})
+}
+
+func TestAMemberThatIsDeafButTalksIsSuspectedInTime(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c")
+		w.every(100*time.Millisecond, func() { w.say("b", 1, 6<<10) })
+		w.Cut("a", "b")
+		w.Run(7 * time.Second)
+		assert.Equal(w.t, "view 2: a c", w.Member("c").View.String())
 	})
 }

@@ -65,6 +65,15 @@ var mutants = []struct {
 	{"ignore a proposal that may have been decided", sim.OneLineOfViews, []edit{
 		{"layers/vsync/coordinator.go", "if r.earlier != nil {", "if false {"},
 	}},
+	{"give up the vote in a minority", sim.OneLineOfViews, []edit{
+		{"layers/vsync/vsync.go", "		l.watchView()\n", "		if l.watchView(); !l.cur.quorate() && l.ticks%10 == 0 { l.exclude(l.cur.charter) }\n"},
+	}},
+	{"found a group with too few", sim.OneLineOfViews, []edit{
+		{"layers/vsync/found.go", "if len(c.View.Members) >= l.cfg.Expect {", "if true {"},
+	}},
+	{"answer a minority's reads with nonsense", sim.Linearizable, []edit{
+		{"apps/register/layer.go", "			a.run(c)\n			a.release(c)", "			if a.run(c); a.status.State == view.Minority { c.results[0].Value-- }\n			a.release(c)"},
+	}},
 	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
 		{"totalorder/sequencer/sequencer.go", "if b.first > l.ordered.sent[b.sender] {", "if false {"},
 	}},
@@ -98,7 +107,7 @@ func TestMutantsAreCaught(t *testing.T) {
 				return
 			}
 			out := sweepWith(t, root, texts, m.caught)
-			found := regexp.MustCompile(`seed \d+: violated at [\d.]+: ` + string(m.caught) + `.*`).FindString(out)
+			found := regexp.MustCompile(`seed \d+: violated[ at\d.]*: ` + string(m.caught) + `.*`).FindString(out)
 			require.NotEmpty(t, found, "not caught:\n%s", out)
 			t.Log(found)
 		})

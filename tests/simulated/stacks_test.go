@@ -83,6 +83,13 @@ type zeros struct{}
 
 func (zeros) Read(buf []byte) (int, error) { clear(buf); return len(buf), nil }
 
+// post runs fn as a handler, unless m has stopped or has been paused for so long
+// that its inbox is full.
+func (a *talker) post(m *sim.Member, fn func(*talker)) bool {
+	m.Wake()
+	return a.port.Post(expired, func() { fn(a) }) == nil
+}
+
 // say sends up to count messages of about size bytes, as a handler.
 func (a *talker) say(count, size int) {
 	for ; count > 0 && a.serving && !a.congested; count-- {

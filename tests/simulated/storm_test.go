@@ -17,6 +17,7 @@ type workload interface {
 	declare(m *sim.Member) []stack.Layer
 	start(g *sim.Group)
 	act(m *sim.Member)
+	stop()
 	// finish checks, once the group has settled, that it works and that the
 	// replicas agree.
 	finish() error
@@ -27,19 +28,23 @@ type workload interface {
 func weather(cfg sim.Config) (*sim.Group, error) {
 	r := rand.New(rand.NewPCG(cfg.Seed, 1))
 	var w workload
+	duration := time.Duration(4+r.IntN(12)) * time.Second
 	switch n := r.IntN(20); {
 	case n < 9:
 		w = &registerLoad{mode: "atomic"}
 	case n < 13:
 		w = &registerLoad{mode: "besteffort"}
 	default:
-		w = &talkLoad{ordered: n < 18, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
+		talk := &talkLoad{ordered: n < 18, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
+		if w = talk; r.IntN(6) == 0 {
+			talk.stalls, duration = 1+r.IntN(3), duration+15*time.Second // long enough to be excluded for it
+		}
 	}
 	g := sim.NewGroup(cfg, w.declare)
 	w.start(g)
 	names := []string{"a", "b", "c", "d", "e", "f", "g"}[:[]int{1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7}[r.IntN(12)]]
 	expect := len(names)/2 + 1 + r.IntN((len(names)+1)/2)
-	plan := sim.Storm{Duration: time.Duration(4+r.IntN(12)) * time.Second, Reckless: r.IntN(5) == 0}
+	plan := sim.Storm{Duration: duration, Reckless: r.IntN(5) == 0}
 	for _, name := range names {
 		plan.Commands = append(plan.Commands, sim.Command{Name: name, Seeds: names, Expect: expect})
 	}
@@ -77,6 +82,7 @@ func weather(cfg sim.Config) (*sim.Group, error) {
 	}
 	g.Storm(plan)
 	stormy = false
+	w.stop()
 	g.Calm(plan.Commands)
 	if err := g.Check(); err != nil {
 		return g, err
@@ -101,7 +107,7 @@ func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
 }
 
 func (w *registerLoad) start(g *sim.Group) {
-	w.clients = clients{g: g, atomic: w.mode == "atomic", keys: 16, arrays: map[*sim.Member]*register.Array{}, last: map[int]int64{}}
+	w.clients = clients{g: g, atomic: w.mode == "atomic", keys: 16, arrays: map[*sim.Member]*register.Array{}, last: map[int]int64{}, states: map[state]int{}}
 	g.AfterEachStep(w.collect)
 }
 
@@ -118,6 +124,8 @@ func (w *registerLoad) act(m *sim.Member) {
 	}
 	w.begin(m, ops...)
 }
+
+func (*registerLoad) stop() {}
 
 func (w *registerLoad) readAll() []register.Op {
 	ops := make([]register.Op, w.keys)
@@ -167,6 +175,7 @@ type talkLoad struct {
 	g              *sim.Group
 	talkers        map[*sim.Member]*talker
 	budget         int // of heavy bytes
+	stalls         int // how many more applications may stop taking messages in
 }
 
 func (w *talkLoad) String() string {
@@ -193,13 +202,27 @@ func (w *talkLoad) act(m *sim.Member) {
 		w.budget -= count * size
 	}
 	w.say(m, count, size)
+	if w.stalls > 0 && r.IntN(50) == 0 {
+		w.stalls--
+		w.hold(m, true)
+		w.g.After(w.g.Between(0, 25*time.Second), func() { w.hold(m, false) })
+	}
+}
+
+func (w *talkLoad) stop() {
+	for _, m := range w.g.Running() {
+		w.hold(m, false)
+	}
+}
+
+func (w *talkLoad) hold(m *sim.Member, on bool) {
+	if !w.talkers[m].post(m, func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) }) && m.Up() && !on {
+		w.g.After(time.Second, func() { w.hold(m, false) })
+	}
 }
 
 func (w *talkLoad) say(m *sim.Member, count, size int) {
-	a := w.talkers[m]
-	if a.port.Post(expired, func() { a.say(count, size) }) == nil {
-		m.Wake()
-	}
+	w.talkers[m].post(m, func(a *talker) { a.say(count, size) })
 }
 
 func (w *talkLoad) finish() error {

@@ -40,6 +40,7 @@ var rarePaths = []string{
 	"crash at statetransfer: asking for the state",
 	"vsync: adopted an earlier proposal",
 	"vsync: outbid",
+	"vsync: this process has taken in nothing for too long, and may be excluded",
 	"vsync: excluded from the group; will rejoin",
 	"vsync: some members cannot reach each other; dropping as few as will do",
 	"vsync: FORCE: going on without the members that are out of reach",

@@ -176,3 +176,16 @@ func TestAJoinerReplaysItsQueueOverManyTurns(t *testing.T) {
 		w.drain()
 	})
 }
+
+func TestADonorInAMinorityLeavesWithoutFinishing(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c")
+		w.When("a", donating, func() {
+			w.Partition(words("a"), words("b c d"))
+			w.Member("a").Leave()
+		})
+		w.join("d", "b")
+		w.until("a to leave", func() bool { return !w.Member("a").Up() })
+		w.settle(": b c d")
+	})
+}

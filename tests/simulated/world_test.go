@@ -144,10 +144,7 @@ func (w *world) expect(name string, op register.Op, want int64) {
 }
 
 func (w *world) say(name string, count, size int) {
-	a := w.talkers[name]
-	if a.port.Post(expired, func() { a.say(count, size) }) == nil {
-		w.Member(name).Wake()
-	}
+	w.talkers[name].post(w.Member(name), func(a *talker) { a.say(count, size) })
 }
 
 // every runs fn periodically until the returned function is called.
