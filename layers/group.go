@@ -6,6 +6,7 @@ import (
 )
 
 // Cast travels down with a message for the whole view, the sender included.
+// One that is sent while the process is in no view is dropped.
 type Cast struct {
 	Msg stack.Message
 	// Within, unless zero, is the number of the only view in which the message

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// A Port is a layer's place in its stack. Only Post, Stopping and Log may be
+// A Port is a layer's place in its stack. Only Post, Stopping, Err and Log may be
 // used outside the layer's handlers.
 type Port struct {
 	stack    *Stack
@@ -62,7 +62,7 @@ func (p *Port) Post(ctx context.Context, fn func()) error {
 	s := p.stack
 	select {
 	case <-s.stopping:
-		return ErrStopped
+		return p.Err()
 	default:
 	}
 	c := callback{p, "a posted function", fn}
@@ -75,7 +75,7 @@ func (p *Port) Post(ctx context.Context, fn func()) error {
 	case s.inbox <- c:
 		return nil
 	case <-s.stopping:
-		return ErrStopped
+		return p.Err()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -83,6 +83,18 @@ func (p *Port) Post(ctx context.Context, fn func()) error {
 
 // Stopping is closed once the stack will run no more handlers.
 func (p *Port) Stopping() <-chan struct{} { return p.stack.stopping }
+
+// Err returns nil while the stack runs. Once it is stopping, the error wraps
+// [ErrStopped] and the failure, if there is one.
+func (p *Port) Err() error {
+	if p.stack.cause.Load() == nil {
+		return nil
+	}
+	if failure := p.stack.Err(); failure != nil {
+		return fmt.Errorf("%w: %w", ErrStopped, failure)
+	}
+	return ErrStopped
+}
 
 // A Buffer is something in which a layer keeps a varying amount of data.
 type Buffer struct {

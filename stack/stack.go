@@ -53,7 +53,8 @@ type Stack struct {
 	leaving     bool
 
 	inbox    chan callback
-	claimed  atomic.Bool // by Start, Drive, or a Close that came first
+	cause    atomic.Pointer[error] // failure, from when stopping is closed
+	claimed  atomic.Bool           // by Start, Drive, or a Close that came first
 	quitOnce sync.Once
 	quit     chan struct{}
 	stopping chan struct{}
@@ -193,12 +194,8 @@ func (s *Stack) Done() <-chan struct{} { return s.done }
 // Err returns the failure that stopped the stack. It is nil while the stack
 // runs, and if Shutdown or Close stopped it.
 func (s *Stack) Err() error {
-	select {
-	case <-s.done:
-		if s.failure != ErrStopped { //nolint:errorlint // A layer's failure may wrap it.
-			return s.failure
-		}
-	default:
+	if cause := s.cause.Load(); cause != nil && *cause != ErrStopped { //nolint:errorlint // A layer's failure may wrap it.
+		return *cause
 	}
 	return nil
 }

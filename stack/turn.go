@@ -106,14 +106,16 @@ func (s *Stack) due() (time.Time, bool) {
 }
 
 func (s *Stack) finish() {
+	cause := s.failure
+	s.cause.Store(&cause)
 	close(s.stopping)
 	for _, p := range slices.Backward(s.ports[:s.started]) {
 		if p.onStop == nil {
 			continue
 		}
 		err := s.guard(p, "OnStop", func() error { p.onStop(); return nil })
-		if err != nil && errors.Is(s.failure, ErrStopped) {
-			s.failure = err
+		if err != nil && s.Err() == nil {
+			s.cause.Store(&err)
 		}
 	}
 	close(s.done)

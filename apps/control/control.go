@@ -46,7 +46,7 @@ func (*Panel) Spec() stack.Spec {
 func (c *Panel) Attach(p *stack.Port) error {
 	c.port = p
 	p.OnStop(func() {
-		c.update(func(s *Status) { s.View, s.State, s.Reason = view.View{}, view.Joining, stack.ErrStopped.Error() })
+		c.update(func(s *Status) { s.View, s.State, s.Reason = view.View{}, view.Joining, p.Err().Error() })
 	})
 	stack.OnUp(p, func(e view.Status) {
 		c.update(func(s *Status) { s.Status = e })
@@ -96,7 +96,7 @@ func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error)
 	for {
 		select {
 		case <-c.port.Stopping():
-			return c.Status(), stack.ErrStopped
+			return c.Status(), c.port.Err()
 		default:
 		}
 		c.mu.Lock()
@@ -138,6 +138,6 @@ func (c *Panel) Force(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case <-c.port.Stopping():
-		return stack.ErrStopped
+		return c.port.Err()
 	}
 }

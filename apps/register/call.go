@@ -3,6 +3,7 @@ package register
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -68,7 +69,7 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)
 	case ctx.Err() != nil:
-		return a.notApplied(ctx.Err())
+		return a.notApplied(context.Cause(ctx))
 	}
 	c.room = a.readRoom
 	if a.keepsWrites(c) {
@@ -120,7 +121,7 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 		}
 	}()
 	if c.room.Acquire(waiting, c.weight()) != nil {
-		return a.notApplied(cmp.Or(ctx.Err(), stack.ErrStopped))
+		return a.notApplied(cmp.Or(context.Cause(ctx), a.port.Err()))
 	}
 	return nil
 }
@@ -138,9 +139,9 @@ func (c *Call) Wait(ctx context.Context) []Result {
 		select {
 		case <-c.done:
 		case <-ctx.Done():
-			c.abort(ctx.Err())
+			c.abort(context.Cause(ctx))
 		case <-c.array.port.Stopping():
-			c.abort(cmp.Or(ctx.Err(), stack.ErrStopped))
+			c.abort(cmp.Or(context.Cause(ctx), c.array.port.Err()))
 		}
 	}
 	<-c.done
@@ -181,6 +182,9 @@ func refuse(s view.Status) error { return fmt.Errorf("%w: %s", ErrUnavailable, s
 // notApplied returns an ErrUnavailable that says why the replica is not serving,
 // if it is not.
 func (a *Array) notApplied(cause error) error {
+	if errors.Is(cause, stack.ErrStopped) {
+		return fmt.Errorf("%w: not applied: %w", ErrUnavailable, cause)
+	}
 	if reason := a.currentStatus().Reason; reason != "" {
 		return fmt.Errorf("%w: not applied (%w): %s", ErrUnavailable, cause, reason)
 	}

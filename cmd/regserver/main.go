@@ -30,7 +30,7 @@ var modes = map[string]func() stack.Layer{
 
 // declare returns the stack of one replica, bottom first.
 func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
-	regs := register.New(f.size())
+	regs := register.New(int(f.Registers))
 	return []stack.Layer{
 		transport.New(c.Transport), // TCP links, on one port
 		gossip.New(c.Gossip),       // who is out there, and who seems dead
@@ -45,21 +45,14 @@ func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
 }
 
 type flags struct {
-	Mode      string `enum:"atomic,besteffort" default:"atomic" help:"atomic: every read sees every finished write. besteffort: reads are local and may lag."`
-	Registers *int   `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
+	Mode      string       `enum:"atomic,besteffort" default:"atomic" help:"atomic: every read sees every finished write. besteffort: reads are local and may lag."`
+	Registers server.Count `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
 	server.Flags
-}
-
-func (f *flags) size() int {
-	if f.Registers == nil {
-		return 0
-	}
-	return *f.Registers
 }
 
 // Check says what is wrong with the flags.
 func (f *flags) Check() error {
-	if f.Registers != nil && (*f.Registers < 1 || *f.Registers > register.MaxSize) {
+	if f.Registers > register.MaxSize {
 		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
 	}
 	return f.Flags.Check()

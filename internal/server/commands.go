@@ -40,15 +40,16 @@ func (h *host) commands() []Command {
 
 // command carries out a command that is not the application's.
 func (s *session) command(ctx context.Context, r *replica, words []console.Word, out *console.Replies) error {
-	ctx, cancel := context.WithTimeout(ctx, s.host.flags.Timeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, s.host.flags.Timeout, s.host.late)
 	defer cancel()
-	i := slices.IndexFunc(slices.Concat(groupCommands, replicaCommands[1:]), func(c Command) bool {
+	known := slices.Concat(groupCommands, replicaCommands[1:])
+	i := slices.IndexFunc(known, func(c Command) bool {
 		return slices.ContainsFunc(c.Verbs, words[0].Is)
 	})
 	if i < 0 {
 		return fmt.Errorf("syntax: unknown command %s; HELP lists the commands", words[0].Quoted())
 	}
-	c, args := slices.Concat(groupCommands, replicaCommands[1:])[i], words[1:]
+	c, args := known[i], words[1:]
 	if c.Args == "" && len(args) > 0 {
 		return fmt.Errorf("syntax: %s takes no arguments", c.Verbs[0])
 	}
@@ -57,7 +58,7 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	case "STATUS":
 		reply, err = r.status()
 	case "VIEW":
-		reply, err = r.view(ctx)
+		s.inTime(ctx, func(ctx context.Context) { reply, err = r.view(ctx) })
 	case "STACK":
 		reply = strings.Join(r.stack.Layers(), " ")
 	case "FORCE":
@@ -79,15 +80,19 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	return err
 }
 
-var errStopped = errors.New("unavailable: the replica has stopped")
+var errStopped = errors.New("unavailable: the replica has stopped; with --replicas, START brings one back")
 
 func (r *replica) status() (string, error) {
 	if !r.running() {
 		return "", errStopped
 	}
 	s, c := r.control.Status(), r.service.Contents()
+	leader := "-"
+	if s.View.Number != 0 && s.State != view.Minority {
+		leader = s.View.Leader().Name
+	}
 	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
-		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), cmp.Or(s.View.Leader().Name, "-"),
+		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
 	if s.Rival != 0 {
 		line += " rival=" + s.Rival.String()
@@ -116,7 +121,7 @@ func (r *replica) force(ctx context.Context, args []console.Word) error {
 	case err == nil:
 		return nil
 	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped):
-		return fmt.Errorf("unknown: FORCE has not finished (%w); STATUS shows whether it does", err)
+		return fmt.Errorf("unknown: FORCE has not finished (%w); STATUS shows whether it does", cmp.Or(context.Cause(ctx), err))
 	default:
 		return fmt.Errorf("unavailable: %w", err)
 	}

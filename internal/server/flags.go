@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/alecthomas/kong"
 
@@ -22,17 +23,32 @@ import (
 // maxReplicas bounds --replicas, whose members are named by single letters.
 const maxReplicas = 16
 
+// A Count is a flag's number: decimal whatever its leading zeros, and at least 1.
+// It is 0 if the flag was not given.
+type Count int
+
+// Decode implements [kong.MapperValue].
+func (c *Count) Decode(ctx *kong.DecodeContext) error {
+	token := ctx.Scan.Pop()
+	n, err := strconv.Atoi(fmt.Sprint(token.Value))
+	if token.IsEOL() || err != nil || n < 1 {
+		return errors.New("expected a whole number from 1 up")
+	}
+	*c = Count(n)
+	return nil
+}
+
 // Flags are those that all servers share.
 type Flags struct {
 	Name         string        `help:"Shown in views and logs. Default: the advertised address."`
 	Bind         string        `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
 	Advertise    string        `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
-	Join         []string      `placeholder:"ADDR" help:"Any members, by address or DNS name; retried for ever."`
-	Expect       int           `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
+	Join         []string      `sep:"none" placeholder:"A,B,..." help:"Any members, by address or DNS name; retried for ever."`
+	Expect       Count         `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
 	Group        string        `default:"pilha" help:"Traffic from a group of another name is refused."`
 	Listen       string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
 	Timeout      time.Duration `default:"10s" help:"Every request is answered within this time."`
-	Replicas     int           `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
+	Replicas     Count         `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
 	KeyFile      string        `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
 	PasswordFile string        `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
 	TLSCert      string        `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
@@ -59,17 +75,24 @@ func Parse(cli interface{ Check() error }, name, description string) {
 
 // Check says what is wrong with the flags.
 func (f *Flags) Check() error {
-	f.Join = slices.DeleteFunc(f.Join, func(s string) bool { return strings.TrimSpace(s) == "" })
+	_, given := os.LookupEnv("PILHA_JOIN")
+	given = given || len(f.Join) > 0
+	f.Join = strings.FieldsFunc(strings.Join(f.Join, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	switch {
 	case f.Command == "keygen":
 		return nil
 	case f.Command != "":
 		return fmt.Errorf("unknown command %q; the only one is keygen", f.Command)
+	case given && len(f.Join) == 0:
+		// Most likely an unset variable, and going on would found a second group.
+		return errors.New("--join is empty; name a member, or leave the flag out to found a group")
+	case f.Listen != "" && f.Listen == f.Bind && !strings.HasSuffix(f.Bind, ":0"):
+		return errors.New("--listen and --bind need ports of their own")
 	case f.Timeout <= 0:
 		return errors.New("--timeout must be above zero")
-	case f.Expect < 0 || f.Expect > view.MaxMembers:
+	case f.Expect > view.MaxMembers:
 		return fmt.Errorf("--expect must be from 1 to %d", view.MaxMembers)
-	case f.Replicas < 0 || f.Replicas > maxReplicas:
+	case f.Replicas > maxReplicas:
 		return fmt.Errorf("--replicas must be from 1 to %d", maxReplicas)
 	case (f.TLSCert == "") != (f.TLSKey == ""):
 		return errors.New("--tls-cert and --tls-key go together")

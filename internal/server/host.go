@@ -44,6 +44,7 @@ type host struct {
 	app      App
 	flags    Flags
 	key      []byte
+	late     error     // why a request is given up
 	notices  io.Writer // the terminal, if there is one
 	watchers sync.WaitGroup
 	// broken ends, with the cause, when a replica fails.
@@ -62,6 +63,7 @@ type host struct {
 
 func newHost(app App, flags Flags, key []byte) *host {
 	h := &host{app: app, flags: flags, key: key, replicas: make([]*replica, max(flags.Replicas, 1))}
+	h.late = fmt.Errorf("the timeout of %v has passed", flags.Timeout)
 	h.broken, h.fail = context.WithCancelCause(context.Background())
 	for i := range flags.Replicas {
 		h.names = append(h.names, string(rune('a'+i)))
@@ -74,7 +76,7 @@ func (h *host) startAll() (err error) {
 		h.replicas[0], err = h.start(Config{
 			Transport: transport.Config{Bind: f.Bind, Advertise: f.Advertise, Group: f.Group},
 			Gossip:    gossip.Config{Seeds: f.Join},
-			Vsync:     vsync.Config{Name: f.Name, Expect: f.Expect},
+			Vsync:     vsync.Config{Name: f.Name, Expect: int(f.Expect)},
 		}, f.Bind == "" && len(f.Join) > 0, slog.Default())
 		return err
 	}
@@ -101,7 +103,7 @@ func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, erro
 		if op := (*net.OpError)(nil); !errors.As(err, &op) || op.Op != "listen" {
 			return nil, err
 		} else if !anyPort {
-			return nil, fmt.Errorf("%w; choose another with --bind", err)
+			return nil, fmt.Errorf("%w; choose another with --bind, and name a member with --join if the group exists", err)
 		}
 		cfg.Transport.Bind = anyLoopbackPort
 		return h.start(cfg, false, log)
@@ -204,7 +206,7 @@ func (h *host) restart(i int) error {
 // settle waits, for a short while at most, until ok is true of all replicas.
 func (h *host) settle(ctx context.Context, ok func(control.Status) bool) {
 	const enough = 2 * time.Second // to found or join a group that is there
-	ctx, cancel := context.WithTimeout(ctx, min(enough, h.flags.Timeout))
+	ctx, cancel := context.WithTimeout(ctx, enough)
 	defer cancel()
 	for _, r := range h.running() {
 		_, _ = r.control.Await(ctx, ok) // later commands will say what is amiss

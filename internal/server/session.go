@@ -17,6 +17,9 @@ type session struct {
 	replica *replica // whose batch it is
 	batch   Batch
 	pending bool
+	// overdue is set once a request has run out of time. So have those that
+	// arrived with it, which must not each wait that long again.
+	overdue bool
 }
 
 func (h *host) newSession() console.Session { return &session{host: h} }
@@ -25,18 +28,18 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 	r, words, err := s.route(words)
 	if err == nil {
 		if r != s.replica {
-			s.Flush(ctx, out)
+			s.run(ctx, out)
 			s.replica, s.batch = r, r.service.NewBatch()
 		}
 		var known bool
 		if known, err = s.batch.Add(words); known && err == nil {
 			if s.pending = true; s.batch.Full() {
-				s.Flush(ctx, out)
+				s.run(ctx, out)
 			}
 			return
 		}
 	}
-	s.Flush(ctx, out)
+	s.run(ctx, out)
 	if err == nil {
 		err = s.command(ctx, r, words, out)
 	}
@@ -46,12 +49,27 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 }
 
 func (s *session) Flush(ctx context.Context, out *console.Replies) {
+	s.run(ctx, out)
+	s.overdue = false
+}
+
+func (s *session) run(ctx context.Context, out *console.Replies) {
 	if s.pending {
-		ctx, cancel := context.WithTimeout(ctx, s.host.flags.Timeout)
-		defer cancel()
 		s.pending = false
-		s.batch.Run(ctx, out)
+		s.inTime(ctx, func(ctx context.Context) { s.batch.Run(ctx, out) })
 	}
+}
+
+// inTime runs a request that waits for the group, within its deadline.
+func (s *session) inTime(ctx context.Context, request func(context.Context)) {
+	left := s.host.flags.Timeout
+	if s.overdue {
+		left = 0
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, left, s.host.late)
+	defer cancel()
+	request(ctx)
+	s.overdue = ctx.Err() != nil
 }
 
 // route picks the replica that a command is for: the one named after @, or else
@@ -67,7 +85,7 @@ func (s *session) route(words []console.Word) (*replica, []console.Word, error) 
 				return r, words, nil
 			}
 		}
-		return h.replica(0), words, nil
+		return h.replica(0), words, nil // for START, and to say that it is needed
 	}
 	i, err := h.find(words[0][1:])
 	switch {

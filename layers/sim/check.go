@@ -62,11 +62,18 @@ func (s *Sim) violate(p Property, format string, args ...any) {
 
 // Check returns the first [*Violation] so far, or nil. Without a [Group], only
 // [BoundedBuffers] and [NoFailure] are checked.
+// A fault on a name that has never run is an error too, since a slip of the
+// finger would otherwise make a test pass without its fault.
 func (s *Sim) Check() error {
-	if s.violation == nil {
-		return nil
+	if s.violation != nil {
+		return s.violation
 	}
-	return s.violation
+	for _, h := range s.hosts {
+		if h.faulted && h.node == nil && !h.planned {
+			return fmt.Errorf("a fault names %q, which has never been started", h.name)
+		}
+	}
+	return nil
 }
 
 type viewKey struct {

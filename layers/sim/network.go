@@ -55,16 +55,23 @@ func (s *Sim) path(from, to *host) *path {
 
 func (s *Sim) trip(p *path) time.Duration { return p.delay + s.Between(s.latency[0], s.latency[1]) }
 
+// faulty returns the path between two names that a fault is applied to.
+func (s *Sim) faulty(from, to string) *path {
+	a, b := s.host(from), s.host(to)
+	a.faulted, b.faulted = true, true
+	return s.path(a, b)
+}
+
 // Cut stalls all traffic from one name to another, in that direction only.
 func (s *Sim) Cut(from, to string) {
 	s.Logf("cut %s>%s", from, to)
-	s.path(s.host(from), s.host(to)).cut = true
+	s.faulty(from, to).cut = true
 }
 
 // Mend undoes Cut. What has waited on a connection that still stands arrives.
 func (s *Sim) Mend(from, to string) {
 	s.Logf("mend %s>%s", from, to)
-	s.path(s.host(from), s.host(to)).cut = false
+	s.faulty(from, to).cut = false
 	if c := s.conn(from, to); c != nil {
 		c.move()
 	}
@@ -95,14 +102,14 @@ func (s *Sim) Heal() {
 // Delay adds d to the time that traffic takes from one name to another.
 func (s *Sim) Delay(from, to string, d time.Duration) {
 	s.Logf("delay %s>%s %v", from, to, d)
-	s.path(s.host(from), s.host(to)).delay = d
+	s.faulty(from, to).delay = d
 }
 
 // Throttle limits the traffic from one name to another, in bytes a second. Zero
 // lifts the limit.
 func (s *Sim) Throttle(from, to string, rate int) {
 	s.Logf("throttle %s>%s %d", from, to, rate)
-	s.path(s.host(from), s.host(to)).rate = rate
+	s.faulty(from, to).rate = rate
 }
 
 // Reset breaks the connection from one name to another, if there is one. A

@@ -47,9 +47,11 @@ type Sim struct {
 
 // A host is a name and an address, at which one process runs at a time.
 type host struct {
-	name string
-	addr netip.AddrPort
-	node *Node // the latest process, or nil
+	name    string
+	addr    netip.AddrPort
+	node    *Node // the latest process, or nil
+	faulted bool  // a fault has named it
+	planned bool  // a storm may start it
 }
 
 func (h *host) up() bool { return h.node != nil && h.node.Up() }

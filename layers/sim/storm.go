@@ -44,6 +44,9 @@ func (g *Group) Storm(plan Storm) {
 		}
 	}
 	s.enabled = append(s.enabled, s.join)
+	for _, c := range plan.Commands {
+		g.host(c.Name).planned = true
+	}
 	g.aim = s.aimAt
 	s.next(200 * time.Millisecond << g.rand.IntN(4))
 	g.RunUntil(plan.Duration, func() bool { return g.violation != nil })

@@ -124,11 +124,11 @@ func (l *layer) join(s *sighting) string {
 		return "being admitted"
 	}
 	if _, differences := agree(l.profile, v.Settings, "in the group"); differences != "" {
-		l.port.Fail(&view.RefusedError{Reason: differences})
+		l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("%s (met at %s)", differences, s.From.Addr)})
 		return differences
 	}
 	if !s.Quorate {
-		return "the group has lost its majority; bring its members back, or use FORCE on one of them"
+		return "the group has lost its majority, and a new or restarted server has no vote; mend the network, or use FORCE on " + s.From.Name
 	}
 	if l.ticks < o.barredUntil {
 		return "excluded again and again, so waiting before it rejoins"
@@ -239,6 +239,8 @@ func (l *layer) seedTrouble() string {
 	for _, seed := range l.otherSeeds() {
 		if f, failed := n.failures[seed]; failed {
 			text += fmt.Sprintf("; seed %s is unreachable: %s", seed, f.Detail)
+		} else if len(n.sightings) == 0 {
+			text += fmt.Sprintf("; seed %s does not answer, or cannot reach this server at %s", seed, l.self.Addr)
 		}
 	}
 	return text

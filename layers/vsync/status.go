@@ -40,10 +40,10 @@ func (l *layer) currentStatus() view.Status {
 	case !e.me.votes && e.quorate():
 		s.Reason = "receiving the group's state"
 	case !e.me.votes:
-		s.Reason = "admitted, but cannot reach " + e.missing() + "; bring them back, or use FORCE"
+		s.Reason = "admitted, but cannot reach " + e.missing() + "; mend the network or, if they have crashed, use FORCE"
 	case !e.quorate():
 		s.State = view.Minority
-		s.Reason = "no majority: cannot reach " + e.missing() + "; bring them back, or use FORCE if they are lost for good"
+		s.Reason = "no majority: cannot reach " + e.missing() + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
 	case !e.View.Serves():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)

@@ -274,3 +274,18 @@ func TestAMemberWhoseHandlerIsStuckIsEvictedAndRejoins(t *testing.T) {
 	require.NoError(t, err)
 	assert.EqualValues(t, 2, value)
 }
+
+type stray struct{}
+
+func (stray) Attach(*stack.Port) error { return nil }
+
+func TestACallOnARefusedReplicaSaysWhy(t *testing.T) {
+	t.Parallel()
+	n := groupOf(t, 1).add(stray{})
+	err := n.regs.Write(patient(t), 0, 1)
+	require.ErrorIs(t, err, register.ErrUnavailable)
+	var refused *view.RefusedError
+	require.ErrorAs(t, err, &refused)
+	assert.Contains(t, refused.Reason, "network.stray")
+	assert.ErrorAs(t, n.Err(), &refused)
+}

@@ -74,7 +74,7 @@ LER 1 => 9223372036854775807
 SAIR => OK
 LER 1
 `)
-	p, status := script(t, commands, "--registers", "8", "--bind", freeAddr())
+	p, status := script(t, commands, "--registers", "08", "--bind", freeAddr())
 	assert.Equal(t, replies, p.stdout.String())
 	assert.Equal(t, 1, status)
 }
@@ -103,7 +103,11 @@ func TestWrongUsageExits2(t *testing.T) {
 	for want, args := range map[string][]string{
 		`--mode must be one of "atomic","besteffort"`: {"--mode", "fast"},
 		"unknown flag --jion":                         {"--jion", "a"},
-		"--registers must be from 1 to 134217728":     {"--registers", "0"},
+		"--registers must be from 1 to 134217728":     {"--registers", "134217729"},
+		"--expect: expected a whole number from 1 up": {"--expect", "0"},
+		"--registers: expected a whole number":        {"--registers", "0x10"},
+		"--join is empty":                             {"--join", ""},
+		"--listen and --bind need ports of their own": {"--listen", "127.0.0.1:7000", "--bind", "127.0.0.1:7000"},
 		`--bind: "7946" is not HOST:PORT`:             {"--bind", "7946"},
 		`--join: "a:b" does not end in a port`:        {"--join", "a:b"},
 		"--replicas runs a whole group by itself":     {"--replicas", "3", "--expect", "3"},
@@ -127,6 +131,7 @@ func TestFlagsComeFromTheEnvironmentToo(t *testing.T) {
 	p := launch(t, strings.NewReader("LER 0\nSTATUS"), "env", "PILHA_MODE=besteffort", "PILHA_NAME=x", "PILHA_BIND="+freeAddr(), binary)
 	require.Equal(t, 0, p.wait())
 	assert.Regexp(t, `^0\nname=x state=serving mode=besteffort view=1 members=1 leader=x applied=0 digest=[0-9a-f]{16} `, p.stdout.String())
+	assert.Equal(t, 2, launch(t, nil, "env", "PILHA_JOIN=", binary).wait())
 }
 
 func TestAPortInUseIsNamedAndTheGroupNeverHearsOfIt(t *testing.T) {

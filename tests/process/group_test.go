@@ -159,7 +159,12 @@ func TestASeedIsDownAtFirst(t *testing.T) {
 	why := "seed " + seed.bind + " is unreachable: connection refused"
 	joiner.awaitLog(why)
 	assert.Equal(t, "joining", joiner.status()["state"])
-	assert.Regexp(t, "^ERR unavailable: .*"+why, joiner.ask("ESCREVER 0 1"))
+	assert.Regexp(t, "^ERR unavailable: .*the timeout of 300ms has passed.*"+why, joiner.ask("ESCREVER 0 1"))
+
+	// Requests that arrive together share one deadline, or these would take minutes.
+	conn := joiner.client()
+	replies := conn.talk(t, strings.Repeat("ADD 0 1\nVIEW\n", 300)+"QUIT\n")
+	assert.Equal(t, 600, strings.Count(replies, "ERR unavailable"))
 
 	seed.start()
 	c.converge(seed, joiner)

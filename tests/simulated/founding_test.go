@@ -251,3 +251,13 @@ func TestForceDoesNotFinishAnOldProposalWithoutAQuorum(t *testing.T) {
 		assert.Equal(w.t, old, w.Member("b").View.Group)
 	})
 }
+
+func TestASeedThatCannotAnswerIsNamed(t *testing.T) {
+	scenario(t, "atomic", 1, func(w *world) {
+		w.grow("a")
+		w.Cut("a", "b")
+		b := w.join("b", "a")
+		w.Run(5 * time.Second)
+		assert.Contains(w.t, b.Status.Reason, "cannot reach this server at "+w.Addr("b").String())
+	})
+}

@@ -91,7 +91,7 @@ func TestAJoinerInTheOtherModeIsRefusedAndTheViewStays(t *testing.T) {
 		w.Run(5 * time.Second)
 		var refused *view.RefusedError
 		require.ErrorAs(w.t, c.Err(), &refused)
-		assert.Equal(w.t, `mode is "besteffort" here but "atomic" in the group`, refused.Reason)
+		assert.Equal(w.t, `mode is "besteffort" here but "atomic" in the group (met at `+w.Addr("b").String()+")", refused.Reason)
 		w.settle("view 1: a b")
 	})
 }
