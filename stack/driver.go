@@ -21,7 +21,7 @@ func (d *Driver) Turn(now time.Time) bool {
 	if d.stopped() {
 		return false
 	}
-	d.s.turn(now, callback{})
+	d.s.turn(now, false)
 	if d.s.failure != nil {
 		d.s.finish()
 	}
@@ -29,12 +29,7 @@ func (d *Driver) Turn(now time.Time) bool {
 }
 
 // Due returns when the stack next needs a turn, if ever.
-func (d *Driver) Due() (time.Time, bool) {
-	if len(d.s.inbox) > 0 {
-		return d.s.now, true
-	}
-	return d.s.due()
-}
+func (d *Driver) Due() (time.Time, bool) { return d.s.due() }
 
 // Buffers returns the buffers whose limits the layers have stated.
 func (d *Driver) Buffers() []Buffer { return d.s.buffers }

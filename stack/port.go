@@ -17,6 +17,7 @@ type Port struct {
 	index    int
 	name     string
 	log      *slog.Logger
+	inbox    chan func()
 	handlers [2]map[reflect.Type]any
 	out      [2]outbox
 	tasks    []*Task
@@ -55,7 +56,7 @@ func (p *Port) Fail(err error) {
 }
 
 // Post has fn run as one of the layer's handlers. It is the only way in from
-// another goroutine. While [InboxSize] functions wait, it blocks until there is
+// another goroutine. While [InboxSize] of the layer's wait, it blocks until there is
 // room, ctx ends or the stack stops ([ErrStopped]); so a handler must not call
 // it. A function that is still waiting when the stack stops is not run.
 func (p *Port) Post(ctx context.Context, fn func()) error {
@@ -65,20 +66,22 @@ func (p *Port) Post(ctx context.Context, fn func()) error {
 		return p.Err()
 	default:
 	}
-	c := callback{p, "a posted function", fn}
 	select {
-	case s.inbox <- c:
-		return nil
+	case p.inbox <- fn: // while there is room, ctx does not matter
+	default:
+		select {
+		case p.inbox <- fn:
+		case <-s.stopping:
+			return p.Err()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	select {
+	case s.wake <- struct{}{}:
 	default:
 	}
-	select {
-	case s.inbox <- c:
-		return nil
-	case <-s.stopping:
-		return p.Err()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return nil
 }
 
 // Stopping is closed once the stack will run no more handlers.

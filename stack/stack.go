@@ -13,7 +13,7 @@ import (
 	"time"
 )
 
-// InboxSize is how many posted functions may wait for a stack.
+// InboxSize is how many posted functions may wait for one layer.
 const InboxSize = 1024
 
 // ErrStopped is returned for a stack that has stopped.
@@ -52,7 +52,7 @@ type Stack struct {
 	failure     error // ErrStopped after a clean stop
 	leaving     bool
 
-	inbox    chan callback
+	wake     chan struct{}         // something has been posted
 	cause    atomic.Pointer[error] // failure, from when stopping is closed
 	claimed  atomic.Bool           // by Start, Drive, or a Close that came first
 	quitOnce sync.Once
@@ -82,7 +82,7 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 	s := &Stack{
 		profile:  profile(specs),
 		rand:     opts.Rand,
-		inbox:    make(chan callback, InboxSize),
+		wake:     make(chan struct{}, 1),
 		quit:     make(chan struct{}),
 		stopping: make(chan struct{}),
 		done:     make(chan struct{}),
@@ -90,6 +90,7 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 	addPort := func(name string) *Port {
 		p := &Port{
 			stack: s, index: len(s.ports), name: name, log: opts.Logger.With("layer", name),
+			inbox:    make(chan func(), InboxSize),
 			handlers: [2]map[reflect.Type]any{{}, {}},
 		}
 		s.ports = append(s.ports, p)
@@ -136,16 +137,15 @@ func (s *Stack) loop() {
 	defer alarm.Stop()
 	var set time.Time
 	for s.failure == nil {
-		var first callback
 		select {
-		case first = <-s.inbox:
+		case <-s.wake:
 		case <-alarm.C:
 			set = time.Time{}
 		case <-s.quit:
 			s.failure = ErrStopped
 			return
 		}
-		s.turn(time.Now(), first)
+		s.turn(time.Now(), true)
 		if due, ok := s.due(); ok && !due.Equal(set) {
 			set = due
 			alarm.Reset(time.Until(due))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -193,6 +194,28 @@ func TestTasksRunOnceAfterAllThatWasPostedTopFirst(t *testing.T) {
 	assert.Equal(t, []string{"posted", "posted", "high", "low"}, got)
 	due, _ := d.Due()
 	assert.Equal(t, start, due, "a task that schedules itself gets the next turn")
+}
+
+func TestSlowPostedFunctionsStarveNeitherOtherLayersNorTasks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var got []string
+		var task *stack.Task
+		l := layer("l", func(p *stack.Port) { task = p.NewTask(func() { got = append(got, "task") }) })
+		network := layer("network", nil)
+		s, err := stack.New(network, l)
+		require.NoError(t, err)
+		for range 3 {
+			require.NoError(t, l.port.Post(t.Context(), func() {
+				time.Sleep(15 * time.Millisecond)
+				got = append(got, "posted")
+				task.Schedule()
+			}))
+		}
+		require.NoError(t, network.port.Post(t.Context(), func() { got = append(got, "input") }))
+		require.NoError(t, s.Start())
+		require.NoError(t, s.Shutdown(t.Context()))
+		assert.Equal(t, []string{"posted", "posted", "input", "task", "posted"}, got[:5], "and Shutdown waits its turn")
+	})
 }
 
 func TestAFullInboxPushesBack(t *testing.T) {

@@ -56,10 +56,16 @@ func (s *Stack) start(now time.Time) error {
 	return nil
 }
 
-// turn handles what waits in the inbox, then the timers that are due, then the
+// maxInboxTime is how long a turn may go on taking one layer's posted functions.
+// Input from the network, timers and tasks must not wait behind a busy
+// application, or the process and its peers would take each other for dead.
+const maxInboxTime = 20 * time.Millisecond
+
+// turn handles what waits in the inboxes, then the timers that are due, then the
 // scheduled tasks. What arrives meanwhile waits for the next turn, so that a
-// steady flow of one kind of work cannot starve the others.
-func (s *Stack) turn(now time.Time, first callback) {
+// steady flow of one kind of work cannot starve the others. Realtime says that
+// now is the wall clock; by a Driver's, a turn takes no time.
+func (s *Stack) turn(now time.Time, realtime bool) {
 	defer func() {
 		if v := recover(); v != nil {
 			s.failure = panicError(s.running, v)
@@ -67,15 +73,16 @@ func (s *Stack) turn(now time.Time, first callback) {
 	}()
 	s.now = now
 	s.drain()
-	if first.fn != nil {
-		s.posted = first
-		s.run(&s.posted)
+	// The top end's inbox holds the Shutdown, which follows all that was posted before it.
+	shutdown := len(s.top().inbox) > 0
+	for _, p := range slices.Backward(s.ports[:s.top().index]) {
+		if len(p.inbox) > 0 && !s.takePosted(p, realtime) {
+			shutdown = false
+		}
 	}
-	for n := len(s.inbox); n > 0; n-- {
-		s.posted = <-s.inbox
-		s.run(&s.posted)
+	if shutdown {
+		s.takePosted(s.top(), realtime)
 	}
-	s.posted = callback{}
 	s.fireTimers()
 	for _, t := range s.tasks {
 		if t.scheduled {
@@ -86,6 +93,20 @@ func (s *Stack) turn(now time.Time, first callback) {
 	}
 }
 
+// takePosted reports whether there was time for all that was waiting.
+func (s *Stack) takePosted(p *Port, realtime bool) bool {
+	began := time.Now()
+	for n := len(p.inbox); n > 0; n-- {
+		s.posted = callback{p, "a posted function", <-p.inbox}
+		s.run(&s.posted)
+		if realtime && n > 1 && time.Since(began) >= maxInboxTime {
+			return false
+		}
+	}
+	s.posted = callback{}
+	return true
+}
+
 func (s *Stack) run(c *callback) {
 	if s.failure == nil {
 		s.running = c
@@ -94,10 +115,10 @@ func (s *Stack) run(c *callback) {
 	}
 }
 
-// due returns when the stack next needs a turn, if nothing is posted before.
+// due returns when the stack next needs a turn, if nothing more is posted.
 func (s *Stack) due() (time.Time, bool) {
 	switch {
-	case s.scheduled > 0:
+	case s.scheduled > 0, slices.ContainsFunc(s.ports, func(p *Port) bool { return len(p.inbox) > 0 }):
 		return s.now, true
 	case len(s.timers) > 0:
 		return s.timers[0].due, true
