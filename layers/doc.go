@@ -19,6 +19,9 @@ var (
 	Discovery = stack.Guarantee{Name: "discovery", Provider: "gossip"}
 	// Reliable: [Peers], [Send], [Receive], [Suspicion].
 	Reliable = stack.Guarantee{Name: "reliable FIFO links", Provider: "reliable"}
+	// Storage: [Mounted], [Commit], [Committed], [WriteChunk], [ChunkWritten],
+	// [ReadChunk], [ChunkRead], [RemoveFile].
+	Storage = stack.Guarantee{Name: "stable storage", Provider: "disk"}
 	// Views: the events of package view, and [Send] and [Receive] among
 	// those in the view.
 	Views = stack.Guarantee{Name: "agreed views", Provider: "vsync"}

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"errors"
 	"net/netip"
 	"strconv"
 )
@@ -53,6 +54,10 @@ type Status struct {
 	// Rival is a separate group of the same name that this process has met,
 	// or zero. The two will not merge.
 	Rival GroupID
+	// Voters is how many servers have a vote in a group that keeps its state on
+	// disk, and Absent names those that are in no view, with commas between.
+	Voters int
+	Absent string
 }
 
 // Force travels down to ask that the group go on with the members in reach,
@@ -64,6 +69,18 @@ type Force struct{}
 // Forced travels up when a [Force] has taken effect, or with the reason why it
 // has not.
 type Forced struct{ Err error }
+
+// Forget travels down to retire a server from a group that keeps its state on
+// disk, where one that has stopped keeps its vote. It is answered by one
+// [Forgotten].
+type Forget struct{ Name string }
+
+// Forgotten travels up when a [Forget] has taken effect, or with the reason why
+// it has not.
+type Forgotten struct{ Err error }
+
+// ErrUndecided is wrapped by the error of a request that may yet take effect.
+var ErrUndecided = errors.New("the group has not decided")
 
 // A RefusedError stops the stack of a process that its group will not admit.
 type RefusedError struct{ Reason string }

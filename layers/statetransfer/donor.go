@@ -8,6 +8,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -21,12 +22,6 @@ type donation struct {
 	state    io.Reader // nil until the snapshot is taken
 	checksum uint32
 	done     bool // all is sent
-}
-
-func (d *donation) close() {
-	if c, ok := d.state.(io.Closer); ok {
-		_ = c.Close() // it was only read
-	}
 }
 
 func (l *layer) onRequest(from view.ID, attempt uint64) {
@@ -63,7 +58,7 @@ func (l *layer) onCredit(from view.ID, attempt uint64) {
 
 func (l *layer) sendChunks(d *donation, count int) {
 	for ; count > 0 && !d.done; count-- {
-		data, err := readChunk(d.state)
+		data, err := chunk.Read(d.state)
 		if d.done = errors.Is(err, io.EOF); err != nil && !d.done {
 			l.port.Fail(fmt.Errorf("reading the snapshot: %w", err))
 			return
@@ -79,29 +74,13 @@ func (l *layer) sendChunks(d *donation, count int) {
 	}
 }
 
-// readChunk returns io.EOF together with the last chunk. It tries a small
-// buffer first, since many states are tiny.
-func readChunk(r io.Reader) ([]byte, error) {
-	buf := make([]byte, 0, 512)
-	for len(buf) < chunkSize {
-		if len(buf) == cap(buf) {
-			buf = append(make([]byte, 0, chunkSize), buf...)
-		}
-		n, err := r.Read(buf[len(buf):cap(buf)])
-		if buf = buf[:len(buf)+n]; err != nil || n == 0 {
-			return buf, err
-		}
-	}
-	return buf, nil
-}
-
 // endDonations drops those that are over.
 func (l *layer) endDonations(over func(*donation) bool) {
 	l.donations = slices.DeleteFunc(l.donations, func(d *donation) bool {
 		if !over(d) {
 			return false
 		}
-		d.close()
+		chunk.Close(d.state)
 		return true
 	})
 	l.leaveIfDone()

@@ -14,6 +14,7 @@ package statetransfer
 import (
 	"hash/crc32"
 
+	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -31,12 +32,8 @@ const (
 	kindDone    // the last chunk has arrived
 )
 
-const (
-	// chunkSize keeps the delay that a chunk adds to other traffic small.
-	chunkSize = 256 << 10
-	// chunksInFlight bounds what a transfer has under way.
-	chunksInFlight = 8
-)
+// chunksInFlight bounds what a transfer has under way.
+const chunksInFlight = 8
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -98,7 +95,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	p.OnStop(func() {
 		for _, d := range l.donations {
-			d.close()
+			chunk.Close(d.state)
 		}
 	})
 	return nil

@@ -85,8 +85,13 @@ func New(cfg Config) stack.Layer {
 	return &layer{cfg: cfg, links: map[netip.AddrPort]*link{}, streams: make(chan net.Conn)}
 }
 
-func (*layer) Spec() stack.Spec {
-	return stack.Spec{Name: "transport", Provides: []stack.Guarantee{layers.Links}}
+func (l *layer) Spec() stack.Spec {
+	return stack.Spec{
+		Name:     "transport",
+		Provides: []stack.Guarantee{layers.Links},
+		// The handshake compares it; as a setting, it is also held against a disk's.
+		Settings: []stack.Setting{{Name: "group", Value: l.cfg.Group}},
+	}
 }
 
 func (l *layer) Attach(p *stack.Port) error {

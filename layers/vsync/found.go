@@ -6,21 +6,13 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// listenTicks is how long a process listens for an existing group before it
-	// founds one. Survivors redial at every tick, but a connection to a host that
-	// was silent takes seconds to give up; loopback is never silent.
-	listenTicks         = 15
-	loopbackListenTicks = 5
-	// attemptTicks is how long a founding may wait for promises. Two that
-	// have split them between them then start again.
-	attemptTicks = 10
-
-	listening = "listening for an existing group"
-)
+// attemptTicks is how long a founding may wait for promises. Two that have split
+// them between them then start again.
+const attemptTicks = 10
 
 // founding is a process's part in founding a group. Under Config.Expect, of
 // those with enough in reach, the one with the lowest address leads an attempt,
@@ -76,7 +68,7 @@ func (l *layer) objection(s *sighting) string {
 	if s.From.Name == l.self.Name {
 		return fmt.Sprintf("the server at %s is named %s too", s.From.Addr, s.From.Name)
 	}
-	_, differences := agree(l.profile, s.Profile, where)
+	_, differences := membership.Agree(l.profile, s.Profile, where)
 	return differences
 }
 
@@ -125,13 +117,9 @@ func (l *layer) found() string {
 		}
 	}
 	o.ready = len(partners)+1 >= l.cfg.Expect
-	listen := listenTicks
-	if l.self.Addr.Addr().IsLoopback() {
-		listen = loopbackListenTicks
-	}
 	switch first := slices.IndexFunc(partners, func(s *sighting) bool { return s.Ready }); {
-	case l.ticks-o.quietSince < listen:
-		return listening
+	case l.ticks-o.quietSince < membership.ListenTicks(l.self.Addr):
+		return membership.Listening
 	case !o.ready:
 		o.attempt = 0
 		return fmt.Sprintf("waiting for %d servers, and %d are in reach", l.cfg.Expect, len(partners)+1) + objections + l.seedTrouble()
@@ -159,7 +147,7 @@ func (l *layer) firstCharter(partners []*sighting) charter {
 		c.addFounder(l.self.Addr)
 	}
 	for _, s := range partners {
-		shared, differences := agree(c.View.Settings, s.Profile, "")
+		shared, differences := membership.Agree(c.View.Settings, s.Profile, "")
 		clash := slices.ContainsFunc(c.View.Members, func(m view.Member) bool { return m.Name == s.From.Name || m.ID == s.From.ID })
 		if s.Promise != l.outside.attempt || differences != "" || clash || len(c.View.Members) == view.MaxMembers {
 			continue

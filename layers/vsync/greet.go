@@ -7,6 +7,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -24,11 +25,10 @@ const (
 type neighbours struct {
 	process   uint64
 	serial    uint64
-	contacts  layers.Contacts
+	contacts  membership.Contacts
+	strangers membership.Strangers
 	lost      []netip.AddrPort
 	sightings []*sighting // sorted by address; kept only while outside
-	// failures holds the last trouble with each seed that has not answered since.
-	failures map[netip.AddrPort]layers.LinkDown
 }
 
 // A sighting is the latest greeting from one address.
@@ -65,11 +65,7 @@ func (l *layer) forgetSightings() {
 }
 
 func (l *layer) onContacts(c layers.Contacts) {
-	n := &l.neighbours
-	fresh := !slices.Equal(c.Seeds, n.contacts.Seeds)
-	n.contacts = c
-	if fresh {
-		n.failures = map[netip.AddrPort]layers.LinkDown{}
+	if l.neighbours.contacts.Update(c) {
 		l.greetAround()
 	}
 	l.review.Schedule()
@@ -78,9 +74,7 @@ func (l *layer) onContacts(c layers.Contacts) {
 func (l *layer) onLinkDown(d layers.LinkDown) {
 	n := &l.neighbours
 	if l.cur == nil {
-		if slices.Contains(n.contacts.Seeds, d.Peer) {
-			n.failures[d.Peer] = d
-		}
+		n.contacts.Failed(d)
 		if d.Cause != layers.Broken {
 			if i, ok := n.find(d.Peer); ok {
 				n.sightings = slices.Delete(n.sightings, i, i+1)
@@ -161,6 +155,8 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		handle(l, d.Peer, d.Msg, l.onGreeting)
 	case kind == kindRequest:
 		handle(l, d.Peer, d.Msg, l.onRequest)
+	case kind == membership.KindDiskGreeting, kind == membership.KindStranger:
+		l.neighbours.strangers.Meet(l.port, l.ticks, kind, d, l.cur != nil, l.cur == nil && l.outside.former == nil)
 	}
 }
 
@@ -230,6 +226,6 @@ func (l *layer) sight(g greeting) {
 	} else if !l.reaches(s) {
 		l.greet(g.From.Addr, false)
 	}
-	delete(n.failures, g.From.Addr)
+	n.contacts.Answered(g.From.Addr)
 	l.considerFounding(s)
 }

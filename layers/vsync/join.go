@@ -1,25 +1,13 @@
 package vsync
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
-)
-
-// A process that keeps being excluded waits before it rejoins: not at all the
-// first time, then for a time that doubles, because each exclusion stalls the
-// group until it is noticed. A long enough stay wipes the slate.
-const (
-	firstBackoffTicks = 5
-	maxBackoffTicks   = 150
-	settledTicks      = 300
 )
 
 // outside is the state of a process that is looking for its group.
@@ -29,10 +17,7 @@ type outside struct {
 	greeted offer // the view whose members have been greeted without waiting for a tick
 	asked   bool  // a request has gone out during this tick
 	reason  string
-
-	admittedAt  int
-	backoff     int
-	barredUntil int
+	backoff membership.Backoff
 
 	founding
 }
@@ -45,15 +30,13 @@ type offer struct {
 }
 
 func (o *outside) admitted(now int) {
-	o.admittedAt, o.founding = now, founding{}
+	o.backoff.Admitted(now)
+	o.founding = founding{}
 }
 
 func (o *outside) excluded(later charter, now int) {
-	if now-o.admittedAt >= settledTicks {
-		o.backoff = 0
-	}
-	o.former, o.barredUntil = &later, now+o.backoff
-	o.backoff = min(max(2*o.backoff, firstBackoffTicks), maxBackoffTicks)
+	o.backoff.Excluded(now)
+	o.former = &later
 	o.reason = "excluded from the group, and looking for it"
 }
 
@@ -107,7 +90,7 @@ func (l *layer) seekGroup() {
 			l.meetRival(s.greeting)
 		}
 	}
-	if reason := l.foreignSeeds(); reason != "" {
+	if reason := l.neighbours.contacts.Foreign(l.self.Addr); reason != "" && l.outside.former == nil {
 		l.port.Fail(&view.RefusedError{Reason: reason})
 		return
 	}
@@ -123,15 +106,15 @@ func (l *layer) join(s *sighting) string {
 	if v.Has(l.self.ID) || o.offer.Group == v.Group && o.offer.Number > v.Number {
 		return "being admitted"
 	}
-	if _, differences := agree(l.profile, v.Settings, "in the group"); differences != "" {
+	if _, differences := membership.Agree(l.profile, v.Settings, "in the group"); differences != "" {
 		l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("%s (met at %s)", differences, s.From.Addr)})
 		return differences
 	}
 	if !s.Quorate {
 		return "the group has lost its majority, and a new or restarted server has no vote; mend the network, or use FORCE on " + s.From.Name
 	}
-	if l.ticks < o.barredUntil {
-		return "excluded again and again, so waiting before it rejoins"
+	if o.backoff.Bars(l.ticks) {
+		return membership.BackingOff
 	}
 	reason := ""
 	for _, m := range v.All() {
@@ -178,70 +161,15 @@ func (l *layer) onRequest(from netip.AddrPort, r request) {
 	}
 	clashes := func(m view.Member) bool { return m.ID == r.From.ID || m.Name == r.From.Name || m.Addr == from }
 	e.requests = slices.DeleteFunc(e.requests, func(o request) bool { return clashes(o.From) })
-	_, differences := agree(r.Profile, e.View.Settings, "")
+	_, differences := membership.Agree(r.Profile, e.View.Settings, "")
 	if differences == "" && !l.leaving && !slices.ContainsFunc(e.View.All(), clashes) &&
 		len(e.peers)+len(e.requests) < view.MaxMembers {
 		e.requests = append(e.requests, r)
 	}
 }
 
-// agree returns the settings that a process with mine and one with theirs would
-// share, or the differences that rule it out. Where names the other side.
-func agree(mine, theirs []stack.Setting, where string) (shared []stack.Setting, differences string) {
-	var found []string
-	for _, m := range mine {
-		i := slices.IndexFunc(theirs, func(t stack.Setting) bool { return t.Name == m.Name })
-		switch {
-		case i < 0:
-			found = append(found, fmt.Sprintf("%s is %q here but not set %s", m.Name, m.Value, where))
-		case theirs[i].Default:
-		case m.Default:
-			m = theirs[i]
-		case m.Value != theirs[i].Value && (m.Name != "stack" || len(found) == 0):
-			// The list of layers comes last, and matters only if nothing else explains it.
-			found = append(found, fmt.Sprintf("%s is %q here but %q %s", m.Name, m.Value, theirs[i].Value, where))
-		}
-		shared = append(shared, m)
-	}
-	if len(mine) == 0 {
-		found = append(found, "no settings were given")
-	}
-	return shared, strings.Join(found, "; ")
-}
-
-// otherSeeds returns the seeds apart from this process.
-func (l *layer) otherSeeds() []netip.AddrPort {
-	return slices.DeleteFunc(slices.Clone(l.neighbours.contacts.Seeds), func(a netip.AddrPort) bool { return a == l.self.Addr })
-}
-
-// foreignSeeds returns the seeds' reason if all of them turn a newcomer away.
-func (l *layer) foreignSeeds() string {
-	n, reason := &l.neighbours, ""
-	if l.outside.former != nil || n.contacts.Problem != "" {
-		return ""
-	}
-	for _, seed := range l.otherSeeds() {
-		f := n.failures[seed]
-		if f.Cause != layers.Foreign {
-			return ""
-		}
-		reason = cmp.Or(reason, fmt.Sprintf("%s: %s", seed, f.Detail))
-	}
-	return reason
-}
-
 // seedTrouble says which seeds cannot be reached and why, after a semicolon.
 func (l *layer) seedTrouble() string {
-	n, text := &l.neighbours, ""
-	if n.contacts.Problem != "" {
-		text = "; " + n.contacts.Problem
-	}
-	for _, seed := range l.otherSeeds() {
-		if f, failed := n.failures[seed]; failed {
-			text += fmt.Sprintf("; seed %s is unreachable: %s", seed, f.Detail)
-		} else if len(n.sightings) == 0 {
-			text += fmt.Sprintf("; seed %s does not answer, or cannot reach this server at %s", seed, l.self.Addr)
-		}
-	}
-	return text
+	n := &l.neighbours
+	return n.strangers.Objection(l.ticks) + n.contacts.Trouble(l.self.Addr, len(n.sightings) == 0)
 }

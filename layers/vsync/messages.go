@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -28,8 +29,8 @@ const (
 
 // Kinds of datagram.
 const (
-	kindGreeting = iota + 1 // greeting
-	kindRequest             // request
+	kindGreeting = iota + membership.KindMemoryGreeting // greeting
+	kindRequest                                         // request
 )
 
 // A charter is what a view change decides: the next view, and what else its

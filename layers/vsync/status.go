@@ -4,36 +4,11 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// A process that does not serve says why in the log once that has lasted
-	// for warnTicks, and again every remindTicks.
-	warnTicks   = 5
-	remindTicks = 150
-	// rivalTicks is how long a rival group is reported after it was last met.
-	rivalTicks = 2 * remindTicks
-)
-
-// reported is what the layers above and the log have been told.
-type reported struct {
-	status   view.Status
-	since    int // when the state began
-	warned   string
-	warnedAt int
-
-	rival       view.GroupID
-	rivalMet    int
-	rivalLogged int
-}
-
 func (l *layer) currentStatus() view.Status {
 	s := view.Status{Name: l.self.Name, Addr: l.self.Addr}
-	if l.ticks-l.reported.rivalMet < rivalTicks {
-		s.Rival = l.reported.rival
-	}
 	switch e := l.cur; {
 	case e == nil:
 		s.Reason = l.outside.reason
@@ -64,35 +39,11 @@ func (e *epoch) missing() string {
 }
 
 func (l *layer) reportStatus() {
-	if l.departed {
-		return
-	}
-	r, s := &l.reported, l.currentStatus()
-	if s.State != r.status.State {
-		l.port.Log().Debug("state", "now", s.State)
-		r.since, r.warned = l.ticks, ""
-	}
-	if s != r.status {
-		r.status = s
-		stack.Up(l.port, s)
-	}
-	if s.Reason == listening {
-		r.since = l.ticks - warnTicks + 3 // that wait is no news, nor is a quick founding after it
-	}
-	news := s.Reason != r.warned && (r.warned == "" || l.ticks-r.warnedAt >= warnTicks)
-	if s.State != view.Serving && l.ticks-r.since >= warnTicks && (news || l.ticks-r.warnedAt >= remindTicks) {
-		r.warned, r.warnedAt = s.Reason, l.ticks
-		l.port.Log().Warn("not serving", "state", s.State, "reason", s.Reason)
+	if !l.departed {
+		l.reporter.Report(l.port, l.ticks, l.currentStatus())
 	}
 }
 
 func (l *layer) meetRival(g greeting) {
-	r := &l.reported
-	if r.rival == 0 || l.ticks-r.rivalLogged >= remindTicks {
-		r.rivalLogged = l.ticks
-		l.port.Log().Error("TWO SEPARATE GROUPS have the same name and will never merge; "+
-			"choose one, and restart the other's servers so that they join it",
-			"other_group", g.Charter.View.Group, "other_view", g.Charter.View, "met_at", g.From.Addr)
-	}
-	r.rival, r.rivalMet = g.Charter.View.Group, l.ticks
+	l.reporter.MeetRival(l.port, l.ticks, g.Charter.View, g.From.Addr)
 }

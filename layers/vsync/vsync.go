@@ -1,19 +1,16 @@
 package vsync
 
 import (
+	"errors"
 	"fmt"
-	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
-
-// tick paces greetings and retries, and is the unit of all patience here. No
-// step of a view change waits for it unless something has gone wrong.
-const tick = 200 * time.Millisecond
 
 // Config sets up the layer. With the zero value, a process that has seeds joins
 // their group, and one that has none founds a group.
@@ -54,7 +51,7 @@ type layer struct {
 
 	neighbours neighbours
 	outside    outside
-	reported   reported
+	reporter   membership.Reporter
 }
 
 // New returns the layer.
@@ -84,7 +81,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	p.Bound("bytes kept of one sender", 2*(window+codec.MaxCost), l.longestLog)
 	p.Bound("sightings", maxSightings, func() int { return len(l.neighbours.sightings) })
 	timer := p.NewTimer(l.onTick)
-	p.OnStart(func() error { timer.Every(tick); return nil })
+	p.OnStart(func() error { timer.Every(membership.Tick); return nil })
 	stack.OnUp(p, func(e layers.Bound) {
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
 		if l.self.Name == "" {
@@ -105,6 +102,9 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.onHold)
 	stack.OnDown(p, l.onCaughtUp)
 	stack.OnDown(p, l.onForce)
+	stack.OnDown(p, func(view.Forget) {
+		stack.Up(p, view.Forgotten{Err: errors.New("a group in memory keeps no record of those who have left it")})
+	})
 	stack.OnDown(p, l.onShutdown)
 	stack.OnDown(p, func(d layers.Datagram) {
 		d.Msg.Push(layers.Passing)

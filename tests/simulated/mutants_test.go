@@ -47,7 +47,7 @@ var mutants = []struct {
 		{"layers/propagation/atomic.go", "Refused: true", "Refused: !l.serving"},
 	}},
 	{"skip deduplication", sim.ExactlyOnce, []edit{
-		{"totalorder/sequencer/sequencer.go", "if b.first < l.ordered.sent[b.sender] {", "if false {"},
+		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
 	}},
 	{"accept a minority view", sim.OneLineOfViews, []edit{
 		{"layers/vsync/epoch.go", "{ return in(e.byID[id]) })", "{ return in(e.byID[id]) }) || in(e.me) && e.me.votes"},
@@ -75,10 +75,10 @@ var mutants = []struct {
 		{"apps/register/layer.go", "			a.run(c)\n			a.release(c)", "			if a.run(c); a.status.State == view.Minority { c.results[0].Value-- }\n			a.release(c)"},
 	}},
 	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
-		{"totalorder/sequencer/sequencer.go", "if b.first > l.ordered.sent[b.sender] {", "if false {"},
+		{"totalorder/sequencer/sequencer.go", "if b.First > l.ordered.sent[b.Sender] {", "if false {"},
 	}},
 	{"do not submit again after a view change", sim.NothingLost, []edit{
-		{"totalorder/sequencer/sequencer.go", "	l.submitted = 0\n", ""},
+		{"totalorder/sequencer/sequencer.go", "	l.outbox.Rewind()\n", ""},
 	}},
 	{"ignore the window", sim.BoundedBuffers, []edit{
 		{"layers/vsync/multicast.go", " && e.me.logCost < window", ""},

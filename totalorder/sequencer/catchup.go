@@ -26,7 +26,7 @@ const replayStep = 256
 type catchUp struct {
 	restored bool
 	arrived  uint64 // messages queued since the last step of the replay
-	queue    queue.Queue[batch]
+	queue    queue.Queue[placed]
 	cost     int64
 	received int64
 	holding  bool
@@ -48,14 +48,14 @@ func (l *layer) onCapture(totalorder.Capture) {
 	stack.EchoUp(l.port, totalorder.Snapshot{At: totalorder.Checkpoint{Position: l.delivered.position, Order: encoded.Bytes()}})
 }
 
-func (l *layer) postpone(b batch) {
+func (l *layer) postpone(b placed) {
 	c := l.catchUp
 	c.queue.Push(b)
 	if c.restored {
-		c.arrived += b.count
+		c.arrived += b.Count
 		return
 	}
-	c.cost += int64(b.cost())
+	c.cost += int64(b.Cost())
 	l.pace()
 }
 
@@ -87,7 +87,7 @@ func (l *layer) onRestoring(e totalorder.Restoring) {
 	// A later snapshot, from another donor, is never behind this one.
 	for c.queue.Len() > 0 && c.queue.At(0).position < e.Position {
 		b := c.queue.Pop()
-		c.cost -= int64(b.cost())
+		c.cost -= int64(b.Cost())
 	}
 	c.received = e.Bytes
 	l.pace()
@@ -123,7 +123,7 @@ func (l *layer) replay() {
 	}
 	for done := uint64(0); c.queue.Len() > 0 && done < c.arrived+replayStep; {
 		b := c.queue.Pop()
-		done += b.count
+		done += b.Count
 		l.deliver(&b)
 	}
 	if c.arrived = 0; c.queue.Len() > 0 {

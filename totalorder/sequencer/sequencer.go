@@ -4,13 +4,25 @@ import (
 	"fmt"
 	"maps"
 
+	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
+
+// Kinds of message.
+const (
+	kindSubmit  = iota + 1 // a Send: then a batch
+	kindOrdered            // a Cast: then position, sender and the batch
+)
+
+// A placed batch has its position: how many messages are ordered before it.
+type placed struct {
+	batch.Batch
+	position uint64
+}
 
 // A tally says how far the sequence has come.
 type tally struct {
@@ -18,8 +30,8 @@ type tally struct {
 	sent     map[view.ID]uint64 // how many messages of each sender it holds
 }
 
-func (t *tally) count(b *batch) {
-	t.position, t.sent[b.sender] = b.position+b.count, b.first+b.count
+func (t *tally) count(b *placed) {
+	t.position, t.sent[b.Sender] = b.position+b.Count, b.First+b.Count
 }
 
 type layer struct {
@@ -32,7 +44,7 @@ type layer struct {
 	delivered tally
 	ordered   tally // on the leader: with the batches that are cast and not yet delivered
 
-	outbox
+	sending
 	catchUp *catchUp // nil unless the process waits for its state
 }
 
@@ -50,7 +62,7 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port, l.replayer, l.sender = p, p.NewTask(l.replay), p.NewTask(l.send)
-	p.Bound("bytes of own broadcasts", layers.MaxBacklog+codec.MaxCost, func() int { return l.cost })
+	p.Bound("bytes of own broadcasts", batch.MaxCost, l.outbox.Cost)
 	stack.OnDown(p, l.onBroadcast)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onDeliver)
@@ -91,21 +103,21 @@ func (l *layer) onReceive(r layers.Receive) {
 		stack.Up(l.port, r)
 		return
 	}
-	b := batch{sender: r.From, position: l.ordered.position}
-	if kind != kindSubmit || l.self != l.view.Leader().ID || !l.view.Serves() || !b.parse(r.Msg) {
+	b := placed{Batch: batch.Batch{Sender: r.From}, position: l.ordered.position}
+	if kind != kindSubmit || l.self != l.view.Leader().ID || !l.view.Serves() || !b.Parse(r.Msg) {
 		return
 	}
-	if b.first < l.ordered.sent[b.sender] {
+	if b.First < l.ordered.sent[b.Sender] {
 		l.port.Log().Debug("dropped a duplicate")
 		return
 	}
-	if b.first > l.ordered.sent[b.sender] {
+	if b.First > l.ordered.sent[b.Sender] {
 		// The one before was lost in a view change; the sender will submit both again.
 		l.port.Log().Debug("dropped a batch that came too early")
 		return
 	}
 	l.ordered.count(&b)
-	stack.Down(l.port, layers.Cast{Msg: b.message(kindOrdered, b.position, uint64(b.sender)), Within: l.view.Number})
+	stack.Down(l.port, layers.Cast{Msg: b.Message(kindOrdered, b.position, uint64(b.Sender)), Within: l.view.Number})
 }
 
 func (l *layer) onDeliver(d layers.Deliver) {
@@ -114,9 +126,9 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		stack.Up(l.port, d)
 		return
 	}
-	var b batch
+	var b placed
 	if kind != kindOrdered || d.From != l.view.Leader().ID ||
-		!codec.Pop(&d.Msg, &b.position, (*uint64)(&b.sender)) || !b.parse(d.Msg) {
+		!codec.Pop(&d.Msg, &b.position, (*uint64)(&b.Sender)) || !b.Parse(d.Msg) {
 		return
 	}
 	if l.catchUp != nil {
@@ -126,7 +138,7 @@ func (l *layer) onDeliver(d layers.Deliver) {
 	l.deliver(&b)
 }
 
-func (l *layer) deliver(b *batch) {
+func (l *layer) deliver(b *placed) {
 	switch at := l.delivered.position; {
 	case b.position < at:
 		return // the snapshot held it
@@ -135,13 +147,8 @@ func (l *layer) deliver(b *batch) {
 		return
 	}
 	l.delivered.count(b)
-	rest := b.data
-	for i := range b.count {
-		var msg []byte
-		msg, rest, _ = next(rest)
-		stack.Up(l.port, totalorder.Deliver{Position: b.position + i + 1, From: b.sender, Msg: stack.NewMessage(msg)})
-	}
-	if b.sender == l.self {
+	b.Deliver(l.port, b.position)
+	if b.Sender == l.self {
 		l.retire()
 	}
 }
@@ -156,14 +163,14 @@ func (l *layer) onInstalled(e view.Installed) {
 		l.catchUp = &catchUp{}
 		stack.Up(l.port, totalorder.NeedState{})
 	}
-	l.submitted = 0
+	l.outbox.Rewind()
 	l.sender.Schedule()
 	l.checkWindow()
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
 	l.self, l.view, l.catchUp = 0, view.View{}, nil
-	l.open, l.pending, l.submitted, l.cost = batch{}, queue.Queue[batch]{}, 0, 0
+	l.outbox = batch.Outbox{}
 	stack.Up(l.port, e)
 	l.checkWindow()
 }

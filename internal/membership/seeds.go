@@ -1,0 +1,72 @@
+package membership
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pilha-go/pilha/layers"
+)
+
+// Contacts are where a process may find its group, and how its seeds have fared.
+type Contacts struct {
+	layers.Contacts
+	// failures holds the last trouble with each seed that has not answered since.
+	failures map[netip.AddrPort]layers.LinkDown
+}
+
+// Update takes in gossip's news, and reports whether the seeds have changed.
+func (c *Contacts) Update(news layers.Contacts) (fresh bool) {
+	fresh = !slices.Equal(news.Seeds, c.Seeds)
+	if c.Contacts = news; fresh {
+		c.failures = map[netip.AddrPort]layers.LinkDown{}
+	}
+	return fresh
+}
+
+// Failed records trouble with a link.
+func (c *Contacts) Failed(d layers.LinkDown) {
+	if slices.Contains(c.Seeds, d.Peer) {
+		c.failures[d.Peer] = d
+	}
+}
+
+// Answered records that addr has been heard from.
+func (c *Contacts) Answered(addr netip.AddrPort) { delete(c.failures, addr) }
+
+// OtherSeeds returns the seeds apart from self.
+func (c *Contacts) OtherSeeds(self netip.AddrPort) []netip.AddrPort {
+	return slices.DeleteFunc(slices.Clone(c.Seeds), func(a netip.AddrPort) bool { return a == self })
+}
+
+// Foreign returns the seeds' reason if all of them turn a newcomer away.
+func (c *Contacts) Foreign(self netip.AddrPort) (reason string) {
+	if c.Problem != "" {
+		return ""
+	}
+	for _, seed := range c.OtherSeeds(self) {
+		f := c.failures[seed]
+		if f.Cause != layers.Foreign {
+			return ""
+		}
+		reason = cmp.Or(reason, fmt.Sprintf("%s: %s", seed, f.Detail))
+	}
+	return reason
+}
+
+// Trouble says which seeds cannot be reached and why, after a semicolon. Alone
+// is whether the process has heard from nobody.
+func (c *Contacts) Trouble(self netip.AddrPort, alone bool) (text string) {
+	if c.Problem != "" {
+		text = "; " + c.Problem
+	}
+	for _, seed := range c.OtherSeeds(self) {
+		if f, failed := c.failures[seed]; failed {
+			text += fmt.Sprintf("; seed %s is unreachable: %s", seed, f.Detail)
+		} else if alone {
+			text += fmt.Sprintf("; seed %s does not answer, or cannot reach this server at %s", seed, self)
+		}
+	}
+	return text
+}
