@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/pilha-go/pilha/view"
 )
 
 const (
@@ -19,7 +21,8 @@ const (
 // until the group has settled. If it does not, that violates [Progress].
 //
 // Like an operator, it uses FORCE if no quorum of the last view survives, and
-// restarts the servers of a second group. It reports whether it had to: only
+// restarts the servers of a second group; where there are disks, only if a
+// reckless storm has wiped some. It reports whether it had to: only
 // then may anything have been lost.
 func (g *Group) Calm(commands []Command) (intervened bool) {
 	g.Logf("calm")
@@ -28,9 +31,19 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 		m.Resume()
 		m.Drift(1)
 	}
+	for _, m := range g.all {
+		if m.disk != nil {
+			m.disk.Stall(false)
+			m.disk.latency = time.Millisecond
+		}
+	}
 	for range looks {
 		for _, c := range commands {
-			if m := g.Member(c.Name); m == nil || !m.Up() {
+			m := g.Member(c.Name)
+			if m != nil && m.disk != nil && m.refused() && (g.disksLost || m.host.forgotten) {
+				m.disk.Wipe()
+			}
+			if m == nil || !m.Up() {
 				g.Start(c)
 			}
 		}
@@ -57,6 +70,9 @@ func (g *Group) intervene() bool {
 	running := g.Running()
 	if len(running) == 0 || g.Settled() {
 		return false
+	}
+	if g.durable() {
+		return g.disksLost && g.rescue(running)
 	}
 	// The best bet: a member, of a view with a quorum, the latest one.
 	rank := func(m *Member) []uint64 {
@@ -96,6 +112,31 @@ func (g *Group) intervene() bool {
 		}
 	}
 	return restarted
+}
+
+// rescue is intervene for a group that has lost disks.
+func (g *Group) rescue(running []*Member) bool {
+	serving := slices.IndexFunc(running, func(m *Member) bool { return m.Status.State == view.Serving })
+	if serving >= 0 {
+		wiped := false
+		for _, m := range running {
+			if m.Status.Rival != 0 && m.View.Group != running[serving].View.Group || m.lastGroup == 0 && m.Status.Voters > 0 {
+				g.steps["sim: a second group"]++
+				m.disk.Wipe()
+				wiped = true
+			}
+		}
+		return wiped
+	}
+	g.steps["sim: no quorum survives"]++
+	best := slices.MaxFunc(running, func(a, b *Member) int { return cmp.Compare(a.Status.Voters, b.Status.Voters) })
+	if best.Status.Voters > 0 {
+		return best.Force() == nil
+	}
+	for _, m := range running { // nobody has the group's state
+		m.disk.Wipe()
+	}
+	return true
 }
 
 // Drain runs until the running members have delivered all that any process has

@@ -89,12 +89,14 @@ type record struct {
 	sentCasts  map[view.ID][]sentCast
 	broadcasts map[view.ID][]digest
 	lines      map[view.GroupID]*line
+	snapshots  map[uint64]*line // the latest that a snapshot was taken of, by position
 }
 
 func newRecord() record {
 	return record{
 		views: map[viewKey]view.View{}, cuts: map[viewKey]castLog{}, casts: map[viewKey]castLog{},
 		sentCasts: map[view.ID][]sentCast{}, broadcasts: map[view.ID][]digest{}, lines: map[view.GroupID]*line{},
+		snapshots: map[uint64]*line{},
 	}
 }
 
@@ -114,7 +116,7 @@ func (m *Member) checkView(v view.View, self view.ID) {
 	switch before, ok := g.record.views[viewKey{v.Group, v.Number - 1}]; {
 	case !v.Has(self):
 		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
-	case v.Number == 1 && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
+	case v.Number == 1 && m.disk == nil && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
 		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
 	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):
 		g.violate(OneLineOfViews, "%s went from %v to %v", m.Name(), m.View, v)
@@ -124,11 +126,12 @@ func (m *Member) checkView(v view.View, self view.ID) {
 }
 
 // checkExclusion lets a process give up its vote only for a view without it.
-// Otherwise a protocol could lose its own quorum, and be excused by FORCE.
+// Otherwise a protocol could lose its own quorum, and be excused by FORCE. A vote
+// that is on a disk is not given up with the view.
 func (m *Member) checkExclusion(later view.View) {
 	m.noteView(later)
 	stale := later.Group == m.View.Group && later.Number <= m.View.Number
-	if m.View.IsMember(m.ID) && (stale || later.Has(m.ID)) {
+	if m.disk == nil && m.View.IsMember(m.ID) && (stale || later.Has(m.ID)) {
 		m.group.violate(OneLineOfViews, "%s gave up its place in %v because of %v", m.Name(), m.View, later)
 	}
 }

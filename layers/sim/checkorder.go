@@ -60,12 +60,22 @@ func (m *Member) followLine(e view.Installed) {
 	m.line, m.divergence = shared, ""
 }
 
+func (m *Member) noteSnapshot(s totalorder.Snapshot) {
+	m.group.record.snapshots[s.At.Position] = m.line
+}
+
 func (m *Member) checkRestore(r totalorder.Restore) {
 	if !r.Last {
 		return
 	}
 	m.checkDivergence()
-	shared := m.group.record.lines[m.orderGroup]
+	record := &m.group.record
+	shared := record.lines[m.orderGroup]
+	if origin := record.snapshots[r.Position]; shared == nil && m.disk != nil && (origin != nil || r.Position == 0) {
+		// A new group, which goes on from a stored snapshot.
+		shared = origin.fork(r.Position)
+		record.lines[m.orderGroup] = shared
+	}
 	if shared == nil || r.Position > uint64(len(shared.entries)) {
 		m.group.violate(UniformOrder, "%s restored a state at %d, which nobody has delivered", m.Name(), r.Position)
 		return

@@ -14,12 +14,13 @@ import (
 // checked, as they run, against the guarantees of views and order.
 type Group struct {
 	*Sim
-	declare  func(*Member) []stack.Layer
-	all      []*Member // every process ever started
-	record   record
-	steps    map[string]int
-	triggers []trigger
-	aim      func(n *Node, step string) // set during a storm
+	declare   func(*Member) []stack.Layer
+	all       []*Member // every process ever started
+	record    record
+	steps     map[string]int
+	triggers  []trigger
+	aim       func(n *Node, step string) // set during a storm
+	disksLost bool                       // more than the group may be able to bear
 }
 
 // A Command is what a process is started with.
@@ -42,6 +43,7 @@ type Member struct {
 	leaving   bool
 	lastGroup view.GroupID
 	forced    *view.Forced
+	forgotten *view.Forgotten
 	tapState
 }
 
@@ -165,4 +167,22 @@ func (m *Member) Force() error {
 		return fmt.Errorf("%s did not answer FORCE", m.Name())
 	}
 	return m.forced.Err
+}
+
+// Disk returns a layer for the disk that has the process's name.
+func (m *Member) Disk() stack.Layer { return m.group.Disk(m.Command.Name).Layer() }
+
+// Forget is [Member.Force] for a [view.Forget].
+func (m *Member) Forget(name string) error {
+	m.askToForget(name)
+	if !m.group.RunUntil(time.Minute, func() bool { return m.forgotten != nil }) {
+		return fmt.Errorf("%s did not answer FORGET", m.Name())
+	}
+	return m.forgotten.Err
+}
+
+func (m *Member) askToForget(name string) {
+	m.group.Logf("forget %s at %s", name, m.Name())
+	m.group.host(name).forgotten, m.forgotten = true, nil
+	m.input(func() { stack.Down(m.port, view.Forget{Name: name}) })
 }

@@ -27,6 +27,7 @@ type Node struct {
 	stack  *stack.Stack
 	driver *stack.Driver
 	port   *stack.Port
+	disk   *Disk // or nil
 	up     bool
 	paused bool
 
@@ -54,6 +55,11 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch, speed: 1000}
 	for _, seed := range seeds {
 		n.seeds = append(n.seeds, s.Addr(seed))
+	}
+	for _, l := range above {
+		if m, ok := l.(*mount); ok {
+			m.node, n.disk = n, m.disk
+		}
 	}
 	opts := stack.Options{Logger: n.logger(), Rand: rand.New(rand.NewPCG(s.rand.Uint64(), s.rand.Uint64()))}
 	var err error
@@ -99,6 +105,11 @@ func (n *Node) Paused() bool { return n.paused }
 
 // Err returns the failure that stopped the process's stack, if any.
 func (n *Node) Err() error { return n.stack.Err() }
+
+func (n *Node) refused() bool {
+	var refused *view.RefusedError
+	return errors.As(n.Err(), &refused)
+}
 
 // Wake gives the process a turn soon. Call it after a call, from outside the
 // stack, that posts to one of its layers.
@@ -188,7 +199,7 @@ func (n *Node) turn() {
 	}
 	if !n.driver.Turn(n.now()) {
 		n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
-		if refused := (*view.RefusedError)(nil); n.Err() != nil && !errors.As(n.Err(), &refused) {
+		if n.Err() != nil && !n.refused() {
 			n.sim.violate(NoFailure, "%s: %v", n.Name(), n.Err())
 		}
 		n.stopped()

@@ -1,7 +1,7 @@
 // Package sim runs whole groups of stacks on one goroutine, over a simulated
 // network and clock, with faults at the caller's command.
 //
-// It stands in for the transport and gossip layers; every layer above runs
+// It stands in for the transport, gossip and disk layers; every other runs
 // unchanged. All chance comes from one seed, so a run repeats exactly, provided
 // that the layers take time and randomness only from their ports and do not
 // depend on the order of a map.
@@ -38,6 +38,7 @@ type Sim struct {
 	byAddr  map[netip.AddrPort]*host
 	paths   map[[2]*host]*path
 	latency [2]time.Duration
+	disks   map[string]*Disk
 
 	afterStep func()
 	violation *Violation // the first
@@ -47,11 +48,12 @@ type Sim struct {
 
 // A host is a name and an address, at which one process runs at a time.
 type host struct {
-	name    string
-	addr    netip.AddrPort
-	node    *Node // the latest process, or nil
-	faulted bool  // a fault has named it
-	planned bool  // a storm may start it
+	name      string
+	addr      netip.AddrPort
+	node      *Node // the latest process, or nil
+	faulted   bool  // a fault has named it
+	forgotten bool  // an operator has asked for that
+	planned   bool  // a storm may start it
 }
 
 func (h *host) up() bool { return h.node != nil && h.node.Up() }
@@ -63,6 +65,7 @@ func New(cfg Config) *Sim {
 		rand:    rand.New(rand.NewPCG(cfg.Seed, 0x70696c6861)),
 		byName:  map[string]*host{},
 		byAddr:  map[netip.AddrPort]*host{},
+		disks:   map[string]*Disk{},
 		paths:   map[[2]*host]*path{},
 		latency: [2]time.Duration{50 * time.Microsecond, 500 * time.Microsecond},
 	}

@@ -12,8 +12,8 @@ type Storm struct {
 	// Commands are the processes that may run. The storm stops and starts them.
 	Commands []Command
 	Duration time.Duration
-	// Reckless lets crashes destroy the group's quorum. Otherwise the storm
-	// tries to spare it.
+	// Reckless lets crashes, or where there are disks the loss of those, destroy
+	// the group's quorum. Otherwise the storm tries to spare it.
 	Reckless bool
 	// OnFault, if set, is called a few milliseconds before each fault that is
 	// not aimed and with each that is, so that a test can have messages in flight.
@@ -23,10 +23,11 @@ type Storm struct {
 type storm struct {
 	*Group
 	Storm
-	over    bool
-	enabled []func(*Member) // this run's kinds of fault
-	aimOdds int             // one logged step in so many draws a fault
-	aimed   int             // how many more may
+	over       bool
+	forgetting bool            // it has asked for that once
+	enabled    []func(*Member) // this run's kinds of fault
+	aimOdds    int             // one logged step in so many draws a fault
+	aimed      int             // how many more may
 }
 
 // Storm runs the schedule, which ends at the first violation. Each run draws
@@ -35,10 +36,14 @@ type storm struct {
 // Faults may outlast it; [Group.Calm] ends them.
 func (g *Group) Storm(plan Storm) {
 	s := &storm{Group: g, Storm: plan, aimOdds: 3 << g.rand.IntN(4), aimed: g.rand.IntN(16)}
-	for _, fault := range []func(*Member){
+	faults := []func(*Member){
 		s.crash, s.leave, s.pause, s.partition, s.cutOneWay, s.cutPair,
 		s.stallInTurn, s.reset, s.delay, s.slander, s.drift,
-	} {
+	}
+	if g.durable() {
+		faults = append(faults, s.blackout, s.stallDisk, s.slowDisk, s.wipe, s.forget)
+	}
+	for _, fault := range faults {
 		if g.rand.IntN(3) > 0 {
 			s.enabled = append(s.enabled, fault)
 		}
@@ -136,7 +141,7 @@ func (s *storm) join(*Member) { s.start(pick(s, s.Commands)) }
 
 // spare reports whether every view that anyone is in keeps a quorum without m.
 func (s *storm) spare(m *Member) bool {
-	return s.Reckless || !slices.ContainsFunc(s.Running(), func(o *Member) bool {
+	return s.Reckless || m.disk != nil || !slices.ContainsFunc(s.Running(), func(o *Member) bool {
 		return o.View.IsMember(m.ID) && !o.View.Quorum(func(id view.ID) bool { return id != m.ID && s.alive(id) })
 	})
 }

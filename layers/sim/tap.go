@@ -71,6 +71,7 @@ func (m *Member) OrderTap() stack.Layer {
 			stack.OnDown(p, func(b totalorder.Broadcast) { m.noteBroadcast(b); stack.Down(p, b) })
 			stack.OnUp(p, func(d totalorder.Deliver) { m.checkDelivery(d); stack.Up(p, d) })
 			stack.OnUp(p, func(r totalorder.Restore) { m.checkRestore(r); stack.Up(p, r) })
+			stack.OnDown(p, func(s totalorder.Snapshot) { m.noteSnapshot(s); stack.Down(p, s) })
 		},
 		onView: m.followLine,
 		onLoss: func() { m.orderSelf = 0 },
@@ -102,6 +103,7 @@ func (t *tap) Attach(p *stack.Port) error {
 		m.port = p
 		stack.OnUp(p, func(s view.Status) { m.Status = s; stack.Up(p, s) })
 		stack.OnUp(p, func(f view.Forced) { m.forced = &f; stack.Up(p, f) })
+		stack.OnUp(p, func(f view.Forgotten) { m.forgotten = &f; stack.Up(p, f) })
 	}
 	return nil
 }

@@ -111,7 +111,7 @@ func TestOneSeedGivesOneTraceByteForByte(t *testing.T) {
 	t.Parallel()
 	trace := func(seed uint64) string {
 		var b strings.Builder
-		_, err := weather(sim.Config{Seed: seed, Trace: &b, TraceFrames: true})
+		_, err := weather(sim.Config{Seed: seed, Trace: &b, TraceFrames: true}, seed%2 == 0)
 		require.NoError(t, err)
 		return b.String()
 	}

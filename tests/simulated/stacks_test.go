@@ -15,6 +15,7 @@ import (
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
 	"github.com/pilha-go/pilha/view"
 )
@@ -28,6 +29,17 @@ func fifoStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 
 func orderedStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 	return append(fifoStack(m, sequencer.New(), statetransfer.New(), m.OrderTap()), above...)
+}
+
+// An order is the layers that provide the total order, and its check.
+type order func(m *sim.Member, above ...stack.Layer) []stack.Layer
+
+// durableStack returns the order on Raft. A short log brings snapshots on often.
+func durableStack(logSize int) order {
+	return func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+		cfg := raft.Config{Name: m.Command.Name, Expect: m.Command.Expect, LogSize: logSize}
+		return append([]stack.Layer{reliable.New(), m.Disk(), raft.New(cfg), statetransfer.New(), m.OrderTap()}, above...)
+	}
 }
 
 // A talker is an application that sends numbered messages of any size, straight

@@ -25,17 +25,21 @@ type workload interface {
 
 // weather runs one seed, which decides everything: the stack, the size of the
 // group, the load and the faults.
-func weather(cfg sim.Config) (*sim.Group, error) {
+func weather(cfg sim.Config, durable bool) (*sim.Group, error) {
 	r := rand.New(rand.NewPCG(cfg.Seed, 1))
+	below := order(orderedStack)
+	if durable {
+		below = durableStack(1 << (10 + 2*r.IntN(6)))
+	}
 	var w workload
 	duration := time.Duration(4+r.IntN(12)) * time.Second
 	switch n := r.IntN(20); {
 	case n < 9:
-		w = &registerLoad{mode: "atomic"}
+		w = &registerLoad{mode: "atomic", below: below}
 	case n < 13:
-		w = &registerLoad{mode: "besteffort"}
+		w = &registerLoad{mode: "besteffort", below: below}
 	default:
-		talk := &talkLoad{ordered: n < 18, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
+		talk := &talkLoad{below: below, ordered: n < 18 || durable, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
 		if w = talk; r.IntN(6) == 0 {
 			talk.stalls, duration = 1+r.IntN(3), duration+15*time.Second // long enough to be excluded for it
 		}
@@ -95,7 +99,8 @@ func weather(cfg sim.Config) (*sim.Group, error) {
 }
 
 type registerLoad struct {
-	mode string
+	mode  string
+	below order
 	clients
 }
 
@@ -103,7 +108,7 @@ func (w *registerLoad) String() string { return "registers, " + w.mode }
 
 func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
 	w.arrays[m] = register.New(w.keys)
-	return orderedStack(m, modes[w.mode](), w.arrays[m])
+	return w.below(m, modes[w.mode](), w.arrays[m])
 }
 
 func (w *registerLoad) start(g *sim.Group) {
@@ -170,6 +175,7 @@ func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {
 }
 
 type talkLoad struct {
+	below          order
 	ordered, heavy bool
 	ballast        int
 	g              *sim.Group
@@ -185,7 +191,7 @@ func (w *talkLoad) String() string {
 func (w *talkLoad) declare(m *sim.Member) []stack.Layer {
 	w.talkers[m] = &talker{ordered: w.ordered, ballast: w.ballast}
 	if w.ordered {
-		return orderedStack(m, w.talkers[m])
+		return w.below(m, w.talkers[m])
 	}
 	return fifoStack(m, w.talkers[m])
 }

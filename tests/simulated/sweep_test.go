@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	seeds  = flag.Uint64("seeds", 600, "how many seeds TestSweep runs")
+	seeds  = flag.Uint64("seeds", 600, "how many seeds each sweep runs")
 	first  = flag.Uint64("first", 1, "the first of them")
 	replay = flag.Uint64("seed", 0, "run this seed alone, and print its trace")
 	only   = flag.String("only", "", "report only the first violation of this property")
@@ -49,9 +49,33 @@ var rarePaths = []string{
 	"sequencer: dropped a batch that came too early",
 }
 
-func TestSweep(t *testing.T) {
+var rareDurablePaths = []string{
+	"sim: power failed everywhere",
+	"disk: unsynced writes were lost",
+	"crash at raft: promised",
+	"crash at raft: founding",
+	"crash at raft: elected",
+	"crash at raft: proposing a roster",
+	"crash at raft: storing a snapshot",
+	"crash at raft: stored a snapshot",
+	"crash at raft: loading the snapshot",
+	"crash at raft: copying a snapshot",
+	"crash at raft: installing a copied snapshot",
+	"raft: handing over the lead",
+	"raft: replaced entries that were never committed",
+	"raft: skipped a duplicate, or a batch from outside the view",
+	"raft: a server has come back without its state, and takes its own place as a new one",
+	"raft: FORCE: going on without the servers that are out of reach",
+	"raft: FORCE has made the group go on without this server; joining it afresh",
+}
+
+func TestSweep(t *testing.T) { sweep(t, false, rarePaths) }
+
+func TestDurableSweep(t *testing.T) { sweep(t, true, rareDurablePaths) }
+
+func sweep(t *testing.T, durable bool, rarePaths []string) {
 	if *replay != 0 {
-		_, err := weather(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames})
+		_, err := weather(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames}, durable)
 		require.NoError(t, err)
 		return
 	}
@@ -72,10 +96,10 @@ func TestSweep(t *testing.T) {
 		workers.Go(func() {
 			for n := next.Add(1); n <= *seeds && failures.Load() < enough; n = next.Add(1) {
 				seed := *first + n - 1
-				g, err := weather(sim.Config{Seed: seed})
+				g, err := weather(sim.Config{Seed: seed}, durable)
 				if err != nil && strings.Contains(err.Error(), *only) {
 					failures.Add(1)
-					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run 'TestSweep$' -seed %d", seed, err, seed)
+					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run '%s$' -seed %d", seed, err, t.Name(), seed)
 				}
 				mu.Lock()
 				for step, count := range g.Steps() {

@@ -1,0 +1,134 @@
+package disk
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/pilha-go/pilha/layers"
+)
+
+var errLocked = errors.New("another process is using this directory; each server needs one of its own")
+
+// openTable opens the table, or creates it in a directory that holds nothing of
+// ours. It changes nothing in one that it refuses.
+func openTable(dir string) (*table, []layers.Record, error) {
+	path := filepath.Join(dir, tableName)
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		if err := create(dir, nil); err != nil && !errors.Is(err, errOccupied) {
+			return nil, nil, err
+		}
+	case err != nil:
+		return nil, nil, err
+	case info.Size() == 0: // bbolt would make it a new database
+		return nil, nil, damage(tableName + " is empty")
+	}
+	// Opening it for writing walks the tree on a goroutine that cannot be guarded,
+	// so it is verified first.
+	var t table
+	var records []layers.Record
+	var verified int
+	err = guarded(func() error {
+		db, err := openBolt(path, true)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = db.Close() }() // it was only read
+		return db.View(func(tx *bbolt.Tx) (err error) {
+			verified = tx.ID()
+			records, err = t.verify(tx)
+			return err
+		})
+	})
+	if err == nil {
+		err = guarded(func() (err error) { t.db, err = openBolt(path, false); return err })
+	}
+	if err != nil {
+		return nil, nil, classify(err)
+	}
+	if err := t.db.View(func(tx *bbolt.Tx) error {
+		if tx.ID() != verified {
+			return errLocked
+		}
+		return nil
+	}); err != nil {
+		return nil, nil, errors.Join(err, t.db.Close())
+	}
+	return &t, records, nil
+}
+
+// classify takes every complaint of bbolt's own for damage.
+func classify(err error) error {
+	var errno syscall.Errno
+	var d damage
+	var newer newerFormat
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return errLocked
+	case errors.As(err, &errno), errors.As(err, &d), errors.As(err, &newer):
+		return err
+	}
+	return damage(fmt.Sprintf("%s: %v", tableName, err))
+}
+
+type newerFormat uint64
+
+func (f newerFormat) Error() string {
+	return fmt.Sprintf("it has format %d, and this program reads up to %d; run the version that wrote it, or a later one", uint64(f), format)
+}
+
+// verify reads the whole table.
+func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
+	info, err := os.Stat(tx.DB().Path())
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() < tx.Size() {
+		return nil, damage(tableName + " is cut short")
+	}
+	meta := tx.Bucket(metaBucket)
+	if meta == nil {
+		return nil, damage(tableName + " has lost its format")
+	}
+	if version, err := getNumber(meta, formatKey); err != nil {
+		return nil, err
+	} else if version > format {
+		return nil, newerFormat(version)
+	}
+	want, err := getNumber(meta, sumKey)
+	if err != nil {
+		return nil, err
+	}
+	b := tx.Bucket(recordsBucket)
+	if b == nil {
+		return nil, damage(tableName + " has lost its records")
+	}
+	var records []layers.Record
+	cursor := b.Cursor()
+	for k, sealed := cursor.First(); k != nil; k, sealed = cursor.Next() {
+		value, ok := unseal(k, sealed)
+		// Get goes by the keys of the branch pages, which the cursor does not read.
+		if !ok || len(k) != 8 || !bytes.Equal(b.Get(k), sealed) {
+			return nil, damage(fmt.Sprintf("record %.8x of %s does not match its checksum", k, tableName))
+		}
+		t.sum += term(sealed)
+		records = append(records, layers.Record{Key: be.Uint64(k), Value: bytes.Clone(value)})
+	}
+	if t.sum != want {
+		return nil, damage(tableName + " has lost records")
+	}
+	s := tx.Cursor().Bucket().Stats()
+	if int64(s.BranchAlloc+s.LeafAlloc) > tx.Size() {
+		return nil, damage(tableName + " has pages that overlap")
+	}
+	return records, nil
+}

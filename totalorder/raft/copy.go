@@ -1,0 +1,223 @@
+package raft
+
+import (
+	etcd "go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// A copy that makes no progress asks again after retryTicks, and both sides
+	// give it up after copyTicks.
+	retryTicks = 10
+	copyTicks  = 25
+	// maxReads bounds the requests that wait for the disk's files.
+	maxReads = chunksInFlight * view.MaxMembers
+)
+
+// copying is the receiver's side of a copy. It asks for a few chunks at a time,
+// and for the next as each is written.
+type copying struct {
+	source  identity
+	offered snapshot // File is the source's
+	own     snapshot
+	asked   uint64 // chunks
+	written uint64
+	idle    int // ticks
+}
+
+// lending is the source's side.
+type lending struct {
+	loans map[identity]loan
+	// former is a snapshot that has been replaced while it was being copied. Its
+	// file is dispensable once the new one is stored.
+	former      snapshot
+	dispensable bool
+}
+
+type loan struct {
+	file, index uint64 // of the snapshot
+	usedAt      int
+}
+
+func (n *lending) copied(by identity) uint64 { return n.loans[by].index }
+
+func (n *lending) inUse(file uint64, now int) bool {
+	for _, loan := range n.loans {
+		if loan.file == file && now-loan.usedAt < copyTicks {
+			return true
+		}
+	}
+	return false
+}
+
+// keep reports whether a snapshot that is being replaced has to stay for a while.
+func (n *lending) keep(old snapshot, now int) bool {
+	if old.Chunks == 0 || n.former.Chunks != 0 || !n.inUse(old.File, now) {
+		return false
+	}
+	n.former, n.dispensable = old, false
+	return true
+}
+
+func (l *layer) offer(to identity) {
+	s := &l.head.Snapshot
+	if l.lending.loans == nil {
+		l.lending.loans = map[identity]loan{}
+	}
+	l.lending.loans[to] = loan{s.File, s.At.Index, l.ticks}
+	// Only a founder, whose application is still as new, can do without a file.
+	if s.Chunks > 0 || s.Roster.votes(to) {
+		msg := codec.Encode(s)
+		msg.Push(l.marks.term)
+		l.send(to, kindOffer, msg)
+	}
+}
+
+func (l *layer) onOffer(from *peer, msg stack.Message) {
+	term, ok := msg.Pop()
+	s, err := codec.Decode[snapshot](msg)
+	l.drive()
+	if !ok || err != nil || !s.Roster.valid() || term != l.marks.term || s.At.Term > term || s.At.Index <= l.marks.commit ||
+		l.lead != nil || l.leaving || l.copying != nil && l.copying.idle < retryTicks || l.disk.stalled() {
+		return
+	}
+	l.port.Log().Debug("copying a snapshot", "index", s.At.Index, "bytes", s.Bytes)
+	l.abandonCopy()
+	l.renew(&s.Roster) // it is going to skip views
+	c := &copying{source: from.identity, offered: s, own: snapshot{ledger: s.ledger}}
+	if l.copying = c; s.Chunks == 0 {
+		l.finishCopy()
+		return
+	}
+	c.own.File = l.newFile()
+	l.want(c)
+}
+
+func (l *layer) want(c *copying) {
+	for ; c.asked < min(c.offered.Chunks, c.written+chunksInFlight); c.asked++ {
+		l.send(c.source, kindWant, codec.Header(c.offered.File, c.asked))
+	}
+}
+
+func (l *layer) onWant(from *peer, msg stack.Message) {
+	var file, index uint64
+	s := &l.head.Snapshot
+	if !codec.Pop(&msg, &file, &index) || l.disk.chunks.Len() >= maxReads || l.lending.loans == nil || l.roster.find(from.identity) == nil {
+		return
+	}
+	if file != s.File {
+		s = &l.lending.former
+	}
+	if file != s.File || index >= s.Chunks {
+		return
+	}
+	l.lending.loans[from.identity] = loan{file, s.At.Index, l.ticks}
+	l.readChunk(file, index, func(data []byte) {
+		msg := stack.NewMessage(data)
+		codec.Push(&msg, file, index)
+		l.send(from.identity, kindChunk, msg)
+	})
+}
+
+func (l *layer) onChunk(from *peer, msg stack.Message) {
+	var file, index uint64
+	c := l.copying
+	if c == nil || !codec.Pop(&msg, &file, &index) || from.identity != c.source || file != c.offered.File || index != c.own.Chunks || index >= c.asked {
+		return
+	}
+	last := index+1 == c.offered.Chunks
+	if msg.Len() > layers.MaxChunk || msg.Len() < layers.MaxChunk && !last {
+		return
+	}
+	c.idle = 0
+	l.writeChunk(&c.own, msg.Bytes(), last, func() {
+		switch c.written++; {
+		case l.copying != c:
+		case !last:
+			l.want(c)
+		case c.own.Checksum != c.offered.Checksum:
+			l.port.Log().Warn("the snapshot arrived damaged; waiting for another")
+			l.abandonCopy()
+		default:
+			l.finishCopy()
+		}
+	})
+}
+
+// finishCopy shows Raft the snapshot, as if the leader had just sent it. Any
+// leader since the offer has all that it holds. If Raft has use for it, it asks
+// for it to be stored, and installCopy runs.
+func (l *layer) finishCopy() {
+	l.drive()
+	c, leader := l.copying, l.leader
+	if l.lead == nil {
+		from := leader
+		if from == 0 {
+			from = c.source
+		}
+		at := c.own.At
+		l.step(&pb.Message{
+			Type: pb.MsgSnap.Enum(), From: new(uint64(from)), To: new(uint64(l.identity)), Term: new(l.marks.term),
+			Snapshot: &pb.Snapshot{Metadata: &pb.SnapshotMetadata{Index: &at.Index, Term: &at.Term, ConfState: l.withSelf(&c.own.Roster)}},
+		})
+		if leader == 0 {
+			l.loseLeader()
+		}
+		l.drive()
+	}
+	l.abandonCopy()
+}
+
+func (l *layer) installCopy() {
+	s := l.copying.own
+	l.copying = nil
+	l.port.Log().Debug("installing a copied snapshot", "index", s.At.Index)
+	l.renew(&s.Roster)
+	l.head.Identity, l.head.Group, l.head.Promise = l.identity, l.group, promise{}
+	l.log, l.applied = log{base: s.At}, s.At.Index
+	l.replaceSnapshot(s, wholeLog, l.nowDurable(s.Roster))
+	l.adopt(s.Roster)
+}
+
+func (l *layer) abandonCopy() {
+	if c := l.copying; c != nil {
+		l.removeFile(c.own.File)
+		l.copying = nil
+		l.review.Schedule()
+	}
+}
+
+func (l *layer) tickCopies() {
+	if c := l.copying; c != nil && c.written == c.own.Chunks {
+		if c.idle++; c.idle >= copyTicks {
+			l.port.Log().Debug("gave up a copy")
+			l.abandonCopy()
+		} else if c.idle%retryTicks == 0 {
+			c.asked = c.own.Chunks
+			l.want(c)
+		}
+	}
+	n := &l.lending
+	for _, s := range l.roster.Servers {
+		waiting := l.lead != nil && l.lead.followers[s.Identity].State == tracker.StateSnapshot
+		if waiting && l.ticks-n.loans[s.Identity].usedAt >= retryTicks {
+			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
+		}
+	}
+	for id, loan := range n.loans {
+		if l.ticks-loan.usedAt >= copyTicks {
+			delete(n.loans, id)
+		}
+	}
+	if n.dispensable && !n.inUse(n.former.File, l.ticks) {
+		l.removeFile(n.former.File)
+		n.former, n.dispensable = snapshot{}, false
+		l.deliverer.Schedule() // a snapshot may be due
+	}
+}

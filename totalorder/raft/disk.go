@@ -1,0 +1,131 @@
+package raft
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// stallTicks is how long the disk may leave a request unanswered before the
+// process counts as stuck.
+const stallTicks = 25
+
+// disk is the requests that the storage has yet to answer, and what is to be done then.
+type disk struct {
+	place    string
+	nextFile uint64
+
+	commits    queue.Queue[func()]
+	afterwards int // how many more functions wait for those
+	chunks     queue.Queue[func([]byte)]
+	// Ticks since the last answer of each kind, while one is due.
+	commitWait, chunkWait int
+}
+
+func (d *disk) stalled() bool { return max(d.commitWait, d.chunkWait) >= stallTicks }
+
+func (d *disk) tick() {
+	if d.commits.Len() > 0 {
+		d.commitWait++
+	}
+	if d.chunks.Len() > 0 {
+		d.chunkWait++
+	}
+}
+
+func (l *layer) attachDisk(p *stack.Port) {
+	d := &l.disk
+	onChunk := func(data []byte) {
+		d.chunkWait = 0
+		d.chunks.Pop()(data)
+	}
+	stack.OnUp(p, l.onMounted)
+	stack.OnUp(p, func(layers.Committed) {
+		d.commitWait = 0
+		d.commits.Pop()()
+	})
+	stack.OnUp(p, func(layers.ChunkWritten) { onChunk(nil) })
+	stack.OnUp(p, func(c layers.ChunkRead) { onChunk(c.Data) })
+}
+
+// commit stores a change together with the marks, and then runs fn.
+func (l *layer) commit(c layers.Commit, fn func()) {
+	c.Put = append(c.Put, l.marks.record())
+	l.disk.commits.Push(fn)
+	stack.Down(l.port, c)
+}
+
+// commitHead is commit, for a change to the head.
+func (l *layer) commitHead(c layers.Commit, fn func()) {
+	c.Put = append(c.Put, l.head.record())
+	l.commit(c, func() { fn(); l.review.Schedule() })
+}
+
+// whenStored runs fn once all commits so far are done.
+func (l *layer) whenStored(fn func()) {
+	d := &l.disk
+	if d.commits.Len() == 0 {
+		fn()
+		return
+	}
+	last := d.commits.At(d.commits.Len() - 1)
+	before := *last
+	d.afterwards++
+	*last = func() { before(); d.afterwards--; fn() }
+}
+
+func (l *layer) newFile() uint64 {
+	l.disk.nextFile++
+	return l.disk.nextFile
+}
+
+// writeChunk adds a chunk to the file of s.
+func (l *layer) writeChunk(s *snapshot, data []byte, last bool, fn func()) {
+	l.disk.chunks.Push(func([]byte) { fn() })
+	stack.Down(l.port, layers.WriteChunk{File: s.File, Index: s.Chunks, Data: data, Last: last})
+	s.add(data)
+}
+
+func (l *layer) readChunk(file, index uint64, fn func([]byte)) {
+	l.disk.chunks.Push(fn)
+	stack.Down(l.port, layers.ReadChunk{File: file, Index: index})
+}
+
+func (l *layer) removeFile(file uint64) {
+	if file != 0 {
+		stack.Down(l.port, layers.RemoveFile{File: file})
+	}
+}
+
+// onMounted takes over what is stored. Nothing is written to a storage that
+// is refused.
+func (l *layer) onMounted(m layers.Mounted) {
+	var err error
+	l.disk.place = m.Place
+	switch l.contents, err = parse(m); {
+	case errors.Is(err, errNewerFormat):
+		l.port.Fail(fmt.Errorf("%s: %w", m.Place, err))
+		return
+	case err != nil:
+		l.port.Fail(&layers.DamagedError{Place: m.Place, Detail: err.Error()})
+		return
+	}
+	if s := &l.head.Snapshot; s.At.Index != 0 || s.Chunks != 0 {
+		if _, differences := membership.Agree(l.profile, l.storedSettings(), "in "+m.Place); differences != "" {
+			l.port.Fail(&view.RefusedError{Reason: differences})
+			return
+		}
+	}
+	for _, f := range m.Files {
+		if l.disk.nextFile = f.Number; f.Number != l.head.Snapshot.File {
+			l.removeFile(f.Number) // a crash left it unfinished, or not yet removed
+		}
+	}
+	l.mounted = true
+	l.begin()
+}

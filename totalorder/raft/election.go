@@ -1,0 +1,127 @@
+package raft
+
+import (
+	"time"
+
+	etcd "go.etcd.io/raft/v3"
+
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/stack"
+)
+
+const (
+	// silentTicks is how long a follower believes in a leader that it does not hear.
+	silentTicks = 8
+	// Voters stand in the roster's order, one turn apart, so that the first usually
+	// wins unopposed. Each further attempt waits twice as long, up to maxDoublings,
+	// which comes to outlast the slowest network and disk.
+	turn         = 20 * time.Millisecond
+	maxDoublings = 6
+	// votingDoublings is where the wait starts while an election is under way.
+	votingDoublings = 3
+)
+
+// election is what a process knows of who leads.
+type election struct {
+	campaigner *stack.Timer
+	leader     identity // zero if none is known
+	term       uint64
+	silence    int // ticks since the leader was heard
+	lostAt     int // when there last was one
+	doublings  int
+}
+
+func (l *layer) tickNode() {
+	switch l.drive(); {
+	case l.lead != nil:
+		l.tickLeadership()
+		l.node.Tick()
+		l.driver.Schedule()
+	case l.leader != 0:
+		if l.silence++; l.silence >= silentTicks {
+			l.loseLeader()
+		}
+	default:
+		l.shareStanding(true) // there are no heartbeats to answer
+	}
+}
+
+// loseLeader frees the process to vote for another.
+func (l *layer) loseLeader() {
+	_ = l.node.ForgetLeader() // it cannot fail
+	l.drive()
+}
+
+// noteLeader follows Raft's news of the leader and the term.
+func (l *layer) noteLeader() {
+	s := l.node.BasicStatus()
+	leader, term := identity(s.Lead), s.GetTerm()
+	if leader == l.leader && term == l.term {
+		return
+	}
+	if l.leader != 0 {
+		l.lostAt, l.doublings = l.ticks, 0
+	}
+	if leader == 0 && term != l.term {
+		l.doublings = max(l.doublings, votingDoublings)
+	}
+	l.leader, l.term, l.silence, l.lead = leader, term, 0, nil
+	l.review.Schedule()
+	if leader == 0 {
+		l.awaitTurn()
+		return
+	}
+	l.campaigner.Stop()
+	if s.RaftState == etcd.StateLeader {
+		l.port.Log().Debug("elected", "term", term)
+		l.lead = newLeadership(l.ticks)
+	}
+	l.shareStanding(true)
+	l.resubmit()
+}
+
+func (l *layer) awaitTurn() {
+	wait := turn << l.doublings
+	if l.doublings == 0 {
+		ahead := true
+		wait = turn * time.Duration(l.roster.count(func(s *server) bool {
+			ahead = ahead && s.Identity != l.identity
+			return ahead && s.Votes && l.inReach(s)
+		}))
+	}
+	l.campaigner.After(wait + time.Duration(l.port.Rand().Int64N(int64(turn<<l.doublings)/2)))
+}
+
+func (l *layer) campaign() {
+	if l.mayStand() {
+		l.port.Log().Debug("standing for election")
+		_ = l.node.Campaign() // it cannot fail
+		l.driver.Schedule()
+	}
+	l.doublings = min(l.doublings+1, maxDoublings)
+	l.awaitTurn()
+}
+
+func (l *layer) mayStand() bool {
+	switch {
+	case l.departed || !l.roster.votes(l.identity):
+		return false
+	case l.veteran:
+		return !l.leaving || l.doublings > votingDoublings
+	}
+	// A process that has just started may have been left behind by a FORCE, or, if
+	// it is a group by itself, have been given the wrong directory.
+	return l.successor() == nil && (l.roster.voters() > 1 || l.listened() || len(l.contacts.OtherSeeds(l.self.Addr)) == 0)
+}
+
+// listened reports whether the process has run for long enough to have heard
+// from all who are there.
+func (l *layer) listened() bool { return l.ticks >= membership.ListenTicks(l.self.Addr) }
+
+// hasten has a voter without a leader try again soon, as something has changed.
+func (l *layer) hasten() {
+	if l.node != nil && l.leader == 0 && l.doublings > votingDoublings {
+		l.doublings = 1
+		l.awaitTurn()
+	}
+}

@@ -1,0 +1,304 @@
+package raft
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// sightingTicks is how long what a peer has said is believed.
+	sightingTicks = 10
+	maxPeers      = 3 * view.MaxMembers
+)
+
+// A greeting says who a process is and what it knows. Greetings are how servers
+// find their group or found one, and find each other again at new addresses.
+type greeting struct {
+	From     view.Member
+	Identity identity
+	Process  uint64
+	Serial   uint64 // counts the process's greetings, which may overtake each other
+	Answer   bool
+
+	Group  view.GroupID
+	Roster *roster // the latest that it has stored, if any
+	Last   place   // of its log
+	Leader identity
+
+	// From a process without a group.
+	Profile  []stack.Setting
+	Expect   int
+	Starts   uint64
+	Restored bool         // it holds a backup
+	Ready    bool         // it has Expect processes in reach
+	Attempt  view.GroupID // the founding that it leads
+	Promise  view.GroupID // the founding that it is promised to
+}
+
+func (g *greeting) valid() bool {
+	return g.Identity.valid() && g.From.ID != 0 && view.CheckName(g.From.Name) == nil &&
+		(g.Roster == nil || g.Group != 0 && g.Roster.valid())
+}
+
+// A peer is another server, of this group or not, that has been heard from lately.
+type peer struct {
+	identity identity
+	addr     netip.AddrPort
+	heard    int // in ticks, as are the other times
+	down     bool
+
+	greeting   *greeting // the latest, or nil
+	greetedAt  int
+	answeredAt int // when it last answered a greeting from here, or -1
+}
+
+// neighbours is what a process knows of the others, apart from the roster.
+type neighbours struct {
+	process   uint64
+	serial    uint64
+	contacts  membership.Contacts
+	strangers membership.Strangers
+	peers     []*peer // by identity
+	suspected []view.ID
+	metKin    bool // a voter of its group has been heard from
+}
+
+func (n *neighbours) search(id identity) (int, bool) {
+	return slices.BinarySearchFunc(n.peers, id, func(p *peer, id identity) int { return cmp.Compare(p.identity, id) })
+}
+
+func (n *neighbours) peer(id identity) *peer {
+	if i, ok := n.search(id); ok {
+		return n.peers[i]
+	}
+	return nil
+}
+
+// hear records a sign of life. It returns nil if there are too many peers; there
+// is always room for those of the roster.
+func (l *layer) hear(id identity, addr netip.AddrPort) *peer {
+	i, known := l.search(id)
+	if !known {
+		if len(l.peers) >= maxPeers || len(l.peers) >= maxPeers-view.MaxMembers && l.roster.find(id) == nil {
+			return nil
+		}
+		l.peers = slices.Insert(l.peers, i, &peer{identity: id, answeredAt: -1})
+	}
+	p := l.peers[i]
+	p.addr, p.heard, p.down = addr, l.ticks, false
+	return p
+}
+
+func (l *layer) forgetPeers() {
+	for _, p := range l.peers {
+		if l.ticks-p.greetedAt >= sightingTicks {
+			p.greeting = nil
+		}
+	}
+	l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
+		return l.ticks-p.heard >= sightingTicks && l.roster.find(p.identity) == nil
+	})
+}
+
+func (l *layer) addrOf(id identity) netip.AddrPort {
+	if p := l.peer(id); p != nil {
+		return p.addr
+	}
+	if s := l.roster.find(id); s != nil {
+		return s.Addr
+	}
+	if g := l.informant(); g != nil && g.Roster.find(id) != nil {
+		return g.Roster.find(id).Addr
+	}
+	return netip.AddrPort{}
+}
+
+// sightings returns the recent greetings for which keep is true.
+func (l *layer) sightings(keep func(*greeting) bool) (found []*greeting) {
+	for _, p := range l.peers {
+		if p.greeting != nil && keep(p.greeting) {
+			found = append(found, p.greeting)
+		}
+	}
+	return found
+}
+
+func (l *layer) sighting(keep func(*greeting) bool) *greeting {
+	if found := l.sightings(keep); len(found) > 0 {
+		return found[0]
+	}
+	return nil
+}
+
+// informant returns the greeting with the latest roster of this process's group, or nil.
+func (l *layer) informant() *greeting {
+	kin := l.sightings(func(g *greeting) bool { return g.Group == l.group && g.Roster != nil })
+	if len(kin) == 0 {
+		return nil
+	}
+	return slices.MaxFunc(kin, func(a, b *greeting) int { return cmp.Compare(a.Roster.Version, b.Roster.Version) })
+}
+
+// reaches reports whether greetings go both ways between here and a server.
+func (l *layer) reaches(id identity) bool {
+	p := l.peer(id)
+	return p != nil && p.greeting != nil && !p.down && p.answeredAt >= 0 && l.ticks-p.answeredAt < sightingTicks
+}
+
+// linked reports whether a server shares the view with this one, and answers.
+func (l *layer) linked(s *server) bool {
+	return l.admitted && s.Incarnation != 0 && !slices.Contains(l.suspected, s.Incarnation)
+}
+
+func (l *layer) inReach(s *server) bool {
+	return s.Identity == l.identity || l.linked(s) || l.reaches(s.Identity) && l.peer(s.Identity).greeting.Group == l.group
+}
+
+func (l *layer) quorate() bool { return l.roster.quorum(l.inReach) }
+
+func (l *layer) onContacts(c layers.Contacts) {
+	if l.contacts.Update(c) && l.begun {
+		l.greetAround()
+	}
+	l.review.Schedule()
+}
+
+func (l *layer) onSuspicion(s layers.Suspicion) {
+	l.suspected = slices.DeleteFunc(l.suspected, func(id view.ID) bool { return id == s.Peer })
+	if s.Suspected && l.roster.holds(s.Peer) {
+		l.suspected = append(l.suspected, s.Peer)
+	}
+	l.review.Schedule()
+}
+
+func (l *layer) onLinkDown(d layers.LinkDown) {
+	l.contacts.Failed(d)
+	l.review.Schedule()
+	stack.Up(l.port, d)
+	for _, p := range l.peers {
+		if p.addr != d.Peer {
+			continue
+		}
+		if d.Cause != layers.Broken {
+			p.down, p.greeting, p.answeredAt = true, nil, -1
+		}
+		switch {
+		case l.node == nil:
+		case l.lead != nil:
+			l.node.ReportUnreachable(uint64(p.identity))
+		case p.identity == l.leader && p.down:
+			l.loseLeader()
+		case p.identity == l.leader:
+			l.resubmit()
+		}
+	}
+}
+
+// greetAround greets those from whom this process may learn something.
+func (l *layer) greetAround() {
+	targets := slices.Concat(l.contacts.Seeds, l.contacts.Others)
+	if l.admitted && l.leader != 0 {
+		// All is well, so only rivals are sought, and one address at a time.
+		far := address.Distinct(slices.DeleteFunc(targets, func(a netip.AddrPort) bool {
+			return slices.ContainsFunc(l.roster.Servers, func(s server) bool { return s.Addr == a })
+		}))
+		if targets = nil; len(far) > 0 {
+			targets = append(targets, far[l.ticks%len(far)])
+		}
+	} else {
+		for _, p := range l.peers {
+			targets = append(targets, p.addr)
+		}
+		if g := l.informant(); g != nil {
+			for _, s := range g.Roster.Servers {
+				targets = append(targets, s.Addr)
+			}
+		}
+	}
+	for _, s := range l.roster.Servers {
+		if !l.linked(&s) {
+			targets = append(targets, l.addrOf(s.Identity))
+		}
+	}
+	for _, addr := range address.Distinct(targets) {
+		l.greet(addr, false)
+	}
+}
+
+func (l *layer) greet(addr netip.AddrPort, answer bool) {
+	l.serial++
+	g := greeting{From: l.self, Identity: l.identity, Process: l.process, Serial: l.serial, Answer: answer, Group: l.group}
+	if l.group == 0 {
+		g.Profile, g.Expect, g.Starts, g.Restored = l.profile, l.cfg.Expect, l.head.Starts, l.restored()
+		g.Ready, g.Attempt, g.Promise = l.ready, l.attempt, l.promised
+	} else if g.Leader = l.leader; l.durable.Version != 0 {
+		g.Roster, g.Last = &l.durable, l.log.last()
+	}
+	msg := codec.Encode(g)
+	msg.Push(kindGreeting)
+	l.post(addr, msg)
+}
+
+func (l *layer) onGreeting(from netip.AddrPort, g *greeting) {
+	if g.Process == l.process || g.From.Addr != from || !g.valid() {
+		return
+	}
+	if !g.Answer {
+		defer l.greet(from, true)
+	}
+	if g.Identity == l.identity {
+		if g.Answer && !l.veteran {
+			l.refuse("%s is a copy of the directory of %s at %s; each server needs one of its own, empty at first", l.disk.place, g.From.Name, from)
+		}
+		return
+	}
+	if p := l.peer(g.Identity); p != nil && p.greeting != nil && p.greeting.Process == g.Process && g.Serial < p.greeting.Serial {
+		return
+	}
+	p := l.hear(g.Identity, from)
+	if p == nil {
+		return
+	}
+	reached := l.reaches(p.identity)
+	if p.greeting, p.greetedAt = g, l.ticks; g.Answer {
+		p.answeredAt = l.ticks
+	} else if !reached {
+		l.greet(from, false)
+	}
+	if g.Answer && !reached {
+		l.hasten()
+	}
+	l.contacts.Answered(from)
+	if l.group == 0 {
+		l.considerFounding(g)
+	} else if g.Group == l.group {
+		l.learn(g)
+	}
+	l.review.Schedule()
+}
+
+// learn draws the consequences of a greeting from this process's group.
+func (l *layer) learn(g *greeting) {
+	l.metKin = l.metKin || l.roster.find(g.Identity) != nil
+	r := g.Roster
+	switch {
+	case r == nil || r.Version < l.roster.Version:
+	case r.find(l.identity) == nil && (l.retired || l.roster.votes(l.identity)):
+		l.retire()
+	case l.admitted && !r.holds(l.self.ID):
+		l.renew(r)
+	}
+}
+
+func (l *layer) refuse(format string, args ...any) {
+	l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf(format, args...)})
+}

@@ -1,0 +1,177 @@
+package raft
+
+import (
+	"maps"
+	"slices"
+
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/pilha-go/pilha/internal/batch"
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/view"
+
+	pb "go.etcd.io/raft/v3/raftpb"
+)
+
+const (
+	// quarrelTicks is how long two processes may fail to reach each other before
+	// the leader, which reaches both, drops one. It outlasts the leader's own
+	// timeout, in case one of the two is simply dead.
+	quarrelTicks = 20
+	// graceTicks is how long the leader waits before it drops a process that is
+	// stuck, in case the others are about to say the same.
+	graceTicks = 5
+	// learnerTicks is how long a learner may be silent. It can always ask again.
+	learnerTicks = 150
+)
+
+// leadership is all that a leader keeps for one term.
+type leadership struct {
+	since     int
+	current   bool // it has applied an entry of its term, and so every earlier roster
+	proposing bool // a roster is on its way
+	reports   map[identity]*report
+	quarrel   int // ticks
+
+	// As of the last tick.
+	followers map[identity]tracker.Progress
+	committed uint64
+
+	// Batches wait here while a member is a window behind.
+	waiting     queue.Queue[batch.Batch]
+	waitingCost int
+	taken       map[view.ID]uint64 // how far each sender's messages are in the log, or waiting
+}
+
+// A report is a server's latest standing.
+type report struct {
+	standing
+	heard      int
+	stuckTicks int
+}
+
+func newLeadership(now int) *leadership {
+	return &leadership{since: now, reports: map[identity]*report{}, taken: map[view.ID]uint64{}}
+}
+
+func (l *layer) takeStanding(from identity, s standing) {
+	r := l.lead.reports[from]
+	if r == nil {
+		r = &report{}
+		l.lead.reports[from] = r
+	}
+	if r.From != s.From || r.wishes != s.wishes {
+		l.review.Schedule()
+	}
+	if r.standing, r.heard = s, l.ticks; l.lead.waiting.Len() > 0 {
+		l.sender.Schedule()
+	}
+}
+
+// reportOf returns what the incarnation of s that is in the view has said.
+func (d *leadership) reportOf(s *server) report {
+	if r := d.reports[s.Identity]; r != nil && r.From.ID == s.Incarnation {
+		return *r
+	}
+	return report{}
+}
+
+func (l *layer) tickLeadership() {
+	d := l.lead
+	l.shareStanding(true)
+	d.followers, d.committed = l.followers(), l.applied
+	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= sightingTicks })
+	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
+	restMove := l.roster.quorum(func(s *server) bool { return l.inReach(s) && !d.reportOf(s).Stuck })
+	for _, r := range d.reports {
+		if r.stuckTicks++; !r.Stuck || !restMove {
+			r.stuckTicks = 0
+		}
+	}
+	if d.quarrel++; l.mostQuarrelsome() == nil {
+		d.quarrel = 0
+	}
+	l.sender.Schedule()
+}
+
+// mostQuarrelsome returns the process, other than the leader, with the most broken
+// links within the view, and of equals the youngest; or nil.
+func (l *layer) mostQuarrelsome() (worst *server) {
+	most := 1
+	for i := range l.roster.Servers {
+		s := &l.roster.Servers[i]
+		n := l.roster.count(func(o *server) bool {
+			return s.Incarnation != 0 && o.Incarnation != 0 &&
+				(slices.Contains(l.lead.reportOf(s).Suspects, o.Incarnation) || slices.Contains(l.lead.reportOf(o).Suspects, s.Incarnation))
+		})
+		if n >= most && s.Identity != l.identity {
+			worst, most = s, n
+		}
+	}
+	return worst
+}
+
+// govern proposes the next roster, if the leader has cause for one. It does not
+// while it may be the one who is cut off.
+func (l *layer) govern() {
+	l.drive()
+	d := l.lead
+	if d == nil || l.handOver() || !d.current || d.proposing {
+		return
+	}
+	answers := func(s *server) bool {
+		return l.inReach(s) || d.reports[s.Identity] != nil && l.ticks-d.reports[s.Identity].heard <= 1 && !l.peerDown(s)
+	}
+	if !l.roster.quorum(answers) {
+		return
+	}
+	d.followers = l.followers()
+	next := l.nextRoster()
+	if slices.Equal(next.Servers, l.roster.Servers) {
+		return
+	}
+	if was, now := l.roster.view(), next.view(); !slices.Equal(was.Members, now.Members) || !slices.Equal(was.Joiners, now.Joiners) {
+		next.Number++
+	}
+	l.port.Log().Debug("proposing a roster", "version", next.Version, "view", next.view(), "voters", next.voters())
+	d.proposing = l.propose(rosterEntry(next))
+}
+
+func (l *layer) peerDown(s *server) bool {
+	p := l.peer(s.Identity)
+	return p == nil || p.down
+}
+
+// propose reports whether the entries are now in the leader's log.
+func (l *layer) propose(entries ...*pb.Entry) bool {
+	l.driver.Schedule()
+	return l.node.Step(&pb.Message{Type: pb.MsgProp.Enum(), From: new(uint64(l.identity)), Entries: entries}) == nil
+}
+
+// handOver has another voter take the lead if this one is going, or cannot store.
+// It reports whether it is doing so.
+func (l *layer) handOver() bool {
+	d := l.lead
+	going := l.leaving && !l.admitted || l.disk.stalled()
+	for _, r := range d.reports {
+		going = going || r.Forget == l.identity && l.mayForget(l.identity) == nil
+	}
+	if !going {
+		return false
+	}
+	followers := l.followers()
+	var heir identity
+	for _, s := range l.roster.Servers {
+		r := d.reportOf(&s)
+		fit := s.CaughtUp && s.Identity != l.identity && l.inReach(&s) && !r.Leaving && !r.Stuck
+		if fit && (heir == 0 || followers[s.Identity].Match > followers[heir].Match) {
+			heir = s.Identity
+		}
+	}
+	if heir != 0 && l.node.BasicStatus().LeadTransferee == 0 {
+		l.port.Log().Debug("handing over the lead", "to", l.roster.find(heir).Name)
+		l.node.TransferLeader(uint64(heir))
+		l.driver.Schedule()
+	}
+	return heir != 0
+}

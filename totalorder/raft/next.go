@@ -1,0 +1,129 @@
+package raft
+
+import (
+	"maps"
+	"slices"
+
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/pilha-go/pilha/view"
+)
+
+// A draft is the next roster while the leader works it out.
+type draft struct {
+	roster
+	// Raft is safe only if each roster adds or removes one voter at most.
+	votersChanged bool
+}
+
+// nextRoster returns the roster as the leader would have it.
+func (l *layer) nextRoster() roster {
+	d := draft{roster: l.roster}
+	d.Version++
+	d.Servers = slices.Clone(d.Servers)
+	var quarrelsome identity
+	if s := l.mostQuarrelsome(); s != nil && l.lead.quarrel >= quarrelTicks {
+		l.port.Log().Warn("some members cannot reach each other; dropping one", "member", s.Name)
+		quarrelsome = s.Identity
+	}
+	for _, s := range l.roster.Servers {
+		if s.Incarnation != 0 && (s.Identity == quarrelsome || l.mustGo(&s)) {
+			d.drop(s.Identity)
+		}
+		if !s.Votes && l.ticks-l.lastHeard(&s) >= learnerTicks {
+			d.remove(s.Identity)
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(l.lead.reports)) {
+		l.grant(&d, id, l.lead.reports[id])
+	}
+	if i := slices.IndexFunc(d.Servers, func(s server) bool { return s.Identity == l.identity }); d.Servers[i].CaughtUp {
+		if slices.ContainsFunc(d.Servers[:i], func(s server) bool { return s.CaughtUp }) {
+			d.Servers = slices.Concat(d.Servers[i:i+1], d.Servers[:i], d.Servers[i+1:]) // a view names its leader first
+		}
+	}
+	return d.roster
+}
+
+func (l *layer) lastHeard(s *server) int {
+	if p := l.peer(s.Identity); p != nil {
+		return max(p.heard, l.lead.since)
+	}
+	return l.lead.since
+}
+
+// mustGo reports whether the incarnation of s is to leave the view.
+func (l *layer) mustGo(s *server) bool {
+	r := l.lead.reportOf(s)
+	switch {
+	case r.Leaving, r.stuckTicks >= graceTicks:
+		return true
+	case s.Identity == l.identity:
+		return s.Incarnation != l.self.ID
+	}
+	return slices.Contains(l.suspected, s.Incarnation) || l.lead.followers[s.Identity].State == tracker.StateSnapshot
+}
+
+// grant does what a server asks for, as far as it can.
+func (l *layer) grant(d *draft, id identity, r *report) {
+	if r.Forget != 0 && r.Forget != l.identity && l.mayForget(r.Forget) == nil {
+		d.remove(r.Forget)
+	}
+	switch s := d.find(id); {
+	case s == nil && l.roster.find(id) == nil:
+		l.enlist(d, id, r.From)
+	case s == nil:
+	case r.Enter != 0 && r.Enter >= s.Since && !d.holds(r.From.ID):
+		taken := func(o server) bool { return o.Identity != id && o.Incarnation != 0 && o.Name == r.From.Name }
+		if !slices.ContainsFunc(d.Servers, taken) {
+			s.Name, s.Addr, s.Incarnation, s.CaughtUp, s.Since = r.From.Name, r.From.Addr, r.From.ID, false, d.Version
+		}
+	case r.CaughtUp && r.From.ID == s.Incarnation && !s.CaughtUp && (s.Votes || !d.votersChanged):
+		// From now on writers may wait for it, and Raft does not check this itself.
+		if l.lead.followers[id].Match >= l.lead.committed {
+			d.votersChanged = d.votersChanged || !s.Votes
+			s.Votes, s.CaughtUp = true, true
+			d.toBack(id)
+		}
+	}
+}
+
+// enlist adds a new server as a learner, in place of an absent one of its name.
+func (l *layer) enlist(d *draft, id identity, m view.Member) {
+	if l.head.Snapshot.Chunks == 0 {
+		return // there is no state to give it yet
+	}
+	if i := slices.IndexFunc(d.Servers, func(s server) bool { return s.Name == m.Name }); i >= 0 {
+		old := d.Servers[i]
+		if old.Incarnation != 0 || l.inReach(&old) || !d.remove(old.Identity) {
+			return
+		}
+		l.port.Log().Info("a server has come back without its state, and takes its own place as a new one", "name", m.Name)
+	}
+	if len(d.Servers) < view.MaxMembers {
+		d.Servers = append(d.Servers, server{Identity: id, Name: m.Name, Addr: m.Addr, Since: d.Version})
+	}
+}
+
+func (d *draft) drop(id identity) {
+	s := d.find(id)
+	s.Incarnation, s.CaughtUp, s.Since = 0, false, d.Version
+}
+
+// remove reports whether the server is gone.
+func (d *draft) remove(id identity) bool {
+	if d.votes(id) {
+		if d.votersChanged {
+			return false
+		}
+		d.votersChanged = true
+	}
+	d.Servers = slices.DeleteFunc(d.Servers, func(s server) bool { return s.Identity == id })
+	return true
+}
+
+// toBack makes a server the youngest of the view.
+func (d *draft) toBack(id identity) {
+	s := *d.find(id)
+	d.Servers = append(slices.DeleteFunc(d.Servers, func(o server) bool { return o.Identity == id }), s)
+}

@@ -1,0 +1,245 @@
+package raft
+
+import (
+	"fmt"
+	"io"
+	stdlog "log"
+	"slices"
+
+	etcd "go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+	"go.etcd.io/raft/v3/tracker"
+
+	"github.com/pilha-go/pilha/layers"
+)
+
+const (
+	// quorumTicks is how often a leader checks that a quorum still answers.
+	quorumTicks = 10
+	// A follower has so many appends, and bytes, on their way at most.
+	appendSize  = 256 << 10
+	maxAppends  = 256
+	appendBytes = 4 << 20
+	// maxUnanswered bounds the messages whose answers wait for the disk.
+	maxUnanswered = 4096
+)
+
+// quiet is Raft's logger. Its panics still stop the stack; the rest is told in
+// this layer's own words.
+type quiet struct{ *etcd.DefaultLogger }
+
+func (quiet) Infof(string, ...any) {}
+
+// resume goes on with the group of the stored head.
+func (l *layer) resume() {
+	s := &l.head.Snapshot
+	l.identity, l.group, l.applied, l.roster, l.node = l.head.Identity, l.head.Group, s.At.Index, s.Roster, nil
+	for l.applied < l.marks.commit {
+		l.apply(l.log.at(l.applied + 1))
+	}
+	l.durable = l.roster
+	l.listPeers()
+	l.startNode()
+}
+
+func (l *layer) startNode() {
+	node, err := etcd.NewRawNode(&etcd.Config{
+		ID: uint64(l.identity), Storage: storage{l}, Applied: l.applied, AsyncStorageWrites: true,
+		HeartbeatTick: 1, ElectionTick: quorumTicks,
+		PreVote: true, CheckQuorum: true, StepDownOnRemoval: true, DisableProposalForwarding: true,
+		MaxSizePerMsg: appendSize, MaxInflightMsgs: maxAppends, MaxInflightBytes: appendBytes,
+		MaxCommittedSizePerReady: layers.MaxBacklog,
+		Logger:                   quiet{&etcd.DefaultLogger{Logger: stdlog.New(io.Discard, "", 0)}},
+	})
+	if err != nil {
+		l.port.Fail(fmt.Errorf("starting Raft: %w", err))
+		return
+	}
+	l.node, l.lead = node, nil
+	l.election = election{campaigner: l.campaigner, lostAt: l.ticks}
+	l.awaitTurn()
+}
+
+// stopNode leaves the process with no Raft, and in no view.
+func (l *layer) stopNode() {
+	l.renew(&l.roster)
+	l.abandonCopy()
+	l.node, l.lead, l.leader = nil, nil, 0
+	l.campaigner.Stop()
+}
+
+func (l *layer) step(m *pb.Message) {
+	_ = l.node.Step(m) // it refuses answers from servers that it does not know
+	l.driver.Schedule()
+}
+
+func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
+	m.From, m.To = new(uint64(from.identity)), new(uint64(l.identity))
+	l.drive() // so that the log and the marks are Raft's
+	last := l.log.last().Index
+	switch kind := m.GetType(); {
+	case l.disk.afterwards >= maxUnanswered:
+		return
+	case kind == pb.MsgApp && l.stuck() && l.logFull():
+		return
+	case kind == pb.MsgAppResp && !m.GetReject() && m.GetTerm() == l.marks.term && m.GetIndex() > last:
+		return
+	case l.provisional() && (kind == pb.MsgVote || kind == pb.MsgPreVote || kind == pb.MsgApp && m.GetIndex() == 0):
+		return
+	case kind == pb.MsgHeartbeat && m.GetTerm() >= l.marks.term && max(match, m.GetCommit()) > last:
+		// Raft would panic, and the leader never takes back what it has counted. A
+		// higher term makes it step down, and its successor asks afresh.
+		l.port.Log().Error("the disk has lost entries that it had synced; fetching them again", "place", l.disk.place)
+		l.step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(etcd.LocalAppendThread), Term: new(m.GetTerm() + 1)})
+		return
+	case kind == pb.MsgPreVote && from.identity == l.leader:
+		l.loseLeader()
+	}
+	l.step(m)
+	if m.GetType() == pb.MsgHeartbeat || m.GetType() == pb.MsgApp {
+		l.drive()
+		if from.identity == l.leader {
+			l.silence = 0
+		}
+		if m.GetType() == pb.MsgHeartbeat {
+			l.shareStanding(true)
+		}
+	}
+}
+
+// drive does all that Raft asks for.
+func (l *layer) drive() {
+	for l.node != nil && l.node.HasReady() {
+		for _, m := range l.node.Ready().Messages {
+			switch m.GetTo() {
+			case etcd.LocalAppendThread:
+				l.persist(m)
+			case etcd.LocalApplyThread:
+				for _, e := range m.Entries {
+					l.apply(e)
+				}
+				l.route(m.Responses)
+				l.deliverer.Schedule()
+			default:
+				l.transmit(m)
+			}
+		}
+		l.noteLeader()
+	}
+}
+
+func (l *layer) route(messages []*pb.Message) {
+	for _, m := range messages {
+		if m.GetTo() == uint64(l.identity) {
+			l.step(m)
+		} else {
+			l.transmit(m)
+		}
+	}
+}
+
+func (l *layer) transmit(m *pb.Message) {
+	to := identity(m.GetTo())
+	var match uint64
+	switch m.GetType() {
+	case pb.MsgSnap:
+		l.offer(to)
+		return
+	case pb.MsgHeartbeat:
+		if l.lead != nil && l.term == m.GetTerm() {
+			match = l.lead.followers[to].Match
+		}
+	}
+	l.send(to, kindRaft, packRaft(m, match))
+}
+
+// persist stores what Raft asks for, and only then lets out the acknowledgements
+// and votes that depend on it. A new commit index alone is not worth a sync: the
+// next leader finds it again.
+func (l *layer) persist(m *pb.Message) {
+	before, node := l.marks, l.node
+	if m.Term != nil {
+		l.marks = marks{m.GetTerm(), m.GetVote(), m.GetCommit()}
+	}
+	answer := func() {
+		if l.node == node {
+			l.route(m.Responses)
+		}
+	}
+	if m.Snapshot != nil {
+		l.installCopy()
+	}
+	var c layers.Commit
+	if len(m.Entries) > 0 {
+		if first := m.Entries[0].GetIndex(); first <= l.log.last().Index {
+			l.port.Log().Debug("replaced entries that were never committed", "from", first)
+			c.Erase = []layers.Span{{First: first, Last: wholeLog.Last}}
+		}
+		c.Put = make([]layers.Record, 0, len(m.Entries)+1)
+		for _, e := range m.Entries {
+			c.Put = append(c.Put, entryRecord(e))
+		}
+		l.log.append(m.Entries...)
+	}
+	if !l.provisional() && (len(c.Put) > 0 || l.marks.term != before.term || l.marks.vote != before.vote) {
+		l.commit(c, answer)
+	} else {
+		l.whenStored(answer)
+	}
+}
+
+// apply takes a committed entry as far as Raft is concerned.
+func (l *layer) apply(e *pb.Entry) {
+	if l.applied = e.GetIndex(); l.lead != nil && !l.lead.current && e.GetTerm() == l.term {
+		l.lead.current = true
+		l.review.Schedule()
+	}
+	if !isRoster(e) {
+		return
+	}
+	next, err := rosterOf(e, &l.roster)
+	if err != nil {
+		l.port.Fail(err)
+		return
+	}
+	if l.node == nil { // the start is reading what it has stored
+		l.noteRetirement(&next)
+		l.roster = next
+		return
+	}
+	for _, change := range l.roster.changesTo(&next) {
+		l.node.ApplyConfChange(change)
+	}
+	if l.lead != nil {
+		l.lead.proposing = false
+	}
+	l.adopt(next)
+	// The commit index is stored now, lest a restart wait for a voter that has gone.
+	l.commit(layers.Commit{}, l.nowDurable(next))
+}
+
+func (l *layer) nowDurable(r roster) func() {
+	return func() {
+		if r.Group == l.group {
+			l.durable = r
+		}
+		l.review.Schedule()
+	}
+}
+
+// followers returns the leader's progress with each server, by identity.
+func (l *layer) followers() map[identity]tracker.Progress {
+	all := map[identity]tracker.Progress{}
+	l.node.WithProgress(func(id uint64, _ etcd.ProgressType, p tracker.Progress) { all[identity(id)] = p })
+	return all
+}
+
+// withSelf returns the configuration of a snapshot, which may be older than this
+// server: Raft ignores one that does not name it.
+func (l *layer) withSelf(r *roster) *pb.ConfState {
+	cs := r.confState()
+	if r.find(l.identity) == nil {
+		cs.Learners = append(slices.Clip(cs.Learners), uint64(l.identity))
+	}
+	return cs
+}

@@ -1,0 +1,135 @@
+package raft
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/layers"
+)
+
+// seekGroup decides which group the process belongs to. While that is none, it
+// returns what the process is waiting for.
+func (l *layer) seekGroup() (reason string) {
+	switch {
+	case l.switching:
+		return "storing its place in the group"
+	case l.leaving:
+		return "shutting down"
+	case l.group != 0:
+		l.compareGroups()
+		return ""
+	}
+	groups := l.sightings(func(g *greeting) bool { return g.Roster != nil })
+	if len(groups) == 0 || l.restored() {
+		l.refuseOtherGroup()
+		if reason := l.contacts.Foreign(l.self.Addr); reason != "" {
+			l.refuse("%s", reason)
+		}
+		return l.found()
+	}
+	rank := func(g *greeting) []uint64 {
+		var listed uint64
+		if g.Roster.find(l.identity) != nil {
+			listed = 1
+		}
+		return []uint64{listed, min(uint64(g.Leader), 1), g.Roster.Version}
+	}
+	l.join(slices.MaxFunc(groups, func(a, b *greeting) int { return slices.Compare(rank(a), rank(b)) }))
+	return "joining the group"
+}
+
+// join takes up the group of g, with none of its state.
+func (l *layer) join(g *greeting) {
+	if _, differences := membership.Agree(l.profile, g.Roster.Settings, "in the group"); differences != "" {
+		l.refuse("%s (met at %s)", differences, g.From.Addr)
+		return
+	}
+	l.attempt, l.metGroup = 0, true
+	if g.Roster.votes(l.identity) { // as a founder; its votes must be stored
+		l.head.Group, l.head.Identity = g.Group, l.identity
+		l.switchGroup(layers.Commit{})
+		return
+	}
+	l.port.Log().Debug("joining", "group", g.Group)
+	l.group, l.roster, l.durable, l.retired = g.Group, roster{}, roster{}, false
+	l.marks, l.log, l.applied = marks{}, log{}, 0
+	l.startNode()
+	l.greetAround()
+}
+
+// switchGroup stores the head, which names a new group, and then goes on with that.
+func (l *layer) switchGroup(c layers.Commit) {
+	l.stopNode()
+	l.switching = true
+	l.commitHead(c, func() {
+		l.switching = false
+		l.resume()
+		l.greetAround()
+	})
+}
+
+// successor returns a greeting from a group that was forced from this one, or nil.
+func (l *layer) successor() *greeting {
+	return l.sighting(func(g *greeting) bool { return g.Roster != nil && g.Group != l.group && g.Roster.Parent == l.group })
+}
+
+// compareGroups draws the consequences of meeting servers of other groups.
+func (l *layer) compareGroups() {
+	if g := l.successor(); g != nil && l.leader == 0 && (!l.veteran || !l.quorate() || l.forcing != 0) {
+		l.follow(g)
+		return
+	}
+	if l.head.Group == 0 && l.informant() == nil {
+		// It has stored nothing, so it is free to join another.
+		l.stopNode()
+		l.group = 0
+		l.review.Schedule()
+		return
+	}
+	l.refuseOtherGroup()
+	for _, g := range l.sightings(func(g *greeting) bool { return g.Group != l.group && g.Roster != nil && g.Leader != 0 }) {
+		if l.hasLog() && (g.Roster.Parent != l.group || l.lastingLeader()) {
+			l.reporter.MeetRival(l.port, l.ticks, g.Roster.view(), g.From.Addr)
+		}
+	}
+}
+
+// lastingLeader reports whether the group goes on, as far as this process sees.
+func (l *layer) lastingLeader() bool { return l.leader != 0 && l.quorate() }
+
+// follow gives the group up for its successor, unless that would lose entries. The
+// process does so as a new server, which no roster in the old part of the log
+// names, and its storage stays as it is until it has copied the successor's state.
+func (l *layer) follow(g *greeting) {
+	if l.log.last().after(g.Roster.Fork) {
+		if l.listened() {
+			l.refuse("FORCE has made the group go on without this server (met at %s), and %s may hold writes that the group has lost; "+
+				"move that directory away and start the server again", g.From.Addr, l.disk.place)
+		}
+		return
+	}
+	l.port.Log().Warn("FORCE has made the group go on without this server; joining it afresh", "met_at", g.From.Addr)
+	l.stopNode()
+	l.identity = identity(l.random())
+	l.join(g)
+}
+
+// refuseOtherGroup stops a process that was sent to one group with the storage of
+// another, and has heard nothing of that other.
+func (l *layer) refuseOtherGroup() {
+	if l.veteran || l.metKin || !l.restored() && (!l.hasLog() || l.provisional()) {
+		return
+	}
+	g := l.sighting(func(g *greeting) bool {
+		return g.Roster != nil && g.Group != l.group && g.Group != l.roster.Parent && slices.Contains(l.contacts.Seeds, g.From.Addr)
+	})
+	if g == nil || !l.listened() {
+		return
+	}
+	holds := fmt.Sprintf("belongs to group %s", l.group)
+	if l.restored() {
+		holds = "holds a restored backup, from which a new group is to begin"
+	}
+	l.refuse("%s %s, but %s at %s is in group %s; to join that one, start with an empty directory", l.disk.place, holds, g.From.Name, g.From.Addr, g.Group)
+}

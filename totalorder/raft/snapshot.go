@@ -1,0 +1,163 @@
+package raft
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/pilha-go/pilha/internal/chunk"
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+)
+
+const (
+	// maxLogSize bounds the growth that brings a snapshot on, since the log is
+	// also in memory.
+	maxLogSize = 64 << 20
+	// fullLog is by how much the log may outgrow the snapshot before the senders
+	// wait for a new one, or for a server that still needs the log.
+	fullLog = 2 * maxLogSize
+)
+
+// saving is the application's snapshot on its way to a file.
+type saving struct {
+	snapshot
+	state   io.Reader // nil until the application has given it
+	written uint64    // chunks
+	ended   bool
+}
+
+func (s *saving) close() {
+	if s != nil {
+		chunk.Close(s.state)
+	}
+}
+
+func (l *layer) logFull() bool { return l.log.costAfter(0) > fullLog+int(l.head.Snapshot.Bytes) }
+
+func (l *layer) captureIfDue() {
+	s := &l.head.Snapshot
+	grown := l.log.costUpTo(l.session.at()) - l.log.costUpTo(s.At.Index)
+	if l.saving == nil && l.copying == nil && l.lending.former.Chunks == 0 && grown >= max(l.cfg.LogSize, int(min(s.Bytes/4, maxLogSize))) {
+		l.capture(l.session.ledger)
+	}
+}
+
+func (l *layer) capture(at *ledger) {
+	l.saving = &saving{}
+	l.askForSnapshot(at)
+}
+
+func (l *layer) askForSnapshot(at *ledger) {
+	stack.EchoUp(l.port, totalorder.Snapshot{At: totalorder.Checkpoint{Position: at.Position, Order: encode(at)}})
+}
+
+func (l *layer) onCapture(totalorder.Capture) {
+	if l.session.ledger != nil {
+		l.askForSnapshot(l.session.ledger)
+	}
+}
+
+// onSnapshot takes any snapshot that no layer above has wanted.
+func (l *layer) onSnapshot(e totalorder.Snapshot) {
+	s := l.saving
+	at, err := codec.Decode[ledger](stack.NewMessage(e.At.Order))
+	if s == nil || s.state != nil || err != nil {
+		chunk.Close(e.State)
+		return
+	}
+	if s.ledger, s.state, s.File = at, e.State, l.newFile(); s.state == nil {
+		s.state = bytes.NewReader(nil)
+	}
+	if stored := l.head.Snapshot.At.Index; at.At.Index < stored || at.At.Index > l.applied || at.Roster.Group == 0 {
+		l.abandonSaving() // a layer above has held it back since an earlier incarnation
+		return
+	}
+	l.port.Log().Debug("storing a snapshot", "index", at.At.Index)
+	l.saveChunks(s)
+}
+
+func (l *layer) saveChunks(s *saving) {
+	for !s.ended && s.Chunks < s.written+chunksInFlight {
+		data, err := chunk.Read(s.state)
+		if s.ended = errors.Is(err, io.EOF); err != nil && !s.ended {
+			l.port.Fail(fmt.Errorf("reading the snapshot: %w", err))
+			return
+		}
+		l.writeChunk(&s.snapshot, data, s.ended, func() {
+			switch s.written++; {
+			case l.saving != s:
+			case s.ended && s.written == s.Chunks:
+				l.finishSaving(s)
+			default:
+				l.saveChunks(s)
+			}
+		})
+	}
+}
+
+func (l *layer) finishSaving(s *saving) {
+	s.close()
+	l.saving = nil
+	l.port.Log().Debug("stored a snapshot", "index", s.At.Index, "bytes", s.Bytes)
+	l.replaceSnapshot(s.snapshot, layers.Span{First: wholeLog.First, Last: s.At.Index}, func() {})
+	if l.trimLog(); l.session.ledger == nil {
+		l.load()
+	}
+	l.deliverer.Schedule() // the next may be due
+}
+
+func (l *layer) abandonSaving() {
+	if s := l.saving; s != nil {
+		s.close()
+		l.removeFile(s.File)
+		l.saving = nil
+	}
+}
+
+// replaceSnapshot stores s, whose file is synced, in place of the old one and of
+// some of the log.
+func (l *layer) replaceSnapshot(s snapshot, erase layers.Span, then func()) {
+	old := l.head.Snapshot
+	l.head.Snapshot = s
+	lent := l.lending.keep(old, l.ticks)
+	l.commitHead(layers.Commit{Erase: []layers.Span{erase}}, func() {
+		if lent {
+			l.lending.dispensable = true
+		} else {
+			l.removeFile(old.File)
+		}
+		then()
+	})
+}
+
+// trimLog frees the entries that the snapshot holds, except those that another
+// server is working towards and a short tail for one that falls behind.
+func (l *layer) trimLog() {
+	if !l.hasLog() {
+		return
+	}
+	upTo := l.head.Snapshot.At.Index
+	if l.lead != nil {
+		for id, f := range l.followers() {
+			needs := max(f.Match, f.PendingSnapshot, l.lending.copied(id))
+			if needs >= l.log.base.Index && l.catchingUp(id) {
+				upTo = min(upTo, needs)
+			}
+		}
+	}
+	for tail := l.log.costUpTo(upTo) - l.cfg.LogSize/2; upTo > l.log.base.Index && l.log.costUpTo(upTo) > tail; {
+		upTo--
+	}
+	l.log.trim(upTo)
+	l.sender.Schedule()
+}
+
+// catchingUp reports whether a server is alive and able to take entries in.
+func (l *layer) catchingUp(id identity) bool {
+	r := l.lead.reports[id]
+	return r != nil && !r.Stuck
+}

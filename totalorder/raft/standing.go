@@ -1,0 +1,127 @@
+package raft
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// stuckTicks is how long the layers above may hold deliveries back.
+	stuckTicks = 50
+	// reportEvery is after how many bytes of deliveries the leader is told.
+	reportEvery = 1 << 20
+)
+
+// A standing is what a process tells the leader about itself: in answer to each
+// heartbeat, and whenever its wishes change.
+type standing struct {
+	From view.Member
+	wishes
+	Suspects  []view.ID
+	Delivered uint64 // an index of the log
+}
+
+type wishes struct {
+	// Enter, unless zero, asks for a place in the view. It is the version of the
+	// roster that the process has, so that a request which comes late cannot bring
+	// back an incarnation that has been in the view before.
+	Enter    uint64
+	CaughtUp bool
+	Leaving  bool
+	Stuck    bool
+	Full     bool // its log must not grow
+	Forget   identity
+}
+
+func (l *layer) stuck() bool { return l.heldTicks >= stuckTicks || l.disk.stalled() }
+
+func (l *layer) onHold(h layers.Hold) {
+	if l.holding = h.On; !h.On {
+		l.heldTicks = 0
+		l.deliverer.Schedule()
+		l.review.Schedule()
+	}
+}
+
+// obstacle says why the process does not ask to enter the view, or returns "". It
+// asks only once all in the view have answered, so that one with a broken link is
+// not admitted only to be dropped.
+func (l *layer) obstacle() string {
+	switch {
+	case l.leaving:
+		return "shutting down"
+	case l.disk.stalled():
+		return "its disk does not answer"
+	case l.stuck():
+		return "its application takes nothing in"
+	case l.copying != nil:
+		return "copying the group's state"
+	case !l.listed():
+		return "being admitted"
+	case l.backoff.Bars(l.ticks):
+		return membership.BackingOff
+	}
+	for _, s := range l.roster.Servers {
+		if s.Incarnation != 0 && !l.inReach(&s) {
+			return fmt.Sprintf("member %s at %s does not answer", s.Name, s.Addr)
+		}
+	}
+	return ""
+}
+
+func (l *layer) listed() bool { return l.roster.find(l.identity) != nil }
+
+// checkName refuses a newcomer whose name is that of a server which answers.
+func (l *layer) checkName() {
+	g := l.sighting(func(g *greeting) bool {
+		if g.Group != l.group || g.From.Name != l.self.Name || g.From.Addr == l.self.Addr || g.Roster == nil || !l.reaches(g.Identity) {
+			return false
+		}
+		return g.Roster.holds(g.From.ID) || g.Roster.find(g.Identity) != nil && !l.listed()
+	})
+	if g != nil {
+		l.refuse("the name %s is taken by the member at %s", l.self.Name, g.From.Addr)
+	}
+}
+
+// shareStanding tells the leader of a change or, with always, in any case.
+func (l *layer) shareStanding(always bool) {
+	now := standing{From: l.self, Delivered: l.session.at()}
+	now.wishes = wishes{Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
+	if l.admitted {
+		now.CaughtUp, now.Suspects = l.session.caughtUp, slices.Clone(l.suspected)
+		now.Leaving = l.leaving && l.session.outbox.Empty()
+	} else if l.obstacle() == "" {
+		now.Enter = l.roster.Version
+	}
+	if !l.veteran {
+		l.checkName()
+	}
+	if !always && now.From == l.told.From && now.wishes == l.told.wishes {
+		return
+	}
+	l.told = now
+	leader := l.leader
+	if g := l.informant(); leader == 0 && g != nil {
+		leader = g.Leader // which sends nothing to a server that it does not list
+	}
+	switch {
+	case l.lead != nil:
+		l.takeStanding(l.identity, now)
+	case leader != 0 && !l.retired && (l.listed() || !l.leaving):
+		l.send(leader, kindStanding, codec.Encode(now))
+	}
+}
+
+func (l *layer) onStanding(from *peer, msg stack.Message) {
+	s, err := codec.Decode[standing](msg)
+	if err == nil && l.lead != nil && s.From.Addr == from.addr && s.From.ID != 0 && view.CheckName(s.From.Name) == nil {
+		l.takeStanding(from.identity, s)
+	}
+}

@@ -1,0 +1,80 @@
+package raft
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// leaderlessTicks is how long requests wait for an election.
+	leaderlessTicks = 25
+	// handOverTicks is how long a leader that is leaving waits for a successor.
+	handOverTicks = 10
+)
+
+func (l *layer) names(which func(*server) bool) []string {
+	var names []string
+	for _, s := range l.roster.Servers {
+		if s.Votes && which(&s) {
+			names = append(names, s.Name)
+		}
+	}
+	return names
+}
+
+// reportStatus is given the reason why the process has no group, if it has none.
+func (l *layer) reportStatus(reason string) {
+	s := view.Status{Name: l.self.Name, Addr: l.self.Addr, Voters: l.roster.voters()}
+	s.Absent = strings.Join(l.names(func(s *server) bool { return s.Incarnation == 0 }), ",")
+	switch {
+	case l.node == nil:
+		s.Reason = cmp.Or(reason, "joining the group")
+	case l.hasLog() && !l.quorate():
+		s.Reason = "no majority of the voters: cannot reach " + strings.Join(l.names(func(s *server) bool { return !l.inReach(s) }), ", ") +
+			"; start them or mend the network or, if their disks are lost, use FORCE"
+		if !l.veteran && l.ticks < 2 {
+			s.Reason = "looking for the other servers"
+		}
+	case l.leader == 0 && l.ticks-l.lostAt >= leaderlessTicks:
+		s.Reason = "the group has no leader that this server can reach"
+		if !l.hasLog() {
+			s.Reason += "; if it has lost its majority, start the other servers, or use FORCE on one that has the state"
+		}
+	case !l.admitted:
+		s.Reason = cmp.Or(l.obstacle(), "being admitted")
+	case !l.session.view.IsMember(l.self.ID):
+		s.Reason = fmt.Sprintf("loading its state from %s", l.disk.place)
+	default:
+		s.State = view.Serving
+	}
+	if s.State != view.Serving && l.session.view.IsMember(l.self.ID) {
+		s.State = view.Minority
+	}
+	l.reporter.Report(l.port, l.ticks, s)
+}
+
+// departIfDone lets a leaver go once it is out of the view and another leads, or
+// there is nobody to agree with.
+func (l *layer) departIfDone() {
+	if !l.leaving {
+		return
+	}
+	if l.node != nil && l.quorate() {
+		alone := len(l.roster.Servers) == 1
+		others := l.roster.count(func(s *server) bool { return s.CaughtUp && s.Identity != l.identity })
+		switch {
+		case l.admitted && (!alone || !l.session.outbox.Empty()):
+			l.leftAt = l.ticks
+			return
+		case l.lead != nil && others > 0 && l.ticks-l.leftAt < handOverTicks:
+			return
+		}
+	}
+	l.departed = true
+	l.campaigner.Stop()
+	l.whenStored(func() { stack.Down(l.port, stack.Shutdown{}) })
+}

@@ -1,0 +1,137 @@
+package raft
+
+import (
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"github.com/pilha-go/pilha/internal/batch"
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+)
+
+const (
+	// window is how far the log may run ahead of a member's deliveries. That also
+	// bounds what waits for any member's disk.
+	window = 8 << 20
+	// maxWaiting bounds the batches that wait at the leader for room in the window.
+	maxWaiting = 2 * batch.GroupWindow
+	// resubmitTicks is how long a sender waits for a delivery before it takes its
+	// batches for lost.
+	resubmitTicks = 5
+)
+
+func (l *layer) onBroadcast(b totalorder.Broadcast) {
+	if !l.admitted {
+		return
+	}
+	if err := l.session.outbox.Add(&b.Msg); err != nil {
+		l.port.Fail(err)
+	}
+	l.sender.Schedule()
+	l.checkWindow()
+}
+
+func (l *layer) checkWindow() {
+	if full := l.session.outbox.Full(len(l.session.view.Members)); full != l.congested {
+		l.congested = full
+		stack.Up(l.port, layers.Congestion{Full: full})
+	}
+}
+
+func (l *layer) resubmit() {
+	l.session.outbox.Rewind()
+	l.session.waited = 0
+	l.sender.Schedule()
+}
+
+func (l *layer) tickSender() {
+	if l.session.outbox.Empty() {
+		return
+	}
+	if l.session.waited++; l.session.waited >= resubmitTicks {
+		l.resubmit()
+	}
+}
+
+// submit sends the turn's broadcasts to the leader; there, it appends what waits.
+func (l *layer) submit() {
+	out := &l.session.outbox
+	out.Close()
+	l.checkWindow()
+	if l.drive(); l.leader == 0 {
+		return
+	}
+	for b := out.Submit(); b != nil; b = out.Submit() {
+		if b.Sender = l.self.ID; l.lead != nil {
+			l.take(*b, out.Delivered())
+		} else {
+			l.send(l.leader, kindSubmit, b.Message(uint64(b.Sender), out.Delivered()))
+		}
+	}
+	if l.lead != nil {
+		l.appendWaiting()
+	}
+}
+
+func (l *layer) onSubmit(msg stack.Message) {
+	var b batch.Batch
+	var delivered uint64
+	if l.lead != nil && codec.Pop(&msg, (*uint64)(&b.Sender), &delivered) && b.Parse(msg) {
+		l.take(b, delivered)
+		l.sender.Schedule()
+	}
+}
+
+// take keeps a batch if it is the sender's next, as far as this term shows. So the
+// log holds a batch at most once for each term.
+func (l *layer) take(b batch.Batch, delivered uint64) {
+	d := l.lead
+	if b.First != max(d.taken[b.Sender], delivered) || d.waitingCost > maxWaiting || d.current && !l.roster.holds(b.Sender) {
+		return
+	}
+	d.taken[b.Sender] = b.First + b.Count
+	d.waiting.Push(b)
+	d.waitingCost += b.Cost()
+}
+
+func (l *layer) appendWaiting() {
+	d := l.lead
+	if d.waiting.Len() == 0 {
+		return
+	}
+	var entries []*pb.Entry
+	cost := 0
+	for room := l.room(); len(entries) < d.waiting.Len() && cost < room; {
+		b := d.waiting.At(len(entries))
+		entries, cost = append(entries, batchEntry(b)), cost+b.Cost()
+	}
+	if len(entries) > 0 && l.propose(entries...) {
+		for range entries {
+			d.waiting.Pop()
+		}
+		d.waitingCost -= cost
+	}
+}
+
+// room returns by how many bytes the leader may let the log grow now.
+func (l *layer) room() int {
+	if l.logFull() {
+		return 0
+	}
+	slowest := l.applied
+	for i := range l.roster.Servers {
+		s := &l.roster.Servers[i]
+		r := l.lead.reportOf(s)
+		if s.Identity == l.identity {
+			r.Delivered = l.session.at()
+		}
+		if r.Full {
+			return 0
+		}
+		if s.CaughtUp {
+			slowest = min(slowest, r.Delivered)
+		}
+	}
+	return window - l.log.costAfter(slowest)
+}
