@@ -1,7 +1,8 @@
 // Package control is an operator's handle on a running stack: it shows the
-// process's state and view, and can force a group that has lost its majority.
+// process's state and view, forces a group that has lost its majority, retires
+// servers, and takes snapshots.
 //
-// It needs [layers.Views]. It is a local layer that lets every event pass, so it
+// It needs [layers.Views]. It is a local layer that disturbs no other, so it
 // can stand anywhere above the membership layer.
 package control
 
@@ -10,6 +11,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -26,8 +28,12 @@ type Status struct {
 // A Panel is the layer. Its methods are safe for concurrent use, except Spec
 // and Attach, which are for the stack.
 type Panel struct {
-	port    *stack.Port
-	forcing chan<- error // belongs to the stack's goroutine
+	port *stack.Port
+
+	// These belong to the stack's goroutine.
+	forcing, forgetting request[error]
+	capturing           request[*Snapshot]
+	snapshots           []*Snapshot
 
 	mu      sync.Mutex
 	status  Status
@@ -46,6 +52,9 @@ func (*Panel) Spec() stack.Spec {
 func (c *Panel) Attach(p *stack.Port) error {
 	c.port = p
 	p.OnStop(func() {
+		for _, s := range c.snapshots {
+			chunk.Close(s.state)
+		}
 		c.update(func(s *Status) { s.View, s.State, s.Reason = view.View{}, view.Joining, p.Err().Error() })
 	})
 	stack.OnUp(p, func(e view.Status) {
@@ -61,12 +70,14 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Forced) {
-		if c.forcing != nil {
-			c.forcing <- e.Err
-			c.forcing = nil
-		}
+		c.forcing.answer(e.Err)
 		stack.Up(p, e)
 	})
+	stack.OnUp(p, func(e view.Forgotten) {
+		c.forgetting.answer(e.Err)
+		stack.Up(p, e)
+	})
+	stack.OnDown(p, c.onSnapshot)
 	return nil
 }
 
@@ -111,33 +122,5 @@ func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error)
 			return status, ctx.Err()
 		case <-c.port.Stopping():
 		}
-	}
-}
-
-// Force has the group go on with the members in reach; [view.Force] says what
-// that may cost. If ctx ends first, it may still take effect.
-func (c *Panel) Force(ctx context.Context) error {
-	if c.port == nil {
-		return errDetached
-	}
-	result := make(chan error, 1)
-	err := c.port.Post(ctx, func() {
-		if c.forcing != nil {
-			result <- errors.New("a FORCE is already under way")
-			return
-		}
-		c.forcing = result
-		stack.Down(c.port, view.Force{})
-	})
-	if err != nil {
-		return err
-	}
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-c.port.Stopping():
-		return c.port.Err()
 	}
 }

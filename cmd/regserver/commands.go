@@ -33,6 +33,11 @@ func (s service) Contents() server.Contents {
 	return server.Contents{Mode: s.mode, Applied: sum.Applied, Digest: sum.Digest, Extra: "registers=" + strconv.Itoa(sum.Size)}
 }
 
+func (s service) Refresh(ctx context.Context) error {
+	_, err := s.regs.Read(ctx, 0)
+	return err
+}
+
 // A batch turns a run of commands into one call, which keeps their order.
 type batch struct {
 	regs *register.Array

@@ -10,9 +10,11 @@ package main
 import (
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/reliable"
@@ -20,6 +22,7 @@ import (
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
 )
 
@@ -31,17 +34,27 @@ var modes = map[string]func() stack.Layer{
 // declare returns the stack of one replica, bottom first.
 func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
 	regs := register.New(int(f.Registers))
-	return []stack.Layer{
+	links := []stack.Layer{
 		transport.New(c.Transport), // TCP links, on one port
 		gossip.New(c.Gossip),       // who is out there, and who seems dead
 		reliable.New(),             // exactly once and in order, between two members
-		vsync.New(c.Vsync),         // agreed views, and multicast within them
-		sequencer.New(),            // one order for all messages
-		statetransfer.New(),        // joiners get the registers
-		modes[f.Mode](),            // when writers and readers are answered
-		c.Control,                  // STATUS, VIEW and FORCE
-		regs,                       // the registers
-	}, service{regs, f.Mode}
+	}
+	order := []stack.Layer{
+		vsync.New(c.Vsync), // agreed views, and multicast within them
+		sequencer.New(),    // one order for all messages
+	}
+	if c.Durable {
+		order = []stack.Layer{
+			disk.New(c.Disk), // the data directory
+			raft.New(c.Raft), // views and order, in a log on a majority's disks
+		}
+	}
+	return slices.Concat(links, order, []stack.Layer{
+		statetransfer.New(), // joiners get the registers
+		modes[f.Mode](),     // when writers and readers are answered
+		c.Control,           // STATUS, VIEW, FORCE, FORGET and backups
+		regs,                // the registers
+	}), service{regs, f.Mode}
 }
 
 type flags struct {

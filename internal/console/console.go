@@ -18,6 +18,8 @@ type Session interface {
 	Handle(ctx context.Context, words []Word, out *Replies)
 	// Flush gives the replies that are outstanding.
 	Flush(ctx context.Context, out *Replies)
+	// Close frees what the session holds, after its last command.
+	Close()
 }
 
 // Replies collects a session's replies.
@@ -75,6 +77,7 @@ func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, er
 
 // run asks screen, if there is one, about each line first; its error ends the run.
 func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Replies, screen func([]Word, bool) error) error {
+	defer s.Close()
 	words := make([]Word, 0, maxWords)
 	for !out.quit && ctx.Err() == nil {
 		line, tooLong, ok := lines.next()

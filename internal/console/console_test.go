@@ -28,6 +28,8 @@ func (p *parrot) Handle(_ context.Context, words []Word, out *Replies) {
 	p.pending = append(p.pending, fmt.Sprintf("%s", words))
 }
 
+func (*parrot) Close() {}
+
 func (p *parrot) Flush(_ context.Context, out *Replies) {
 	for _, line := range p.pending {
 		out.Text(line)

@@ -118,6 +118,7 @@ func complete(head string, verbs []string) string {
 
 // Run answers what is typed until Ctrl-D, the session quits or ctx ends.
 func (t *Terminal) Run(ctx context.Context, s Session) error {
+	defer s.Close()
 	out := Replies{Terminal: true}
 	for !out.quit && ctx.Err() == nil {
 		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && width > 0 {

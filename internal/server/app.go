@@ -7,10 +7,12 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/raft"
 )
 
 // An App is one kind of server.
@@ -26,9 +28,19 @@ type App struct {
 type Config struct {
 	Transport transport.Config
 	Gossip    gossip.Config
-	Vsync     vsync.Config
+	// A replica has either Vsync or, if Durable, Disk and Raft.
+	Vsync   vsync.Config
+	Durable bool
+	Disk    disk.Config
+	Raft    raft.Config
 	// Control belongs in the stack: the group's commands work through it.
 	Control *control.Panel
+}
+
+// identify fills in the layers that decide who is in the group.
+func (c *Config) identify(name string, expect int, dir string) {
+	c.Vsync, c.Raft = vsync.Config{Name: name, Expect: expect}, raft.Config{Name: name, Expect: expect}
+	c.Durable, c.Disk = dir != "", disk.Config{Dir: dir}
 }
 
 // A Command is an entry in HELP.
@@ -42,6 +54,8 @@ type Command struct {
 type Service interface {
 	NewBatch() Batch
 	Contents() Contents
+	// Refresh returns once the replica has all that a read would now see.
+	Refresh(ctx context.Context) error
 }
 
 // Contents are the application's part of STATUS.

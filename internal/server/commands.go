@@ -16,9 +16,11 @@ import (
 
 var groupCommands = []Command{
 	{[]string{"STATUS"}, "", "this server's state, view and digest"},
-	{[]string{"VIEW", "VISTA"}, "", "the group's members, oldest first"},
+	{[]string{"VIEW", "VISTA"}, "", "the group's members, the leader first"},
 	{[]string{"STACK"}, "", "this server's layers, bottom first"},
 	{[]string{"FORCE"}, "[YES]", "go on without a majority that is lost for good"},
+	{[]string{"FORGET"}, "name", "with --data: retire a server that will not return"},
+	{[]string{"BACKUP"}, "BEGIN|NEXT", "what the backup program sends"},
 	{[]string{"AUTH"}, "password", "log in, on a client port that has a password"},
 	{[]string{"PING"}, "", "answers PONG"},
 	{[]string{"HELP"}, "", "this list"},
@@ -63,6 +65,10 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 		reply = strings.Join(r.stack.Layers(), " ")
 	case "FORCE":
 		err = r.force(ctx, args)
+	case "FORGET":
+		err = s.host.forget(ctx, r, args)
+	case "BACKUP":
+		reply, err = s.backup(ctx, r, args)
 	case "KILL", "START":
 		err = s.host.killOrStart(ctx, c.Verbs[0], args)
 	case "AUTH":
@@ -88,12 +94,15 @@ func (r *replica) status() (string, error) {
 	}
 	s, c := r.control.Status(), r.service.Contents()
 	leader := "-"
-	if s.View.Number != 0 && s.State != view.Minority {
+	if len(s.View.Members) > 0 && s.State != view.Minority {
 		leader = s.View.Leader().Name
 	}
 	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
 		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
+	if s.Voters != 0 {
+		line += fmt.Sprintf(" voters=%d absent=%s", s.Voters, cmp.Or(s.Absent, "-"))
+	}
 	if s.Rival != 0 {
 		line += " rival=" + s.Rival.String()
 	}
@@ -117,11 +126,31 @@ func (r *replica) force(ctx context.Context, args []console.Word) error {
 			"even acknowledged ones, and if the others are still running there will be two groups that never merge. " +
 			"If they are gone for good, type FORCE YES")
 	}
-	switch err := r.control.Force(ctx); {
+	return outcome(ctx, "FORCE", r.control.Force(ctx))
+}
+
+func (h *host) forget(ctx context.Context, r *replica, args []console.Word) error {
+	switch {
+	case h.flags.Data == "":
+		return errors.New("syntax: FORGET is for servers with --data; a group in memory forgets a member as soon as it has gone")
+	case len(args) != 1:
+		return errors.New("syntax: FORGET takes the name of one server; STATUS lists the absent ones")
+	case view.CheckName(string(args[0])) != nil:
+		return fmt.Errorf("syntax: %s is not a server's name", args[0].Quoted())
+	}
+	if _, err := r.control.Await(ctx, func(s control.Status) bool { return s.State != view.Joining }); err != nil {
+		return fmt.Errorf("unavailable: this server is not serving: %s", r.control.Status().Reason)
+	}
+	return outcome(ctx, "FORGET", r.control.Forget(ctx, string(args[0])))
+}
+
+// outcome gives the result of an operator's request its code.
+func outcome(ctx context.Context, verb string, err error) error {
+	switch {
 	case err == nil:
 		return nil
-	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped):
-		return fmt.Errorf("unknown: FORCE has not finished (%w); STATUS shows whether it does", cmp.Or(context.Cause(ctx), err))
+	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped), errors.Is(err, view.ErrUndecided):
+		return fmt.Errorf("unknown: %s has not finished (%w); STATUS shows whether it does", verb, cmp.Or(context.Cause(ctx), err))
 	default:
 		return fmt.Errorf("unavailable: %w", err)
 	}

@@ -38,6 +38,21 @@ func (c *Count) Decode(ctx *kong.DecodeContext) error {
 	return nil
 }
 
+// A Path is a flag's file name. An empty one is refused: it is most likely an unset
+// variable, and a server that went on without its disk would lose data.
+type Path string
+
+// Decode implements [kong.MapperValue].
+func (p *Path) Decode(ctx *kong.DecodeContext) error {
+	if err := ctx.Scan.PopValueInto("directory", (*string)(p)); err != nil {
+		return err
+	}
+	if *p == "" {
+		return errors.New("it is empty; name a directory, or leave the flag out")
+	}
+	return nil
+}
+
 // Flags are those that all servers share.
 type Flags struct {
 	Name         string        `help:"Shown in views and logs. Default: the advertised address."`
@@ -49,6 +64,7 @@ type Flags struct {
 	Listen       string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
 	Timeout      time.Duration `default:"10s" help:"Every request is answered within this time."`
 	Replicas     Count         `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
+	Data         Path          `placeholder:"DIR" help:"Keep the state on disk, in this directory. Without it, state lives in the members' memory."`
 	KeyFile      string        `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
 	PasswordFile string        `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
 	TLSCert      string        `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
@@ -56,7 +72,11 @@ type Flags struct {
 	Insecure     bool          `help:"Allow --bind beyond loopback without a key, and --listen there without a password."`
 	Verbose      bool          `help:"Log the protocols' steps."`
 
-	Command string `arg:"" optional:"" help:"keygen prints a new key for --key-file. With no command, the server runs."`
+	From  string `placeholder:"HOST:PORT" help:"For backup: the client port of any server that is serving."`
+	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For backup: use TLS, and trust the certificates in this file."`
+
+	Command string `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file. backup --from HOST:PORT FILE copies a running group's state. restore --data DIR FILE makes of that the directory of a new group's first server."`
+	File    string `arg:"" optional:"" help:"The backup, or - for standard output or input."`
 }
 
 // Parse fills in cli, a struct that embeds Flags, from the command line and the
@@ -79,17 +99,15 @@ func (f *Flags) Check() error {
 	given = given || len(f.Join) > 0
 	f.Join = strings.FieldsFunc(strings.Join(f.Join, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	switch {
-	case f.Command == "keygen":
-		return nil
+	case f.Timeout <= 0:
+		return errors.New("--timeout must be above zero")
 	case f.Command != "":
-		return fmt.Errorf("unknown command %q; the only one is keygen", f.Command)
+		return f.checkCommand()
 	case given && len(f.Join) == 0:
 		// Most likely an unset variable, and going on would found a second group.
 		return errors.New("--join is empty; name a member, or leave the flag out to found a group")
 	case f.Listen != "" && f.Listen == f.Bind && !strings.HasSuffix(f.Bind, ":0"):
 		return errors.New("--listen and --bind need ports of their own")
-	case f.Timeout <= 0:
-		return errors.New("--timeout must be above zero")
 	case f.Expect > view.MaxMembers:
 		return fmt.Errorf("--expect must be from 1 to %d", view.MaxMembers)
 	case f.Replicas > maxReplicas:
@@ -118,6 +136,26 @@ func (f *Flags) Check() error {
 	return errors.Join(
 		f.checkPort("--bind", f.Bind, f.KeyFile != "", "join the group; add --key-file"),
 		f.checkPort("--listen", f.Listen, f.PasswordFile != "", "read and write; add --password-file"))
+}
+
+func (f *Flags) checkCommand() error {
+	switch f.Command {
+	case "keygen":
+		if f.File != "" {
+			return errors.New("keygen takes no file; it prints the key")
+		}
+	case "backup":
+		if _, _, err := net.SplitHostPort(f.From); err != nil || f.File == "" {
+			return errors.New("use backup --from HOST:PORT FILE, with the address that a server was given for --listen")
+		}
+	case "restore":
+		if f.Data == "" || f.File == "" {
+			return errors.New("use restore --data DIR FILE")
+		}
+	default:
+		return fmt.Errorf("unknown command %q; choose from keygen, backup and restore", f.Command)
+	}
+	return nil
 }
 
 func (f *Flags) checkPort(flag, value string, guarded bool, risk string) error {

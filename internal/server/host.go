@@ -8,15 +8,16 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/transport"
-	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -71,18 +72,38 @@ func newHost(app App, flags Flags, key []byte) *host {
 	return h
 }
 
+// checkLayout keeps a server from starting empty beside the data that was meant.
+func (h *host) checkLayout() error {
+	dir := string(h.flags.Data)
+	first := filepath.Join(dir, "a")
+	switch {
+	case dir == "":
+	case h.flags.Replicas > 0 && disk.Holds(dir):
+		return fmt.Errorf("%s is one server's directory, but --replicas keeps one for each, from %s on", dir, first)
+	case h.flags.Replicas == 0 && !disk.Holds(dir) && disk.Holds(first):
+		return fmt.Errorf("%s holds the directories of other servers; name one of them, such as %s, or use --replicas", dir, first)
+	}
+	return nil
+}
+
 func (h *host) startAll() (err error) {
+	if err := h.checkLayout(); err != nil {
+		return err
+	}
 	if f := h.flags; f.Replicas == 0 {
-		h.replicas[0], err = h.start(Config{
+		cfg := Config{
 			Transport: transport.Config{Bind: f.Bind, Advertise: f.Advertise, Group: f.Group},
 			Gossip:    gossip.Config{Seeds: f.Join},
-			Vsync:     vsync.Config{Name: f.Name, Expect: int(f.Expect)},
-		}, f.Bind == "" && len(f.Join) > 0, slog.Default())
+		}
+		cfg.identify(f.Name, int(f.Expect), string(f.Data))
+		h.replicas[0], err = h.start(cfg, f.Bind == "" && len(f.Join) > 0, slog.Default())
 		return err
 	}
 	// A name of its own keeps this group from drawing in a server that happens
-	// to get the port of a killed replica.
-	h.flags.Group = rand.Text()
+	// to get the port of a killed replica. On disk the name has to last.
+	if h.flags.Data == "" {
+		h.flags.Group = rand.Text()
+	}
 	for i := range h.names {
 		if err := h.restart(i); err != nil {
 			return errors.Join(err, h.shutdown())
@@ -178,10 +199,11 @@ func (h *host) running() []*replica {
 func (h *host) restart(i int) error {
 	h.changing.Lock()
 	defer h.changing.Unlock()
-	cfg := Config{
-		Transport: transport.Config{Bind: anyLoopbackPort, Group: h.flags.Group},
-		Vsync:     vsync.Config{Name: h.names[i], Expect: len(h.names)},
+	cfg, dir := Config{Transport: transport.Config{Bind: anyLoopbackPort, Group: h.flags.Group}}, ""
+	if h.flags.Data != "" {
+		dir = filepath.Join(string(h.flags.Data), h.names[i])
 	}
+	cfg.identify(h.names[i], len(h.names), dir)
 	switch old := h.replica(i); {
 	case h.closed:
 		return errors.New("the server is shutting down")

@@ -32,10 +32,17 @@ var errScriptFailed = errors.New("a command of the script failed")
 
 // Main runs the server until it is told to stop, and returns its exit status.
 func Main(app App, flags Flags) int {
-	if flags.Command == "keygen" {
-		return keygen()
+	var err error
+	switch flags.Command {
+	case "keygen":
+		err = keygen()
+	case "backup":
+		err = takeBackup(flags)
+	case "restore":
+		err = restore(app, flags)
+	default:
+		err = run(app, flags)
 	}
-	err := run(app, flags)
 	if err == nil {
 		return exitOK
 	}

@@ -5,20 +5,18 @@ import (
 	"crypto/tls"
 	"encoding/base64"
 	"fmt"
-	"os"
 
 	"github.com/pilha-go/pilha/internal/console"
 	"github.com/pilha-go/pilha/layers/transport"
 )
 
-func keygen() int {
+func keygen() error {
 	key := make([]byte, transport.KeySize)
 	_, _ = rand.Read(key) // documented never to fail
 	if _, err := fmt.Println(base64.StdEncoding.EncodeToString(key)); err != nil {
-		fmt.Fprintln(os.Stderr, "cannot write the key:", err)
-		return exitFailure
+		return fmt.Errorf("cannot write the key: %w", err)
 	}
-	return exitOK
+	return nil
 }
 
 // key reads --key-file. It is nil without that flag.

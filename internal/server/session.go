@@ -20,6 +20,7 @@ type session struct {
 	// overdue is set once a request has run out of time. So have those that
 	// arrived with it, which must not each wait that long again.
 	overdue bool
+	export  *export // nil unless a backup is being read
 }
 
 func (h *host) newSession() console.Session { return &session{host: h} }

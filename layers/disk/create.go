@@ -5,14 +5,20 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 
 	"go.etcd.io/bbolt"
 
+	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/layers"
 )
 
 var errOccupied = errors.New("it already holds a server's state; choose an empty directory")
+
+// Holds reports whether dir is a data directory.
+func Holds(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, tableName))
+	return err == nil
+}
 
 // Create makes dir a data directory with the given first contents: the files that
 // fill writes, and the commit that it returns. It refuses one that already holds
@@ -31,7 +37,7 @@ func Create(dir string, fill func(write func(layers.WriteChunk) error) (layers.C
 	if err == nil {
 		return nil
 	}
-	if _, statErr := os.Stat(filepath.Join(dir, tableName)); statErr != nil {
+	if !Holds(dir) {
 		for _, number := range written {
 			err = errors.Join(err, f.remove(number))
 		}
@@ -43,15 +49,16 @@ func Create(dir string, fill func(write func(layers.WriteChunk) error) (layers.C
 // of one, and gives it its own unless another process has been quicker.
 func create(dir string, fill func() (layers.Commit, error)) error {
 	path := filepath.Join(dir, tableName)
-	if err := makeDir(dir); err != nil {
+	if err := durably.MakeDir(dir); err != nil {
 		return err
 	}
-	numbers, err := (&files{dir: dir}).numbers()
-	if _, statErr := os.Stat(path); statErr == nil {
+	var err error
+	switch numbers, err := (&files{dir: dir}).numbers(); {
+	case Holds(dir):
 		return errOccupied
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if len(numbers) > 0 {
+	case len(numbers) > 0:
 		return damage("it has snapshots but no " + tableName)
 	}
 	var first layers.Commit
@@ -76,7 +83,7 @@ func create(dir string, fill func() (layers.Commit, error)) error {
 			return err
 		}
 	}
-	return syncDir(dir)
+	return durably.SyncDir(dir)
 }
 
 func initialise(path string, first layers.Commit) error {
@@ -99,31 +106,4 @@ func initialise(path string, first layers.Commit) error {
 		err = t.commit(first)
 	}
 	return errors.Join(err, db.Close())
-}
-
-// makeDir is os.MkdirAll, such that the new names survive a power failure.
-func makeDir(dir string) error {
-	dir = filepath.Clean(dir)
-	parent := filepath.Dir(dir)
-	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return err
-	}
-	if err := makeDir(parent); err != nil {
-		return err
-	}
-	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return syncDir(parent)
-}
-
-func syncDir(dir string) error {
-	if runtime.GOOS == "windows" { // it cannot sync a directory, and journals names by itself
-		return nil
-	}
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(d.Sync(), d.Close())
 }

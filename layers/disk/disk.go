@@ -91,6 +91,9 @@ func (l *layer) start() error {
 	if err != nil {
 		return explain(l.dir, errors.Join(err, t.db.Close()))
 	}
+	if tornMeta(t.db) {
+		l.port.Log().Warn("the last write is torn, and has been dropped; it cannot have been acknowledged unless the disk is faulty", "place", l.dir)
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var workers sync.WaitGroup
 	l.port.OnStop(func() {

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/layers"
 )
 
@@ -58,7 +59,7 @@ func (f *files) write(w layers.WriteChunk) (err error) {
 		}
 	}
 	if f.next++; w.Last {
-		err, f.writing = errors.Join(f.writing.Sync(), f.writing.Close(), syncDir(f.dir)), nil
+		err, f.writing = errors.Join(f.writing.Sync(), f.writing.Close(), durably.SyncDir(f.dir)), nil
 	} else if f.next%syncEvery == 0 {
 		err = f.writing.Sync()
 	}

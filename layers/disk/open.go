@@ -2,8 +2,10 @@ package disk
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/fnv"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -64,6 +66,25 @@ func openTable(dir string) (*table, []layers.Record, error) {
 		return nil, nil, errors.Join(err, t.db.Close())
 	}
 	return &t, records, nil
+}
+
+// tornMeta reports whether one of bbolt's two meta pages fails its checksum. Bbolt
+// then goes by the other without a word, which undoes the last commit or nothing.
+func tornMeta(db *bbolt.DB) bool {
+	const pageHeader, summed = 16, 56
+	file, err := os.Open(db.Path())
+	if err != nil {
+		return false // bbolt has it open, so this is no news about the file
+	}
+	defer func() { _ = file.Close() }()
+	for page := range 2 {
+		meta, sum := make([]byte, summed+8), fnv.New64a()
+		_, _ = file.ReadAt(meta, int64(page*db.Info().PageSize+pageHeader)) // zeros do not match
+		if _, _ = sum.Write(meta[:summed]); sum.Sum64() != binary.NativeEndian.Uint64(meta[summed:]) {
+			return true
+		}
+	}
+	return false
 }
 
 // classify takes every complaint of bbolt's own for damage.

@@ -1,0 +1,218 @@
+package server
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/durably"
+	"github.com/pilha-go/pilha/layers/disk"
+	"github.com/pilha-go/pilha/totalorder/raft"
+)
+
+// takeBackup copies a server's state to a file, which appears only once it is
+// whole, verified and synced.
+func takeBackup(f Flags) error {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if f.File == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
+		return errors.New("a backup is not text; name a file, or redirect the output")
+	}
+	if err := checkTarget(f.File); err != nil {
+		return err
+	}
+	source, err := dialSource(ctx, f)
+	if err != nil {
+		return fmt.Errorf("%s: %w", f.From, err)
+	}
+	defer func() { _ = source.conn.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = source.conn.Close() })()
+	var r *backup.Reader
+	var size int64
+	copyTo := func(out io.Writer) (err error) {
+		if r, err = backup.NewReader(io.TeeReader(source, out)); err == nil {
+			size, err = io.Copy(io.Discard, r)
+		}
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	if f.File == "-" {
+		err = copyTo(os.Stdout)
+	} else {
+		err = replaceFile(f.File, copyTo)
+	}
+	if err != nil {
+		return fmt.Errorf("no backup was made from %s: %w", f.From, err)
+	}
+	fmt.Fprintf(os.Stderr, "Backed up %d bytes of state from group %s (%s).\n", size, r.Group, describe(r.Header))
+	return nil
+}
+
+// checkTarget lets a backup replace only an earlier one, or an empty file.
+func checkTarget(path string) error {
+	info, err := os.Stat(path)
+	if path == "-" || err != nil || info.Mode().IsRegular() && info.Size() == 0 {
+		return nil //nolint:nilerr // Creating the file will say what is wrong with the path.
+	}
+	if info.Mode().IsRegular() {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = file.Close() }()
+		if _, err := backup.NewReader(file); !errors.Is(err, backup.ErrNotABackup) {
+			return nil
+		}
+	}
+	return fmt.Errorf("%s exists and is not a backup; choose another name", path)
+}
+
+func replaceFile(path string, write func(io.Writer) error) error {
+	temp, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".partial-*")
+	if err != nil {
+		return err
+	}
+	if err = write(temp); err == nil {
+		err = temp.Sync()
+	}
+	if err = cmp.Or(err, temp.Close()); err == nil {
+		err = os.Rename(temp.Name(), path)
+	}
+	if err != nil {
+		_ = os.Remove(temp.Name()) // the first error is the one to tell
+		return err
+	}
+	return durably.SyncDir(filepath.Dir(path))
+}
+
+// describe returns the application's settings, which a new group must be started with.
+func describe(h backup.Header) string {
+	var pairs []string
+	for _, s := range h.Settings {
+		if s.Name != "group" && s.Name != "stack" {
+			pairs = append(pairs, fmt.Sprintf("%+q", s.Name+"="+s.Value))
+		}
+	}
+	return strings.ReplaceAll(strings.Join(pairs, ", "), `"`, "")
+}
+
+// A source reads a backup file from a server's client port.
+type source struct {
+	conn    net.Conn
+	replies *bufio.Reader
+	timeout time.Duration
+	request string
+	unread  []byte
+}
+
+func dialSource(ctx context.Context, f Flags) (*source, error) {
+	dialer := &net.Dialer{Timeout: f.Timeout}
+	dial := dialer.DialContext
+	if f.TLSCA != "" {
+		pem, err := os.ReadFile(f.TLSCA)
+		roots := x509.NewCertPool()
+		if err != nil || !roots.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("--tls-ca: %w", cmp.Or(err, fmt.Errorf("%s holds no certificate in PEM", f.TLSCA)))
+		}
+		dial = (&tls.Dialer{NetDialer: dialer, Config: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}}).DialContext
+	}
+	var password string
+	if f.PasswordFile != "" {
+		var err error
+		if password, err = console.ReadSecret(f.PasswordFile); err != nil {
+			return nil, fmt.Errorf("--password-file: %w", err)
+		}
+	}
+	conn, err := dial(ctx, "tcp", f.From)
+	if err != nil {
+		return nil, err
+	}
+	// The server's own deadline comes first, and says more.
+	s := &source{conn: conn, replies: bufio.NewReaderSize(conn, console.MaxLine), timeout: 2 * f.Timeout, request: "BACKUP BEGIN"}
+	if password != "" {
+		if _, err := s.ask("AUTH " + password); err != nil {
+			return nil, errors.Join(err, conn.Close())
+		}
+	}
+	return s, nil
+}
+
+var errNoClientPort = errors.New("--from must be the address that a server was given for --listen")
+
+func (s *source) ask(line string) (string, error) {
+	_ = s.conn.SetDeadline(time.Now().Add(s.timeout))
+	if _, err := io.WriteString(s.conn, line+"\n"); err != nil {
+		return "", err
+	}
+	raw, err := s.replies.ReadSlice('\n')
+	switch reply := strings.TrimSuffix(string(raw), "\n"); {
+	case err != nil && s.request == "BACKUP BEGIN":
+		return "", fmt.Errorf("no answer (%w); %w", err, errNoClientPort)
+	case err != nil:
+		return "", fmt.Errorf("the connection has failed: %w", err)
+	case strings.HasPrefix(reply, "ERR auth"):
+		return "", fmt.Errorf("the server says %.300q; see --password-file and --tls-ca", reply)
+	case strings.HasPrefix(reply, "ERR "):
+		return "", fmt.Errorf("the server says %.600q", reply)
+	default:
+		return reply, nil
+	}
+}
+
+func (s *source) Read(buf []byte) (int, error) {
+	for len(s.unread) == 0 {
+		reply, err := s.ask(s.request)
+		if s.request = "BACKUP NEXT"; err != nil {
+			return 0, err
+		} else if reply == endOfBackup {
+			return 0, io.EOF
+		}
+		if s.unread, err = base64.StdEncoding.DecodeString(reply); err != nil || reply == "" {
+			return 0, fmt.Errorf("the reply %.40q is not part of a backup; %w", reply, errNoClientPort)
+		}
+	}
+	n := copy(buf, s.unread)
+	s.unread = s.unread[n:]
+	return n, nil
+}
+
+// restore makes a data directory of a backup.
+func restore(app App, f Flags) error {
+	in := os.Stdin
+	if f.File != "-" {
+		var err error
+		if in, err = os.Open(f.File); err != nil {
+			return err
+		}
+		defer func() { _ = in.Close() }()
+	}
+	r, err := backup.NewReader(bufio.NewReader(in))
+	if err != nil {
+		return fmt.Errorf("%s: %w", f.File, err)
+	}
+	if r.App != app.Name {
+		return fmt.Errorf("%s is a backup of %.40q, not of %s", f.File, r.App, app.Name)
+	}
+	if err := disk.Create(string(f.Data), raft.Backup{Position: r.Position, Settings: r.Settings, State: r}.Store); err != nil {
+		return fmt.Errorf("%s was not restored to %w", f.File, err)
+	}
+	fmt.Fprintf(os.Stderr, "Restored group %s (%s). A server with --data %s founds a new group on it; the others join with empty directories.\n",
+		r.Group, describe(r.Header), f.Data)
+	return nil
+}
