@@ -83,6 +83,9 @@ type Forgotten struct{ Err error }
 var ErrUndecided = errors.New("the group has not decided")
 
 // A RefusedError stops the stack of a process that its group will not admit.
-type RefusedError struct{ Reason string }
+type RefusedError struct {
+	Reason    string
+	Forgotten bool // it was a voter, and has been retired
+}
 
 func (e *RefusedError) Error() string { return "refused by the group: " + e.Reason }

@@ -151,7 +151,10 @@ func (h *host) watch(r *replica) {
 		h.announce(seen)
 	}
 	<-r.stack.Done()
-	if err := r.stack.Err(); err != nil {
+	var refused *view.RefusedError
+	if err := r.stack.Err(); errors.As(err, &refused) && refused.Forgotten && len(h.names) > 0 {
+		slog.Warn("a replica has stopped", "why", refused.Reason) // the others go on
+	} else if err != nil {
 		h.fail(err)
 	}
 }

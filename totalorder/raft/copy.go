@@ -1,6 +1,8 @@
 package raft
 
 import (
+	"cmp"
+
 	etcd "go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 	"go.etcd.io/raft/v3/tracker"
@@ -83,8 +85,14 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	term, ok := msg.Pop()
 	s, err := codec.Decode[snapshot](msg)
 	l.drive()
-	if !ok || err != nil || !s.Roster.valid() || term != l.marks.term || s.At.Term > term || s.At.Index <= l.marks.commit ||
-		l.lead != nil || l.leaving || l.copying != nil && l.copying.idle < retryTicks || l.disk.stalled() {
+	if !ok || err != nil || !s.Roster.valid() || term != l.marks.term || s.At.Term > term || l.lead != nil {
+		return
+	}
+	if s.At.Index <= l.marks.commit {
+		l.showSnapshot(from.identity, &s.ledger) // Raft answers that it has no need
+		return
+	}
+	if l.leaving || l.copying != nil && l.copying.idle < retryTicks || l.disk.stalled() {
 		return
 	}
 	l.port.Log().Debug("copying a snapshot", "index", s.At.Index, "bytes", s.Bytes)
@@ -155,23 +163,26 @@ func (l *layer) onChunk(from *peer, msg stack.Message) {
 // for it to be stored, and installCopy runs.
 func (l *layer) finishCopy() {
 	l.drive()
-	c, leader := l.copying, l.leader
-	if l.lead == nil {
-		from := leader
-		if from == 0 {
-			from = c.source
-		}
-		at := c.own.At
-		l.step(&pb.Message{
-			Type: pb.MsgSnap.Enum(), From: new(uint64(from)), To: new(uint64(l.identity)), Term: new(l.marks.term),
-			Snapshot: &pb.Snapshot{Metadata: &pb.SnapshotMetadata{Index: &at.Index, Term: &at.Term, ConfState: l.withSelf(&c.own.Roster)}},
-		})
-		if leader == 0 {
+	if c, leader := l.copying, l.leader; l.lead == nil {
+		if l.showSnapshot(cmp.Or(leader, c.source), &c.own.ledger); leader == 0 {
 			l.loseLeader()
 		}
 		l.drive()
 	}
 	l.abandonCopy()
+}
+
+// showSnapshot names this server in the configuration even if the snapshot is
+// older than it, or Raft would ignore it.
+func (l *layer) showSnapshot(from identity, g *ledger) {
+	at, conf := g.At, g.Roster.confState()
+	if g.Roster.find(l.identity) == nil {
+		conf.Learners = append(conf.Learners, uint64(l.identity))
+	}
+	l.step(&pb.Message{
+		Type: pb.MsgSnap.Enum(), From: new(uint64(from)), To: new(uint64(l.identity)), Term: new(l.marks.term),
+		Snapshot: &pb.Snapshot{Metadata: &pb.SnapshotMetadata{Index: &at.Index, Term: &at.Term, ConfState: conf}},
+	})
 }
 
 func (l *layer) installCopy() {

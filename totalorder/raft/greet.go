@@ -94,9 +94,19 @@ func (l *layer) hear(id identity, addr netip.AddrPort) *peer {
 		l.peers = slices.Insert(l.peers, i, &peer{identity: id, answeredAt: -1})
 	}
 	p := l.peers[i]
+	if p.addr != addr || p.down {
+		for _, o := range l.peers {
+			if o.addr == addr && o != p {
+				o.lose()
+			}
+		}
+	}
 	p.addr, p.heard, p.down = addr, l.ticks, false
 	return p
 }
+
+// lose records that the server is no longer at its address.
+func (p *peer) lose() { p.down, p.greeting, p.answeredAt = true, nil, -1 }
 
 func (l *layer) forgetPeers() {
 	for _, p := range l.peers {
@@ -189,7 +199,7 @@ func (l *layer) onLinkDown(d layers.LinkDown) {
 			continue
 		}
 		if d.Cause != layers.Broken {
-			p.down, p.greeting, p.answeredAt = true, nil, -1
+			p.lose()
 		}
 		switch {
 		case l.node == nil:

@@ -70,7 +70,7 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 		d.remove(r.Forget)
 	}
 	switch s := d.find(id); {
-	case s == nil && l.roster.find(id) == nil:
+	case s == nil && r.Enlist && l.roster.find(id) == nil:
 		l.enlist(d, id, r.From)
 	case s == nil:
 	case r.Enter != 0 && r.Enter >= s.Since && !d.holds(r.From.ID):
@@ -92,6 +92,10 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 func (l *layer) enlist(d *draft, id identity, m view.Member) {
 	if l.head.Snapshot.Chunks == 0 {
 		return // there is no state to give it yet
+	}
+	// A request may outlive its server, which must not then displace a live one.
+	if !l.reaches(id) {
+		return
 	}
 	if i := slices.IndexFunc(d.Servers, func(s server) bool { return s.Name == m.Name }); i >= 0 {
 		old := d.Servers[i]

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	stdlog "log"
-	"slices"
 
 	etcd "go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -232,14 +231,4 @@ func (l *layer) followers() map[identity]tracker.Progress {
 	all := map[identity]tracker.Progress{}
 	l.node.WithProgress(func(id uint64, _ etcd.ProgressType, p tracker.Progress) { all[identity(id)] = p })
 	return all
-}
-
-// withSelf returns the configuration of a snapshot, which may be older than this
-// server: Raft ignores one that does not name it.
-func (l *layer) withSelf(r *roster) *pb.ConfState {
-	cs := r.confState()
-	if r.find(l.identity) == nil {
-		cs.Learners = append(slices.Clip(cs.Learners), uint64(l.identity))
-	}
-	return cs
 }

@@ -182,5 +182,8 @@ func (l *layer) retire() {
 		stack.Up(l.port, view.Forgotten{})
 		return // the next greeting ends it
 	}
-	l.refuse("this server has been forgotten, or another has taken its name; to join as a new one, move %s away", l.disk.place)
+	l.port.Fail(&view.RefusedError{
+		Forgotten: true,
+		Reason:    fmt.Sprintf("this server has been forgotten, or another has taken its name; to join as a new one, move %s away", l.disk.place),
+	})
 }
