@@ -23,6 +23,8 @@ func rank(pkg string) int {
 		return 1
 	case (top == "layers" || top == "totalorder") && !nested:
 		return 2
+	case pkg == "totalorder/ordertest":
+		return 6 // it declares the stacks that it tests
 	case pkg == "internal/server":
 		return 6 // it declares nothing, but configures layers for those who do
 	case top == "internal":
@@ -65,7 +67,7 @@ func TestImportsRunOneWay(t *testing.T) {
 }
 
 func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
-	edges := []string{"layers/transport", "layers/gossip", "layers/sim"}
+	edges := []string{"layers/transport", "layers/gossip", "layers/disk", "layers/sim"}
 	for pkg, paths := range imports(t) {
 		if rank(pkg) == 4 && !slices.Contains(edges, pkg) {
 			for _, banned := range []string{"sync", "sync/atomic", "context", "os", "net", "math/rand", "math/rand/v2", "crypto/rand"} {

@@ -25,6 +25,12 @@
 //	order layer: Deliver up, from the snapshot's position on
 //
 // Until then a joiner sees views but no deliveries.
+//
+// An order layer that stores snapshots asks for them, and sends Restore up, by
+// itself. The application cannot tell the difference, except that a joiner may be
+// given a state older than one that it has had, and then what follows it.
+//
+// Package ordertest holds a layer to this contract.
 package totalorder
 
 import (
@@ -37,7 +43,7 @@ import (
 // The guarantees of this contract.
 var (
 	// Order: [Broadcast], [Deliver], [NeedState], [Capture], [Snapshot].
-	Order = stack.Guarantee{Name: "total order", Provider: "sequencer"}
+	Order = stack.Guarantee{Name: "total order", Provider: "sequencer or raft"}
 	// StateTransfer: [Restore], [Restoring], [Restored].
 	StateTransfer = stack.Guarantee{Name: "state transfer", Provider: "statetransfer"}
 )

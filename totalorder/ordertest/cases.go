@@ -1,0 +1,209 @@
+package ordertest
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
+)
+
+var cases = []struct {
+	name  string
+	seeds uint64
+	play  func(*stage)
+}{
+	{"all deliver all broadcasts in one order", 3, oneOrder},
+	{"a group of one works", 1, alone},
+	{"messages may be empty or of the maximum size", 1, extremeSizes},
+	{"senders are held back and let go", 1, congestion},
+	{"a joiner starts from a snapshot while the group writes", 3, joiner},
+	{"a capture gives one snapshot, where deliveries stand", 1, capture},
+	{"the leader dies with messages under way", 20, leaderDies},
+	{"a minority delivers nothing, and rejoins", 3, minority},
+	{"a leaver's broadcasts are delivered", 10, leaver},
+	{"direct messages keep their order and never overtake a view", 10, direct},
+	{"a joiner with other settings is refused", 1, refusal},
+	{"FORCE keeps what the survivor has delivered", 3, force},
+	{"random faults", 25, storm},
+}
+
+func oneOrder(s *stage) {
+	s.found()
+	for range 50 {
+		for _, m := range s.Running() {
+			s.say(m, 4, 30)
+		}
+		s.Run(s.Between(0, time.Millisecond))
+	}
+	got := s.agree().Position
+	s.require(got == 600, "%d of 600 messages were delivered", got)
+}
+
+func alone(s *stage) {
+	m := s.Start(sim.Command{Name: "a"})
+	s.settle()
+	s.say(m, 3, 8)
+	s.require(s.agree().Position == 3, "not all was delivered")
+	s.say(m, 2, 8)
+	s.Run(100 * time.Microsecond)
+	m.Leave()
+	s.until("it to stop", func() bool { return !m.Up() })
+	s.require(s.probes[m].Position == 5, "it stopped before it had delivered its own broadcasts")
+}
+
+func extremeSizes(s *stage) {
+	_, m, _ := s.found()
+	before := m.View.Number
+	s.probes[m].post(m, func(p *probe) { stack.Down(p.port, totalorder.Broadcast{}) })
+	s.say(m, 2, layers.MaxPayload)
+	s.require(s.agree().Position == 3, "not all was delivered")
+	s.require(m.View.Number == before, "the view has changed")
+}
+
+func congestion(s *stage) {
+	leader, m, _ := s.found()
+	s.Delay(m.Name(), leader.Name(), 50*time.Millisecond)
+	p := s.probes[m]
+	for range 200 {
+		s.say(m, 1, 128<<10)
+		s.Run(time.Millisecond)
+	}
+	s.require(p.congestions > 0 && p.sent < 200, "a sender that outran the group was not held back")
+	s.require(s.agree().Position == p.sent, "not all was delivered")
+	s.require(!p.congested, "the sender is still held back")
+}
+
+func joiner(s *stage) {
+	s.ballast = layers.MaxPayload
+	leader, _, _ := s.found()
+	stop := s.chatter(5*time.Millisecond, 100)
+	s.Run(100 * time.Millisecond)
+	m := s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
+	s.settle()
+	stop()
+	s.require(s.agree().Position > 0 && s.probes[m].restoring != nil, "the joiner has restored nothing")
+	s.require(s.probes[leader].exclusions == 0, "the leader was excluded")
+	s.Run(time.Second)
+	for m, p := range s.probes {
+		s.require(p.open == 0, "%s has %d snapshots that were not closed", m.Name(), p.open)
+	}
+}
+
+func capture(s *stage) {
+	leader, m, _ := s.found()
+	s.say(leader, 7, 8)
+	s.agree()
+	p := s.probes[m]
+	p.captured = nil
+	p.post(m, func(p *probe) { stack.Down(p.port, totalorder.Capture{}) })
+	s.Run(time.Second)
+	s.require(slices.Equal(p.captured, []uint64{7}), "snapshots were taken at %v", p.captured)
+}
+
+func leaderDies(s *stage) {
+	leader, second, third := s.found()
+	stop := s.chatter(200*time.Microsecond, 20)
+	s.Run(s.Between(0, 5*time.Millisecond))
+	s.Cut(leader.Name(), third.Name())
+	s.Run(s.Between(0, 5*time.Millisecond))
+	leader.Crash()
+	s.Run(5 * time.Millisecond)
+	stop()
+	s.Heal()
+	got := s.agree().Position
+	s.require(got >= s.probes[leader].Position && got >= s.probes[second].sent+s.probes[third].sent, "only %d messages were delivered", got)
+	s.Start(leader.Command)
+	s.require(s.agree().Position == got, "the restart has changed the state")
+}
+
+func minority(s *stage) {
+	leader, second, third := s.found()
+	p := s.probes[leader]
+	s.Partition([]string{leader.Name()}, []string{second.Name(), third.Name()})
+	s.say(leader, 5, 8)
+	s.say(second, 1, 8)
+	s.until("the majority to go on", func() bool { return s.probes[third].Position == 1 })
+	s.until("the minority to notice", func() bool { return leader.Status.State == view.Minority })
+	s.Run(10 * time.Second)
+	s.require(p.Position == 0 && leader.Status.Reason != "", "the minority has delivered %d messages, and says %q", p.Position, leader.Status.Reason)
+	s.Heal()
+	s.require(s.agree().Position == 1, "what was sent in the minority was delivered after its sender's exclusion")
+	s.require(p.exclusions == 1, "it was told of %d exclusions", p.exclusions)
+}
+
+func leaver(s *stage) {
+	leader, second, _ := s.found()
+	m := []*sim.Member{leader, second}[s.Rand().IntN(2)]
+	s.say(m, 10, 8)
+	s.Run(100 * time.Microsecond)
+	m.Leave()
+	s.until("it to stop", func() bool { return !m.Up() })
+	s.require(s.probes[m].Position == 10 && s.agree().Position == 10, "not all was delivered")
+}
+
+func direct(s *stage) {
+	leader, second, third := s.found()
+	s.Delay(leader.Name(), third.Name(), 20*time.Millisecond) // so that it hears of views late
+	s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
+	var serial uint64
+	for !s.Settled() || serial < 100 {
+		serial++
+		now := serial
+		s.probes[second].post(second, func(p *probe) { p.whisper(now) })
+		s.Run(5 * time.Millisecond)
+		s.require(serial < 10_000, "the joiner does not get in")
+	}
+	s.Run(time.Second)
+	for _, m := range s.Running() {
+		s.require(s.probes[m].received[second.ID] == serial, "%s has received %d of %d", m.Name(), s.probes[m].received[second.ID], serial)
+	}
+}
+
+func refusal(s *stage) {
+	leader, _, _ := s.found()
+	before := leader.View.Number
+	s.colour = "red"
+	m := s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
+	s.until("it to stop", func() bool { return !m.Up() })
+	var refused *view.RefusedError
+	s.require(errors.As(m.Err(), &refused) && strings.Contains(refused.Reason, `"red" here but "green"`), "it stopped with %v", m.Err())
+	s.Run(time.Second)
+	s.require(leader.View.Number == before, "the view has changed")
+}
+
+func force(s *stage) {
+	leader, second, m := s.found()
+	s.require(m.Force() != nil, "FORCE was accepted in a group that serves")
+	s.say(leader, 4, 8)
+	s.agree()
+	group := m.View.Group
+	leader.Crash()
+	second.Crash()
+	s.until("the survivor to notice", func() bool { return m.Status.State == view.Minority })
+	err := m.Force()
+	s.require(err == nil && m.Status.State == view.Serving && m.View.Group != group, "after FORCE (%v), it is %v", err, m.Status.State)
+	s.say(m, 1, 8)
+	s.Start(sim.Command{Name: "d", Seeds: []string{m.Name()}})
+	s.require(s.agree().Position == 5, "not all was kept")
+}
+
+func storm(s *stage) {
+	names := []string{"a", "b", "c", "d", "e"}[:3+2*s.Rand().IntN(2)]
+	s.StartAll(names...)
+	s.settle()
+	var commands []sim.Command
+	for _, m := range s.Running() {
+		commands = append(commands, m.Command)
+	}
+	stop := s.chatter(100*time.Millisecond, 200)
+	s.Storm(sim.Storm{Commands: commands, Duration: 8 * time.Second, OnFault: func() { s.chatter(0, 20)() }})
+	stop()
+	s.Calm(commands)
+	s.agree()
+}
