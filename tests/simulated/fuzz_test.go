@@ -17,6 +17,7 @@ import (
 	"github.com/pilha-go/pilha/layers/statetransfer"
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
 	"github.com/pilha-go/pilha/view"
 )
@@ -50,12 +51,15 @@ type play struct {
 	arrays   []*register.Array
 }
 
-func perform(t testing.TB, seed uint64, see func(layers.Datagram) layers.Datagram) *play {
+func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) layers.Datagram) *play {
 	p := &play{Sim: sim.New(sim.Config{Seed: seed})}
 	start := func(name string) {
 		m, array := &meddler{see: see}, register.New(4)
-		n, err := p.Start(name, words("a"), m, reliable.New(), vsync.New(vsync.Config{Name: name, Expect: 3}),
-			sequencer.New(), statetransfer.New(), propagation.Atomic(), array, viewer{m})
+		lower, upper := vsync.New(vsync.Config{Name: name, Expect: 3}), sequencer.New()
+		if durable {
+			lower, upper = p.Disk(name).Layer(), raft.New(raft.Config{Name: name, Expect: 3, LogSize: 1000})
+		}
+		n, err := p.Start(name, words("a"), m, reliable.New(), lower, upper, statetransfer.New(), propagation.Atomic(), array, viewer{m})
 		require.NoError(t, err)
 		p.nodes, p.meddlers, p.arrays = append(p.nodes, n), append(p.meddlers, m), append(p.arrays, array)
 	}
@@ -82,8 +86,8 @@ func perform(t testing.TB, seed uint64, see func(layers.Datagram) layers.Datagra
 }
 
 // traffic returns the datagrams of a play, in the order in which they arrive.
-func traffic(t testing.TB, seed uint64) (all [][]byte) {
-	perform(t, seed, func(d layers.Datagram) layers.Datagram {
+func traffic(t testing.TB, seed uint64, durable bool) (all [][]byte) {
+	perform(t, seed, durable, func(d layers.Datagram) layers.Datagram {
 		all = append(all, d.Msg.Bytes())
 		return d
 	})
@@ -93,14 +97,18 @@ func traffic(t testing.TB, seed uint64) (all [][]byte) {
 // Some bytes of one datagram of a play are replaced. What is left of the real one
 // carries them through the layers below to the decoder that they are meant for.
 // Members trust each other, so the group may come to harm, but no layer may panic.
-func FuzzAMembersMessage(f *testing.F) {
-	all := traffic(f, 1)
+func FuzzAMembersMessage(f *testing.F) { fuzzMember(f, false) }
+
+func FuzzADurableMembersMessage(f *testing.F) { fuzzMember(f, true) }
+
+func fuzzMember(f *testing.F, durable bool) {
+	all := traffic(f, 1, durable)
 	for i, data := range all {
 		f.Add(uint16(i), uint16((len(data)-1-i%12)&0xffff), uint8(1), []byte{byte(i)})
 	}
 	f.Fuzz(func(t *testing.T, which, at uint16, drop uint8, patch []byte) {
 		count := -1
-		p := perform(t, 1, func(d layers.Datagram) layers.Datagram {
+		p := perform(t, 1, durable, func(d layers.Datagram) layers.Datagram {
 			if count++; count == int(which)%len(all) {
 				data := d.Msg.Bytes()
 				from := int(at) % len(data)
@@ -118,16 +126,20 @@ func FuzzAMembersMessage(f *testing.F) {
 
 // A stranger, who does not know the group's identity or its incarnations, sends
 // anything, from a member's address or its own. Nothing may change.
-func FuzzAStrangersMessage(f *testing.F) {
-	for i, data := range traffic(f, 2) {
+func FuzzAStrangersMessage(f *testing.F) { fuzzStranger(f, false) }
+
+func FuzzAStrangersMessageToADurableGroup(f *testing.F) { fuzzStranger(f, true) }
+
+func fuzzStranger(f *testing.F, durable bool) {
+	for i, data := range traffic(f, 2, durable) {
 		f.Add(uint16(i), data[:min(len(data), 2000)])
 	}
 	f.Fuzz(func(t *testing.T, choice uint16, data []byte) {
-		p := perform(t, 1, func(d layers.Datagram) layers.Datagram { return d })
+		p := perform(t, 1, durable, func(d layers.Datagram) layers.Datagram { return d })
 		at := 1 + int(choice)%3
 		from := []netip.AddrPort{p.Addr("a"), p.Addr("b"), p.Addr("c"), p.Addr("stranger")}[choice/3%4]
 		target, before, contents := p.meddlers[at], p.meddlers[at].view, p.arrays[at].Summary()
-		require.Equal(t, "view 4: b c d", before.String())
+		require.Regexp(t, "^view \\d+:( [bcd]){3}$", before.String())
 		require.NoError(t, target.port.Post(expired, func() {
 			stack.Up(target.port, layers.Datagram{Peer: from, Msg: stack.NewMessage(data)})
 		}))

@@ -23,11 +23,13 @@ type edit struct{ file, old, broken string }
 // Each mutant is the production code with one mechanism broken, in a copy that
 // only the compiler sees. The code's own assertions go too where they would fire
 // first, so that it is a checker that catches it.
-var mutants = []struct {
+type mutant struct {
 	name   string
 	caught sim.Property
 	edits  []edit
-}{
+}
+
+var mutants = []mutant{
 	{"deliver before a majority holds it", sim.SameDeliveries, []edit{
 		{"layers/vsync/multicast.go", "if l.cur.pairIsMajority(from, l.cur.me) {", "if true {"},
 		{"layers/vsync/multicast.go", "votes[len(votes)-e.View.Majority()]", "votes[len(votes)-1]"},
@@ -88,7 +90,32 @@ var mutants = []struct {
 	}},
 }
 
-func TestMutantsAreCaught(t *testing.T) {
+var durableMutants = []mutant{
+	{"acknowledge entries before they are synced", sim.UniformOrder, []edit{
+		{"totalorder/raft/node.go", "l.commit(c, answer)", "l.commit(c, func() {}); answer()"},
+		{"totalorder/raft/node.go", "l.whenStored(answer)", "answer()"},
+	}},
+	{"deliver a batch that is in the log twice", sim.ExactlyOnce, []edit{
+		{"totalorder/raft/deliver.go", "sent == nil || b.First != *sent", "sent == nil"},
+	}},
+	{"leave the senders' counts out of a snapshot", sim.UniformOrder, []edit{
+		{"totalorder/raft/deliver.go", "at.Sent = slices.Clone(at.Sent)", "at.Sent = slices.Clone(at.Sent[:0])"},
+	}},
+	{"do not submit again", sim.NothingLost, []edit{
+		{"totalorder/raft/submit.go", "	l.session.outbox.Rewind()\n", ""},
+	}},
+	{"let a direct message overtake its view", sim.Progress, []edit{
+		{"totalorder/raft/session.go", "if e.number <= s.view.Number {", "if true {"},
+	}},
+}
+
+func TestMutantsAreCaught(t *testing.T) { catch(t, mutants, "TestSweep") }
+
+func TestMutantsOfTheDurableOrderAreCaught(t *testing.T) {
+	catch(t, durableMutants, "TestDurableSweep")
+}
+
+func catch(t *testing.T, mutants []mutant, sweep string) {
 	root := sources.Root(t)
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
@@ -106,7 +133,7 @@ func TestMutantsAreCaught(t *testing.T) {
 			if !*runMutants {
 				return
 			}
-			out := sweepWith(t, root, texts, m.caught)
+			out := sweepWith(t, sweep, root, texts, m.caught)
 			found := regexp.MustCompile(`seed \d+: violated[ at\d.]*: ` + string(m.caught) + `.*`).FindString(out)
 			require.NotEmpty(t, found, "not caught:\n%s", out)
 			t.Log(found)
@@ -116,7 +143,7 @@ func TestMutantsAreCaught(t *testing.T) {
 
 // sweepWith compiles the sweep with texts in place of the named files, and runs
 // it until a seed violates the property.
-func sweepWith(t *testing.T, root string, texts map[string]string, until sim.Property) string {
+func sweepWith(t *testing.T, sweep, root string, texts map[string]string, until sim.Property) string {
 	dir := t.TempDir()
 	overlay := struct{ Replace map[string]string }{map[string]string{}}
 	for file, text := range texts {
@@ -128,6 +155,6 @@ func sweepWith(t *testing.T, root string, texts map[string]string, until sim.Pro
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "overlay.json"), data, 0o600))
 	out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", filepath.Join(dir, "overlay.json"), ".",
-		"-run", "TestSweep$", "-seeds", "3000", "-only", string(until)).CombinedOutput() // it should fail
+		"-run", sweep+"$", "-seeds", "3000", "-only", string(until)).CombinedOutput() // it should fail
 	return string(out)
 }

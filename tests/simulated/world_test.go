@@ -22,6 +22,7 @@ type world struct {
 	t       *testing.T
 	mode    string // of the next process to start
 	size    int
+	order   order // of the next process to start
 	ballast int
 	extra   func(name string) []stack.Layer // local layers, on top of the order
 	arrays  map[string]*register.Array
@@ -36,7 +37,7 @@ func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 	for seed := uint64(1); seed <= seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			var trace strings.Builder
-			w := &world{t: t, mode: mode, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}}
+			w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}}
 			w.Group = sim.NewGroup(sim.Config{Seed: seed, Trace: &trace}, w.declare)
 			defer func() {
 				if text := trace.String(); t.Failed() {
@@ -64,10 +65,10 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 	}
 	if w.mode == "talk" {
 		w.talkers[name] = &talker{ordered: true, ballast: w.ballast}
-		return orderedStack(m, append(above, w.talkers[name])...)
+		return w.order(m, append(above, w.talkers[name])...)
 	}
 	w.arrays[name] = register.New(w.size)
-	return orderedStack(m, append(above, modes[w.mode](), w.arrays[name])...)
+	return w.order(m, append(above, modes[w.mode](), w.arrays[name])...)
 }
 
 func words(s string) []string { return strings.Fields(s) }

@@ -83,9 +83,13 @@ func (n *neighbours) peer(id identity) *peer {
 	return nil
 }
 
-// hear records a sign of life. It returns nil if there are too many peers; there
-// is always room for those of the roster.
+// hear records a sign of life. It returns nil if there are too many peers (there
+// is always room for those of the roster), or if the server is alive elsewhere and
+// this can only be a copy of it.
 func (l *layer) hear(id identity, addr netip.AddrPort) *peer {
+	if s := l.roster.find(id); s != nil && s.Addr != addr && l.linked(s) {
+		return nil
+	}
 	i, known := l.search(id)
 	if !known {
 		if len(l.peers) >= maxPeers || len(l.peers) >= maxPeers-view.MaxMembers && l.roster.find(id) == nil {

@@ -117,7 +117,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	if err := l.cfg.check(); err != nil {
 		return err
 	}
-	l.port, l.profile = p, p.Profile()
+	l.port, l.profile, l.strangers.OnDisk = p, p.Profile(), true
 	l.review, l.sender = p.NewTask(l.reconsider), p.NewTask(l.submit)
 	l.driver, l.deliverer = p.NewTask(l.drive), p.NewTask(l.deliver)
 	l.campaigner = p.NewTimer(l.campaign)

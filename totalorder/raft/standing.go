@@ -28,7 +28,7 @@ type standing struct {
 }
 
 type wishes struct {
-	Enlist bool // it is not in its own roster
+	Enlist bool // it is not listed
 	// Enter, unless zero, asks for a place in the view. It is the version of the
 	// roster that the process has, so that a request which comes late cannot bring
 	// back an incarnation that has been in the view before.
@@ -76,7 +76,14 @@ func (l *layer) obstacle() string {
 	return ""
 }
 
-func (l *layer) listed() bool { return l.roster.find(l.identity) != nil }
+// listed reports whether the latest roster that the process knows of names it. A
+// learner that was dropped gets no entries, and hears of that only in a greeting.
+func (l *layer) listed() bool {
+	if g := l.informant(); g != nil && g.Roster.Version > l.roster.Version && g.Roster.find(l.identity) == nil {
+		return false
+	}
+	return l.roster.find(l.identity) != nil
+}
 
 // checkName refuses a newcomer whose name is that of a server which answers.
 func (l *layer) checkName() {

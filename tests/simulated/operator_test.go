@@ -1,0 +1,116 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/view"
+)
+
+func TestAVoterThatHasStoppedCountsUntilItIsForgotten(t *testing.T) {
+	durably(t, "atomic", "a b c d", 3, func(w *world) {
+		w.Member("d").Leave()
+		w.settle("")
+		assert.Equal(w.t, "d", w.Member("a").Status.Absent)
+		require.ErrorContains(w.t, w.Member("a").Forget("z"), `no server named "z"`)
+		require.NoError(w.t, w.Member("a").Forget("d"))
+		w.Member("c").Crash() // two of four would be no majority
+		w.expect("b", add(1), 1)
+		assert.Equal(w.t, 3, w.Member("b").Status.Voters)
+		require.ErrorContains(w.t, w.Member("a").Forget("b"), "no majority")
+		w.restart("d")
+		w.awaitRefusal(w.Member("d"), "has been forgotten")
+		w.Disk("d").Wipe()
+		w.restart("d")
+		w.settle("")
+		w.expect("d", read, 1)
+	})
+}
+
+func TestARunningServerIsForgottenEvenIfItLeadsOrAsks(t *testing.T) {
+	durably(t, "atomic", "a b c d", 10, func(w *world) {
+		for round := range 3 {
+			leader, rest := w.leader()
+			victim, asker := leader, rest[0]
+			if w.Rand().IntN(2) == 0 {
+				victim = rest[0]
+			}
+			if w.Rand().IntN(2) == 0 {
+				asker = leader
+			}
+			require.NoError(w.t, w.Member(asker).Forget(victim))
+			w.awaitRefusal(w.Member(victim), "has been forgotten")
+			w.settle("")
+			w.expect(w.Running()[0].Name(), add(1), int64(round+1))
+		}
+		last := w.Running()[0]
+		require.ErrorContains(w.t, last.Forget(last.Name()), "only voter")
+		last.Crash()
+		w.restart(last.Name())
+		w.settle("")
+		w.expect(last.Name(), read, 3)
+	})
+}
+
+func TestForceKeepsWhatAnyDiskInReachHolds(t *testing.T) {
+	durably(t, "besteffort", "a b c d e", 5, func(w *world) {
+		w.Member("a").Crash()
+		w.expect("b", add(1), 1)
+		w.crashAll()
+		w.restart("a")
+		w.restart("b")
+		w.Run(time.Second)
+		require.NoError(w.t, w.Member("a").Force())
+		w.settle("")
+		w.expect("a", read, 1)
+		assert.Equal(w.t, 1, w.Steps()["raft: FORCE: going on without the servers that are out of reach"])
+		assert.Equal(w.t, 2, w.Member("a").Status.Voters)
+		w.crashAll()
+		w.restart("a")
+		w.restart("b")
+		w.settle("")
+		w.expect("b", read, 1)
+	})
+}
+
+func TestAServerLeftBehindByForceRejoinsOnlyIfThatLosesNothing(t *testing.T) {
+	durably(t, "atomic", "a b c d e", 5, func(w *world) {
+		w.Member("e").Crash()
+		w.settle("")
+		w.Member("a").Crash()
+		w.expect("b", add(5), 5) // a and e never see it
+		w.crashAll()
+		w.restart("a")
+		require.NoError(w.t, w.Member("a").Force())
+		w.expect("a", add(1), 1)
+		w.restart("e")
+		w.settle("")
+		w.expect("e", read, 1)
+		for _, name := range words("b c d") { // a majority of the old group
+			w.restart(name)
+		}
+		for _, name := range words("b c d") {
+			w.awaitRefusal(w.Member(name), "may hold writes that the group has lost")
+			assert.Zero(w.t, w.Disk(name).Writes())
+		}
+	})
+}
+
+func TestForceInsideAPartitionMakesTwoDurableGroupsThatSaySo(t *testing.T) {
+	durably(t, "atomic", "a b c", 3, func(w *world) {
+		w.Partition(words("a"), words("b c"))
+		w.until("a to notice", func() bool { return w.state("a") == view.Minority })
+		require.NoError(w.t, w.Member("a").Force())
+		w.expect("a", add(1), 1)
+		w.expect("b", add(2), 2)
+		w.Heal()
+		w.Run(10 * time.Second)
+		assert.Equal(w.t, w.Member("b").View.Group, w.Member("a").Status.Rival)
+		assert.Equal(w.t, w.Member("a").View.Group, w.Member("b").Status.Rival)
+		w.expect("a", read, 1)
+		w.expect("c", read, 2)
+	})
+}

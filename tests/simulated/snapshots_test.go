@@ -1,0 +1,108 @@
+package simulated
+
+import (
+	"bytes"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/raft"
+	"github.com/pilha-go/pilha/view"
+)
+
+func TestDiskUseFollowsTheStateAndNotItsHistory(t *testing.T) {
+	durably(t, "talk", "a b c", 1, func(w *world) {
+		most := 0
+		stop := w.every(time.Millisecond, func() {
+			w.say("b", 1, 1000)
+			most = max(most, w.Disk("a").Size(), w.Disk("b").Size(), w.Disk("c").Size())
+		})
+		w.Run(3 * time.Second)
+		stop()
+		w.drain()
+		assert.Greater(w.t, w.talkers["a"].delivered, 2900)
+		assert.Less(w.t, most, 32<<10)
+	})
+}
+
+func TestALargeSnapshotIsCopiedOnceAndStallsNobody(t *testing.T) {
+	durably(t, "talk", "", 2, func(w *world) {
+		w.ballast = 16 << 20
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.Throttle(leader, "d", 4<<20)
+		copies, last, gap := w.Steps()["raft: copying a snapshot"], w.Now(), time.Duration(0)
+		seen, snapshots := 0, w.Steps()["raft: stored a snapshot"]
+		stop := w.every(5*time.Millisecond, func() {
+			w.say(rest[0], 1, 10<<10)
+			if n := w.talkers[rest[0]].delivered; n > seen {
+				seen, last = n, w.Now()
+			}
+			gap = max(gap, w.Now()-last)
+		})
+		w.join("d", "a")
+		w.settle("")
+		stop()
+		w.drain()
+		assert.Equal(w.t, copies+1, w.Steps()["raft: copying a snapshot"])
+		assert.Greater(w.t, w.Steps()["raft: stored a snapshot"], snapshots, "the others have compacted meanwhile")
+		assert.Less(w.t, gap, 50*time.Millisecond)
+	})
+}
+
+func TestTheSourceOfACopyDies(t *testing.T) {
+	durably(t, "talk", "", 3, func(w *world) {
+		w.ballast = 4 << 20
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.say(leader, 5, 8)
+		w.Throttle(leader, "d", 4<<20)
+		w.When("d", "raft: copying a snapshot", func() { w.After(300*time.Millisecond, w.crash(leader)) })
+		w.join("d", rest[0])
+		w.until("the crash", func() bool { return !w.Member(leader).Up() })
+		w.settle("")
+		w.drain()
+		assert.Equal(w.t, 1, w.talkers["d"].restores, "partial state is never shown")
+		assert.Less(w.t, w.Disk("d").Size(), 4<<20+10<<10, "nor kept")
+	})
+}
+
+func TestAJoinerVotesOnlyOnceItHasCaughtUp(t *testing.T) {
+	durably(t, "atomic", "a", 3, func(w *world) {
+		w.When("b", "raft: loading the snapshot", w.crash("b"))
+		w.join("b", "a")
+		w.Run(5 * time.Second)
+		require.False(w.t, w.Member("b").Up())
+		w.expect("a", add(1), 1)
+		assert.Equal(w.t, 1, w.Member("a").Status.Voters)
+		w.Run(time.Minute) // it is dropped from the list, and asks again
+		w.restart("b")
+		w.settle(": a b")
+		assert.Equal(w.t, 2, w.Member("a").Status.Voters)
+	})
+}
+
+func TestARestoredBackupFoundsANewGroupOnOneServerOnly(t *testing.T) {
+	durably(t, "talk", "", 3, func(w *world) {
+		for _, name := range words("a b") {
+			state := bytes.NewReader([]byte{0, 0, 0, 42})
+			require.NoError(w.t, w.Disk(name).Create(raft.Backup{Settings: []stack.Setting{{Name: "stack", Value: "another"}}, State: state}.Store))
+		}
+		w.StartAll("a", "b", "c")
+		w.Run(time.Minute)
+		assert.Contains(w.t, w.Member("a").Status.Reason, "restore one server only")
+		assert.Equal(w.t, view.Joining, w.state("c"))
+		w.Disk("b").Wipe()
+		w.Start(sim.Command{Name: "b", Seeds: words("a b c"), Expect: 3})
+		w.settle("")
+		assert.EqualValues(w.t, 42, w.talkers["c"].checksum)
+	})
+}
