@@ -60,7 +60,8 @@ func (c *Panel) onSnapshot(e totalorder.Snapshot) {
 	}
 }
 
-// Next returns the next piece of the state; io.EOF comes with the last.
+// Next returns the next piece of the state; io.EOF comes with the last. After
+// any other error a piece may be missing, and the snapshot is of no more use.
 func (s *Snapshot) Next(ctx context.Context) ([]byte, error) {
 	type piece struct {
 		data []byte
@@ -81,6 +82,8 @@ func (s *Snapshot) Next(ctx context.Context) ([]byte, error) {
 	select {
 	case got := <-answer:
 		return got.data, got.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
 	case <-p.Stopping():
 		return nil, p.Err()
 	}

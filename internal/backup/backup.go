@@ -79,7 +79,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 	case err != nil && !errors.Is(err, errShort):
 		return nil, err
 	case err != nil || !bytes.HasPrefix(start, []byte(magic)):
-		return nil, ErrNotABackup
+		return nil, errors.New("it is not a backup")
 	case be.Uint32(start[len(magic):]) > format:
 		return nil, fmt.Errorf("the backup has format %d, and this program reads up to %d; run the version that wrote it, or a later one",
 			be.Uint32(start[len(magic):]), format)
@@ -90,9 +90,6 @@ func NewReader(in io.Reader) (*Reader, error) {
 	}
 	return r, err
 }
-
-// ErrNotABackup is returned for a file of another kind.
-var ErrNotABackup = errors.New("it is not a backup")
 
 var (
 	errShort   = errors.New("the backup is cut short")

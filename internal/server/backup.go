@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -10,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"os"
 	"os/signal"
@@ -35,27 +37,27 @@ func takeBackup(f Flags) error {
 	if f.File == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
 		return errors.New("a backup is not text; name a file, or redirect the output")
 	}
-	if err := checkTarget(f.File); err != nil {
-		return err
-	}
 	source, err := dialSource(ctx, f)
 	if err != nil {
 		return fmt.Errorf("%s: %w", f.From, err)
 	}
 	defer func() { _ = source.conn.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = source.conn.Close() })()
-	var r *backup.Reader
 	var size int64
-	copyTo := func(out io.Writer) (err error) {
-		if r, err = backup.NewReader(io.TeeReader(source, out)); err == nil {
+	start, out := &bytes.Buffer{}, &struct{ io.Writer }{}
+	out.Writer = start
+	r, err := backup.NewReader(io.TeeReader(source, out))
+	copyTo := func(w io.Writer) (err error) {
+		if _, err = start.WriteTo(w); err == nil {
+			out.Writer = w
 			size, err = io.Copy(io.Discard, r)
 		}
 		return cmp.Or(context.Cause(ctx), err)
 	}
-	if f.File == "-" {
+	if err == nil && f.File == "-" {
 		err = copyTo(os.Stdout)
-	} else {
-		err = replaceFile(f.File, copyTo)
+	} else if err == nil {
+		err = replaceBackup(f.File, r.Header, copyTo)
 	}
 	if err != nil {
 		return fmt.Errorf("no backup was made from %s: %w", f.From, err)
@@ -64,26 +66,42 @@ func takeBackup(f Flags) error {
 	return nil
 }
 
-// checkTarget lets a backup replace only an earlier one, or an empty file.
-func checkTarget(path string) error {
-	info, err := os.Stat(path)
-	if path == "-" || err != nil || info.Mode().IsRegular() && info.Size() == 0 {
-		return nil //nolint:nilerr // Creating the file will say what is wrong with the path.
+// checkTarget lets a backup replace only an empty file, or an earlier backup of the
+// same group: one of another group may be all that is left of that.
+func checkTarget(path string, h backup.Header) error {
+	info, err := os.Lstat(path)
+	switch {
+	case disk.Holds(filepath.Dir(path)):
+		return fmt.Errorf("%s is in a data directory; keep backups elsewhere", path)
+	case errors.Is(err, fs.ErrNotExist), err == nil && info.Mode().IsRegular() && info.Size() == 0:
+		return nil
+	case err != nil:
+		return err
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%s is not a plain file; name one, or - for standard output", path)
 	}
-	if info.Mode().IsRegular() {
-		file, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = file.Close() }()
-		if _, err := backup.NewReader(file); !errors.Is(err, backup.ErrNotABackup) {
-			return nil
-		}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
 	}
-	return fmt.Errorf("%s exists and is not a backup; choose another name", path)
+	defer func() { _ = file.Close() }()
+	old, err := backup.NewReader(file)
+	if err != nil {
+		return fmt.Errorf("%s exists, and %w; choose another name", path, err)
+	}
+	if old.Group != h.Group {
+		return fmt.Errorf("%s is a backup of group %s, and this is group %s; choose another name", path, old.Group, h.Group)
+	}
+	return nil
 }
 
-func replaceFile(path string, write func(io.Writer) error) error {
+func replaceBackup(path string, h backup.Header, write func(io.Writer) error) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	if err := checkTarget(path, h); err != nil {
+		return err
+	}
 	temp, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".partial-*")
 	if err != nil {
 		return err
@@ -91,7 +109,7 @@ func replaceFile(path string, write func(io.Writer) error) error {
 	if err = write(temp); err == nil {
 		err = temp.Sync()
 	}
-	if err = cmp.Or(err, temp.Close()); err == nil {
+	if err = cmp.Or(err, temp.Close(), checkTarget(path, h)); err == nil { // again, as time has passed
 		err = os.Rename(temp.Name(), path)
 	}
 	if err != nil {
@@ -210,7 +228,7 @@ func restore(app App, f Flags) error {
 		return fmt.Errorf("%s is a backup of %.40q, not of %s", f.File, r.App, app.Name)
 	}
 	if err := disk.Create(string(f.Data), raft.Backup{Position: r.Position, Settings: r.Settings, State: r}.Store); err != nil {
-		return fmt.Errorf("%s was not restored to %w", f.File, err)
+		return fmt.Errorf("%s was not restored: %w", f.File, err)
 	}
 	fmt.Fprintf(os.Stderr, "Restored group %s (%s). A server with --data %s founds a new group on it; the others join with empty directories.\n",
 		r.Group, describe(r.Header), f.Data)

@@ -2,7 +2,7 @@ package disk
 
 import (
 	"errors"
-	"io/fs"
+	"fmt"
 	"os"
 	"path/filepath"
 
@@ -12,76 +12,86 @@ import (
 	"github.com/pilha-go/pilha/layers"
 )
 
-var errOccupied = errors.New("it already holds a server's state; choose an empty directory")
+const (
+	// newTableName is the table until it is whole, so that a crash cannot leave half of one.
+	newTableName = tableName + ".new"
+	// markerName stands in a directory from the start of a Create until its success.
+	markerName = "restore-unfinished"
+)
 
-// Holds reports whether dir is a data directory.
-func Holds(dir string) bool {
-	_, err := os.Stat(filepath.Join(dir, tableName))
+var (
+	errOccupied   = errors.New("it already holds a server's state; choose an empty directory")
+	errUnfinished = errors.New("a restore into this directory has not finished; run it again, or remove the directory")
+)
+
+func exists(dir, name string) bool {
+	_, err := os.Stat(filepath.Join(dir, name))
 	return err == nil
 }
 
+// Holds reports whether dir is a data directory, or is being made one.
+func Holds(dir string) bool { return exists(dir, tableName) || exists(dir, markerName) }
+
 // Create makes dir a data directory with the given first contents: the files that
 // fill writes, and the commit that it returns. It refuses one that already holds
-// state. Until it has succeeded, no server starts on what it has written.
+// state. If it fails or is interrupted, no server starts on dir until it has been
+// run again.
 func Create(dir string, fill func(write func(layers.WriteChunk) error) (layers.Commit, error)) error {
+	dir = filepath.Clean(dir)
 	f := &files{dir: dir}
-	var written []uint64
-	err := create(dir, func() (layers.Commit, error) {
-		return fill(func(w layers.WriteChunk) error {
-			if w.Index == 0 {
-				written = append(written, w.File)
-			}
-			return f.write(w)
-		})
-	})
-	if err == nil {
-		return nil
-	}
-	if !Holds(dir) {
-		for _, number := range written {
+	defer f.abandon()
+	marker := filepath.Join(dir, markerName)
+	err := create(dir, func(leftovers []uint64) (layers.Commit, error) {
+		err := errors.Join(os.WriteFile(marker, nil, 0o600), durably.SyncDir(dir))
+		for _, number := range leftovers {
 			err = errors.Join(err, f.remove(number))
 		}
+		if err != nil {
+			return layers.Commit{}, err
+		}
+		return fill(f.write)
+	})
+	if err != nil {
+		return fmt.Errorf("%s: %w", dir, err)
 	}
-	return explain(dir, err)
+	return errors.Join(os.Remove(marker), durably.SyncDir(dir))
 }
 
-// create builds the table under another name, so that a crash cannot leave half
-// of one, and gives it its own unless another process has been quicker.
-func create(dir string, fill func() (layers.Commit, error)) error {
-	path := filepath.Join(dir, tableName)
+// create makes the table, with what fill returns or, if that is nil, empty.
+func create(dir string, fill func(leftovers []uint64) (layers.Commit, error)) error {
 	if err := durably.MakeDir(dir); err != nil {
 		return err
 	}
-	var err error
-	switch numbers, err := (&files{dir: dir}).numbers(); {
-	case Holds(dir):
-		return errOccupied
-	case err != nil:
-		return err
-	case len(numbers) > 0:
-		return damage("it has snapshots but no " + tableName)
-	}
-	var first layers.Commit
-	if fill != nil {
-		if first, err = fill(); err != nil {
-			return err
-		}
-	}
-	temp, err := os.CreateTemp(dir, tableName+".new-*")
+	unlock, err := lockDir(dir)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = os.Remove(temp.Name()) }() // a leftover does no harm
-	if err := errors.Join(temp.Close(), initialise(temp.Name(), first)); err != nil {
+	defer unlock()
+	var first layers.Commit
+	numbers, err := (&files{dir: dir}).numbers()
+	switch unfinished := exists(dir, markerName); {
+	case exists(dir, tableName):
+		err = errOccupied
+	case err != nil:
+	case unfinished && fill == nil:
+		err = errUnfinished
+	case !unfinished && len(numbers) > 0:
+		err = damage("it has snapshots but no " + tableName)
+	case fill != nil:
+		first, err = fill(numbers)
+	}
+	if err != nil {
 		return err
 	}
-	switch err := os.Link(temp.Name(), path); {
-	case errors.Is(err, fs.ErrExist):
-		return errOccupied
-	case err != nil: // a file system without links
-		if err := os.Rename(temp.Name(), path); err != nil {
-			return err
-		}
+	temp := filepath.Join(dir, newTableName)
+	if err = os.RemoveAll(temp); err == nil {
+		err = initialise(temp, first)
+	}
+	if err == nil {
+		err = os.Rename(temp, filepath.Join(dir, tableName))
+	}
+	if err != nil {
+		return err
 	}
 	return durably.SyncDir(dir)
 }

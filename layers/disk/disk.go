@@ -15,6 +15,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -55,7 +58,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	if l.dir == "" {
 		return errors.New("no directory is given")
 	}
-	l.port = p
+	l.port, l.dir = p, filepath.Clean(l.dir) // as filepath.Join does, or ".." could name two places
 	p.OnStart(l.start)
 	stack.OnDown(p, func(c layers.Commit) {
 		size := 0
@@ -153,13 +156,20 @@ type damage string
 
 func (d damage) Error() string { return string(d) }
 
+// isFull goes by the text, since bbolt does not wrap the errors of a file's growth.
+func isFull(err error) bool {
+	return slices.ContainsFunc([]syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG}, func(e syscall.Errno) bool {
+		return strings.HasSuffix(err.Error(), e.Error()) || errors.Is(err, e)
+	})
+}
+
 // explain adds the place and the remedy to an error.
 func explain(dir string, err error) error {
 	var d damage
 	switch {
 	case errors.As(err, &d):
 		return &layers.DamagedError{Place: dir, Detail: string(d)}
-	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT), errors.Is(err, syscall.EFBIG):
+	case isFull(err):
 		return fmt.Errorf("%s is full: %w; make room and start the server again: nothing that it acknowledged is lost", dir, err)
 	}
 	return fmt.Errorf("%s: %w", dir, err)

@@ -112,7 +112,7 @@ func (f *files) numbers() ([]uint64, error) {
 	var numbers []uint64
 	for _, e := range entries {
 		n, err := strconv.ParseUint(strings.TrimPrefix(e.Name(), filePrefix), 10, 64)
-		if err == nil && filepath.Base(f.path(n)) == e.Name() {
+		if err == nil && filepath.Base(f.path(n)) == e.Name() && e.Type()&^fs.ModeSymlink == 0 {
 			numbers = append(numbers, n)
 		}
 	}

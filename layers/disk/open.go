@@ -2,10 +2,8 @@ package disk
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -14,6 +12,7 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/layers"
 )
 
@@ -34,8 +33,7 @@ func openTable(dir string) (*table, []layers.Record, error) {
 	case info.Size() == 0: // bbolt would make it a new database
 		return nil, nil, damage(tableName + " is empty")
 	}
-	// Opening it for writing walks the tree on a goroutine that cannot be guarded,
-	// so it is verified first.
+	// Opening it for writing walks the tree, so it is verified first.
 	var t table
 	var records []layers.Record
 	var verified int
@@ -61,30 +59,12 @@ func openTable(dir string) (*table, []layers.Record, error) {
 		if tx.ID() != verified {
 			return errLocked
 		}
-		return nil
+		// What a killed process has left in the system's cache now counts as stored.
+		return errors.Join(t.db.Sync(), durably.SyncDir(dir))
 	}); err != nil {
 		return nil, nil, errors.Join(err, t.db.Close())
 	}
 	return &t, records, nil
-}
-
-// tornMeta reports whether one of bbolt's two meta pages fails its checksum. Bbolt
-// then goes by the other without a word, which undoes the last commit or nothing.
-func tornMeta(db *bbolt.DB) bool {
-	const pageHeader, summed = 16, 56
-	file, err := os.Open(db.Path())
-	if err != nil {
-		return false // bbolt has it open, so this is no news about the file
-	}
-	defer func() { _ = file.Close() }()
-	for page := range 2 {
-		meta, sum := make([]byte, summed+8), fnv.New64a()
-		_, _ = file.ReadAt(meta, int64(page*db.Info().PageSize+pageHeader)) // zeros do not match
-		if _, _ = sum.Write(meta[:summed]); sum.Sum64() != binary.NativeEndian.Uint64(meta[summed:]) {
-			return true
-		}
-	}
-	return false
 }
 
 // classify takes every complaint of bbolt's own for damage.
@@ -109,12 +89,8 @@ func (f newerFormat) Error() string {
 
 // verify reads the whole table.
 func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
-	info, err := os.Stat(tx.DB().Path())
-	if err != nil {
+	if err := checkPages(tx); err != nil {
 		return nil, err
-	}
-	if info.Size() < tx.Size() {
-		return nil, damage(tableName + " is cut short")
 	}
 	meta := tx.Bucket(metaBucket)
 	if meta == nil {
@@ -137,8 +113,7 @@ func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
 	cursor := b.Cursor()
 	for k, sealed := cursor.First(); k != nil; k, sealed = cursor.Next() {
 		value, ok := unseal(k, sealed)
-		// Get goes by the keys of the branch pages, which the cursor does not read.
-		if !ok || len(k) != 8 || !bytes.Equal(b.Get(k), sealed) {
+		if !ok || len(k) != 8 {
 			return nil, damage(fmt.Sprintf("record %.8x of %s does not match its checksum", k, tableName))
 		}
 		t.sum += term(sealed)
@@ -146,10 +121,6 @@ func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
 	}
 	if t.sum != want {
 		return nil, damage(tableName + " has lost records")
-	}
-	s := tx.Cursor().Bucket().Stats()
-	if int64(s.BranchAlloc+s.LeafAlloc) > tx.Size() {
-		return nil, damage(tableName + " has pages that overlap")
 	}
 	return records, nil
 }

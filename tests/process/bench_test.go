@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -81,7 +82,11 @@ func BenchmarkOneAtATime(b *testing.B) {
 
 // The busiest and largest of three idle replicas; an iteration is one second.
 func BenchmarkIdle(b *testing.B) {
-	c := newCluster(b)
+	b.Run("in memory", func(b *testing.B) { idle(b, newCluster(b)) })
+	b.Run("on disk", func(b *testing.B) { idle(b, newDurableCluster(b)) })
+}
+
+func idle(b *testing.B, c *cluster) {
 	c.equals(3)
 	var before []time.Duration
 	for _, s := range c.servers {
@@ -116,3 +121,69 @@ func (p *proc) cpuTime() time.Duration {
 }
 
 func (p *proc) residentBytes() int { return p.procField("statm", 1) * os.Getpagesize() }
+
+// Disk use and the time from kill -9 of all three to the first answer, after so
+// many writes to 1024 registers.
+func BenchmarkRestart(b *testing.B) {
+	for _, writes := range []int64{1_000_000, 10_000_000} {
+		b.Run(fmt.Sprint(writes, " writes"), func(b *testing.B) {
+			c := newDurableCluster(b)
+			c.equals(3)
+			var lines strings.Builder
+			for range 1000 {
+				fmt.Fprintln(&lines, "ESCREVER", rand.IntN(1024), rand.Int32())
+			}
+			conn, replies := c.servers[0].client(), make([]byte, 3000)
+			for range writes / 1000 {
+				require.NoError(b, conn.send(lines.String()))
+				_, err := io.ReadFull(conn, replies)
+				require.NoError(b, err)
+			}
+			var size int64
+			entries, err := os.ReadDir(c.servers[0].dir)
+			require.NoError(b, err)
+			for _, e := range entries {
+				if info, err := e.Info(); err == nil {
+					size += info.Size()
+				}
+			}
+			for b.Loop() {
+				c.killAllAndRestart()
+				require.NotContains(b, c.servers[0].ask("LER 1"), "ERR")
+			}
+			b.ReportMetric(float64(size)/(1<<20), "MiB-on-disk")
+			require.Equal(b, strconv.FormatInt(writes, 10), c.servers[0].status()["applied"])
+		})
+	}
+}
+
+// The longest that a client waits while a joiner copies 128 MiB, and while all
+// store snapshots of that size. Another client keeps 1000 writes in flight.
+func BenchmarkLargeSnapshot(b *testing.B) {
+	const registers = 16 << 20
+	c := newDurableCluster(b, "--registers", strconv.Itoa(registers))
+	c.equals(3)
+	c.servers[0].fill(registers)
+	l := c.startLoad(c.servers[:1], 1, increments(1000))
+	l.progress(2_000_000) // until the stored snapshots hold all that
+	var longest atomic.Int64
+	probe := c.startLoad(c.servers[1:2], 1, func(_ *load, conn *client) error {
+		began := time.Now()
+		_, err := conn.ask("ESCREVER 1 1")
+		longest.Store(max(longest.Load(), int64(time.Since(began))))
+		return err
+	})
+	var joining time.Duration
+	for b.Loop() {
+		began := time.Now()
+		c.add("--join", c.servers[0].bind).start()
+		c.settle(c.servers...)
+		joining = time.Since(began)
+		l.progress(12_000_000) // past the next snapshot
+	}
+	probe.finish()
+	l.checkCount(c.servers...)
+	b.ReportMetric(time.Duration(longest.Load()).Seconds()*1000, "ms-longest-wait")
+	b.ReportMetric(joining.Seconds(), "s-to-join")
+	b.ReportMetric(float64(c.servers[3].residentBytes())/(1<<20), "MiB")
+}

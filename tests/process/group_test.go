@@ -5,6 +5,7 @@ package process
 import (
 	"fmt"
 	"net"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -81,7 +82,7 @@ func TestALateJoinerGetsTheStateWhileWritesContinue(t *testing.T) {
 		l.checkCount(a, b, late)
 		assert.Zero(t, l.unknown.Load())
 		assert.Equal(t, strconv.Itoa(registers), late.status()["registers"])
-		assert.Equal(t, 1, strings.Count(late.stderr.String(), "asking for the state"))
+		assert.Equal(t, 1, strings.Count(late.stderr.String(), map[bool]string{false: "asking for the state", true: "copying a snapshot"}[c.durable]))
 	})
 }
 
@@ -205,7 +206,10 @@ func TestAMinorityRefusesUntilItIsForced(t *testing.T) {
 		assert.Regexp(t, "^ERR unavailable: no majority", last.ask("ESCREVER 1 6"))
 		assert.Regexp(t, map[string]string{"atomic": "^ERR unavailable", "besteffort": "^5$"}[before["mode"]], last.ask("LER 1"))
 
-		a.start().awaitLog("the group has lost its majority")
+		for _, s := range []*server{a, b} {
+			require.NoError(t, os.RemoveAll(s.dir)) // if it has one
+		}
+		a.start().awaitLog("lost its majority")
 		assert.Regexp(t, "^ERR syntax: .*lost.*FORCE YES$", last.ask("FORCE"))
 		require.Equal(t, "OK", last.ask("force yes"))
 		assert.Equal(t, "6", last.ask("ADD 1 1"))

@@ -171,6 +171,7 @@ func script(t testing.TB, input string, args ...string) (*proc, int) {
 type cluster struct {
 	t       testing.TB
 	flags   []string
+	durable bool // each server gets a directory
 	servers []*server
 }
 
@@ -180,6 +181,7 @@ type server struct {
 	t            testing.TB
 	name         string
 	bind, listen string
+	dir          string
 	argv         []string
 	dial         func(addr string) (net.Conn, error)
 }
@@ -188,10 +190,20 @@ func newCluster(t testing.TB, flags ...string) *cluster {
 	return &cluster{t: t, flags: append([]string{"--group", rand.Text()}, flags...)}
 }
 
+func newDurableCluster(t testing.TB, flags ...string) *cluster {
+	c := newCluster(t, flags...)
+	c.durable = true
+	return c
+}
+
 // add prepares a server, named after its place: a, b, c.
 func (c *cluster) add(flags ...string) *server {
 	s := &server{t: c.t, name: string(rune('a' + len(c.servers))), bind: freeAddr(), listen: freeAddr()}
 	s.argv = slices.Concat([]string{binary, "--name", s.name, "--bind", s.bind, "--listen", s.listen}, c.flags, flags)
+	if c.durable {
+		s.dir = filepath.Join(c.t.TempDir(), "data")
+		s.argv = append(s.argv, "--data", s.dir)
+	}
 	s.dial = func(addr string) (net.Conn, error) { return net.DialTimeout("tcp", addr, patience) }
 	c.servers = append(c.servers, s)
 	return s
@@ -265,11 +277,22 @@ func (c *cluster) agree(servers []*server, keys ...string) {
 	})
 }
 
+// bothModes runs a test in each mode, in memory and on disk.
 func bothModes(t *testing.T, test func(t *testing.T, c *cluster)) {
 	for _, mode := range []string{"atomic", "besteffort"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			test(t, newCluster(t, "--mode", mode))
+			bothOrders(t, func(t *testing.T, durable bool) {
+				t.Parallel()
+				c := newCluster(t, "--mode", mode)
+				c.durable = durable
+				test(t, c)
+			})
 		})
 	}
+}
+
+func bothOrders(t *testing.T, test func(t *testing.T, durable bool)) {
+	t.Run("in memory", func(t *testing.T) { test(t, false) })
+	t.Run("on disk", func(t *testing.T) { test(t, true) })
 }

@@ -55,11 +55,12 @@ func (l *lan) addNamespace(name string) {
 
 func (s *server) ip() string { return strings.TrimSuffix(s.bind, ":7946") }
 
-func newLAN(t *testing.T, size int, flags ...string) *lan {
+func newLAN(t *testing.T, size int, durable bool, flags ...string) *lan {
 	if !*useNetns {
 		t.Skip("needs -netns")
 	}
 	l := &lan{cluster: newCluster(t, flags...), prefix: fmt.Sprintf("pilha-%08x-", rand.Uint32())}
+	l.durable = durable
 	l.addNamespace("hub")
 	l.ip("hub", "link add br0 type bridge")
 	l.ip("hub", "link set br0 up")
@@ -121,10 +122,12 @@ func (l *lan) heal() {
 
 // Each fault hits as many servers as the group can lose, the leader among them
 // half of the time. The rest must serve while it lasts, and all after it.
-func TestFaultsUnderLoadAreLinearizable(t *testing.T) {
+func TestFaultsUnderLoadAreLinearizable(t *testing.T) { bothOrders(t, faultsUnderLoad) }
+
+func faultsUnderLoad(t *testing.T, durable bool) {
 	for _, size := range []int{3, 5, 16} {
 		t.Run(fmt.Sprint(size, " members"), func(t *testing.T) {
-			l := newLAN(t, size, "--key-file", tempFile(t, keygen(t)))
+			l := newLAN(t, size, durable, "--key-file", tempFile(t, keygen(t)))
 			seed := *faultSeed
 			if seed == 0 {
 				seed = rand.Uint64()
@@ -155,6 +158,10 @@ func TestFaultsUnderLoadAreLinearizable(t *testing.T) {
 				history.progress(300)
 				undo()
 				l.settle(l.servers...)
+			}
+			if durable {
+				l.killAllAndRestart()
+				history.progress(300)
 			}
 			count.finish()
 			history.checkHistory(l.servers...)
@@ -214,7 +221,13 @@ var faults = []struct {
 
 // TCP backs off for longer and longer, and memberlist gives a peer up for good.
 func TestALongPartitionHealsUnaided(t *testing.T) {
-	l := newLAN(t, 3, "--insecure")
+	t.Parallel()
+	bothOrders(t, longPartition)
+}
+
+func longPartition(t *testing.T, durable bool) {
+	t.Parallel()
+	l := newLAN(t, 3, durable, "--insecure")
 	l.equals(3)
 	a := l.servers[0]
 	l.partition(l.servers[:1], l.servers[1:])

@@ -7,17 +7,23 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 )
 
-var soak = flag.Duration("soak", 0, "how long TestFullLoad runs; at most 25m")
+var soak = flag.Duration("soak", 0, "how long TestFullLoad runs on each order layer; at most 25m")
 
 // The clients ask for more than the machine can do, so every core is busy.
-func TestFullLoadExcludesNobodyAndMemoryStaysFlat(t *testing.T) {
+func TestFullLoadExcludesNobodyAndMemoryStaysFlat(t *testing.T) { bothOrders(t, fullLoad) }
+
+func fullLoad(t *testing.T, durable bool) {
 	if *soak == 0 {
 		t.Skip("needs -soak")
 	}
 	c := newCluster(t)
+	c.durable = durable
 	c.equals(3)
+	require.Equal(t, "OK", c.servers[0].ask("ESCREVER 1 1"))
+	before := c.servers[0].ask("VIEW")
 	l := c.startLoad(c.servers, 8, increments(4000))
 	const samples = 100
 	var resident []int // of the largest server, in MiB
@@ -31,7 +37,7 @@ func TestFullLoadExcludesNobodyAndMemoryStaysFlat(t *testing.T) {
 	}
 	l.checkCount(c.servers...)
 	for _, s := range c.servers {
-		assert.Equal(t, "view 1: a b c", s.ask("VIEW"))
+		assert.Equal(t, before, s.ask("VIEW"))
 	}
 	assert.Zero(t, l.unknown.Load())
 

@@ -114,3 +114,44 @@ func TestForceInsideAPartitionMakesTwoDurableGroupsThatSaySo(t *testing.T) {
 		w.expect("c", read, 2)
 	})
 }
+
+func TestAMajorityThatRestartsAfterOneForceOrTwoDoesNotReviveTheOldGroup(t *testing.T) {
+	durably(t, "besteffort", "a b c", 6, func(w *world) {
+		w.Member("b").Crash()
+		w.Member("c").Crash()
+		require.NoError(w.t, w.Member("a").Force())
+		if w.Rand().IntN(2) == 0 {
+			w.join("d", "a")
+			w.settle("")
+			w.Member("d").Crash()
+			require.NoError(w.t, w.Member("a").Force())
+		}
+		w.expect("a", add(1), 1)
+		for _, name := range words("b c") { // they hear each other first
+			w.Delay("a", name, 20*time.Millisecond)
+			w.restart(name)
+		}
+		w.settle("")
+		w.expect("c", add(0), 1)
+	})
+}
+
+func TestAServerGoesBackToItsOwnStateIfTheForcedGroupDiesBeforeItIsCopied(t *testing.T) {
+	durably(t, "besteffort", "a b c d e", 3, func(w *world) {
+		w.expect("a", add(1), 1)
+		w.Run(time.Second)
+		for _, name := range words("c d e") {
+			w.Member(name).Crash()
+		}
+		for _, pair := range [][]string{words("a b"), words("b a")} {
+			w.When(pair[0], "raft: FORCE has made the group go on without this server; joining it afresh", w.Disk(pair[1]).Wipe)
+		}
+		asker := w.Member("a")
+		if err := asker.Force(); !asker.Up() || err == nil {
+			w.until("one to be lost", func() bool { return len(w.Running()) == 1 })
+			w.Run(10 * time.Second)
+			require.NoError(w.t, w.Running()[0].Force())
+		}
+		w.expect(w.Running()[0].Name(), read, 1)
+	})
+}

@@ -88,7 +88,7 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	if !ok || err != nil || !s.Roster.valid() || term != l.marks.term || s.At.Term > term || l.lead != nil {
 		return
 	}
-	if s.At.Index <= l.marks.commit {
+	if s.At.Index <= l.marks.commit && !l.compacts(&s) {
 		l.showSnapshot(from.identity, &s.ledger) // Raft answers that it has no need
 		return
 	}
@@ -105,6 +105,12 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	}
 	c.own.File = l.newFile()
 	l.want(c)
+}
+
+// compacts reports whether the process needs s to shorten its log, though it has
+// those entries: outside the view, it has no application to take a snapshot of.
+func (l *layer) compacts(s *snapshot) bool {
+	return !l.admitted && l.logFull() && s.At.Index > l.head.Snapshot.At.Index && s.At.Index <= l.applied
 }
 
 func (l *layer) want(c *copying) {
@@ -163,7 +169,12 @@ func (l *layer) onChunk(from *peer, msg stack.Message) {
 // for it to be stored, and installCopy runs.
 func (l *layer) finishCopy() {
 	l.drive()
-	if c, leader := l.copying, l.leader; l.lead == nil {
+	if c, leader := l.copying, l.leader; l.compacts(&c.own) {
+		l.port.Log().Debug("compacting with a copied snapshot", "index", c.own.At.Index)
+		l.copying = nil
+		l.replaceSnapshot(c.own, layers.Span{First: wholeLog.First, Last: c.own.At.Index}, func() {})
+		l.trimLog()
+	} else if l.lead == nil {
 		if l.showSnapshot(cmp.Or(leader, c.source), &c.own.ledger); leader == 0 {
 			l.loseLeader()
 		}
@@ -191,7 +202,7 @@ func (l *layer) installCopy() {
 	l.port.Log().Debug("installing a copied snapshot", "index", s.At.Index)
 	l.renew(&s.Roster)
 	l.head.Identity, l.head.Group, l.head.Promise = l.identity, l.group, promise{}
-	l.log, l.applied = log{base: s.At}, s.At.Index
+	l.log, l.applied, l.shelved = log{base: s.At}, s.At.Index, contents{}
 	l.replaceSnapshot(s, wholeLog, l.nowDurable(s.Roster))
 	l.adopt(s.Roster)
 }
@@ -216,9 +227,12 @@ func (l *layer) tickCopies() {
 	}
 	n := &l.lending
 	for _, s := range l.roster.Servers {
-		waiting := l.lead != nil && l.lead.followers[s.Identity].State == tracker.StateSnapshot
-		if waiting && l.ticks-n.loans[s.Identity].usedAt >= retryTicks {
+		switch {
+		case l.lead == nil || s.Identity == l.identity || l.ticks-n.loans[s.Identity].usedAt < retryTicks:
+		case l.lead.followers[s.Identity].State == tracker.StateSnapshot:
 			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
+		case s.Incarnation == 0 && l.lead.reports[s.Identity] != nil && l.lead.reports[s.Identity].Full:
+			l.offer(s.Identity)
 		}
 	}
 	for id, loan := range n.loans {

@@ -14,9 +14,9 @@ const (
 	silentTicks = 8
 	// Voters stand in the roster's order, one turn apart, so that the first usually
 	// wins unopposed. Each further attempt waits twice as long, up to maxDoublings,
-	// which comes to outlast the slowest network and disk.
+	// which comes to outlast a slow network, and syncs of several seconds.
 	turn         = 20 * time.Millisecond
-	maxDoublings = 6
+	maxDoublings = 9
 	// votingDoublings is where the wait starts while an election is under way.
 	votingDoublings = 3
 )
@@ -97,21 +97,27 @@ func (l *layer) campaign() {
 		l.port.Log().Debug("standing for election")
 		_ = l.node.Campaign() // it cannot fail
 		l.driver.Schedule()
+		l.doublings = min(l.doublings+1, maxDoublings)
+	} else {
+		l.doublings = min(l.doublings+1, votingDoublings)
 	}
-	l.doublings = min(l.doublings+1, maxDoublings)
 	l.awaitTurn()
 }
 
 func (l *layer) mayStand() bool {
 	switch {
-	case l.departed || !l.roster.votes(l.identity):
+	case l.departed || !l.roster.votes(l.identity) || !l.quorate():
 		return false
 	case l.veteran:
-		return !l.leaving || l.doublings > votingDoublings
+		return !l.leaving || l.ticks-l.lostAt > 1 // others first
+	case l.successor() != nil:
+		return false
+	case l.roster.voters() == 1:
+		// It may have been given the wrong directory, which its seeds will show.
+		return l.listened() || len(l.contacts.OtherSeeds(l.self.Addr)) == 0
 	}
-	// A process that has just started may have been left behind by a FORCE, or, if
-	// it is a group by itself, have been given the wrong directory.
-	return l.successor() == nil && (l.roster.voters() > 1 || l.listened() || len(l.contacts.OtherSeeds(l.self.Addr)) == 0)
+	// A voter that has not answered yet may have been forced to go on alone.
+	return l.listened() || l.roster.count(func(s *server) bool { return s.Votes && !l.inReach(s) }) == 0
 }
 
 // listened reports whether the process has run for long enough to have heard
@@ -120,7 +126,7 @@ func (l *layer) listened() bool { return l.ticks >= membership.ListenTicks(l.sel
 
 // hasten has a voter without a leader try again soon, as something has changed.
 func (l *layer) hasten() {
-	if l.node != nil && l.leader == 0 && l.doublings > votingDoublings {
+	if l.node != nil && l.leader == 0 && l.doublings >= votingDoublings {
 		l.doublings = 1
 		l.awaitTurn()
 	}

@@ -148,11 +148,12 @@ func (l *layer) propose(entries ...*pb.Entry) bool {
 	return l.node.Step(&pb.Message{Type: pb.MsgProp.Enum(), From: new(uint64(l.identity)), Entries: entries}) == nil
 }
 
-// handOver has another voter take the lead if this one is going, or cannot store.
+// handOver has another voter take the lead if this one is going, or cannot store,
+// or cannot shorten its log.
 // It reports whether it is doing so.
 func (l *layer) handOver() bool {
 	d := l.lead
-	going := l.leaving && !l.admitted || l.disk.stalled()
+	going := (l.leaving || l.logFull()) && !l.admitted || l.disk.stalled()
 	for _, r := range d.reports {
 		going = going || r.Forget == l.identity && l.mayForget(l.identity) == nil
 	}
@@ -162,8 +163,9 @@ func (l *layer) handOver() bool {
 	followers := l.followers()
 	var heir identity
 	for _, s := range l.roster.Servers {
-		r := d.reportOf(&s)
-		fit := s.CaughtUp && s.Identity != l.identity && l.inReach(&s) && !r.Leaving && !r.Stuck
+		// Nobody becomes a member under a leader whose disk has stalled.
+		r, able := d.reports[s.Identity], s.CaughtUp || s.Votes && l.disk.stalled()
+		fit := able && s.Identity != l.identity && l.inReach(&s) && r != nil && !r.Leaving && !r.Stuck
 		if fit && (heir == 0 || followers[s.Identity].Match > followers[heir].Match) {
 			heir = s.Identity
 		}

@@ -109,11 +109,18 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 // drive does all that Raft asks for.
 func (l *layer) drive() {
 	for l.node != nil && l.node.HasReady() {
+		var canvass []*pb.Message
 		for _, m := range l.node.Ready().Messages {
-			switch m.GetTo() {
-			case etcd.LocalAppendThread:
+			switch {
+			case m.GetType() == pb.MsgVote:
+				// Raft would send these at once, and may win on the others' votes alone. A
+				// leader that then lost its unsynced term could lead that term again, with
+				// other entries. They wait for the append, which comes later in this list.
+				canvass = append(canvass, m)
+			case m.GetTo() == etcd.LocalAppendThread:
+				m.Responses = append(m.Responses, canvass...)
 				l.persist(m)
-			case etcd.LocalApplyThread:
+			case m.GetTo() == etcd.LocalApplyThread:
 				for _, e := range m.Entries {
 					l.apply(e)
 				}

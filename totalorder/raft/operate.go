@@ -50,15 +50,13 @@ func (l *layer) settleForce() {
 	waited := l.ticks - l.forcedAt
 	switch {
 	case l.forcing == 0 || l.switching:
-	case l.forcing != l.group:
-		if l.reporter.State() == view.Serving {
-			answer(nil)
-		}
-	case waited < lookTicks || !l.listened():
+	case l.forcing != l.group && l.reporter.State() == view.Serving:
+		answer(nil)
+	case waited >= requestTicks:
+		answer(fmt.Errorf("%w: the server with the most complete log has not answered, or its state is still on its way here", view.ErrUndecided))
+	case l.forcing != l.group, waited < lookTicks, !l.listened():
 	case l.quorate():
 		answer(errors.New("a majority of the voters is in reach; there is nothing to force"))
-	case waited >= requestTicks:
-		answer(fmt.Errorf("%w: the server with the most complete log has not answered", view.ErrUndecided))
 	case l.successor() == nil:
 		switch best := l.mostComplete(); best {
 		case 0:
@@ -108,7 +106,8 @@ func (l *layer) force() {
 			}
 		}
 	}
-	next.Parent, next.Fork, next.Group = l.group, last, view.GroupID(l.random())
+	next.Forks = append(slices.Clone(next.Forks[max(0, len(next.Forks)+1-maxForks):]), fork{l.group, last})
+	next.Group = view.GroupID(l.random())
 	next.Version, next.Number = next.Version+1, next.Number+1
 	next.Servers = []server{{Identity: l.identity, Name: l.self.Name, Addr: l.self.Addr, Votes: true, Since: next.Version}}
 	l.marks = marks{term: l.marks.term + 1, commit: last.Index + 1}

@@ -54,6 +54,7 @@ type layer struct {
 	// snapshot of that group. Until then these differ from the head's.
 	identity identity
 	group    view.GroupID
+	shelved  contents // of the head's group, meanwhile
 
 	node    *etcd.RawNode // nil without a group
 	applied uint64

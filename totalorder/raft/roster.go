@@ -49,10 +49,25 @@ type roster struct {
 	Number   uint64   // of the view
 	Servers  []server // in the order of the view
 	Settings []stack.Setting
-	// Parent is the group that this one was forced from, and Fork the end of that
-	// group's log, as far as this one has it.
-	Parent view.GroupID
-	Fork   place
+	// Forks are the groups that this one was forced from, the latest last.
+	Forks []fork
+}
+
+// maxForks bounds how many earlier groups a roster remembers.
+const maxForks = 16
+
+// A fork is an earlier group, and the end of its log as far as this one has it.
+type fork struct {
+	Group view.GroupID
+	End   place
+}
+
+// forkOf returns where the group left an earlier one, or nil if it did not.
+func (r *roster) forkOf(group view.GroupID) *fork {
+	if i := slices.IndexFunc(r.Forks, func(f fork) bool { return f.Group == group }); i >= 0 {
+		return &r.Forks[i]
+	}
+	return nil
 }
 
 func (r *roster) find(id identity) *server {

@@ -71,7 +71,9 @@ func (l *layer) switchGroup(c layers.Commit) {
 
 // successor returns a greeting from a group that was forced from this one, or nil.
 func (l *layer) successor() *greeting {
-	return l.sighting(func(g *greeting) bool { return g.Roster != nil && g.Group != l.group && g.Roster.Parent == l.group })
+	return l.sighting(func(g *greeting) bool {
+		return g.Roster != nil && g.Group != l.group && g.Roster.forkOf(l.group) != nil
+	})
 }
 
 // compareGroups draws the consequences of meeting servers of other groups.
@@ -80,29 +82,28 @@ func (l *layer) compareGroups() {
 		l.follow(g)
 		return
 	}
-	if l.head.Group == 0 && l.informant() == nil {
-		// It has stored nothing, so it is free to join another.
+	if l.provisional() && l.informant() == nil {
+		// The group has gone before it has stored any of it, so it is as it was.
 		l.stopNode()
-		l.group = 0
+		if l.group, l.marks, l.log = 0, l.shelved.marks, l.shelved.log; l.head.Group != 0 {
+			l.resume()
+		}
 		l.review.Schedule()
 		return
 	}
 	l.refuseOtherGroup()
 	for _, g := range l.sightings(func(g *greeting) bool { return g.Group != l.group && g.Roster != nil && g.Leader != 0 }) {
-		if l.hasLog() && (g.Roster.Parent != l.group || l.lastingLeader()) {
+		if l.hasLog() && (g.Roster.forkOf(l.group) == nil || l.leader != 0 && l.quorate()) {
 			l.reporter.MeetRival(l.port, l.ticks, g.Roster.view(), g.From.Addr)
 		}
 	}
 }
 
-// lastingLeader reports whether the group goes on, as far as this process sees.
-func (l *layer) lastingLeader() bool { return l.leader != 0 && l.quorate() }
-
 // follow gives the group up for its successor, unless that would lose entries. The
 // process does so as a new server, which no roster in the old part of the log
 // names, and its storage stays as it is until it has copied the successor's state.
 func (l *layer) follow(g *greeting) {
-	if l.log.last().after(g.Roster.Fork) {
+	if l.log.last().after(g.Roster.forkOf(l.group).End) {
 		if l.listened() {
 			l.refuse("FORCE has made the group go on without this server (met at %s), and %s may hold writes that the group has lost; "+
 				"move that directory away and start the server again", g.From.Addr, l.disk.place)
@@ -111,6 +112,9 @@ func (l *layer) follow(g *greeting) {
 	}
 	l.port.Log().Warn("FORCE has made the group go on without this server; joining it afresh", "met_at", g.From.Addr)
 	l.stopNode()
+	if !l.provisional() {
+		l.shelved = l.contents
+	}
 	l.identity = identity(l.random())
 	l.join(g)
 }
@@ -122,7 +126,7 @@ func (l *layer) refuseOtherGroup() {
 		return
 	}
 	g := l.sighting(func(g *greeting) bool {
-		return g.Roster != nil && g.Group != l.group && g.Group != l.roster.Parent && slices.Contains(l.contacts.Seeds, g.From.Addr)
+		return g.Roster != nil && g.Group != l.group && l.roster.forkOf(g.Group) == nil && slices.Contains(l.contacts.Seeds, g.From.Addr)
 	})
 	if g == nil || !l.listened() {
 		return

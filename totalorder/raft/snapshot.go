@@ -72,7 +72,7 @@ func (l *layer) onSnapshot(e totalorder.Snapshot) {
 	if s.ledger, s.state, s.File = at, e.State, l.newFile(); s.state == nil {
 		s.state = bytes.NewReader(nil)
 	}
-	if stored := l.head.Snapshot.At.Index; at.At.Index < stored || at.At.Index > l.applied || at.Roster.Group == 0 {
+	if stored := l.head.Snapshot.At.Index; at.At.Index < stored || at.At.Index > max(stored, l.session.at()) {
 		l.abandonSaving() // a layer above has held it back since an earlier incarnation
 		return
 	}
@@ -144,7 +144,7 @@ func (l *layer) trimLog() {
 	if l.lead != nil {
 		for id, f := range l.followers() {
 			needs := max(f.Match, f.PendingSnapshot, l.lending.copied(id))
-			if needs >= l.log.base.Index && l.catchingUp(id) {
+			if needs >= l.log.base.Index && l.roster.find(id) != nil && l.catchingUp(id) {
 				upTo = min(upTo, needs)
 			}
 		}
@@ -156,8 +156,8 @@ func (l *layer) trimLog() {
 	l.sender.Schedule()
 }
 
-// catchingUp reports whether a server is alive and able to take entries in.
+// catchingUp reports whether a server hears the leader, and can take entries in.
 func (l *layer) catchingUp(id identity) bool {
 	r := l.lead.reports[id]
-	return r != nil && !r.Stuck
+	return r != nil && !r.Stuck && l.inReach(l.roster.find(id))
 }

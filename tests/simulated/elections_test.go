@@ -1,0 +1,112 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// It could otherwise crash, forget the term, and lead it again with other entries.
+func TestNobodyLeadsATermThatItHasNotStored(t *testing.T) {
+	durably(t, "besteffort", "a b c", 30, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Stall(true) // it is the first to stand
+		w.When(rest[0], "raft: elected", func() { assert.Fail(w.t, "elected with nothing stored") })
+		w.Member(leader).Crash()
+		w.Run(2 * time.Millisecond)
+		w.restart(leader)
+		w.expect(rest[1], add(1), 1)
+	})
+}
+
+func TestAnElectionEndsOnDisksThatTakeSeconds(t *testing.T) {
+	durably(t, "besteffort", "a b c", 5, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Slow(3 * time.Second)
+		w.Disk(rest[1]).Slow(3 * time.Second)
+		before := w.Steps()["raft: elected"]
+		w.Member(leader).Crash()
+		w.until("a leader", func() bool { return w.Steps()["raft: elected"] > before })
+	})
+}
+
+func TestALeaderWhoseDiskStallsBeforeAnyoneIsAMemberGivesWay(t *testing.T) {
+	durably(t, "besteffort", "a b c", 5, func(w *world) {
+		for _, m := range w.Running() {
+			m.Leave()
+		}
+		w.Run(10 * time.Second)
+		stalled := false
+		for _, name := range words("a b c") {
+			w.When(name, "raft: elected", func() {
+				w.Disk(name).Stall(!stalled)
+				stalled = true
+			})
+			w.restart(name)
+		}
+		w.until("another to serve", func() bool { return w.state("a") == view.Serving || w.state("b") == view.Serving })
+	})
+}
+
+// flood has a talker send so many MiB, which must all be delivered.
+func (w *world) flood(name string, mib int) {
+	a := w.talkers[name]
+	goal := a.delivered + 2*mib
+	defer w.every(20*time.Millisecond, func() { w.say(name, 4, 512<<10) })()
+	w.until("the flood to pass", func() bool { return a.delivered >= goal })
+}
+
+// A holder takes nothing in, in any incarnation.
+type holder struct{ on *bool }
+
+func (holder) Spec() stack.Spec { return stack.Spec{Name: "holder", Local: true} }
+
+func (h holder) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(e view.Installed) {
+		stack.Up(p, e)
+		stack.Down(p, layers.Hold{On: *h.on})
+	})
+	return nil
+}
+
+// Each has a server outside the view for longer than a log may grow.
+func TestAServerThatStaysOutOfTheViewNeitherStopsTheGroupNorGrowsItsLog(t *testing.T) {
+	for _, cause := range []string{"it does not hear the leader", "it does not reach a member", "it leads and takes nothing in"} {
+		t.Run(cause, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				holds := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool)}
+				w.extra = func(name string) []stack.Layer { return []stack.Layer{holder{holds[name]}} }
+				w.StartAll("a", "b", "c")
+				w.settle("")
+				w.Run(time.Second)
+				leader, rest := w.leader()
+				switch cause {
+				case "it does not hear the leader":
+					w.Cut(leader, rest[1])
+				case "it does not reach a member":
+					w.Partition(rest[:1], rest[1:])
+				default:
+					*holds[leader] = true
+					w.hold(leader, true)
+				}
+				w.Run(15 * time.Second)
+				w.flood(rest[0], 170)
+				w.Run(5 * time.Second)
+				for _, name := range words("a b c") {
+					require.Less(w.t, w.Disk(name).Size(), 140<<20, name)
+				}
+				w.Heal()
+				*holds[leader] = false
+				w.hold(leader, false)
+				w.settle("")
+				w.drain()
+			})
+		})
+	}
+}
