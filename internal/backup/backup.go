@@ -99,7 +99,7 @@ var (
 func (r *Reader) take(n int) ([]byte, error) {
 	buf := make([]byte, n)
 	_, err := io.ReadFull(r.in, buf)
-	if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // ReadFull returns them as they are.
+	if err == io.EOF || err == io.ErrUnexpectedEOF {
 		err = errShort
 	}
 	r.checksum = crc32.Update(r.checksum, castagnoli, buf)

@@ -22,18 +22,24 @@ import (
 // Three processes, each with one client that keeps 1000 commands in flight.
 func BenchmarkPipelined(b *testing.B) {
 	for _, mode := range []string{"atomic", "besteffort"} {
-		b.Run(mode+"/ESCREVER", func(b *testing.B) {
-			pipeline(b, mode, "OK\n", func() string { return fmt.Sprintln("ESCREVER", rand.IntN(1024), rand.Int32()) })
-		})
-		b.Run(mode+"/LER", func(b *testing.B) {
-			pipeline(b, mode, "0\n", func() string { return fmt.Sprintln("LER", rand.IntN(1024)) })
-		})
+		for _, where := range []string{"memory", "disk"} {
+			group := func(b *testing.B) *cluster {
+				c := newCluster(b, "--mode", mode)
+				c.durable = where == "disk"
+				return c
+			}
+			b.Run(mode+"/"+where+"/ESCREVER", func(b *testing.B) {
+				pipeline(b, group(b), "OK\n", func() string { return fmt.Sprintln("ESCREVER", rand.IntN(1024), rand.Int32()) })
+			})
+			b.Run(mode+"/"+where+"/LER", func(b *testing.B) {
+				pipeline(b, group(b), "0\n", func() string { return fmt.Sprintln("LER", rand.IntN(1024)) })
+			})
+		}
 	}
 }
 
-func pipeline(b *testing.B, mode, reply string, command func() string) {
+func pipeline(b *testing.B, c *cluster, reply string, command func() string) {
 	const depth = 1000
-	c := newCluster(b, "--mode", mode)
 	c.equals(3)
 	rounds := b.N/depth/len(c.servers) + 1
 	var clients sync.WaitGroup
@@ -158,13 +164,13 @@ func BenchmarkRestart(b *testing.B) {
 }
 
 // The longest that a client waits while a joiner copies 128 MiB, and while all
-// store snapshots of that size. Another client keeps 1000 writes in flight.
+// store snapshots of that size. Another client keeps 4000 writes in flight.
 func BenchmarkLargeSnapshot(b *testing.B) {
 	const registers = 16 << 20
 	c := newDurableCluster(b, "--registers", strconv.Itoa(registers))
 	c.equals(3)
 	c.servers[0].fill(registers)
-	l := c.startLoad(c.servers[:1], 1, increments(1000))
+	l := c.startLoad(c.servers[:1], 1, increments(4000))
 	l.progress(2_000_000) // until the stored snapshots hold all that
 	var longest atomic.Int64
 	probe := c.startLoad(c.servers[1:2], 1, func(_ *load, conn *client) error {
@@ -179,7 +185,9 @@ func BenchmarkLargeSnapshot(b *testing.B) {
 		c.add("--join", c.servers[0].bind).start()
 		c.settle(c.servers...)
 		joining = time.Since(began)
-		l.progress(12_000_000) // past the next snapshot
+		for last, before := c.servers[3], c.servers[3].snapshots(); slices.Contains(last.snapshots(), before[0]); {
+			l.progress(100_000) // until it has replaced that snapshot by one of its own
+		}
 	}
 	probe.finish()
 	l.checkCount(c.servers...)

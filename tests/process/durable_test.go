@@ -33,6 +33,12 @@ func (c *cluster) killAllAndRestart() {
 	c.settle(c.servers...)
 }
 
+func (s *server) snapshots() []string {
+	paths, err := filepath.Glob(filepath.Join(s.dir, "snapshot-*"))
+	require.NoError(s.t, err)
+	return paths
+}
+
 // fingerprint stands for the names and contents of the files in dir.
 func fingerprint(t testing.TB, dir string) (text string) {
 	entries, err := os.ReadDir(dir)
@@ -170,8 +176,7 @@ func TestADamagedDirectoryIsRefusedAndTheRemedyWorks(t *testing.T) {
 	b := c.servers[1]
 	require.Equal(t, "OK", b.ask("ESCREVER 1 7"))
 	b.kill()
-	snapshots, err := filepath.Glob(filepath.Join(b.dir, "snapshot-*"))
-	require.NoError(t, err)
+	snapshots := b.snapshots()
 	require.Len(t, snapshots, 1)
 	data, err := os.ReadFile(snapshots[0])
 	require.NoError(t, err)
