@@ -55,7 +55,8 @@ type Status struct {
 	// or zero. The two will not merge.
 	Rival GroupID
 	// Voters is how many servers have a vote in a group that keeps its state on
-	// disk, and Absent names those that are in no view, with commas between.
+	// disk, and Absent names the others that are in no view or out of reach, with
+	// commas between.
 	Voters int
 	Absent string
 }
@@ -78,6 +79,9 @@ type Forget struct{ Name string }
 // Forgotten travels up when a [Forget] has taken effect, or with the reason why
 // it has not.
 type Forgotten struct{ Err error }
+
+// ErrNoServer is wrapped by the error of a [Forget] whose name is unknown.
+var ErrNoServer = errors.New("the group has no server")
 
 // ErrUndecided is wrapped by the error of a request that may yet take effect.
 var ErrUndecided = errors.New("the group has not decided")

@@ -54,12 +54,15 @@ func (r *Reporter) Report(p *stack.Port, now int, s view.Status) {
 	}
 }
 
+// Advance records a step towards serving, after which a short wait is no news.
+func (r *Reporter) Advance(now int) { r.since = now }
+
 // MeetRival records a member of a separate group of the same name.
 func (r *Reporter) MeetRival(p *stack.Port, now int, theirs view.View, at netip.AddrPort) {
 	if r.rival == 0 || now-r.rivalLogged >= remindTicks {
 		r.rivalLogged = now
 		p.Log().Error("TWO SEPARATE GROUPS have the same name and will never merge; "+
-			"choose one, and restart the other's servers, with no stored state, so that they join it",
+			"see which has the data, and restart the other's servers, without their state, so that they join it",
 			"other_group", theirs.Group, "other_view", theirs, "met_at", at)
 	}
 	r.rival, r.rivalMet = theirs.Group, now

@@ -14,7 +14,7 @@ import (
 // layer numbers its other kinds from its greeting's on.
 const (
 	KindMemoryGreeting = 1
-	KindStranger       = 15 // then 1 if the sender is in a group, or else 0
+	KindStranger       = 15 // then the sender's group, or 0
 	KindDiskGreeting   = 16
 )
 
@@ -30,24 +30,22 @@ type Strangers struct {
 	until     int
 }
 
-// Meet handles a greeting of the other layer, or a KindStranger. A process that
-// has never been in a group is refused by one that is.
-func (s *Strangers) Meet(p *stack.Port, now int, kind uint64, d layers.Datagram, inGroup, newcomer bool) {
-	var theirs uint64
-	if kind == KindStranger && !codec.Pop(&d.Msg, &theirs) {
-		return
+// Meet handles a greeting of the other layer, or a KindStranger, for a process in
+// the given group or in none. It returns the stranger's group, if it has said so.
+func (s *Strangers) Meet(p *stack.Port, now int, kind uint64, d layers.Datagram, mine view.GroupID) (theirs view.GroupID) {
+	if kind == KindStranger && !codec.Pop(&d.Msg, (*uint64)(&theirs)) {
+		return 0
 	}
-	if kind != KindStranger || inGroup && theirs == 0 {
-		var mine uint64
-		if inGroup {
-			mine = 1
-		}
-		stack.Down(p, layers.Datagram{Peer: d.Peer, Msg: codec.Header(KindStranger, mine)})
-	}
-	if theirs == 1 && newcomer {
-		p.Fail(&view.RefusedError{Reason: s.difference("group", d.Peer)})
+	if kind != KindStranger || mine != 0 && theirs == 0 {
+		stack.Down(p, layers.Datagram{Peer: d.Peer, Msg: codec.Header(KindStranger, uint64(mine))})
 	}
 	s.objection, s.until = "; "+s.difference("server", d.Peer), now+strangerTicks
+	return theirs
+}
+
+// Refusal is why a process cannot join the strangers' group at an address.
+func (s *Strangers) Refusal(at netip.AddrPort) error {
+	return &view.RefusedError{Reason: s.difference("group", at)}
 }
 
 func (s *Strangers) difference(what string, at netip.AddrPort) string {

@@ -119,15 +119,15 @@ func replaceBackup(path string, h backup.Header, write func(io.Writer) error) er
 	return durably.SyncDir(filepath.Dir(path))
 }
 
-// describe returns the application's settings, which a new group must be started with.
+// describe returns the application's settings, as the flags for a new group.
 func describe(h backup.Header) string {
 	var pairs []string
 	for _, s := range h.Settings {
 		if s.Name != "group" && s.Name != "stack" {
-			pairs = append(pairs, fmt.Sprintf("%+q", s.Name+"="+s.Value))
+			pairs = append(pairs, fmt.Sprintf("%+q", "--"+s.Name+" "+s.Value))
 		}
 	}
-	return strings.ReplaceAll(strings.Join(pairs, ", "), `"`, "")
+	return strings.ReplaceAll(strings.Join(pairs, " "), `"`, "")
 }
 
 // A source reads a backup file from a server's client port.
@@ -158,11 +158,15 @@ func dialSource(ctx context.Context, f Flags) (*source, error) {
 		}
 	}
 	conn, err := dial(ctx, "tcp", f.From)
-	if err != nil {
+	if plain := (tls.RecordHeaderError{}); errors.As(err, &plain) {
+		return nil, errors.New("that port does not speak TLS; leave --tls-ca out")
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		return nil, fmt.Errorf("nothing listens there; %w", errNoClientPort)
+	} else if err != nil {
 		return nil, err
 	}
 	// The server's own deadline comes first, and says more.
-	s := &source{conn: conn, replies: bufio.NewReaderSize(conn, console.MaxLine), timeout: 2 * f.Timeout, request: "BACKUP BEGIN"}
+	s := &source{conn: conn, replies: bufio.NewReaderSize(conn, console.MaxLine), timeout: f.Timeout + time.Second, request: "BACKUP BEGIN"}
 	if password != "" {
 		if _, err := s.ask("AUTH " + password); err != nil {
 			return nil, errors.Join(err, conn.Close())
@@ -180,6 +184,8 @@ func (s *source) ask(line string) (string, error) {
 	}
 	raw, err := s.replies.ReadSlice('\n')
 	switch reply := strings.TrimSuffix(string(raw), "\n"); {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return "", fmt.Errorf("the server has not answered in %v", s.timeout)
 	case err != nil && s.request == "BACKUP BEGIN":
 		return "", fmt.Errorf("no answer (%w); %w", err, errNoClientPort)
 	case err != nil:
@@ -230,7 +236,7 @@ func restore(app App, f Flags) error {
 	if err := disk.Create(string(f.Data), raft.Backup{Position: r.Position, Settings: r.Settings, State: r}.Store); err != nil {
 		return fmt.Errorf("%s was not restored: %w", f.File, err)
 	}
-	fmt.Fprintf(os.Stderr, "Restored group %s (%s). A server with --data %s founds a new group on it; the others join with empty directories.\n",
-		r.Group, describe(r.Header), f.Data)
+	fmt.Fprintf(os.Stderr, "Restored the state of group %s. Start one server with --data %s %s, and the others with empty directories.\n",
+		r.Group, f.Data, describe(r.Header))
 	return nil
 }

@@ -149,6 +149,8 @@ func outcome(ctx context.Context, verb string, err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case errors.Is(err, view.ErrNoServer):
+		return fmt.Errorf("range: %w; VIEW and STATUS name them all", err)
 	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped), errors.Is(err, view.ErrUndecided):
 		return fmt.Errorf("unknown: %s has not finished (%w); STATUS shows whether it does", verb, cmp.Or(context.Cause(ctx), err))
 	default:
@@ -174,6 +176,9 @@ func (h *host) killOrStart(ctx context.Context, verb string, args []console.Word
 			return fmt.Errorf("unavailable: %w", err)
 		}
 		h.settle(ctx, func(s control.Status) bool { return serving(s) && listed(s) })
+		if err := h.replica(i).stack.Err(); err != nil {
+			return fmt.Errorf("unavailable: %w", err)
+		}
 		return nil
 	}
 	r := h.replica(i)

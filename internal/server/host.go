@@ -132,7 +132,7 @@ func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, erro
 	r := &replica{stack: s, control: cfg.Control, service: service}
 	// The first status brings the name and address; a failure shows in watch.
 	status, _ := r.control.Await(context.Background(), func(s control.Status) bool { return s.Name != "" })
-	if len(h.names) == 0 {
+	if len(h.names) == 0 && status.Name != "" {
 		slog.Info("started", "name", status.Name, "address", status.Addr)
 	}
 	h.watchers.Go(func() { h.watch(r) })
@@ -212,11 +212,13 @@ func (h *host) restart(i int) error {
 		return errors.New("the server is shutting down")
 	case old != nil && old.running():
 		return fmt.Errorf("%s is running already", h.names[i])
-	case old != nil:
+	case old != nil && old.control.Status().Addr.IsValid():
 		cfg.Transport.Bind = old.control.Status().Addr.String()
 	}
 	for _, r := range h.running() {
-		cfg.Gossip.Seeds = append(cfg.Gossip.Seeds, r.control.Status().Addr.String())
+		if addr := r.control.Status().Addr; addr.IsValid() { // else it is failing
+			cfg.Gossip.Seeds = append(cfg.Gossip.Seeds, addr.String())
+		}
 	}
 	r, err := h.start(cfg, true, slog.With("replica", h.names[i]))
 	if err != nil {

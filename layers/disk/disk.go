@@ -15,6 +15,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -107,7 +108,7 @@ func (l *layer) start() error {
 	})
 	workers.Go(func() { l.report(ctx, l.serveTable(ctx, t)) })
 	workers.Go(func() { l.report(ctx, l.serveFiles(ctx, f)) })
-	stack.Up(l.port, layers.Mounted{Place: l.dir, Records: records, Files: found})
+	stack.Up(l.port, layers.Mounted{Place: "the directory " + l.dir, Records: records, Files: found})
 	return nil
 }
 
@@ -169,6 +170,8 @@ func explain(dir string, err error) error {
 	switch {
 	case errors.As(err, &d):
 		return &layers.DamagedError{Place: dir, Detail: string(d)}
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EROFS):
+		return fmt.Errorf("%s must be a directory that this user can write: %w", dir, err)
 	case isFull(err):
 		return fmt.Errorf("%s is full: %w; make room and start the server again: nothing that it acknowledged is lost", dir, err)
 	}

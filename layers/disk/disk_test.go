@@ -214,7 +214,7 @@ func TestAnUnfinishedCreateBarsServersAndRivalsAndCanBeRunAgain(t *testing.T) {
 	require.ErrorIs(t, Create(dir, fill), errOccupied)
 	m, err := look(t, dir)
 	require.NoError(t, err)
-	assert.Equal(t, layers.Mounted{Place: dir, Records: []layers.Record{record}, Files: []layers.File{{Number: 1, Chunks: 1}}}, m)
+	assert.Equal(t, layers.Mounted{Place: "the directory " + dir, Records: []layers.Record{record}, Files: []layers.File{{Number: 1, Chunks: 1}}}, m)
 }
 
 func TestANewerFormatAndASecondProcessAreRefusedUntouched(t *testing.T) {

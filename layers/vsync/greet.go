@@ -156,7 +156,22 @@ func (l *layer) onDatagram(d layers.Datagram) {
 	case kind == kindRequest:
 		handle(l, d.Peer, d.Msg, l.onRequest)
 	case kind == membership.KindDiskGreeting, kind == membership.KindStranger:
-		l.neighbours.strangers.Meet(l.port, l.ticks, kind, d, l.cur != nil, l.cur == nil && l.outside.former == nil)
+		l.meetStranger(kind, d)
+	}
+}
+
+func (l *layer) meetStranger(kind uint64, d layers.Datagram) {
+	var mine view.GroupID
+	if l.cur != nil {
+		mine = l.cur.View.Group
+	}
+	strangers := &l.neighbours.strangers
+	switch theirs := strangers.Meet(l.port, l.ticks, kind, d, mine); {
+	case theirs == 0:
+	case l.cur == nil && l.outside.former == nil:
+		l.port.Fail(strangers.Refusal(d.Peer))
+	default:
+		l.reporter.MeetRival(l.port, l.ticks, view.View{Group: theirs}, d.Peer)
 	}
 }
 

@@ -54,7 +54,7 @@ func TestABackupUnderLoadIsConsistentAndFoundsANewGroup(t *testing.T) {
 
 		fresh := newDurableCluster(t, "--mode", old["mode"])
 		first := fresh.add()
-		assert.Contains(t, succeeds(t, "", "restore", "--data", first.dir, file).stderr.String(), "mode="+old["mode"]+", registers=262144")
+		assert.Contains(t, succeeds(t, "", "restore", "--data", first.dir, file).stderr.String(), "--mode "+old["mode"]+" --registers 262144")
 		first.start()
 		joiner := fresh.add("--join", first.bind).start()
 		fresh.converge(first, joiner)
@@ -99,7 +99,7 @@ func TestBackupAndRestoreDestroyNothing(t *testing.T) {
 	run := []string{"--data", target, "--bind", freeAddr(), "--group", t.Name()}
 	fails(t, 1, "a restore into this directory has not finished", run...)
 	succeeds(t, whole, "restore", "--data", target, "-")
-	fails(t, 3, `mode is "besteffort" here but "atomic" in `+target, append(run, "--mode", "besteffort")...)
+	fails(t, 3, `mode is "besteffort" here but "atomic" in the directory `+target, append(run, "--mode", "besteffort")...)
 	assert.Equal(t, "7\n", succeeds(t, "LER 1\n", run...).stdout.String())
 
 	other, link := newCluster(t).add().start(), filepath.Join(t.TempDir(), "link")

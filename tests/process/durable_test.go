@@ -112,12 +112,15 @@ func TestTheFounderReturnsWithAnEmptyDirectoryAndAnotherIsForgotten(t *testing.T
 	last.signal(syscall.SIGTERM)
 	require.Equal(t, 0, last.wait())
 	c.settle(a, b)
+	last.refused(3, "is that of server c, and b is another", "--name", "b")
 	await(t, "c to be absent", func() bool { return b.status()["absent"] == "c" })
-	assert.Contains(t, b.ask("FORGET nobody"), "ERR unavailable: the group has no server named")
+	assert.Contains(t, b.ask("FORGET nobody"), "ERR range: the group has no server named")
 	assert.Equal(t, "OK", b.ask("FORGET c"))
 	assert.Equal(t, "2", b.status()["voters"])
 	assert.Equal(t, 3, last.start().wait())
 	assert.Contains(t, last.stderr.String(), "has been forgotten")
+	c.killAll()
+	last.refused(3, "has been forgotten") // with nobody left to tell it
 }
 
 func TestForceRecoversARestartedServerWhoseMajorityIsLost(t *testing.T) {
@@ -144,13 +147,40 @@ func TestADirectoryInUseOrOfAnotherGroupOrModeIsRefusedUntouched(t *testing.T) {
 	require.Equal(t, "OK", other.ask("ESCREVER 1 8"))
 	a.refused(1, "another process is using this directory", "--bind", freeAddr(), "--listen", freeAddr())
 	a.kill()
-	a.refused(3, `mode is "besteffort" here but "atomic" in `+a.dir, "--mode", "besteffort")
-	a.refused(3, `registers is "16" here but "1024" in `+a.dir, "--registers", "16")
+	a.refused(3, `mode is "besteffort" here but "atomic" in the directory `+a.dir, "--mode", "besteffort")
+	a.refused(3, `registers is "16" here but "1024" in the directory `+a.dir, "--registers", "16")
 	a.refused(3, `group is "elsewhere" here`, "--group", "elsewhere")
 	a.refused(3, a.dir+" belongs to group", "--join", other.bind)
 	a.refused(2, "--data: it is empty", "--data", "")
 	a.refused(1, "is one server's directory", "--name=", "--bind=", "--replicas", "3")
 	assert.Equal(t, "7", a.start().ask("LER 1"))
+}
+
+// The founder has no seeds, so alone and without its state it founds again.
+func TestAFounderThatRestartsFirstWithoutItsStateCostsTheOthersNothing(t *testing.T) {
+	t.Parallel()
+	bothOrders(t, func(t *testing.T, keepsItsFlag bool) {
+		t.Parallel()
+		c := newDurableCluster(t)
+		c.founderAndJoiners(3)
+		a, b, last := c.servers[0], c.servers[1], c.servers[2]
+		require.Equal(t, "OK", a.ask("ESCREVER 1 11"))
+		c.killAll()
+		require.NoError(t, os.RemoveAll(a.dir))
+		command := a.argv
+		if !keepsItsFlag {
+			a.argv = command[:slices.Index(command, "--data")]
+		}
+		a.start().awaitState("serving")
+		b.start().awaitLog("no majority of the voters")
+		a.awaitLog("TWO SEPARATE GROUPS")
+		b.awaitLog("TWO SEPARATE GROUPS")
+		assert.Equal(t, "11", last.start().ask("LER 1"))
+		a.kill()
+		require.NoError(t, os.RemoveAll(a.dir))
+		a.argv = command
+		assert.Equal(t, "11", a.start().ask("LER 1"))
+	})
 }
 
 func TestAServerWithoutDataIsRefusedByADurableGroupAndTheReverse(t *testing.T) {

@@ -228,7 +228,7 @@ func TestAPromiseToAFoundingOutlivesARestart(t *testing.T) {
 		w.Partition(words("a"), words("b"))
 		start("a")
 		start("c")
-		w.When("a", "raft: founding", func() { // c has promised, and never hears the outcome
+		w.When("a", "raft: founding a new group", func() { // c has promised, and never hears the outcome
 			w.Partition(words("a"), words("c"))
 			w.Member("c").Crash()
 			start("c")
@@ -238,7 +238,7 @@ func TestAPromiseToAFoundingOutlivesARestart(t *testing.T) {
 		assert.Contains(w.t, w.Member("c").Status.Reason, "waiting for a to found the group")
 		w.Heal()
 		w.settle("")
-		assert.Equal(w.t, 1, w.Steps()["raft: founding"])
+		assert.Equal(w.t, 1, w.Steps()["raft: founding a new group"])
 	})
 }
 

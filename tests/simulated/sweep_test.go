@@ -53,7 +53,7 @@ var rareDurablePaths = []string{
 	"sim: power failed everywhere",
 	"disk: unsynced writes were lost",
 	"crash at raft: promised",
-	"crash at raft: founding",
+	"crash at raft: founding a new group",
 	"crash at raft: elected",
 	"crash at raft: proposing a roster",
 	"crash at raft: storing a snapshot",

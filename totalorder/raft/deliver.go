@@ -62,7 +62,7 @@ func (l *layer) loadChunks(d *loading) {
 // loaded comes back when the layers above have seen the last of a snapshot.
 type loaded struct{ *loading }
 
-func (l *layer) onRestored(e loaded) {
+func (l *layer) onLoaded(e loaded) {
 	if s := &l.session; s.loading == e.loading {
 		at := e.stored.ledger
 		at.Sent = slices.Clone(at.Sent)
@@ -86,7 +86,7 @@ func (l *layer) deliver() {
 	}
 	if s.at() < l.applied {
 		l.deliverer.Schedule()
-	} else if s.held && !s.caughtUp {
+	} else if s.cleared && !s.caughtUp {
 		s.caughtUp = true
 		l.review.Schedule()
 	}

@@ -115,9 +115,13 @@ func (l *layer) onMounted(m layers.Mounted) {
 		l.port.Fail(&layers.DamagedError{Place: m.Place, Detail: err.Error()})
 		return
 	}
+	if l.head.Forgotten {
+		l.refuseAsForgotten()
+		return
+	}
 	if s := &l.head.Snapshot; s.At.Index != 0 || s.Chunks != 0 {
 		if _, differences := membership.Agree(l.profile, l.storedSettings(), "in "+m.Place); differences != "" {
-			l.port.Fail(&view.RefusedError{Reason: differences})
+			l.port.Fail(&view.RefusedError{Reason: differences + "; start the server as it was started before"})
 			return
 		}
 	}

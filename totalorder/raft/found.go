@@ -158,7 +158,7 @@ func (l *layer) establish(r roster) {
 		r.Settings[i].Default = false
 	}
 	first := place{Term: 1, Index: 1}
-	l.port.Log().Debug("founding", "group", r.Group)
+	l.port.Log().Info("founding a new group", "group", r.Group, "voters", r.voters(), "place", l.disk.place)
 	l.head.Group, l.head.Snapshot.At, l.head.Snapshot.Roster = r.Group, first, r
 	l.marks, l.log = marks{term: first.Term, commit: first.Index}, log{base: first}
 	l.switchGroup(layers.Commit{})

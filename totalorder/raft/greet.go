@@ -222,9 +222,7 @@ func (l *layer) greetAround() {
 	targets := slices.Concat(l.contacts.Seeds, l.contacts.Others)
 	if l.admitted && l.leader != 0 {
 		// All is well, so only rivals are sought, and one address at a time.
-		far := address.Distinct(slices.DeleteFunc(targets, func(a netip.AddrPort) bool {
-			return slices.ContainsFunc(l.roster.Servers, func(s server) bool { return s.Addr == a })
-		}))
+		far := address.Distinct(slices.DeleteFunc(targets, l.roster.at))
 		if targets = nil; len(far) > 0 {
 			targets = append(targets, far[l.ticks%len(far)])
 		}

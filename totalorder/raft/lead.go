@@ -119,10 +119,7 @@ func (l *layer) govern() {
 	if d == nil || l.handOver() || !d.current || d.proposing {
 		return
 	}
-	answers := func(s *server) bool {
-		return l.inReach(s) || d.reports[s.Identity] != nil && l.ticks-d.reports[s.Identity].heard <= 1 && !l.peerDown(s)
-	}
-	if !l.roster.quorum(answers) {
+	if !l.roster.quorum(l.answers) {
 		return
 	}
 	d.followers = l.followers()
@@ -137,9 +134,10 @@ func (l *layer) govern() {
 	d.proposing = l.propose(rosterEntry(next))
 }
 
-func (l *layer) peerDown(s *server) bool {
-	p := l.peer(s.Identity)
-	return p == nil || p.down
+// answers reports whether a server is in reach, or has just answered a heartbeat.
+func (l *layer) answers(s *server) bool {
+	r, p := l.lead.reports[s.Identity], l.peer(s.Identity)
+	return l.inReach(s) || r != nil && l.ticks-r.heard <= 1 && p != nil && !p.down
 }
 
 // propose reports whether the entries are now in the leader's log.

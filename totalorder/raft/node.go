@@ -55,6 +55,7 @@ func (l *layer) startNode() {
 		return
 	}
 	l.node, l.lead = node, nil
+	l.reporter.Advance(l.ticks)
 	l.election = election{campaigner: l.campaigner, lostAt: l.ticks}
 	l.awaitTurn()
 }

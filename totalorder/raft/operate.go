@@ -129,7 +129,7 @@ func (l *layer) onForget(e view.Forget) {
 	case l.reporter.State() != view.Serving:
 		err = errors.New("only a server that is serving can forget another; without a majority, use FORCE")
 	case len(named) == 0:
-		err = fmt.Errorf("the group has no server named %q", e.Name)
+		err = fmt.Errorf("%w named %q", view.ErrNoServer, e.Name)
 	default:
 		err = l.mayForget(named[0].Identity)
 	}
@@ -175,12 +175,20 @@ func (l *layer) noteRetirement(next *roster) {
 	l.retired = next.find(l.identity) == nil && (l.retired || l.roster.votes(l.identity))
 }
 
+// retire stops a server that has been forgotten, for good: it must not come back
+// while the others are down, and be forced.
 func (l *layer) retire() {
 	if l.forgetting == l.identity {
 		l.forgetting = 0
 		stack.Up(l.port, view.Forgotten{})
-		return // the next greeting ends it
 	}
+	if !l.head.Forgotten {
+		l.head.Forgotten = true
+		l.commitHead(layers.Commit{}, l.refuseAsForgotten)
+	}
+}
+
+func (l *layer) refuseAsForgotten() {
 	l.port.Fail(&view.RefusedError{
 		Forgotten: true,
 		Reason:    fmt.Sprintf("this server has been forgotten, or another has taken its name; to join as a new one, move %s away", l.disk.place),

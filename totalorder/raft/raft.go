@@ -145,7 +145,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.onBroadcast)
 	stack.OnDown(p, l.onCapture)
 	stack.OnDown(p, l.onSnapshot)
-	stack.OnDown(p, l.onRestored)
+	stack.OnDown(p, l.onLoaded)
 	stack.OnDown(p, l.onCaughtUp)
 	stack.OnDown(p, l.onHold)
 	stack.OnDown(p, l.onForce)
@@ -175,6 +175,7 @@ func (l *layer) begin() {
 	if l.head.Group != 0 {
 		l.begun = true
 		l.resume()
+		l.checkOwner()
 		l.greetAround()
 		return
 	}

@@ -84,6 +84,11 @@ func (r *roster) votes(id identity) bool {
 	return s != nil && s.Votes
 }
 
+// at reports whether addr is the last known of a server.
+func (r *roster) at(addr netip.AddrPort) bool {
+	return slices.ContainsFunc(r.Servers, func(s server) bool { return s.Addr == addr })
+}
+
 // holds reports whether an incarnation is in the view.
 func (r *roster) holds(id view.ID) bool {
 	return id != 0 && slices.ContainsFunc(r.Servers, func(s server) bool { return s.Incarnation == id })

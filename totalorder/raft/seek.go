@@ -2,10 +2,12 @@ package raft
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/view"
 )
 
 // seekGroup decides which group the process belongs to. While that is none, it
@@ -92,11 +94,35 @@ func (l *layer) compareGroups() {
 		return
 	}
 	l.refuseOtherGroup()
-	for _, g := range l.sightings(func(g *greeting) bool { return g.Group != l.group && g.Roster != nil && g.Leader != 0 }) {
-		if l.hasLog() && (g.Roster.forkOf(l.group) == nil || l.leader != 0 && l.quorate()) {
+	for _, g := range l.sightings(func(g *greeting) bool { return g.Group != l.group && g.Roster != nil && l.hasLog() }) {
+		rival := g.Leader != 0
+		switch {
+		case g.Roster.forkOf(l.group) != nil:
+			rival = rival && l.leader != 0 && l.quorate()
+		case l.roster.forkOf(g.Group) == nil:
+			rival = rival || g.Roster.at(l.self.Addr) // this server may have lost its disk
+		}
+		if rival {
 			l.reporter.MeetRival(l.port, l.ticks, g.Roster.view(), g.From.Addr)
 		}
 	}
+}
+
+// meetStranger deals with a process that keeps its state in memory.
+func (l *layer) meetStranger(kind uint64, d layers.Datagram) {
+	switch theirs := l.strangers.Meet(l.port, l.ticks, kind, d, l.roster.Group); {
+	case theirs == 0:
+	case l.head.Group == 0, l.astray(d.Peer) && !l.roster.at(d.Peer):
+		l.port.Fail(l.strangers.Refusal(d.Peer))
+	default:
+		l.reporter.MeetRival(l.port, l.ticks, view.View{Group: theirs}, d.Peer)
+	}
+}
+
+// astray reports whether the process was sent to addr, and has heard nothing of the
+// group that its storage belongs to.
+func (l *layer) astray(addr netip.AddrPort) bool {
+	return !l.veteran && !l.metKin && slices.Contains(l.contacts.Seeds, addr)
 }
 
 // follow gives the group up for its successor, unless that would lose entries. The
@@ -106,7 +132,7 @@ func (l *layer) follow(g *greeting) {
 	if l.log.last().after(g.Roster.forkOf(l.group).End) {
 		if l.listened() {
 			l.refuse("FORCE has made the group go on without this server (met at %s), and %s may hold writes that the group has lost; "+
-				"move that directory away and start the server again", g.From.Addr, l.disk.place)
+				"move it away and start the server again", g.From.Addr, l.disk.place)
 		}
 		return
 	}
@@ -122,11 +148,15 @@ func (l *layer) follow(g *greeting) {
 // refuseOtherGroup stops a process that was sent to one group with the storage of
 // another, and has heard nothing of that other.
 func (l *layer) refuseOtherGroup() {
-	if l.veteran || l.metKin || !l.restored() && (!l.hasLog() || l.provisional()) {
+	if !l.restored() && (!l.hasLog() || l.provisional()) {
 		return
 	}
 	g := l.sighting(func(g *greeting) bool {
-		return g.Roster != nil && g.Group != l.group && l.roster.forkOf(g.Group) == nil && slices.Contains(l.contacts.Seeds, g.From.Addr)
+		if g.Roster == nil || g.Group == l.group || l.roster.forkOf(g.Group) != nil {
+			return false
+		}
+		// A lone server where one of this group used to be is the one that is astray.
+		return l.astray(g.From.Addr) && (g.Roster.voters() > 1 || !l.roster.at(g.From.Addr))
 	})
 	if g == nil || !l.listened() {
 		return
@@ -135,5 +165,6 @@ func (l *layer) refuseOtherGroup() {
 	if l.restored() {
 		holds = "holds a restored backup, from which a new group is to begin"
 	}
-	l.refuse("%s %s, but %s at %s is in group %s; to join that one, start with an empty directory", l.disk.place, holds, g.From.Name, g.From.Addr, g.Group)
+	l.refuse("%s %s, but %s at %s is in group %s; if that group has the data that you want, move the directory away and start again",
+		l.disk.place, holds, g.From.Name, g.From.Addr, g.Group)
 }

@@ -16,7 +16,7 @@ type session struct {
 	view     view.View // the last that the layers above have seen
 	loading  *loading  // nil unless the stored snapshot is on its way up
 	ledger   *ledger   // how far deliveries have come; nil until it has arrived
-	held     bool      // the layers above have passed CaughtUp on
+	cleared  bool      // the layers above have passed CaughtUp on
 	caughtUp bool
 	untold   int // bytes delivered since the leader was told
 
@@ -93,7 +93,7 @@ func (l *layer) renew(later *roster) {
 	if !was {
 		return
 	}
-	if !l.leaving {
+	if !l.leaving && later.find(l.identity) != nil {
 		l.port.Log().Warn("excluded from the view; will rejoin", "view", later.view())
 	}
 	l.holding, l.heldTicks = false, 0
@@ -120,7 +120,7 @@ func (l *layer) install(v view.View) {
 
 func (l *layer) onCaughtUp(c view.CaughtUp) {
 	if c.Self == l.self.ID {
-		l.session.held = true
+		l.session.cleared = true
 		l.deliverer.Schedule()
 	}
 }

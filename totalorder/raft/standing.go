@@ -85,6 +85,14 @@ func (l *layer) listed() bool {
 	return l.roster.find(l.identity) != nil
 }
 
+// checkOwner refuses a process that was given one server's name and another's storage.
+func (l *layer) checkOwner() {
+	own := l.roster.find(l.identity)
+	if own != nil && own.Name != l.cfg.Name && l.roster.count(func(s *server) bool { return s.Name == l.cfg.Name }) > 0 {
+		l.refuse("%s is that of server %s, and %s is another server of its group", l.disk.place, own.Name, l.cfg.Name)
+	}
+}
+
 // checkName refuses a newcomer whose name is that of a server which answers.
 func (l *layer) checkName() {
 	g := l.sighting(func(g *greeting) bool {

@@ -32,9 +32,10 @@ var (
 
 // A head is what a server knows apart from its log. It is stored after the format.
 type head struct {
-	Identity identity
-	Group    view.GroupID // zero until the server belongs to one
-	Snapshot snapshot
+	Identity  identity
+	Group     view.GroupID // zero until the server belongs to one
+	Snapshot  snapshot
+	Forgotten bool
 
 	// Until then, for the founding.
 	Starts  uint64

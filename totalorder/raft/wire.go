@@ -48,7 +48,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 			l.onGreeting(d.Peer, &g)
 		}
 	case kind == membership.KindMemoryGreeting, kind == membership.KindStranger:
-		l.strangers.Meet(l.port, l.ticks, kind, d, l.hasLog(), l.head.Group == 0)
+		l.meetStranger(kind, d)
 	case !codec.Pop(&d.Msg, &group, &from, &to) || l.node == nil:
 	case group == uint64(l.group) && to == uint64(l.identity) && from != to && identity(from).valid():
 		if p := l.hear(identity(from), d.Peer); p != nil {
