@@ -27,6 +27,8 @@ var (
 	Views = stack.Guarantee{Name: "agreed views", Provider: "vsync"}
 	// ViewSynchrony: [Cast], [Deliver], [Congestion], [Hold].
 	ViewSynchrony = stack.Guarantee{Name: "view synchrony", Provider: "vsync"}
+	// CausalOrder: a [Cast] is delivered after all that its sender had delivered.
+	CausalOrder = stack.Guarantee{Name: "causal order", Provider: "causal"}
 	// Propagation: [Update], [Apply], [Confirm], [Query], [Readable].
 	Propagation = stack.Guarantee{Name: "update propagation", Provider: "propagation.Atomic or propagation.BestEffort"}
 )

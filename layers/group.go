@@ -32,10 +32,14 @@ type Congestion struct{ Full bool }
 // peer. Flow control keeps a working stack far below it.
 const MaxBacklog = 256 << 20
 
-// Hold travels down with On set when this process cannot take in more. The
-// senders stop within one window, until it is lifted. A process that holds
-// them for many seconds on end is excluded.
-type Hold struct{ On bool }
+// Hold travels down with On set when a layer cannot take in more. The senders stop
+// within one window, until every layer that has set it has lifted it. A process
+// that holds them for ten seconds on end is excluded; one that is slow but still
+// getting on sends the Hold again from time to time, and the count starts afresh.
+type Hold struct {
+	On bool
+	By string // the layer's name, which tells its Hold from another's
+}
 
 // Update travels down from an application with a change to its state. The
 // application sends one only while it is serving.

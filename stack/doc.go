@@ -22,4 +22,10 @@
 // [Port]. Such a layer runs unchanged, and repeatably, in the simulator. A
 // layer that needs goroutines (sockets, a blocking API) enters the stack with
 // [Port.Post], and ends them in [Port.OnStop].
+//
+// # Metrics
+//
+// A layer describes its counters, gauges and histograms to its port, in Attach.
+// [Stack.Report] reads them all, with each layer's events and buffers, so a tool
+// that shows one stack shows any.
 package stack

@@ -79,10 +79,12 @@ func (r *route[E]) describe() (layer, event string) {
 type outbox struct {
 	routes []dispatcher // one for each type emitted so far
 	order  fifo[dispatcher]
+	sent   uint64
 }
 
 func emit[E any](p *Port, d direction, e E) {
 	box := &p.out[d]
+	box.sent++
 	var r *route[E]
 	var as dispatcher
 	for _, as = range box.routes {

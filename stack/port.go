@@ -21,6 +21,8 @@ type Port struct {
 	handlers [2]map[reflect.Type]any
 	out      [2]outbox
 	tasks    []*Task
+	buffers  []Buffer
+	metrics  []metric
 	onStart  func() error
 	onStop   func()
 }
@@ -46,6 +48,11 @@ func (p *Port) Log() *slog.Logger { return p.log }
 // Profile returns what this process must have in common with the rest of its
 // group: every layer's settings, and the list of layers that are not local.
 func (p *Port) Profile() []Setting { return slices.Clone(p.stack.profile) }
+
+// Has reports whether a layer below this one provides g.
+func (p *Port) Has(g Guarantee) bool {
+	return slices.ContainsFunc(p.stack.specs[:p.index-1], func(s Spec) bool { return slices.Contains(s.Provides, g) })
+}
 
 // Fail stops the stack with err once the current handler returns. To its
 // peers that is a crash.
@@ -108,9 +115,9 @@ type Buffer struct {
 }
 
 // Bound states the limit of one of the layer's buffers, which the simulator then
-// checks after every turn. It may be called only in Attach.
+// checks after every turn, and a [Report] shows. It may be called only in Attach.
 func (p *Port) Bound(name string, limit int, size func() int) {
-	p.stack.buffers = append(p.stack.buffers, Buffer{Layer: p.name, Name: name, Limit: limit, Size: size})
+	p.buffers = append(p.buffers, Buffer{Layer: p.name, Name: name, Limit: limit, Size: size})
 }
 
 // A Task is work that a layer puts off until the stack has nothing else to do.

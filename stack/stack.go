@@ -34,6 +34,7 @@ type Options struct {
 // are safe for concurrent use, but not from its own handlers.
 type Stack struct {
 	ports    []*Port // the bottom end, the layers, the top end
+	specs    []Spec
 	profile  []Setting
 	buffers  []Buffer
 	rand     *rand.Rand
@@ -80,6 +81,7 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 		opts.Rand = rand.New(rand.NewChaCha8(seed))
 	}
 	s := &Stack{
+		specs:    specs,
 		profile:  profile(specs),
 		rand:     opts.Rand,
 		wake:     make(chan struct{}, 1),
@@ -102,7 +104,7 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 		if err := s.guard(p, "Attach", func() error { return l.Attach(p) }); err != nil {
 			return nil, err
 		}
-		s.tasks = append(p.tasks, s.tasks...)
+		s.tasks, s.buffers = append(p.tasks, s.tasks...), append(s.buffers, p.buffers...)
 	}
 	addPort("the top")
 	s.attached = true

@@ -23,8 +23,8 @@ func rank(pkg string) int {
 		return 1
 	case (top == "layers" || top == "totalorder") && !nested:
 		return 2
-	case pkg == "totalorder/ordertest":
-		return 6 // it declares the stacks that it tests
+	case pkg == "totalorder/ordertest", pkg == "apps/group":
+		return 6 // they declare stacks
 	case pkg == "internal/server":
 		return 6 // it declares nothing, but configures layers for those who do
 	case top == "internal":

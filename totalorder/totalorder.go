@@ -73,13 +73,17 @@ type NeedState struct{}
 type Capture struct{}
 
 // Snapshot travels down from the top of the stack, between two deliveries. An
-// application with state sets State and passes the event on.
+// application with state sets State and passes the event on. It may hold the event
+// back until it has applied all that was delivered before, but passes on every one,
+// in order.
 type Snapshot struct {
 	At Checkpoint
 	// State reads the state as it is now, whatever is delivered later. It is
 	// read in pieces, from handlers, so it must not block. If it is an
 	// io.Closer it is closed after use. Nil stands for no bytes.
 	State io.Reader
+	// Size, if the application knows it, lets a joiner show how far it has come.
+	Size int64
 }
 
 // Restore travels up with the next piece of a snapshot's State. The

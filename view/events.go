@@ -61,6 +61,13 @@ type Status struct {
 	Absent string
 }
 
+// Transfer travels up as the group's state comes in, for an operator to follow.
+type Transfer struct {
+	From         string // who sends it; empty if it is read from this process's disk
+	Bytes, Total int64  // Total is zero if it is not known
+	Done         bool   // it has ended, or been given up
+}
+
 // Force travels down to ask that the group go on with the members in reach,
 // although they are no quorum or are below the floor. Writes that only the
 // others hold are lost, and if those others still serve there will be two

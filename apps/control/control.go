@@ -7,9 +7,11 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/layers"
@@ -23,6 +25,8 @@ var errDetached = errors.New("the panel is in no stack; pass it to stack.New")
 type Status struct {
 	view.Status
 	View view.View // zero while the process is in none
+	// Transfer is the state on its way in. It is zero if there is none.
+	Transfer view.Transfer
 }
 
 // A Panel is the layer. Its methods are safe for concurrent use, except Spec
@@ -33,6 +37,7 @@ type Panel struct {
 	// These belong to the stack's goroutine.
 	forcing, forgetting request[error]
 	capturing           request[*Snapshot]
+	transferLogged      time.Time
 	snapshots           []*Snapshot
 
 	mu      sync.Mutex
@@ -66,7 +71,7 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Excluded) {
-		c.update(func(s *Status) { s.View, s.State = view.View{}, view.Joining })
+		c.update(func(s *Status) { s.View, s.State, s.Transfer = view.View{}, view.Joining, view.Transfer{} })
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Forced) {
@@ -77,8 +82,27 @@ func (c *Panel) Attach(p *stack.Port) error {
 		c.forgetting.answer(e.Err)
 		stack.Up(p, e)
 	})
+	stack.OnUp(p, c.onTransfer)
 	stack.OnDown(p, c.onSnapshot)
+	p.Gauge("transfer_bytes", "How much of the group's state has come in, while it is coming.", func() float64 { return float64(c.Status().Transfer.Bytes) })
 	return nil
+}
+
+// logEvery is how often a transfer's progress is logged; a shorter one never is.
+const logEvery = 2 * time.Second
+
+func (c *Panel) onTransfer(t view.Transfer) {
+	stack.Up(c.port, t)
+	switch now := c.port.Now(); {
+	case t.Done:
+		t = view.Transfer{}
+	case c.Status().Transfer.Bytes == 0:
+		c.transferLogged = now
+	case now.Sub(c.transferLogged) >= logEvery:
+		c.transferLogged = now
+		c.port.Log().Info("receiving the state", "from", cmp.Or(t.From, "its disk"), "bytes", t.Bytes, "of", t.Total)
+	}
+	c.update(func(s *Status) { s.Transfer = t })
 }
 
 func (c *Panel) update(change func(*Status)) {

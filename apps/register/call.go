@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -39,6 +40,7 @@ type Call struct {
 	ops     []Op
 	room    *semaphore.Weighted
 	results []Result // the stack's working copy
+	takenAt time.Time
 	state   atomic.Int32
 	outcome []Result // set before done is closed
 	done    chan struct{}

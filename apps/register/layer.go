@@ -40,13 +40,16 @@ type Array struct {
 	status  view.Status // only the stack's goroutine changes it
 
 	// The rest belongs to the stack's goroutine.
-	contents  *contents // nil until the process has joined
-	restoring *restorer
-	congested bool
-	leaving   bool // calls are refused
-	holding   bool // a Shutdown waits for the calls that were sent
-	sender    *stack.Task
-	scratch   []byte
+	contents              *contents // nil until the process has joined
+	restoring             *restorer
+	congested             bool
+	leaving               bool // calls are refused
+	holding               bool // a Shutdown waits for the calls that were sent
+	sender                *stack.Task
+	scratch               []byte
+	writeTimes, readTimes *stack.Histogram
+	failures              *stack.Counter
+	inFlight              int // operations
 
 	taken     queue.Queue[*Call]
 	unapplied queue.Queue[[]*Call] // the calls of each update that was sent
@@ -82,6 +85,10 @@ func (a *Array) Attach(p *stack.Port) error {
 		return errors.New("this array is already in a stack; create another")
 	}
 	a.port, a.sender = p, p.NewTask(a.send)
+	a.writeTimes = p.NewHistogram("write_seconds", "From taking in a call that writes to its answer. A call may hold many commands.")
+	a.readTimes = p.NewHistogram("read_seconds", "The same for a call that only reads.")
+	a.failures = p.NewCounter("abandoned_calls_total", "Calls that were cut short by a deadline, an exclusion or a shutdown, and have since been let go.")
+	p.Bound("operations in flight", 2*maxInFlight, func() int { return a.inFlight })
 	stack.OnUp(p, a.onApply)
 	stack.OnUp(p, a.onConfirm)
 	stack.OnUp(p, a.onReadable)
@@ -95,7 +102,7 @@ func (a *Array) Attach(p *stack.Port) error {
 		stack.Up(p, c)
 	})
 	stack.OnDown(p, func(s totalorder.Snapshot) {
-		s.State = a.contents.snapshot()
+		s.State, s.Size = a.contents.snapshot(), a.contents.snapshotSize()
 		stack.Down(p, s)
 	})
 	stack.OnDown(p, func(stack.Shutdown) {
@@ -106,11 +113,22 @@ func (a *Array) Attach(p *stack.Port) error {
 }
 
 func (a *Array) take(c *Call) {
+	c.takenAt = a.port.Now()
+	a.inFlight += len(c.ops)
 	a.taken.Push(c)
 	a.sender.Schedule()
 }
 
 func (a *Array) release(c *Call) {
+	times := a.readTimes
+	if c.room == a.writeRoom {
+		times = a.writeTimes
+	}
+	times.Observe(a.port.Now().Sub(c.takenAt))
+	if c.state.Load() == ended {
+		a.failures.Add(1)
+	}
+	a.inFlight -= len(c.ops)
 	c.finish()
 	c.room.Release(c.weight())
 }

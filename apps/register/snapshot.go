@@ -32,6 +32,16 @@ func (c *contents) snapshot() io.Reader {
 	return r
 }
 
+func (c *contents) snapshotSize() int64 {
+	size := int64(headerBytes)
+	for _, p := range c.pages {
+		if p != nil {
+			size += recordBytes
+		}
+	}
+	return size
+}
+
 type snapshotReader struct {
 	pages  []*page
 	next   int

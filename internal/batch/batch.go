@@ -58,6 +58,11 @@ func (b *Batch) Parse(msg stack.Message) bool {
 	return ok && len(rest) == 0
 }
 
+// NewDeliveries returns an order layer's count of messages delivered.
+func NewDeliveries(p *stack.Port) *stack.Counter {
+	return p.NewCounter("deliveries_total", "Messages delivered in total order. One may hold many commands.")
+}
+
 // Deliver sends the messages up, at the positions that follow after.
 func (b *Batch) Deliver(p *stack.Port, after uint64) {
 	rest := b.data

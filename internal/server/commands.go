@@ -103,6 +103,9 @@ func (r *replica) status() (string, error) {
 	if s.Voters != 0 {
 		line += fmt.Sprintf(" voters=%d absent=%s", s.Voters, cmp.Or(s.Absent, "-"))
 	}
+	if t := s.Transfer; t.Bytes != 0 {
+		line += fmt.Sprintf(" transfer=%d/%d", t.Bytes, t.Total)
+	}
 	if s.Rival != 0 {
 		line += " rival=" + s.Rival.String()
 	}

@@ -21,6 +21,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -39,6 +40,7 @@ type Config struct {
 type layer struct {
 	dir     string
 	port    *stack.Port
+	syncs   *stack.Histogram
 	commits *mailbox[layers.Commit]
 	jobs    *mailbox[job]
 }
@@ -60,6 +62,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		return errors.New("no directory is given")
 	}
 	l.port, l.dir = p, filepath.Clean(l.dir) // as filepath.Join does, or ".." could name two places
+	l.syncs = p.NewHistogram("disk_commit_seconds", "How long a transaction takes, with its syncs.")
 	p.OnStart(l.start)
 	stack.OnDown(p, func(c layers.Commit) {
 		size := 0
@@ -114,11 +117,13 @@ func (l *layer) start() error {
 
 func (l *layer) serveTable(ctx context.Context, t *table) error {
 	for commits := l.commits.take(ctx); commits != nil; commits = l.commits.take(ctx) {
+		began := time.Now()
 		if err := t.commit(commits...); err != nil {
 			return err
 		}
-		count := len(commits)
+		count, took := len(commits), time.Since(began)
 		_ = l.port.Post(ctx, func() { // fails only once the stack stops
+			l.syncs.Observe(took)
 			for range count {
 				stack.Up(l.port, layers.Committed{})
 			}

@@ -24,6 +24,8 @@ const (
 	UniformOrder Property = "uniform total order"
 	// SenderOrder: a sender's messages are delivered in the order sent.
 	SenderOrder Property = "sender order"
+	// CausalOrder: a cast is delivered after all that its sender had delivered.
+	CausalOrder Property = "causal order"
 	// ExactlyOnce: nothing is delivered twice, or without having been sent.
 	ExactlyOnce Property = "exactly once"
 	// NothingLost: while a quorum survives, the group comes to deliver all that

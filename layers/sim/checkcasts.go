@@ -14,11 +14,19 @@ type castLog map[view.ID][]digest
 type sentCast struct {
 	digest
 	within uint64
+	// Under a CausalTap: how far into each sender's casts its sender had delivered,
+	// and the view in which it was itself delivered.
+	after       map[view.ID]int
+	deliveredIn viewKey
 }
 
 func (m *Member) noteCast(c layers.Cast) {
 	if r := &m.group.record; m.castView != (viewKey{}) {
-		r.sentCasts[m.ID] = append(r.sentCasts[m.ID], sentCast{digestOf(c.Msg), c.Within})
+		sent := sentCast{digest: digestOf(c.Msg), within: c.Within}
+		if m.causal {
+			sent.after = maps.Clone(m.castsSeen)
+		}
+		r.sentCasts[m.ID] = append(r.sentCasts[m.ID], sent)
 	}
 }
 
@@ -59,7 +67,22 @@ func (m *Member) checkCastOrder(from view.ID, got digest) {
 	case begun && slices.ContainsFunc(sent[next:next+i], func(c sentCast) bool { return c.within == 0 || c.within == m.castView.number }):
 		m.group.violate(SenderOrder, "%s delivered cast %d of a sender after cast %d", m.Name(), next+i+1, next)
 	}
-	m.castsSeen[from] = next + i + 1
+	if m.castsSeen[from] = next + i + 1; i >= 0 {
+		m.checkCauses(&sent[next+i])
+	}
+}
+
+// checkCauses requires that the process has delivered all that the sender of c had,
+// except what the group delivered before this process came.
+func (m *Member) checkCauses(c *sentCast) {
+	c.deliveredIn = m.castView
+	for _, sender := range slices.Sorted(maps.Keys(c.after)) {
+		count := c.after[sender]
+		in := m.group.record.sentCasts[sender][count-1].deliveredIn
+		if m.castsSeen[sender] < count && in.group == m.castView.group && in.number >= m.firstView {
+			m.group.violate(CausalOrder, "%s delivered a cast before cast %d of another sender, which its own sender had delivered", m.Name(), count)
+		}
+	}
 }
 
 // checkCut compares what the process delivered in the view that it now leaves.
@@ -77,6 +100,9 @@ func (m *Member) checkCut(e view.Installed) {
 		g.record.cuts[old] = m.delivered
 	} else if old != (viewKey{}) {
 		m.castsSeen = map[view.ID]int{}
+	}
+	if old.group != e.View.Group {
+		m.firstView = e.View.Number
 	}
 	m.castView, m.delivered = viewKey{e.View.Group, e.View.Number}, castLog{}
 	if g.record.casts[m.castView] == nil {

@@ -111,6 +111,9 @@ func (n *Node) refused() bool {
 	return errors.As(n.Err(), &refused)
 }
 
+// Report returns what the process's layers measure.
+func (n *Node) Report() stack.Report { return n.driver.Report() }
+
 // Wake gives the process a turn soon. Call it after a call, from outside the
 // stack, that posts to one of its layers.
 func (n *Node) Wake() { n.wake(n.sim.Between(0, maxBusy)) }

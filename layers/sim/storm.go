@@ -26,7 +26,7 @@ type storm struct {
 	over       bool
 	forgetting bool            // it has asked for that once
 	enabled    []func(*Member) // this run's kinds of fault
-	aimOdds    int             // one logged step in so many draws a fault
+	aimOdds    int             // about one logged step in so many draws a fault
 	aimed      int             // how many more may
 }
 
@@ -101,7 +101,8 @@ func (s *storm) victim(running []*Member) *Member {
 }
 
 func (s *storm) aimAt(n *Node, step string) {
-	if s.aimed == 0 || s.rand.IntN(s.aimOdds) > 0 {
+	// The more often a step has been taken, the less it draws, so that rare ones are hit too.
+	if s.aimed == 0 || s.rand.IntN(1+s.aimOdds*min(s.steps[step], 32)/12) > 0 {
 		return
 	}
 	s.aimed--

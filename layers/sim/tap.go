@@ -27,6 +27,9 @@ type tapState struct {
 	delivered castLog
 	castsSeen map[view.ID]int // how far into each sender's casts its deliveries are
 
+	causal    bool
+	firstView uint64 // of its group
+
 	// Broadcasts.
 	ordering   bool
 	orderSelf  view.ID
@@ -58,6 +61,14 @@ func (m *Member) CastTap() stack.Layer {
 		onView: m.checkCut,
 		onLoss: func() { m.castView = viewKey{} },
 	}
+}
+
+// CausalTap returns a layer that checks all that [Member.CastTap] does, and causal
+// order. It stands in place of that, right above the layer that provides
+// [layers.CausalOrder].
+func (m *Member) CausalTap() stack.Layer {
+	m.causal = true
+	return m.CastTap()
 }
 
 // OrderTap returns a layer that checks views and broadcasts. Its place is right

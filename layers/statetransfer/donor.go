@@ -31,21 +31,25 @@ func (l *layer) onRequest(from view.ID, attempt uint64) {
 	fresh := &donation{joiner: from, attempt: attempt}
 	l.donations = append(l.donations, fresh)
 	l.endDonations(func(d *donation) bool { return d.joiner == from && d != fresh })
+	l.captures.Push(fresh)
 	stack.Down(l.port, totalorder.Capture{})
 }
 
 func (l *layer) onSnapshot(s totalorder.Snapshot) {
-	i := slices.IndexFunc(l.donations, func(d *donation) bool { return d.state == nil })
-	if i < 0 {
+	if l.captures.Len() == 0 {
 		stack.Down(l.port, s) // the order layer wants it for itself
 		return
 	}
-	d := l.donations[i]
+	d := l.captures.Pop()
+	if !slices.Contains(l.donations, d) {
+		chunk.Close(s.State)
+		return
+	}
 	if d.state = s.State; d.state == nil {
 		d.state = bytes.NewReader(nil)
 	}
 	l.port.Log().Debug("donating", "position", s.At.Position)
-	l.send(d.joiner, kindBegin, d.attempt, codec.Encode(s.At))
+	l.send(d.joiner, kindBegin, d.attempt, codec.Encode(beginning{s.At, s.Size}))
 	l.sendChunks(d, chunksInFlight)
 }
 

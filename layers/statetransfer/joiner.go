@@ -12,11 +12,11 @@ import (
 
 // A reception is the joiner's side of a transfer.
 type reception struct {
-	donor    view.Member
-	at       *totalorder.Checkpoint // nil until the donor has begun
-	chunks   int
-	bytes    int64
-	checksum uint32
+	donor       view.Member
+	at          *totalorder.Checkpoint // nil until the donor has begun
+	chunks      int
+	bytes, size int64
+	checksum    uint32
 }
 
 func (l *layer) donor() view.Member {
@@ -31,12 +31,12 @@ func (l *layer) request(donor view.Member) {
 }
 
 func (l *layer) onBegin(msg stack.Message) {
-	at, err := codec.Decode[totalorder.Checkpoint](msg)
+	b, err := codec.Decode[beginning](msg)
 	if err != nil || l.receiving.at != nil {
 		l.retry()
 		return
 	}
-	l.receiving.at = &at
+	l.receiving.at, l.receiving.size = &b.At, b.Size
 }
 
 func (l *layer) retry() {
@@ -55,6 +55,7 @@ func (l *layer) onChunk(msg stack.Message, last bool) {
 	}
 	r.chunks++
 	r.bytes += int64(len(data))
+	stack.Up(l.port, view.Transfer{From: r.donor.Name, Bytes: r.bytes, Total: r.size, Done: last})
 	stack.Up(l.port, totalorder.Restore{Position: r.at.Position, Data: data, First: r.chunks == 1, Last: last})
 	if !last {
 		stack.Down(l.port, totalorder.Restoring{Position: r.at.Position, Bytes: r.bytes})

@@ -16,6 +16,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -25,7 +26,7 @@ import (
 // Kinds of message. Each goes on with the number of the joiner's attempt.
 const (
 	kindRequest = iota + 1
-	kindBegin   // then a totalorder.Checkpoint
+	kindBegin   // then a beginning
 	kindChunk   // then the checksum of all data so far, and the data
 	kindLast    // as kindChunk
 	kindCredit  // the donor may send one chunk more
@@ -37,6 +38,11 @@ const chunksInFlight = 8
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+type beginning struct {
+	At   totalorder.Checkpoint
+	Size int64
+}
+
 type layer struct {
 	port *stack.Port
 	self view.ID
@@ -45,8 +51,11 @@ type layer struct {
 	attempts  uint64
 	receiving *reception  // nil unless this process waits for its state
 	donations []*donation // at most one for each joiner
-	leaving   bool        // a Shutdown waits for the donations
-	minority  bool
+	// captures are the donations whose snapshots are due, ended ones too: an earlier
+	// request's snapshot may be too old for a later joiner.
+	captures queue.Queue[*donation]
+	leaving  bool // a Shutdown waits for the donations
+	minority bool
 }
 
 // New returns the layer.

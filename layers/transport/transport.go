@@ -74,9 +74,10 @@ type layer struct {
 	workers sync.WaitGroup
 
 	// These belong to the stack's goroutine.
-	links   map[netip.AddrPort]*link
-	dirty   []*link
-	flusher *stack.Task
+	links          map[netip.AddrPort]*link
+	dirty          []*link
+	flusher        *stack.Task
+	sent, failures *stack.Counter
 }
 
 // New returns the layer. It binds its port when the stack starts.
@@ -109,6 +110,9 @@ func (l *layer) Attach(p *stack.Port) error {
 		return err
 	}
 	l.port, l.flusher = p, p.NewTask(l.flush)
+	l.sent = p.NewCounter("sent_bytes_total", "Bytes handed to links, apart from gossip's.")
+	l.failures = p.NewCounter("link_failures_total", "Links that were lost, closed when idle, or could not be made.")
+	p.Bound("links", maxLinks, func() int { return len(l.links) })
 	stack.OnDown(p, l.onDatagram)
 	reaper := p.NewTimer(l.closeIdle)
 	p.OnStart(func() error {
@@ -144,6 +148,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		}
 		k = l.open(d.Peer)
 	}
+	l.sent.Add(uint64(d.Msg.Len()))
 	if len(k.batch) == 0 {
 		l.dirty = append(l.dirty, k)
 		l.flusher.Schedule()
@@ -166,6 +171,7 @@ func (l *layer) drop(k *link, cause layers.Cause, detail string) {
 	if l.links[k.addr] == k {
 		delete(l.links, k.addr)
 		k.cancel(nil)
+		l.failures.Add(1)
 		l.port.Log().Debug("link down", "peer", k.addr, "why", detail)
 		stack.Up(l.port, layers.LinkDown{Peer: k.addr, Cause: cause, Detail: detail})
 	}

@@ -55,6 +55,7 @@ type peer struct {
 	standing   standing
 	stuckTicks int
 	deferred   *prepare
+	lags       []int // of each process, behind its casts
 }
 
 func newEpoch(c charter, self view.ID) *epoch {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -61,6 +62,7 @@ func (l *layer) enter(c charter, from view.GroupID) {
 	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
 	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
 	l.announce(c, from)
+	l.metrics.Views.Add(1)
 	l.port.Log().Debug("installed", "view", v, "joiners", len(v.Joiners), "group", v.Group)
 	stack.Up(l.port, view.Installed{View: v, Self: l.self})
 	l.pump()
@@ -89,7 +91,8 @@ func (l *layer) exclude(later charter) {
 	for _, m := range slices.Concat(l.cur.View.All(), later.View.All()) {
 		l.neighbours.lose(m.Addr)
 	}
-	l.cur, l.caughtUp, l.holding, l.heldTicks = nil, false, false, 0
+	l.metrics.Exclusions.Add(1)
+	l.cur, l.caughtUp, l.holds = nil, false, membership.Holds{}
 	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil
 	l.outside.excluded(later, l.ticks)

@@ -25,6 +25,7 @@ const (
 	kindAccepted            // ballot
 	kindOutbid              // ballot: the higher one that the sender has promised
 	kindInstall             // charter
+	kindLags                // bytes, for each process of the view
 )
 
 // Kinds of datagram.

@@ -167,7 +167,7 @@ func (l *layer) settleAcks() {
 		if p == e.me {
 			continue
 		}
-		if p.ackSent < p.held() && !l.holding {
+		if p.ackSent < p.held() && !l.holds.On() {
 			p.ackSent = p.held()
 			l.send(p, kindAck, codec.Header(p.ackSent))
 		}
@@ -192,9 +192,7 @@ func (l *layer) longestLog() (most int) {
 }
 
 func (l *layer) onHold(h layers.Hold) {
-	if l.holding = h.On; !h.On {
-		l.heldTicks = 0
-	}
+	l.holds.Update(h)
 	l.acker.Schedule()
 }
 
@@ -213,10 +211,10 @@ func (l *layer) watchProgress() {
 		if p.toldStable < e.stable {
 			l.sendMarks(p)
 		}
-		withholding = withholding || l.holding && p.ackSent < p.held()
+		withholding = withholding || l.holds.On() && p.ackSent < p.held()
 	}
 	if withholding {
-		if l.heldTicks++; l.heldTicks == stuckTicks {
+		if l.holds.Ticks++; l.holds.Ticks == stuckTicks {
 			l.port.Log().Warn("this process has taken in nothing for too long, and may be excluded")
 		}
 	}

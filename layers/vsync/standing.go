@@ -43,7 +43,7 @@ func (l *layer) shareStanding() {
 	e := l.cur
 	now := standing{
 		Wedged:   e.wedgedTicks >= wedgeTicks,
-		Stuck:    l.heldTicks >= stuckTicks,
+		Stuck:    l.holds.Ticks >= stuckTicks,
 		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
 		CaughtUp: l.caughtUp && !e.me.votes,
 	}

@@ -41,8 +41,7 @@ type layer struct {
 	backlogCost int
 	owed        int // those of them that are not bound to a view, which a leaver sends first
 	congested   bool
-	holding     bool
-	heldTicks   int
+	holds       membership.Holds
 
 	caughtUp bool
 	forcing  bool
@@ -52,6 +51,7 @@ type layer struct {
 	neighbours neighbours
 	outside    outside
 	reporter   membership.Reporter
+	metrics    membership.Metrics
 }
 
 // New returns the layer.
@@ -80,6 +80,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	// A wedged process trims nothing, while a second window may come in.
 	p.Bound("bytes kept of one sender", 2*(window+codec.MaxCost), l.longestLog)
 	p.Bound("sightings", maxSightings, func() int { return len(l.neighbours.sightings) })
+	l.measure(p)
 	timer := p.NewTimer(l.onTick)
 	p.OnStart(func() error { timer.Every(membership.Tick); return nil })
 	stack.OnUp(p, func(e layers.Bound) {
@@ -124,6 +125,7 @@ func (l *layer) onTick() {
 	l.forgetSightings()
 	if l.cur != nil {
 		l.watchProgress()
+		l.shareLags()
 		l.watchView()
 	}
 	l.greetAround()
@@ -223,6 +225,8 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		l.onRelay(msg)
 	case kindStanding:
 		handle(l, from, msg, func(from *peer, s standing) { from.standing = s })
+	case kindLags:
+		handle(l, from, msg, l.onLags)
 	case kindPrepare:
 		handle(l, from, msg, func(from *peer, p prepare) { from.deferred = &p; l.answerDeferred() })
 	case kindReport:

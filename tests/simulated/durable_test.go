@@ -266,17 +266,22 @@ func TestAMemberWhoseDiskIsStuckIsEvictedAndComesBack(t *testing.T) {
 }
 
 func TestADurableMemberWhoseApplicationIsStuckIsEvicted(t *testing.T) {
-	durably(t, "talk", "a b c", 1, func(w *world) {
-		leader, rest := w.leader()
-		w.hold(leader, true)
-		stop := w.every(20*time.Millisecond, func() { w.say(rest[0], 1, 64<<10) })
-		w.Run(9 * time.Second)
-		assert.Less(w.t, w.talkers[rest[0]].sent*64<<10, uint64(11<<20), "the senders are held back")
-		w.until("the eviction", func() bool { return !w.Member(rest[0]).View.IsMember(w.Member(leader).ID) })
-		stop()
-		w.settle("")
-		w.drain()
-	})
+	for _, who := range words("leader follower") {
+		t.Run(who, func(t *testing.T) {
+			durably(t, "talk", "a b c", 1, func(w *world) {
+				leader, rest := w.leader()
+				stuck := map[string]string{"leader": leader, "follower": rest[1]}[who]
+				w.hold(stuck, true)
+				stop := w.every(20*time.Millisecond, func() { w.say(rest[0], 1, 64<<10) })
+				w.Run(9 * time.Second)
+				assert.Less(w.t, w.talkers[rest[0]].sent*64<<10, uint64(11<<20), "the senders are held back")
+				w.until("the eviction", func() bool { return !w.Member(rest[0]).View.IsMember(w.Member(stuck).ID) })
+				stop()
+				w.settle("")
+				w.drain()
+			})
+		})
+	}
 }
 
 func TestOneLinkOfADurableGroupFailsAndAStableMajorityServes(t *testing.T) {

@@ -82,6 +82,9 @@ var mutants = []mutant{
 	{"do not submit again after a view change", sim.NothingLost, []edit{
 		{"totalorder/sequencer/sequencer.go", "	l.outbox.Rewind()\n", ""},
 	}},
+	{"deliver a cast before its cause", sim.CausalOrder, []edit{
+		{"layers/causal/causal.go", "l.senders[c.sender].delivered < c.count", "l.senders[c.sender].delivered < 0"},
+	}},
 	{"ignore the window", sim.BoundedBuffers, []edit{
 		{"layers/vsync/multicast.go", " && e.me.logCost < window", ""},
 	}},

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/causal"
 	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/sim"
@@ -24,6 +25,11 @@ var modes = map[string]func() stack.Layer{"atomic": propagation.Atomic, "besteff
 
 func fifoStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 	below := []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), m.CastTap()}
+	return append(below, above...)
+}
+
+func causalStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
+	below := []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), causal.New(), m.CausalTap()}
 	return append(below, above...)
 }
 

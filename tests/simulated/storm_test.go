@@ -40,6 +40,7 @@ func weather(cfg sim.Config, durable bool) (*sim.Group, error) {
 		w = &registerLoad{mode: "besteffort", below: below}
 	default:
 		talk := &talkLoad{below: below, ordered: n < 18 || durable, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
+		talk.causal = !talk.ordered && cfg.Seed%2 == 0
 		if w = talk; r.IntN(6) == 0 {
 			talk.stalls, duration = 1+r.IntN(3), duration+15*time.Second // long enough to be excluded for it
 		}
@@ -175,23 +176,26 @@ func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {
 }
 
 type talkLoad struct {
-	below          order
-	ordered, heavy bool
-	ballast        int
-	g              *sim.Group
-	talkers        map[*sim.Member]*talker
-	budget         int // of heavy bytes
-	stalls         int // how many more applications may stop taking messages in
+	below                  order
+	ordered, causal, heavy bool
+	ballast                int
+	g                      *sim.Group
+	talkers                map[*sim.Member]*talker
+	budget                 int // of heavy bytes
+	stalls                 int // how many more applications may stop taking messages in
 }
 
 func (w *talkLoad) String() string {
-	return fmt.Sprintf("messages, ordered %v, heavy %v, state of %d bytes", w.ordered, w.heavy, w.ballast)
+	return fmt.Sprintf("messages, ordered %v, causal %v, heavy %v, state of %d bytes", w.ordered, w.causal, w.heavy, w.ballast)
 }
 
 func (w *talkLoad) declare(m *sim.Member) []stack.Layer {
 	w.talkers[m] = &talker{ordered: w.ordered, ballast: w.ballast}
 	if w.ordered {
 		return w.below(m, w.talkers[m])
+	}
+	if w.causal {
+		return causalStack(m, w.talkers[m])
 	}
 	return fifoStack(m, w.talkers[m])
 }

@@ -45,6 +45,7 @@ var rarePaths = []string{
 	"vsync: some members cannot reach each other; dropping as few as will do",
 	"vsync: FORCE: going on without the members that are out of reach",
 	"statetransfer: the donor has gone; asking another",
+	"causal: a cast waits for its cause",
 	"sequencer: dropped a duplicate",
 	"sequencer: dropped a batch that came too early",
 }

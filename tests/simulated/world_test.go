@@ -16,7 +16,8 @@ import (
 )
 
 // A world is the stage of one scenario: a checked group of register replicas,
-// or of talkers: over the order with mode "talk", and over vsync with "fifo".
+// or of talkers: over the order with mode "talk", and over vsync with "fifo"
+// or "causal".
 type world struct {
 	*sim.Group
 	t       *testing.T
@@ -58,6 +59,10 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 	var above []stack.Layer
 	if w.extra != nil {
 		above = w.extra(name)
+	}
+	if w.mode == "causal" {
+		w.talkers[name] = &talker{}
+		return causalStack(m, w.talkers[name])
 	}
 	if w.mode == "fifo" {
 		w.talkers[name] = &talker{}

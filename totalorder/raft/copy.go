@@ -150,6 +150,7 @@ func (l *layer) onChunk(from *peer, msg stack.Message) {
 		return
 	}
 	c.idle = 0
+	stack.Up(l.port, view.Transfer{From: from.addr.String(), Bytes: c.own.Bytes + int64(msg.Len()), Total: c.offered.Bytes, Done: last})
 	l.writeChunk(&c.own, msg.Bytes(), last, func() {
 		switch c.written++; {
 		case l.copying != c:
@@ -210,6 +211,7 @@ func (l *layer) installCopy() {
 func (l *layer) abandonCopy() {
 	if c := l.copying; c != nil {
 		l.removeFile(c.own.File)
+		stack.Up(l.port, view.Transfer{Done: true})
 		l.copying = nil
 		l.review.Schedule()
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
 )
 
 const (
@@ -51,6 +52,7 @@ func (l *layer) loadChunks(d *loading) {
 				l.port.Fail(&layers.DamagedError{Place: l.disk.place, Detail: fmt.Sprintf("snapshot %d is not the one that the log names", d.stored.File)})
 				return
 			}
+			stack.Up(l.port, view.Transfer{Bytes: d.seen.Bytes, Total: d.stored.Bytes, Done: last})
 			stack.Up(l.port, totalorder.Restore{Position: d.stored.Position, Data: data, First: d.seen.Chunks == 1, Last: last})
 			if l.loadChunks(d); last {
 				stack.EchoUp(l.port, loaded{d})
@@ -74,7 +76,7 @@ func (l *layer) onLoaded(e loaded) {
 // deliver takes the application a step further through the committed entries.
 func (l *layer) deliver() {
 	s := &l.session
-	if s.ledger == nil || l.holding {
+	if s.ledger == nil || l.holds.On() {
 		return
 	}
 	from := s.at()
@@ -120,6 +122,7 @@ func (l *layer) deliverEntry(e *pb.Entry) error {
 		return nil
 	}
 	b.Deliver(l.port, g.Position)
+	l.metrics.deliveries.Add(b.Count)
 	*sent, g.Position = *sent+b.Count, g.Position+b.Count
 	if b.Sender == l.self.ID {
 		s.outbox.Retire()

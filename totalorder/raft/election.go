@@ -72,6 +72,7 @@ func (l *layer) noteLeader() {
 		return
 	}
 	l.campaigner.Stop()
+	l.metrics.terms.Add(1)
 	if s.RaftState == etcd.StateLeader {
 		l.port.Log().Debug("elected", "term", term)
 		l.lead = newLeadership(l.ticks)

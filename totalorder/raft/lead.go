@@ -79,6 +79,7 @@ func (d *leadership) reportOf(s *server) report {
 func (l *layer) tickLeadership() {
 	d := l.lead
 	l.shareStanding(true)
+	l.shareLags()
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= sightingTicks })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })

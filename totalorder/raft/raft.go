@@ -80,8 +80,8 @@ type layer struct {
 	told      standing // to the leader
 	reporter  membership.Reporter
 	congested bool
-	holding   bool
-	heldTicks int
+	holds     membership.Holds
+	metrics   metrics
 
 	leaving  bool
 	leftAt   int // in ticks
@@ -129,6 +129,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	p.OnStart(func() error { timer.Every(membership.Tick); return nil })
 	p.OnStop(func() { l.saving.close() })
 	l.attachDisk(p)
+	l.measure(p)
 	stack.OnUp(p, func(e layers.Bound) {
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
 		if l.self.Name == "" {
@@ -214,8 +215,8 @@ func (l *layer) onTick() {
 	l.ticks++
 	l.disk.tick()
 	l.review.Schedule()
-	if l.holding {
-		l.heldTicks++
+	if l.holds.On() {
+		l.holds.Ticks++
 	}
 	if !l.begun {
 		return

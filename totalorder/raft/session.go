@@ -6,6 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -96,7 +97,8 @@ func (l *layer) renew(later *roster) {
 	if !l.leaving && later.find(l.identity) != nil {
 		l.port.Log().Warn("excluded from the view; will rejoin", "view", later.view())
 	}
-	l.holding, l.heldTicks = false, 0
+	l.holds = membership.Holds{}
+	l.metrics.Exclusions.Add(1)
 	l.backoff.Excluded(l.ticks)
 	stack.Up(l.port, view.Excluded{View: later.view()})
 	l.checkWindow()
@@ -107,6 +109,7 @@ func (l *layer) renew(later *roster) {
 func (l *layer) install(v view.View) {
 	s := &l.session
 	s.view = v
+	l.metrics.Views.Add(1)
 	l.port.Log().Debug("installed", "view", v, "joiners", len(v.Joiners), "group", v.Group)
 	stack.Up(l.port, view.Installed{View: v, Self: l.self})
 	waiting := s.early

@@ -123,6 +123,7 @@ func (l *layer) abandonSaving() {
 func (l *layer) replaceSnapshot(s snapshot, erase layers.Span, then func()) {
 	old := l.head.Snapshot
 	l.head.Snapshot = s
+	l.metrics.snapshots.Add(1)
 	lent := l.lending.keep(old, l.ticks)
 	l.commitHead(layers.Commit{Erase: []layers.Span{erase}}, func() {
 		if lent {
@@ -144,6 +145,9 @@ func (l *layer) trimLog() {
 	if l.lead != nil {
 		for id, f := range l.followers() {
 			needs := max(f.Match, f.PendingSnapshot, l.lending.copied(id))
+			if s := l.roster.find(id); s != nil && s.CaughtUp {
+				needs = min(needs, max(l.lead.reportOf(s).Delivered, l.log.base.Index)) // or the window could not be measured
+			}
 			if needs >= l.log.base.Index && l.roster.find(id) != nil && l.catchingUp(id) {
 				upTo = min(upTo, needs)
 			}

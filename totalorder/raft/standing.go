@@ -40,14 +40,12 @@ type wishes struct {
 	Forget   identity
 }
 
-func (l *layer) stuck() bool { return l.heldTicks >= stuckTicks || l.disk.stalled() }
+func (l *layer) stuck() bool { return l.holds.Ticks >= stuckTicks || l.disk.stalled() }
 
 func (l *layer) onHold(h layers.Hold) {
-	if l.holding = h.On; !h.On {
-		l.heldTicks = 0
-		l.deliverer.Schedule()
-		l.review.Schedule()
-	}
+	l.holds.Update(h)
+	l.deliverer.Schedule()
+	l.review.Schedule()
 }
 
 // obstacle says why the process does not ask to enter the view, or returns "". It

@@ -22,6 +22,7 @@ const (
 	kindWant                                          // a file and an index
 	kindChunk                                         // a file, an index and the data
 	kindForce
+	kindLags // []lag
 )
 
 func (l *layer) post(addr netip.AddrPort, msg stack.Message) {
@@ -73,6 +74,8 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		l.onWant(from, msg)
 	case kindChunk:
 		l.onChunk(from, msg)
+	case kindLags:
+		l.onLags(from, msg)
 	case kindForce:
 		l.onForceRequest()
 	}

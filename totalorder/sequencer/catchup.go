@@ -67,7 +67,7 @@ func (l *layer) pace() {
 	}
 	if full := c.cost > queueBase+c.received; full != c.holding {
 		c.holding = full
-		stack.Down(l.port, layers.Hold{On: full})
+		stack.Down(l.port, layers.Hold{On: full, By: "sequencer"})
 	}
 }
 
@@ -109,7 +109,7 @@ func (l *layer) onRestored(e totalorder.Restored) {
 	}
 	c.restored = true
 	if c.holding {
-		stack.Down(l.port, layers.Hold{})
+		stack.Down(l.port, layers.Hold{By: "sequencer"})
 	}
 	l.replayer.Schedule()
 }

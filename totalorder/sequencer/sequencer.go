@@ -41,8 +41,9 @@ type layer struct {
 	self     view.ID
 	view     view.View // zero while outside
 
-	delivered tally
-	ordered   tally // on the leader: with the batches that are cast and not yet delivered
+	deliveries *stack.Counter
+	delivered  tally
+	ordered    tally // on the leader: with the batches that are cast and not yet delivered
 
 	sending
 	catchUp *catchUp // nil unless the process waits for its state
@@ -62,6 +63,7 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port, l.replayer, l.sender = p, p.NewTask(l.replay), p.NewTask(l.send)
+	l.deliveries = batch.NewDeliveries(p)
 	p.Bound("bytes of own broadcasts", batch.MaxCost, l.outbox.Cost)
 	stack.OnDown(p, l.onBroadcast)
 	stack.OnUp(p, l.onReceive)
@@ -148,6 +150,7 @@ func (l *layer) deliver(b *placed) {
 	}
 	l.delivered.count(b)
 	b.Deliver(l.port, b.position)
+	l.deliveries.Add(b.Count)
 	if b.Sender == l.self {
 		l.retire()
 	}

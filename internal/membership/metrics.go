@@ -1,0 +1,57 @@
+package membership
+
+import (
+	"slices"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// LagTicks is how often a process tells the others who is behind, if that has changed.
+const LagTicks = 5
+
+// Metrics are those of any layer that provides views.
+type Metrics struct {
+	Views, Exclusions *stack.Counter
+}
+
+// Measure describes them, from the current view and each process's lag in bytes.
+func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view.ID) int) Metrics {
+	p.Gauge("serving", "1 if this process is a member with a quorum in reach.", func() float64 {
+		if r.State() == view.Serving {
+			return 1
+		}
+		return 0
+	})
+	p.Gauge("view_number", "The number of the current view, or 0.", func() float64 { return float64(current().Number) })
+	p.Gauge("view_members", "Members of the current view.", func() float64 { return float64(len(current().Members)) })
+	p.Gauge("view_joiners", "Processes of the current view that are still catching up.", func() float64 { return float64(len(current().Joiners)) })
+	p.Gauges("member_lag_bytes", "What the group has sent and a member has not taken in, up to a second ago. The largest is holding the group back.",
+		"member", func(report func(string, float64)) {
+			for _, m := range current().All() {
+				report(m.Name, float64(lag(m.ID)))
+			}
+		})
+	return Metrics{
+		Views:      p.NewCounter("views_total", "Views that this process has installed."),
+		Exclusions: p.NewCounter("exclusions_total", "Times that the group has gone on without this process."),
+	}
+}
+
+// Holds follows the layers that hold the senders back.
+type Holds struct {
+	by    []string
+	Ticks int // for which they have, with no word of progress
+}
+
+// Update takes in a layer's word.
+func (h *Holds) Update(e layers.Hold) {
+	h.by, h.Ticks = slices.DeleteFunc(h.by, func(by string) bool { return by == e.By }), 0
+	if e.On {
+		h.by = append(h.by, e.By)
+	}
+}
+
+// On reports whether any layer holds the senders back.
+func (h *Holds) On() bool { return len(h.by) > 0 }

@@ -1,0 +1,72 @@
+package stack
+
+import (
+	"context"
+	"slices"
+)
+
+// A Report is what a stack's layers measure, bottom first, between two handlers.
+type Report []LayerReport
+
+// A LayerReport is one layer's part of a [Report].
+type LayerReport struct {
+	Name string
+	// Up and Down count the events that the layer has sent each way.
+	Up, Down uint64
+	// Inbox is how many posted functions wait for it.
+	Inbox   int
+	Buffers []Level
+	Metrics []Metric
+}
+
+// A Level is how full one of the buffers of [Port.Bound] is.
+type Level struct {
+	Name        string
+	Size, Limit int
+}
+
+// Report reads all layers' metrics. It waits its turn like any posted function, so
+// it also shows that the stack is running and not stuck.
+func (s *Stack) Report(ctx context.Context) (Report, error) {
+	answer, p := make(chan Report, 1), s.bottom()
+	if err := p.Post(ctx, func() { answer <- s.report() }); err != nil {
+		return nil, err
+	}
+	select {
+	case r := <-answer:
+		return r, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-s.stopping:
+		return nil, p.Err()
+	}
+}
+
+// Report is [Stack.Report], between turns.
+func (d *Driver) Report() Report { return d.s.report() }
+
+func (s *Stack) report() (r Report) {
+	for _, p := range s.ports[1:s.top().index] {
+		s.running = &callback{port: p, what: "a metric"}
+		l := LayerReport{Name: p.name, Up: p.out[up].sent, Down: p.out[down].sent, Inbox: len(p.inbox)}
+		for _, b := range p.buffers {
+			l.Buffers = append(l.Buffers, Level{b.Name, b.Size(), b.Limit})
+		}
+		for _, m := range p.metrics {
+			m.Samples = m.read()
+			l.Metrics = append(l.Metrics, m.Metric)
+		}
+		r = append(r, l)
+	}
+	return r
+}
+
+// Samples returns those of the lowest layer that has a metric of that name.
+func (r Report) Samples(name string) []Sample {
+	for _, l := range r {
+		if i := slices.IndexFunc(l.Metrics, func(m Metric) bool { return m.Name == name }); i >= 0 {
+			return l.Metrics[i].Samples
+		}
+	}
+	return nil
+}
