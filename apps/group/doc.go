@@ -1,0 +1,42 @@
+// Package group is the plain way to use Pilha: join a group, send to it, and
+// receive its messages and views; or have it replicate a state machine.
+//
+//	g, err := group.Join(ctx, group.Total(group.Config{Seeds: seeds}))
+//	err = g.Broadcast(ctx, []byte("hello"))
+//	e, err := g.Receive(ctx)
+//
+// # Stacks
+//
+// The stack decides what order means. Each function returns a plain slice of layers,
+// bottom first, into which others can be inserted.
+//
+//	FIFO      each sender's broadcasts arrive in the order sent
+//	Causal    and after all that their sender had received
+//	Total     and all members receive all of them in one order
+//	Durable   and a state machine survives any crash, on disk
+//
+// On all four, a broadcast arrives at most once, and what any member receives, all
+// who stay in the group receive, in the same view.
+//
+// # Flow control
+//
+// A member that receives slowly slows the senders, itself included, and loses
+// nothing. One that takes nothing for ten seconds while 8 MiB wait is excluded, so
+// every member must keep calling [Group.Receive]. So is one that is cut off. It is
+// told by an [Excluded] event, and rejoins by itself.
+package group
+
+import "errors"
+
+// MaxMessage bounds a message or a command, in bytes.
+const MaxMessage = 1 << 20
+
+// Every error of a call that sends wraps one of these.
+var (
+	// ErrLimit means that the message is over [MaxMessage]. It was not sent.
+	ErrLimit = errors.New("limit")
+	// ErrUnavailable means that the message was not sent, and never will be.
+	ErrUnavailable = errors.New("unavailable")
+	// ErrUnknown means that it was sent, and may or may not be delivered.
+	ErrUnknown = errors.New("unknown")
+)

@@ -1,0 +1,146 @@
+package group
+
+import (
+	"errors"
+	"time"
+
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// The senders are held back while more than holdAt bytes wait for the program,
+	// until it is down to releaseAt.
+	holdAt    = 8 << 20
+	releaseAt = holdAt / 2
+	// maxQueued is room for the window that each of the most members may send after that.
+	maxQueued = 4 * layers.MaxBacklog
+	// assureEvery is how often the group is told that a slow program is getting on.
+	assureEvery = time.Second
+)
+
+// Kinds of message, and then of item.
+const (
+	kindBroadcast = iota + 1
+	kindBarrier   // a Broadcast that marks the place of a read
+	kindDirect    // a Send
+	kindCredit    // a Send: then how many bytes the program has taken
+
+	kindView
+	kindExcluded
+	kindStep
+)
+
+// An item is what waits for the program.
+type item struct {
+	kind uint64
+	from *view.Member
+	data []byte
+	own  bool
+	call call // of a Replica's own message
+
+	view *view.View   // of a kindView or a kindExcluded
+	step func() error // of a kindStep
+}
+
+func (i *item) cost() int { return len(i.data) + overhead }
+
+type inbox struct {
+	// Under the lock.
+	items  queue.Queue[item]
+	queued int // cost of those
+	taken  uint64
+
+	// These belong to the stack's goroutine.
+	fresh    []item // of this turn
+	pacer    *stack.Task
+	assurer  *stack.Timer
+	holding  bool
+	assured  uint64         // taken, when the group was last told
+	caughtUp *view.CaughtUp // held back until the program has
+}
+
+func (e *endpoint) attachInbox(p *stack.Port) {
+	e.pacer, e.assurer = p.NewTask(e.pace), p.NewTimer(e.assure)
+	p.Bound("bytes that wait for the program", maxQueued, func() int {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		return e.queued
+	})
+	// A member that was excluded for being stuck would only be so again.
+	stack.OnDown(p, func(c view.CaughtUp) {
+		e.caughtUp = &c
+		e.pacer.Schedule()
+	})
+}
+
+// arrive takes an item, which the program sees at the end of the turn.
+func (e *endpoint) arrive(i item) {
+	e.fresh = append(e.fresh, i)
+	e.pacer.Schedule()
+}
+
+// publish hands the turn's items over. The lock is held.
+func (e *endpoint) publish() {
+	for _, i := range e.fresh {
+		if i.own {
+			e.life.delivered++
+			if e.life.calls.Len() > 0 {
+				i.call = e.life.calls.Pop()
+			}
+		}
+		e.items.Push(i)
+		e.queued += i.cost()
+	}
+	clear(e.fresh)
+	e.fresh = e.fresh[:0]
+}
+
+func (e *endpoint) pace() {
+	var queued int
+	var leaving bool
+	e.change(func() {
+		e.publish()
+		queued, leaving = e.queued, e.leaving
+	})
+	if e.shuttingDown {
+		e.sender.Schedule()
+	}
+	if queued > maxQueued {
+		e.port.Fail(errors.New("too many messages wait for the program"))
+	}
+	if hold := !leaving && (queued > holdAt || e.holding && queued > releaseAt); hold != e.holding {
+		e.holding = hold
+		stack.Down(e.port, layers.Hold{On: hold, By: "group"})
+		if e.sender.Schedule(); hold {
+			e.assurer.Every(assureEvery)
+		}
+	}
+	if e.caughtUp != nil && queued <= releaseAt {
+		stack.Down(e.port, *e.caughtUp)
+		e.caughtUp = nil
+	}
+}
+
+func (e *endpoint) assure() {
+	e.mu.Lock()
+	taken := e.taken
+	e.mu.Unlock()
+	if !e.holding {
+		e.assurer.Stop()
+	} else if taken != e.assured {
+		e.assured = taken
+		stack.Down(e.port, layers.Hold{On: true, By: "group"})
+	}
+}
+
+// take removes the oldest item, with the lock held. It reports whether the pacer
+// must be told.
+func (e *endpoint) take() (i item, relieved bool) {
+	i, before := e.items.Pop(), e.queued
+	e.queued -= i.cost()
+	e.taken++
+	return i, before > releaseAt && e.queued <= releaseAt
+}

@@ -1,0 +1,259 @@
+package group
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync/atomic"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A Machine is a state of one's own, with results of type R. One goroutine calls
+// its methods, one at a time, so it needs no lock if it is otherwise touched only
+// in [Replica.Read].
+//
+// Those methods may call [Replica.Close], but nothing else that waits for this
+// replica, which would last until its context ends.
+type Machine[R any] interface {
+	// Apply carries out a command, which it may keep but not change. The same
+	// commands must lead to the same state on every replica: no clock, no
+	// randomness, no order of a map.
+	Apply(command []byte) R
+	// Snapshot writes the whole state. Commands wait meanwhile, and what it writes is
+	// held in memory. An error stops the replica.
+	Snapshot(w io.Writer) error
+	// Restore replaces the whole state by one that Snapshot has written. An error
+	// stops the replica.
+	Restore(r io.Reader) error
+}
+
+// A Replica keeps one copy of a [Machine] in step with the others. Its methods are
+// safe for concurrent use.
+type Replica[R any] struct {
+	endpoint
+	machine  Machine[R]
+	abruptly atomic.Bool // what waits is not to be applied
+	done     chan struct{}
+	pieces   net.Buffers // of a snapshot on its way in; it belongs to the stack's goroutine
+}
+
+// Replicate starts a replica of m, which must be in its initial state, on a stack
+// with total order. It returns once m has caught up with the group, as [Join] does.
+func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
+	r := &Replica[R]{machine: m, done: make(chan struct{})}
+	if err := r.start(ctx, layers, replicator[R]{r}); err != nil {
+		return nil, err
+	}
+	for {
+		// A member that has just joined may be excluded again, and then joins again.
+		switch err := r.Read(ctx, func() {}); {
+		case err == nil:
+			return r, nil
+		case ctx.Err() != nil, r.port.Err() != nil, !errors.Is(err, errExcluded):
+			if failure := r.Close(); failure != nil {
+				return nil, failure
+			}
+			return nil, fmt.Errorf("joined, but not caught up: %w", err)
+		}
+	}
+}
+
+// A call is a command or a read that waits for its place in the order.
+type call interface {
+	fail(error)
+}
+
+// A Call is a command under way.
+type Call[R any] struct {
+	done   chan struct{}
+	result R
+	err    error
+
+	read    func()
+	claimed atomic.Bool // by the machine's goroutine for read, or by a caller who gives up
+}
+
+func (c *Call[R]) fail(err error) {
+	c.err = err
+	close(c.done)
+}
+
+// Wait returns what [Machine.Apply] has returned on this replica. If ctx ends first,
+// the error wraps [ErrUnknown].
+func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
+	select {
+	case <-c.done:
+	case <-ctx.Done():
+	}
+	select {
+	case <-c.done:
+		return c.result, c.err
+	default:
+		return result, unknown(context.Cause(ctx))
+	}
+}
+
+// Do has every replica apply a copy of command, and returns this one's result.
+func (r *Replica[R]) Do(ctx context.Context, command []byte) (R, error) {
+	return r.Go(ctx, command).Wait(ctx)
+}
+
+// Go is [Replica.Do] without the wait. It blocks only while the group cannot keep
+// up, or the process is rejoining. Commands are applied in the order started.
+func (r *Replica[R]) Go(ctx context.Context, command []byte) *Call[R] {
+	return r.begin(ctx, &Call[R]{}, outgoing{kind: kindBroadcast, data: command})
+}
+
+// Read runs fn, between two commands, once this replica has applied all that any
+// replica had applied when Read was called. After an error, fn has not run and never will.
+func (r *Replica[R]) Read(ctx context.Context, fn func()) error {
+	c := r.begin(ctx, &Call[R]{read: fn}, outgoing{kind: kindBarrier})
+	_, err := c.Wait(ctx)
+	if err != nil && !c.claimed.CompareAndSwap(false, true) {
+		<-c.done // fn has begun
+		return nil
+	}
+	if lost := (*undecided)(nil); errors.As(err, &lost) {
+		return fmt.Errorf("%w: not read: %w", ErrUnavailable, lost.cause)
+	}
+	return err
+}
+
+func (r *Replica[R]) begin(ctx context.Context, c *Call[R], m outgoing) *Call[R] {
+	c.done = make(chan struct{})
+	r.mu.Lock()
+	if err := r.admit(ctx, len(m.data), nil); err != nil {
+		r.mu.Unlock()
+		c.fail(err)
+		return c
+	}
+	first := r.stage(m)
+	r.life.calls.Push(c)
+	r.mu.Unlock()
+	r.tell(first, r.sender)
+	return c
+}
+
+// Leave finishes the commands that have been started, and leaves the group. The
+// machine is then no longer used. If ctx ends first, it does as [Replica.Close].
+func (r *Replica[R]) Leave(ctx context.Context) error {
+	err := r.stack.Shutdown(ctx)
+	select {
+	case <-r.done:
+		return err
+	case <-ctx.Done():
+		r.abruptly.Store(true)
+		return errors.Join(err, context.Cause(ctx))
+	}
+}
+
+// Close stops the process at once, which to the others is a crash. It does not wait
+// for a method of the machine that is running. It returns the failure that had
+// stopped the process before, if any.
+func (r *Replica[R]) Close() error {
+	r.abruptly.Store(true)
+	return r.stack.Close()
+}
+
+// run is the machine's goroutine.
+func (r *Replica[R]) run() {
+	defer close(r.done)
+	for {
+		r.mu.Lock()
+		if r.await(context.Background(), func() bool { return r.items.Len() > 0 }) != nil {
+			r.mu.Unlock()
+			return
+		}
+		i, relieved := r.take()
+		r.mu.Unlock()
+		r.tell(relieved, r.pacer)
+		r.apply(&i)
+	}
+}
+
+func (r *Replica[R]) apply(i *item) {
+	c, _ := i.call.(*Call[R])
+	switch {
+	case r.abruptly.Load():
+		if c != nil {
+			c.fail(unknown(stack.ErrStopped))
+		}
+		return
+	case i.kind == kindStep:
+		if err := i.step(); err != nil {
+			r.abruptly.Store(true)
+			_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // unless it has stopped
+		}
+	case i.kind == kindBroadcast:
+		if result := r.machine.Apply(i.data); c != nil {
+			c.result = result
+		}
+	case c != nil && c.claimed.CompareAndSwap(false, true):
+		c.read()
+	}
+	if c != nil {
+		close(c.done)
+	}
+}
+
+// replicator is a Replica as a layer.
+type replicator[R any] struct{ *Replica[R] }
+
+func (replicator[R]) Spec() stack.Spec {
+	return stack.Spec{Name: "replica", Needs: []stack.Guarantee{totalorder.Order, layers.Views}}
+}
+
+func (r replicator[R]) Attach(p *stack.Port) error {
+	if r.machine == nil {
+		return errors.New("the machine is nil")
+	}
+	r.attach(p, func() { r.pieces = nil })
+	p.OnStart(func() error { go r.run(); return nil })
+	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })
+	stack.OnUp(p, func(d totalorder.Deliver) {
+		own := d.From == r.self.ID
+		if kind, _ := d.Msg.Pop(); kind == kindBroadcast || kind == kindBarrier && own {
+			r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: own})
+		}
+	})
+	stack.OnUp(p, r.onRestore)
+	stack.OnDown(p, r.onSnapshot)
+	return nil
+}
+
+func (r replicator[R]) onRestore(e totalorder.Restore) {
+	if e.First {
+		r.pieces = nil
+	}
+	if r.pieces = append(r.pieces, e.Data); !e.Last {
+		return
+	}
+	state := r.pieces
+	r.pieces = nil
+	r.arrive(item{kind: kindStep, step: func() error {
+		if err := r.machine.Restore(&state); err != nil {
+			return fmt.Errorf("restoring the machine: %w", err)
+		}
+		return nil
+	}})
+}
+
+// onSnapshot holds the event back until the machine has come to its place.
+func (r replicator[R]) onSnapshot(s totalorder.Snapshot) {
+	r.arrive(item{kind: kindStep, step: func() error {
+		var state bytes.Buffer
+		if err := r.machine.Snapshot(&state); err != nil {
+			return fmt.Errorf("taking a snapshot of the machine: %w", err)
+		}
+		s.State, s.Size = &state, int64(state.Len())
+		_ = r.port.Post(context.Background(), func() { stack.Down(r.port, s) }) // unless it has stopped
+		return nil
+	}})
+}

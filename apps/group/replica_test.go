@@ -1,0 +1,159 @@
+package group_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/group"
+	"github.com/pilha-go/pilha/stack"
+)
+
+// A journal keeps the first byte of every command, and returns how many it has.
+type journal struct {
+	kept    []byte
+	applied func()
+	broken  error
+}
+
+func (j *journal) Apply(command []byte) int {
+	if j.kept = append(j.kept, command[0]); j.applied != nil {
+		j.applied()
+	}
+	return len(j.kept)
+}
+
+func (j *journal) Snapshot(w io.Writer) error {
+	_, err := w.Write(j.kept)
+	return err
+}
+
+func (j *journal) Restore(r io.Reader) (err error) {
+	j.kept, err = io.ReadAll(r)
+	return errors.Join(err, j.broken)
+}
+
+type replica struct {
+	*group.Replica[int]
+	*journal
+}
+
+func (s *site) replicate(name string) replica {
+	j := &journal{}
+	r, err := group.Replicate(patient(s.t), j, s.stack(name))
+	require.NoError(s.t, err)
+	s.t.Cleanup(func() { _ = r.Close() })
+	s.seeds = append(s.seeds, r.Self().Addr.String())
+	return replica{r, j}
+}
+
+func (s *site) contents(r replica) (kept []byte) {
+	require.NoError(s.t, r.Read(patient(s.t), func() { kept = bytes.Clone(r.kept) }))
+	return kept
+}
+
+func TestEachCallerGetsItsOwnResultWhileOthersJoin(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		a, b, ctx := s.replicate("a"), s.replicate("b"), patient(s.t)
+		require.NoError(s.t, a.Read(ctx, func() { a.applied = func() { time.Sleep(50 * time.Microsecond) } })) // so that it lags
+		var work sync.WaitGroup
+		places := make([][]int, 2)
+		for i, r := range []replica{a, b} {
+			work.Go(func() {
+				command := append([]byte{byte(i)}, make([]byte, 4000)...) // enough for several snapshots
+				var calls []*group.Call[int]
+				for range 1000 {
+					calls = append(calls, r.Go(ctx, command))
+				}
+				for _, c := range calls {
+					place, err := c.Wait(ctx)
+					assert.NoError(s.t, err)
+					places[i] = append(places[i], place)
+				}
+			})
+		}
+		c := s.replicate("c")
+		work.Wait()
+		kept := s.contents(c)
+		require.Len(s.t, kept, 2000)
+		for i := range places {
+			assert.IsIncreasing(s.t, places[i])
+			for _, place := range places[i] {
+				require.EqualValues(s.t, i, kept[place-1])
+			}
+		}
+		assert.Equal(s.t, kept, s.contents(a))
+	})
+}
+
+func TestADurableMachineComesBackAfterACrash(t *testing.T) {
+	each(t, []string{"durable"}, func(s *site) {
+		for round := range 3 {
+			s.seeds = nil
+			r := s.replicate("a")
+			assert.Len(s.t, r.kept, 3*round, "it has caught up by the time that Replicate returns")
+			for range 3 {
+				_, err := r.Do(patient(s.t), make([]byte, 500<<10))
+				require.NoError(s.t, err)
+			}
+			require.NoError(s.t, r.Close())
+		}
+	})
+}
+
+func TestAMachineThatCallsBackDoesNotDeadlock(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		r, ctx := s.replicate("a"), patient(s.t)
+		var second *group.Call[int]
+		require.NoError(s.t, r.Read(ctx, func() {
+			r.applied = func() {
+				brief, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+				defer cancel()
+				assert.ErrorIs(s.t, r.Read(brief, func() { assert.Fail(s.t, "it was given up") }), group.ErrUnavailable)
+				second = r.Go(ctx, []byte{2})
+				assert.NoError(s.t, r.Close())
+			}
+		}))
+		n, err := r.Do(ctx, []byte{1})
+		require.NoError(s.t, err)
+		assert.Equal(s.t, 1, n)
+		_, err = second.Wait(ctx)
+		assert.ErrorIs(s.t, err, group.ErrUnknown)
+		assert.ErrorIs(s.t, err, stack.ErrStopped)
+	})
+}
+
+func TestLeaveFinishesWhatWasStarted(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		s.replicate("a")
+		s.replicate("b")
+		r, ctx := s.replicate("c"), patient(s.t)
+		var last *group.Call[int]
+		for range 500 {
+			last = r.Go(ctx, []byte{1})
+		}
+		require.NoError(s.t, r.Leave(ctx))
+		n, err := last.Wait(ctx)
+		require.NoError(s.t, err)
+		assert.Equal(s.t, []int{500, 500}, []int{n, len(r.kept)})
+	})
+}
+
+func TestReplicateSaysWhatIsWrong(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		s.replicate("a")
+		broken := errors.New("unreadable")
+		_, err := group.Replicate(patient(s.t), &journal{broken: broken}, s.stack("b"))
+		require.ErrorIs(s.t, err, broken)
+		s.kind = "fifo"
+		_, err = group.Replicate(patient(s.t), &journal{}, s.stack("c"))
+		assert.ErrorContains(s.t, err, "replica needs total order below it")
+	})
+}
