@@ -25,8 +25,10 @@ func rank(pkg string) int {
 		return 2
 	case pkg == "totalorder/ordertest", pkg == "apps/group":
 		return 6 // they declare stacks
+	case pkg == "internal/monitor":
+		return 6 // it shows what apps/control knows
 	case pkg == "internal/server":
-		return 6 // it declares nothing, but configures layers for those who do
+		return 7 // it declares nothing, but configures layers for those who do
 	case top == "internal":
 		return 3
 	case top == "layers" || top == "totalorder":
@@ -34,7 +36,7 @@ func rank(pkg string) int {
 	case top == "apps":
 		return 5
 	}
-	return 7
+	return 8
 }
 
 func imports(t *testing.T) map[string][]string {
@@ -56,7 +58,7 @@ func TestImportsRunOneWay(t *testing.T) {
 		for _, path := range paths {
 			used, ours := strings.CutPrefix(path, module)
 			switch from, to := rank(pkg), rank(used); {
-			case !ours || from == 7 || from == 3 && to == 3:
+			case !ours || from == 8 || from == 3 && to == 3:
 			case from == 5:
 				assert.Less(t, to, 4, "%s knows its neighbours only through events, but imports %s", pkg, used)
 			default:
@@ -74,5 +76,12 @@ func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
 				assert.NotContains(t, paths, banned, pkg)
 			}
 		}
+	}
+}
+
+func TestOnlyTheServersImportPrometheus(t *testing.T) {
+	for pkg, paths := range imports(t) {
+		uses := slices.ContainsFunc(paths, func(p string) bool { return strings.Contains(p, "prometheus") })
+		assert.Equal(t, pkg == "internal/monitor", uses, pkg)
 	}
 }

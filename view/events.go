@@ -55,10 +55,9 @@ type Status struct {
 	// or zero. The two will not merge.
 	Rival GroupID
 	// Voters is how many servers have a vote in a group that keeps its state on
-	// disk, and Absent names the others that are in no view or out of reach, with
-	// commas between.
+	// disk, and Absent names the others that are in no view or out of reach.
 	Voters int
-	Absent string
+	Absent []string
 }
 
 // Transfer travels up as the group's state comes in, for an operator to follow.

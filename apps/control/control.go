@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -29,6 +30,15 @@ type Status struct {
 	Transfer view.Transfer
 }
 
+// maxChanges bounds the views that a panel remembers.
+const maxChanges = 12
+
+// A Change is a view, and when this process installed it.
+type Change struct {
+	At   time.Time
+	View view.View
+}
+
 // A Panel is the layer. Its methods are safe for concurrent use, except Spec
 // and Attach, which are for the stack.
 type Panel struct {
@@ -42,6 +52,7 @@ type Panel struct {
 
 	mu      sync.Mutex
 	status  Status
+	changes []Change
 	changed chan struct{}
 }
 
@@ -67,7 +78,9 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Installed) {
-		c.update(func(s *Status) { s.View = e.View })
+		c.update(func(s *Status) {
+			s.View, c.changes = e.View, append(c.changes[max(0, len(c.changes)+1-maxChanges):], Change{p.Now(), e.View})
+		})
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Excluded) {
@@ -119,6 +132,13 @@ func (c *Panel) Status() Status {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.status
+}
+
+// Views returns the latest few views, oldest first.
+func (c *Panel) Views() []Change {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.changes)
 }
 
 // Await returns the status as soon as ok is true of it. It may miss one that

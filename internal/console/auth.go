@@ -35,6 +35,9 @@ func (g *gate) Handle(ctx context.Context, words []Word, out *Replies) {
 }
 
 func (g *gate) auth(args []Word, out *Replies) {
+	if len(args) == 2 && args[0].Is("DEFAULT") { // the one user that Redis clients know of
+		args = args[1:]
+	}
 	if len(args) != 1 {
 		out.Errorf("syntax: wrong number of arguments; use AUTH password")
 		return

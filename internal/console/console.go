@@ -1,5 +1,6 @@
 // Package console carries a server's command lines and replies: on a terminal,
-// from a script, and on the client port. It knows no command itself.
+// from a script, and on the client port, which also speaks RESP.
+// It knows no command itself.
 package console
 
 import (
@@ -7,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 )
 
 // A Session answers the commands of one console or connection, with one reply
@@ -20,43 +20,6 @@ type Session interface {
 	Flush(ctx context.Context, out *Replies)
 	// Close frees what the session holds, after its last command.
 	Close()
-}
-
-// Replies collects a session's replies.
-type Replies struct {
-	// Terminal is set when a person reads them, and one may span lines.
-	Terminal bool
-
-	buf    []byte
-	failed bool
-	quit   bool
-}
-
-// Text replies with a line.
-func (r *Replies) Text(line string) { r.buf = append(append(r.buf, line...), '\n') }
-
-// Int replies with a number.
-func (r *Replies) Int(n int64) { r.buf = append(strconv.AppendInt(r.buf, n, 10), '\n') }
-
-// Error replies with an error, whose text starts with its code and a colon.
-func (r *Replies) Error(err error) {
-	r.failed = true
-	r.Text("ERR " + err.Error())
-}
-
-// Errorf is Error with a formatted text.
-func (r *Replies) Errorf(format string, args ...any) { r.Error(fmt.Errorf(format, args...)) }
-
-// Quit ends the session after the replies so far.
-func (r *Replies) Quit() { r.quit = true }
-
-func (r *Replies) writeTo(w io.Writer) error {
-	if len(r.buf) == 0 {
-		return nil
-	}
-	_, err := w.Write(r.buf)
-	r.buf = r.buf[:0]
-	return err
 }
 
 // An Outcome says how a run of commands went.
@@ -75,12 +38,30 @@ func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, er
 	return Outcome{out.failed, out.quit}, err
 }
 
-// run asks screen, if there is one, about each line first; its error ends the run.
+// run is given a screen on the client port. It asks that about each line first, and
+// an error ends the run.
 func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Replies, screen func([]Word, bool) error) error {
 	defer s.Close()
-	words := make([]Word, 0, maxWords)
+	words, onPort, first := make([]Word, 0, maxWords), screen != nil, true
 	for !out.quit && ctx.Err() == nil {
-		line, tooLong, ok := lines.next()
+		array := onPort && lines.atArray()
+		if !out.resp && (array || onPort && first && lines.atInlinePing()) {
+			s.Flush(ctx, out)
+			out.resp = true // for good, as Redis answers inline commands too
+		}
+		var ok, tooLong bool
+		if array {
+			var err error
+			if words, ok, err = lines.nextArray(words[:0]); err != nil {
+				s.Flush(ctx, out)
+				out.Error(err)
+				break
+			}
+		} else {
+			var line []byte
+			line, tooLong, ok = lines.next()
+			words = split(words[:0], line)
+		}
 		if !ok || len(out.buf) > maxUnsent {
 			s.Flush(ctx, out)
 			if err := out.writeTo(w); err != nil {
@@ -95,8 +76,7 @@ func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Re
 			}
 			continue
 		}
-		words = split(words[:0], line)
-		if screen != nil {
+		if first = false; onPort && !array {
 			if err := screen(words, tooLong); err != nil {
 				return err
 			}

@@ -84,20 +84,21 @@ func (r *lineReader) fill() error {
 // decode returns in as UTF-8. UTF-16 shows in its byte-order mark or, since a
 // script starts with an ASCII character, in one zero among its first two bytes.
 func decode(in io.Reader) io.Reader {
-	head := make([]byte, 2)
-	n, err := io.ReadFull(in, head)
+	head := make([]byte, firstBuffer) // all that has come, so that the first fill has it together
+	n, err := io.ReadAtLeast(in, head, 2)
+	head = head[:n]
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return bytes.NewReader(head[:n])
+		return bytes.NewReader(head)
 	case err != nil:
 		return failing{err}
 	}
 	in = io.MultiReader(bytes.NewReader(head), in)
 	ascii := func(b byte) bool { return b >= '\t' && b <= '~' }
 	switch {
-	case string(head) == "\xff\xfe", ascii(head[0]) && head[1] == 0:
+	case string(head[:2]) == "\xff\xfe", ascii(head[0]) && head[1] == 0:
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder().Reader(in)
-	case string(head) == "\xfe\xff", head[0] == 0 && ascii(head[1]):
+	case string(head[:2]) == "\xfe\xff", head[0] == 0 && ascii(head[1]):
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder().Reader(in)
 	}
 	return in

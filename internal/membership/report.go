@@ -2,6 +2,7 @@ package membership
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -40,7 +41,8 @@ func (r *Reporter) Report(p *stack.Port, now int, s view.Status) {
 		p.Log().Debug("state", "now", s.State)
 		r.since, r.warned = now, ""
 	}
-	if s != r.status {
+	if was := r.status; s.Name != was.Name || s.Addr != was.Addr || s.State != was.State || s.Reason != was.Reason ||
+		s.Rival != was.Rival || s.Voters != was.Voters || !slices.Equal(s.Absent, was.Absent) {
 		r.status = s
 		stack.Up(p, s)
 	}

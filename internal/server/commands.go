@@ -101,7 +101,7 @@ func (r *replica) status() (string, error) {
 		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
 	if s.Voters != 0 {
-		line += fmt.Sprintf(" voters=%d absent=%s", s.Voters, cmp.Or(s.Absent, "-"))
+		line += fmt.Sprintf(" voters=%d absent=%s", s.Voters, cmp.Or(strings.Join(s.Absent, ","), "-"))
 	}
 	if t := s.Transfer; t.Bytes != 0 {
 		line += fmt.Sprintf(" transfer=%d/%d", t.Bytes, t.Total)

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -55,22 +56,24 @@ func (p *Path) Decode(ctx *kong.DecodeContext) error {
 
 // Flags are those that all servers share.
 type Flags struct {
-	Name         string        `help:"Shown in views and logs. Default: the advertised address."`
-	Bind         string        `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
-	Advertise    string        `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
-	Join         []string      `sep:"none" placeholder:"A,B,..." help:"Any members, by address or DNS name; retried for ever."`
-	Expect       Count         `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
-	Group        string        `default:"pilha" help:"Traffic from a group of another name is refused."`
-	Listen       string        `placeholder:"HOST:PORT" help:"Client port, for the same lines as the console."`
-	Timeout      time.Duration `default:"10s" help:"Every request is answered within this time."`
-	Replicas     Count         `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
-	Data         Path          `placeholder:"DIR" help:"Keep the state on disk, in this directory. Without it, state lives in the members' memory."`
-	KeyFile      string        `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
-	PasswordFile string        `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
-	TLSCert      string        `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
-	TLSKey       string        `name:"tls-key" placeholder:"FILE" help:"Its private key."`
-	Insecure     bool          `help:"Allow --bind beyond loopback without a key, and --listen there without a password."`
-	Verbose      bool          `help:"Log the protocols' steps."`
+	Name         string           `help:"Shown in views and logs. Default: the advertised address."`
+	Bind         string           `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
+	Advertise    string           `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
+	Join         []string         `sep:"none" placeholder:"A,B,..." help:"Any members, by address or DNS name; retried for ever."`
+	Expect       Count            `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
+	Group        string           `default:"pilha" help:"Traffic from a group of another name is refused."`
+	Listen       string           `placeholder:"HOST:PORT" help:"Client port: the console's lines, and RESP for Redis clients."`
+	HTTP         string           `name:"http" placeholder:"HOST:PORT" help:"Status page, /metrics, /healthz and /readyz. Read-only."`
+	Timeout      time.Duration    `default:"10s" help:"Every request is answered within this time."`
+	Replicas     Count            `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
+	Data         Path             `placeholder:"DIR" help:"Keep the state on disk, in this directory. Without it, state lives in the members' memory."`
+	KeyFile      string           `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
+	PasswordFile string           `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
+	TLSCert      string           `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
+	TLSKey       string           `name:"tls-key" placeholder:"FILE" help:"Its private key."`
+	Insecure     bool             `help:"Allow --bind beyond loopback without a key, and --listen there without a password."`
+	Verbose      bool             `help:"Log the protocols' steps."`
+	Version      kong.VersionFlag `env:"-" help:"Print the version, and exit."`
 
 	From  string `placeholder:"HOST:PORT" help:"For backup: the client port of any server that is serving."`
 	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For backup: use TLS, and trust the certificates in this file."`
@@ -82,7 +85,8 @@ type Flags struct {
 // Parse fills in cli, a struct that embeds Flags, from the command line and the
 // environment. On wrong usage it says why and exits.
 func Parse(cli interface{ Check() error }, name, description string) {
-	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"))
+	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"),
+		kong.Vars{"version": fmt.Sprintf("%s %s %s %s/%s", name, version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)})
 	_, err := parser.Parse(os.Args[1:])
 	if err == nil {
 		err = cli.Check()
@@ -106,8 +110,8 @@ func (f *Flags) Check() error {
 	case given && len(f.Join) == 0:
 		// Most likely an unset variable, and going on would found a second group.
 		return errors.New("--join is empty; name a member, or leave the flag out to found a group")
-	case f.Listen != "" && f.Listen == f.Bind && !strings.HasSuffix(f.Bind, ":0"):
-		return errors.New("--listen and --bind need ports of their own")
+	case samePort(f.Listen, f.Bind), samePort(f.HTTP, f.Bind), samePort(f.HTTP, f.Listen):
+		return errors.New("--bind, --listen and --http need ports of their own")
 	case f.Expect > view.MaxMembers:
 		return fmt.Errorf("--expect must be from 1 to %d", view.MaxMembers)
 	case f.Replicas > maxReplicas:
@@ -134,9 +138,12 @@ func (f *Flags) Check() error {
 		return fmt.Errorf("--advertise: %w", err)
 	}
 	return errors.Join(
+		f.checkPort("--http", f.HTTP, true, ""), // it shows no data, and changes nothing
 		f.checkPort("--bind", f.Bind, f.KeyFile != "", "join the group; add --key-file"),
 		f.checkPort("--listen", f.Listen, f.PasswordFile != "", "read and write; add --password-file"))
 }
+
+func samePort(a, b string) bool { return a != "" && a == b && !strings.HasSuffix(a, ":0") }
 
 func (f *Flags) checkCommand() error {
 	switch f.Command {

@@ -192,6 +192,12 @@ func (h *host) replica(i int) *replica {
 	return h.replicas[i]
 }
 
+func (h *host) leaving() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.closed
+}
+
 func (h *host) running() []*replica {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/monitor"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -90,13 +91,19 @@ func run(app App, flags Flags) error {
 	}
 	setLogger(logs, flags.Verbose)
 
-	// The client port comes first: if it is taken, the group never hears of this server.
-	var listener net.Listener
+	// These ports come first: if one is taken, the group never hears of this server.
+	var listener, web net.Listener
 	if flags.Listen != "" {
 		if listener, err = net.Listen("tcp", flags.Listen); err != nil {
 			return fmt.Errorf("cannot open the client port: %w; choose another with --listen", err)
 		}
 		defer func() { _ = listener.Close() }()
+	}
+	if flags.HTTP != "" {
+		if web, err = net.Listen("tcp", flags.HTTP); err != nil {
+			return fmt.Errorf("cannot open the status page's port: %w; choose another with --http", err)
+		}
+		defer func() { _ = web.Close() }()
 	}
 	if err := h.startAll(); err != nil {
 		return err
@@ -108,6 +115,10 @@ func run(app App, flags Flags) error {
 	if listener != nil {
 		slog.Info("listening for clients", "address", listener.Addr())
 		clients.Go(func() { port.Serve(sessions, listener) })
+	}
+	if web != nil {
+		slog.Info("serving the status page", "url", "http://"+web.Addr().String()+"/")
+		clients.Go(func() { monitor.Serve(sessions, web, h.subject()) })
 	}
 	ended := make(chan error, 1)
 	switch input {
@@ -128,6 +139,19 @@ func run(app App, flags Flags) error {
 	endSessions()
 	clients.Wait()
 	return cmp.Or(failure, err)
+}
+
+func (h *host) subject() monitor.Subject {
+	s := monitor.Subject{App: h.app.Name, Version: version(), Leaving: h.leaving}
+	s.Replicas = func() (all []monitor.Replica) {
+		for _, r := range h.running() {
+			if summary, err := r.status(); err == nil {
+				all = append(all, monitor.Replica{Status: r.control.Status(), Views: r.control.Views(), Summary: summary, Report: r.stack.Report})
+			}
+		}
+		return all
+	}
+	return s
 }
 
 func (h *host) verbs() []string {

@@ -41,7 +41,7 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 		}
 	}
 	s.run(ctx, out)
-	if err == nil {
+	if err == nil && !s.host.courtesy(r, words, out) {
 		err = s.command(ctx, r, words, out)
 	}
 	if err != nil {
@@ -77,7 +77,7 @@ func (s *session) inTime(ctx context.Context, request func(context.Context)) {
 // the first that is running.
 func (s *session) route(words []console.Word) (*replica, []console.Word, error) {
 	h := s.host
-	if words[0][0] != '@' {
+	if len(words[0]) == 0 || words[0][0] != '@' {
 		if len(h.names) == 0 {
 			return h.replicas[0], words, nil // never changes, so it needs no lock
 		}

@@ -31,7 +31,7 @@ func (s *storm) slowDisk(m *Member) {
 // whole reports whether the group can lose any one disk: three voters or more,
 // all of them members.
 func (s *storm) whole() bool {
-	return s.Settled() && !slices.ContainsFunc(s.Running(), func(m *Member) bool { return m.Status.Voters < 3 || m.Status.Absent != "" })
+	return s.Settled() && !slices.ContainsFunc(s.Running(), func(m *Member) bool { return m.Status.Voters < 3 || len(m.Status.Absent) > 0 })
 }
 
 func (s *storm) wipe(m *Member) {

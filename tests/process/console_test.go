@@ -107,7 +107,7 @@ func TestWrongUsageExits2(t *testing.T) {
 		"--expect: expected a whole number from 1 up": {"--expect", "0"},
 		"--registers: expected a whole number":        {"--registers", "0x10"},
 		"--join is empty":                             {"--join", ""},
-		"--listen and --bind need ports of their own": {"--listen", "127.0.0.1:7000", "--bind", "127.0.0.1:7000"},
+		"--listen and --http need ports of their own": {"--listen", "127.0.0.1:7000", "--bind", "127.0.0.1:7000"},
 		`--bind: "7946" is not HOST:PORT`:             {"--bind", "7946"},
 		`--join: "a:b" does not end in a port`:        {"--join", "a:b"},
 		"--replicas runs a whole group by itself":     {"--replicas", "3", "--expect", "3"},

@@ -14,7 +14,7 @@ func TestAVoterThatHasStoppedCountsUntilItIsForgotten(t *testing.T) {
 	durably(t, "atomic", "a b c d", 3, func(w *world) {
 		w.Member("d").Leave()
 		w.settle("")
-		assert.Equal(w.t, "d", w.Member("a").Status.Absent)
+		assert.Equal(w.t, words("d"), w.Member("a").Status.Absent)
 		require.ErrorContains(w.t, w.Member("a").Forget("z"), `no server named "z"`)
 		require.NoError(w.t, w.Member("a").Forget("d"))
 		w.Member("c").Crash() // two of four would be no majority

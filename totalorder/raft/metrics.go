@@ -34,6 +34,7 @@ func (l *layer) measure(p *stack.Port) {
 	m.terms = p.NewCounter("leader_changes_total", "Times that this process has learnt of a leader.")
 	m.snapshots = p.NewCounter("snapshots_total", "Snapshots that this process has stored.")
 	p.Gauge("snapshot_bytes", "The size of the stored snapshot.", func() float64 { return float64(l.head.Snapshot.Bytes) })
+	p.Gauge("log_bytes", "The size of the log in memory.", func() float64 { return float64(l.log.costAfter(0)) })
 	p.Gauge("voters", "Servers that have a vote.", func() float64 { return float64(l.roster.voters()) })
 }
 

@@ -123,7 +123,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.driver, l.deliverer = p.NewTask(l.drive), p.NewTask(l.deliver)
 	l.campaigner = p.NewTimer(l.campaign)
 	p.Bound("bytes of own broadcasts", batch.MaxCost, func() int { return l.session.outbox.Cost() })
-	p.Bound("bytes of log beyond the snapshot's size", 3*fullLog, func() int { return l.log.costAfter(0) - int(l.head.Snapshot.Bytes) })
+	p.Bound("bytes of log beyond the snapshot's size", 3*fullLog, func() int { return max(0, l.log.costAfter(0)-int(l.head.Snapshot.Bytes)) })
 	p.Bound("peers", maxPeers, func() int { return len(l.peers) })
 	timer := p.NewTimer(l.onTick)
 	p.OnStart(func() error { timer.Every(membership.Tick); return nil })

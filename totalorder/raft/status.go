@@ -29,9 +29,9 @@ func (l *layer) names(which func(*server) bool) []string {
 // reportStatus is given the reason why the process has no group, if it has none.
 func (l *layer) reportStatus(reason string) {
 	s := view.Status{Name: l.self.Name, Addr: l.self.Addr, Voters: l.roster.voters()}
-	s.Absent = strings.Join(l.names(func(s *server) bool {
+	s.Absent = l.names(func(s *server) bool {
 		return s.Identity != l.identity && (s.Incarnation == 0 || !l.inReach(s))
-	}), ",")
+	})
 	switch {
 	case l.node == nil:
 		s.Reason = cmp.Or(reason, "joining the group")

@@ -1,0 +1,73 @@
+// Chat is a chat room with no server. In two terminals:
+//
+//	go run ./examples/chat -name ana
+//	go run ./examples/chat -name rui -bind 127.0.0.1:7947 -join 127.0.0.1:7946
+//
+// It runs on the causal stack, so nobody sees an answer before its question.
+package main
+
+import (
+	"bufio"
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/pilha-go/pilha/apps/group"
+)
+
+func main() {
+	var cfg group.Config
+	flag.StringVar(&cfg.Name, "name", "", "your name")
+	flag.StringVar(&cfg.Bind, "bind", "127.0.0.1:7946", "your address")
+	join := flag.String("join", "", "the address of anyone in the room")
+	flag.Parse()
+	cfg.Seeds, cfg.Group = strings.Fields(*join), "chat"
+	if err := chat(cfg, os.Stdin, os.Stdout); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func chat(cfg group.Config, in io.Reader, out io.Writer) error {
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	g, err := group.Join(ctx, group.Causal(cfg))
+	if err != nil {
+		return err
+	}
+	shown := make(chan struct{})
+	go func() {
+		defer close(shown)
+		show(g, out)
+	}()
+	for lines := bufio.NewScanner(in); lines.Scan(); {
+		if _, err := g.Submit(context.Background(), lines.Bytes()); err != nil {
+			log.Print(err)
+		}
+	}
+	ctx, cancel = context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	err = g.Leave(ctx)
+	<-shown
+	return err
+}
+
+// show prints events until the process has left.
+func show(g *group.Group, out io.Writer) {
+	for {
+		switch e, err := g.Receive(context.Background()); {
+		case err != nil:
+			return
+		case e.Kind == group.Message:
+			_, _ = fmt.Fprintf(out, "%s: %q\n", e.From.Name, e.Data) // quoted, so that nobody can drive your terminal
+		case e.Kind == group.NewView:
+			_, _ = fmt.Fprintln(out, "*", e.View)
+		case e.Kind == group.Excluded:
+			_, _ = fmt.Fprintln(out, "* you were cut off, and may have missed something")
+		}
+	}
+}

@@ -1,0 +1,106 @@
+// Package receipts is a layer that tells a sender when all in the view have
+// delivered one of its casts. docs/write-a-layer.md builds it step by step.
+package receipts
+
+import (
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// SeenByAll travels up when all in the view have delivered this process's casts up
+// to the given one. They count from 1.
+type SeenByAll struct{ Cast uint64 }
+
+// kindReceipt is the header of this layer's own message: then a cast's number.
+const kindReceipt = 1
+
+type layer struct {
+	port      *stack.Port
+	self      view.ID
+	sent      uint64             // how many casts
+	delivered uint64             // how many of them it has delivered itself
+	reported  uint64             // how many of them all have seen
+	seen      map[view.ID]uint64 // how many each process has seen
+}
+
+// New returns the layer.
+func New() stack.Layer { return &layer{} }
+
+func (*layer) Spec() stack.Spec {
+	return stack.Spec{Name: "receipts", Needs: []stack.Guarantee{layers.ViewSynchrony}}
+}
+
+func (l *layer) Attach(p *stack.Port) error {
+	l.port = p
+	stack.OnDown(p, l.onCast)
+	stack.OnUp(p, l.onDeliver)
+	stack.OnDown(p, l.onSend)
+	stack.OnUp(p, l.onReceive)
+	stack.OnUp(p, l.onInstalled)
+	stack.OnUp(p, l.onExcluded)
+	p.Gauge("unseen_casts", "Casts that not all have delivered.", func() float64 { return float64(l.sent - l.reported) })
+	return nil
+}
+
+func (l *layer) onCast(c layers.Cast) {
+	l.sent++
+	c.Msg.Push(l.sent)
+	stack.Down(l.port, c)
+}
+
+func (l *layer) onDeliver(d layers.Deliver) {
+	number, ok := d.Msg.Pop()
+	if !ok {
+		return // never trust the wire
+	}
+	if d.From == l.self {
+		l.delivered = number
+	}
+	var receipt stack.Message
+	receipt.Push(number)
+	receipt.Push(kindReceipt)
+	stack.Down(l.port, layers.Send{To: d.From, Msg: receipt})
+	stack.Up(l.port, d)
+}
+
+func (l *layer) onSend(s layers.Send) {
+	s.Msg.Push(layers.Passing)
+	stack.Down(l.port, s)
+}
+
+func (l *layer) onReceive(r layers.Receive) {
+	if kind, ok := r.Msg.Pop(); ok && kind == layers.Passing {
+		stack.Up(l.port, r)
+	} else if number, ok := r.Msg.Pop(); ok && kind == kindReceipt && number <= l.sent {
+		l.seen[r.From] = max(l.seen[r.From], number)
+		l.report()
+	}
+}
+
+func (l *layer) report() {
+	least := l.sent
+	for _, count := range l.seen { // a minimum does not depend on the order
+		least = min(least, count)
+	}
+	if least > l.reported {
+		l.reported = least
+		stack.Up(l.port, SeenByAll{Cast: least})
+	}
+}
+
+// All who enter a view have delivered the same casts before it, and a newcomer is
+// owed none of those.
+func (l *layer) onInstalled(e view.Installed) {
+	l.self, l.seen = e.Self.ID, map[view.ID]uint64{}
+	for _, m := range e.View.All() {
+		l.seen[m.ID] = l.delivered
+	}
+	stack.Up(l.port, e)
+	l.report()
+}
+
+func (l *layer) onExcluded(e view.Excluded) {
+	*l = layer{port: l.port}
+	stack.Up(l.port, e)
+}

@@ -1,0 +1,57 @@
+package console
+
+import (
+	"bytes"
+	"io"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func answerOnPort(t *testing.T, in io.Reader) string {
+	t.Helper()
+	var out bytes.Buffer
+	lines := &lineReader{in: in}
+	require.NoError(t, run(t.Context(), lines, &out, &parrot{}, &Replies{}, func([]Word, bool) error { return nil }))
+	require.LessOrEqual(t, len(lines.buf), MaxLine+1)
+	return out.String()
+}
+
+func TestRESPAndLinesShareAPort(t *testing.T) {
+	const syntax, limit = "-ERR syntax: this is not a RESP array of bulk strings\r\n", "-ERR limit: a command has at most 1048576 bytes in 4096 words\r\n"
+	const ler = "*2\r\n$3\r\nLER\r\n$1\r\n1\r\n"
+	full := "$600000\r\n" + strings.Repeat("x", 600_000) + "\r\n"
+	for input, want := range map[string]string{
+		ler + ler:                            "+[LER 1]\r\n+[LER 1]\r\n",
+		"A\n" + ler + "B\r\n":                "[A]\n+[LER 1]\r\n+[B]\r\n",
+		"*0\r\n*2\r\n$0\r\n\r\n$2\r\n #\r\n": "+[  #]\r\n",
+		"*** title\n":                        "[*** title]\n",
+		"PING\r\nA\r\n":                      "[PING]\n[A]\n",
+		"PING\n":                             "[PING]\n",
+		ler + ler[:len(ler)-1]:               "+[LER 1]\r\n",
+		ler + "*-1\r\n" + ler:                "+[LER 1]\r\n" + syntax,
+		"*1\r\n:1\r\n":                       syntax,
+		"*1\r\n$\r\n":                        syntax,
+		"*1\r\n$1\r\nab\r\n":                 syntax,
+		"*1\r\n$00000000000001\r\na\r\n":     syntax,
+		"*4097\r\n":                          limit,
+		"*1\r\n$9999999999\r\n":              limit,
+		"*2\r\n" + full + full:               limit,
+	} {
+		assert.Equal(t, want, answerOnPort(t, strings.NewReader(input)), "%.60q", input)
+	}
+	assert.Equal(t, "+[PING]\r\n+[PING]\r\n", answerOnPort(t, strings.NewReader("PING\r\nPING\r\n")), "as redis-benchmark sends it")
+	assert.Equal(t, "[*1]\n[$1]\n[A]\n", answer(t, strings.NewReader("*1\r\n$1\r\nA\r\n")), "a script has no RESP")
+}
+
+// However the input is cut into reads, the same commands come out.
+func FuzzRESP(f *testing.F) {
+	f.Add([]byte("*2\r\n$3\r\nLER\r\n$1\r\n1\r\nA\n*1\r\n$0\r\n\r\n*1\r\n$"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		input := append([]byte("*0\r\n"), data...)
+		require.Equal(t, answerOnPort(t, bytes.NewReader(input)), answerOnPort(t, iotest.OneByteReader(bytes.NewReader(input))))
+	})
+}

@@ -1,0 +1,109 @@
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/pilha-go/pilha/stack"
+)
+
+// A collector turns reports into metrics. It describes none beforehand, since only
+// the layers know theirs.
+type collector struct{ Subject }
+
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s := scrape{out: out, first: map[string]stack.Metric{}}
+	s.add(stack.Metric{Name: "build_info", Help: "Always 1.", Kind: stack.KindGauge}, 1, "app", c.App, "version", c.Version)
+	for _, r := range c.Replicas() {
+		report, err := r.report(context.Background())
+		up := 1.0
+		if err != nil {
+			up = 0
+		}
+		s.add(stack.Metric{Name: "stack_up", Help: "0 if the stack is stuck, and its other metrics are missing.", Kind: stack.KindGauge}, up, "replica", r.Status.Name)
+		for i, name := range layerNames(report) {
+			s.layer(report[i], "replica", r.Status.Name, "layer", name)
+		}
+	}
+}
+
+// layerNames tells apart layers that have the same.
+func layerNames(report stack.Report) (names []string) {
+	seen := map[string]int{}
+	for _, l := range report {
+		if seen[l.Name]++; seen[l.Name] > 1 {
+			l.Name = fmt.Sprintf("%s#%d", l.Name, seen[l.Name])
+		}
+		names = append(names, l.Name)
+	}
+	return names
+}
+
+type scrape struct {
+	out   chan<- prometheus.Metric
+	first map[string]stack.Metric // of each name, whose help stands for all
+}
+
+var (
+	events = stack.Metric{Name: "events_total", Help: "Events that a layer has sent up or down.", Kind: stack.KindCounter}
+	level  = stack.Metric{Name: "queue_size", Help: "How full one of a layer's queues is.", Kind: stack.KindGauge}
+	limit  = stack.Metric{Name: "queue_limit", Help: "What that never exceeds.", Kind: stack.KindGauge}
+)
+
+func (s scrape) layer(l stack.LayerReport, labels ...string) {
+	with := func(more ...string) []string { return append(more, labels...) }
+	s.add(events, float64(l.Up), with("direction", "up")...)
+	s.add(events, float64(l.Down), with("direction", "down")...)
+	for _, b := range append(l.Buffers, stack.Level{Name: "inbox", Size: l.Inbox, Limit: stack.InboxSize}) {
+		s.add(level, float64(b.Size), with("queue", b.Name)...)
+		s.add(limit, float64(b.Limit), with("queue", b.Name)...)
+	}
+	for _, m := range l.Metrics {
+		for _, sample := range m.Samples {
+			if m.Label == "" {
+				s.sample(m, sample, labels)
+			} else {
+				s.sample(m, sample, with(m.Label, sample.Of))
+			}
+		}
+	}
+}
+
+func (s scrape) add(m stack.Metric, value float64, labels ...string) {
+	s.sample(m, stack.Sample{Value: value}, labels)
+}
+
+// sample takes labels as names and values in turn.
+func (s scrape) sample(m stack.Metric, sample stack.Sample, labels []string) {
+	if _, known := s.first[m.Name]; !known {
+		s.first[m.Name] = m
+	}
+	var names, values []string
+	for i := 0; i < len(labels); i += 2 {
+		names, values = append(names, labels[i]), append(values, strings.ToValidUTF8(labels[i+1], "?"))
+	}
+	desc := prometheus.NewDesc("pilha_"+m.Name, s.first[m.Name].Help, names, nil)
+	var metric prometheus.Metric
+	var err error
+	switch m.Kind {
+	case stack.KindHistogram:
+		last, buckets := len(sample.Buckets)-1, map[float64]uint64{}
+		for _, b := range sample.Buckets[:last] {
+			buckets[b.UpTo.Seconds()] = b.Count
+		}
+		metric, err = prometheus.NewConstHistogram(desc, sample.Buckets[last].Count, sample.Value, buckets, values...)
+	case stack.KindCounter:
+		metric, err = prometheus.NewConstMetric(desc, prometheus.CounterValue, sample.Value, values...)
+	default:
+		metric, err = prometheus.NewConstMetric(desc, prometheus.GaugeValue, sample.Value, values...)
+	}
+	if err != nil {
+		metric = prometheus.NewInvalidMetric(desc, err)
+	}
+	s.out <- metric
+}

@@ -1,0 +1,131 @@
+// Package monitor serves a process's status page, metrics and health checks. It
+// knows no layer: it shows whatever the stack reports.
+package monitor
+
+import (
+	"context"
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	// patience is how long a stack may take to answer before it counts as stuck.
+	patience       = 2 * time.Second
+	maxConnections = 128
+	// requestTime bounds reading a request, writing its answer, and waiting for the next.
+	requestTime = 10 * time.Second
+)
+
+//go:embed page
+var page embed.FS
+
+// A Subject is the process that is watched.
+type Subject struct {
+	App, Version string
+	// Replicas returns those that are running.
+	Replicas func() []Replica
+	// Leaving reports whether the process has begun to shut down.
+	Leaving func() bool
+}
+
+// A Replica is one stack of the process.
+type Replica struct {
+	Status  control.Status
+	Views   []control.Change
+	Summary string // the reply to STATUS
+	Report  func(context.Context) (stack.Report, error)
+}
+
+func (r *Replica) report(ctx context.Context) (stack.Report, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("its stack has not answered in %v", patience))
+	defer cancel()
+	report, err := r.Report(ctx)
+	if ctx.Err() != nil && err != nil {
+		err = context.Cause(ctx)
+	}
+	return report, err
+}
+
+// Serve answers on ln until ctx ends.
+func Serve(ctx context.Context, ln net.Listener, s Subject) {
+	server := &http.Server{
+		Handler: Handler(s), MaxHeaderBytes: 16 << 10,
+		ReadTimeout: requestTime, WriteTimeout: requestTime, IdleTimeout: requestTime,
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		ErrorLog:    slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+	}
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	if err := server.Serve(netutil.LimitListener(ln, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		slog.Error("the status page has stopped", "why", err)
+	}
+}
+
+// Handler returns the routes, which only read.
+func Handler(s Subject) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	files, _ := fs.Sub(page, "page") // it is there
+	mux := http.NewServeMux()
+	mux.Handle("GET /", http.FileServerFS(files))
+	mux.HandleFunc("GET /status.json", s.serveStatus)
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+		// One layer's bad metric must not hide all the others.
+		ErrorHandling: promhttp.ContinueOnError, ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
+	}))
+	mux.HandleFunc("GET /healthz", check(s.healthy))
+	mux.HandleFunc("GET /readyz", check(s.ready))
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Security-Policy", "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func check(test func(context.Context) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if err := test(r.Context()); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = fmt.Fprintln(w, "ok") // the client may have gone
+	}
+}
+
+// healthy does not depend on the group: a restart would not bring a majority back.
+func (s Subject) healthy(ctx context.Context) error {
+	for _, r := range s.Replicas() {
+		if _, err := r.report(ctx); err != nil {
+			return fmt.Errorf("%s: %w", r.Status.Name, err)
+		}
+	}
+	return nil
+}
+
+func (s Subject) ready(ctx context.Context) error {
+	replicas := s.Replicas()
+	if s.Leaving() || len(replicas) == 0 {
+		return errors.New("shutting down, or stopped")
+	}
+	for _, r := range replicas {
+		if r.Status.State != view.Serving {
+			return fmt.Errorf("%s is %s: %s", r.Status.Name, r.Status.State, r.Status.Reason)
+		}
+	}
+	return s.healthy(ctx)
+}

@@ -1,0 +1,12 @@
+package server
+
+import "runtime/debug"
+
+// version returns the module's version as the go command has recorded it: a tag, or
+// a date and a commit. A build from outside a repository has neither.
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}

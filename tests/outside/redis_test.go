@@ -1,0 +1,68 @@
+//go:build unix
+
+package outside
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestRedisClientsWorkUnchanged(t *testing.T) {
+	c := newCluster(t)
+	file := filepath.Join(t.TempDir(), "password")
+	require.NoError(t, os.WriteFile(file, []byte("secret\n"), 0o600))
+	for name, password := range map[string]string{"open": "", "with a password": "secret"} {
+		flags, login := []string{"--replicas", "3", "--registers", "1000000"}, []string(nil)
+		if password != "" {
+			flags, login = append(flags, "--password-file", file), []string{"-a", password}
+		}
+		s := c.start(flags...)
+		tool := func(t *testing.T, input, program string, args ...string) string {
+			return command{input: input}.run(t, append(append([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, login...), args...)...)
+		}
+
+		t.Run("redis-cli, "+name, func(t *testing.T) {
+			assert.Equal(t, "OK\n", tool(t, "", "redis-cli", "ESCREVER", "1", "5"))
+			assert.Equal(t, "(integer) 5\nFAIL 5\n(error) ERR range: there is no register -1; use 0 to 999999\nPONG\n",
+				tool(t, "@b ler 1\nCAS 1 0 1\nLER -1\nPING\n", "redis-cli", "--no-raw"))
+			assert.Contains(t, tool(t, "", "redis-cli", "INFO"), "state:serving\r\n")
+			assert.Contains(t, tool(t, strings.Repeat("*3\r\n$3\r\nADD\r\n$1\r\n2\r\n$1\r\n1\r\n", 50_000), "redis-cli", "--pipe"), "errors: 0, replies: 50000")
+			assert.Equal(t, "50000\n", tool(t, "", "redis-cli", "LER", "2"))
+		})
+
+		t.Run("redis-benchmark, "+name, func(t *testing.T) {
+			assert.Regexp(t, `(?s)PING_INLINE.*PING_MBULK`, tool(t, "", "redis-benchmark", "--csv", "-n", "2000", "-t", "ping"))
+			tool(t, "", "redis-benchmark", "-n", "100000", "-c", "10", "-P", "1000", "ADD", "3", "1")
+			assert.Equal(t, "100000\n", tool(t, "", "redis-cli", "LER", "3"))
+			tool(t, "", "redis-benchmark", "-n", "20000", "-P", "100", "-r", "1000000", "LER", "__rand_int__")
+		})
+
+		t.Run("go-redis, "+name, func(t *testing.T) {
+			ctx := t.Context()
+			client := redis.NewClient(&redis.Options{Addr: s.listen, Password: password, ClientName: "test", MaxRetries: -1})
+			defer func() { _ = client.Close() }()
+			require.NoError(t, client.Ping(ctx).Err())
+			assert.Equal(t, "a\r\n\x00b", client.Echo(ctx, "a\r\n\x00b").Val())
+			assert.Equal(t, "OK", client.Do(ctx, "ESCREVER", 4, int64(-1<<63)).Val())
+			assert.EqualValues(t, int64(-1<<63), client.Do(ctx, "LER", 4).Val())
+			assert.ErrorContains(t, client.Do(ctx, "ADD", 4, -1).Err(), "ERR range")
+			assert.ErrorContains(t, client.Do(ctx, "", "\r\n+OK").Err(), "ERR syntax")
+			sums, err := client.Pipelined(ctx, func(p redis.Pipeliner) error {
+				for range 1000 {
+					p.Do(ctx, "ADD", 5, 1)
+				}
+				return nil
+			})
+			require.NoError(t, err)
+			for i, sum := range sums {
+				require.EqualValues(t, i+1, sum.(*redis.Cmd).Val())
+			}
+		})
+	}
+}

@@ -1,0 +1,76 @@
+//go:build unix
+
+package process
+
+import (
+	"io"
+	"net/http"
+	"regexp"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// get returns the status and the body, or 0 if there is no answer.
+func get(addr, path string) (int, string) {
+	client := http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	response, err := client.Get("http://" + addr + path)
+	if err != nil {
+		return 0, ""
+	}
+	defer func() { _ = response.Body.Close() }()
+	body, _ := io.ReadAll(response.Body) // one that is cut short does not match
+	return response.StatusCode, string(body)
+}
+
+func TestARollingRestartThatWaitsOnlyForReadyzLosesNothing(t *testing.T) {
+	t.Parallel()
+	bothOrders(t, func(t *testing.T, durable bool) {
+		t.Parallel()
+		const registers = 2 << 20
+		c, web := newCluster(t, "--registers", strconv.Itoa(registers)), map[*server]string{}
+		c.durable = durable
+		for range 3 {
+			addr := freeAddr()
+			web[c.add("--http", addr)] = addr
+		}
+		c.equals(3)
+		c.servers[0].fill(registers)
+		l := c.startLoad(c.servers, 1, increments(20))
+		for _, s := range append(c.servers, c.servers...) {
+			l.progress(100)
+			s.kill()
+			s.start()
+			await(t, "readiness", func() bool { status, _ := get(web[s], "/readyz"); return status == http.StatusOK })
+		}
+		l.checkCount(c.servers...)
+		a := c.servers[0]
+		assert.Equal(t, "4097", a.ask("LER 4097"))
+
+		_, metrics := get(web[a], "/metrics")
+		for _, name := range []string{"views_total", "deliveries_total", "write_seconds_count", "read_seconds_count", "sent_bytes_total"} {
+			assert.Regexp(t, `(?m)^pilha_`+name+`\{.*\} [1-9]`, metrics)
+		}
+		assert.Len(t, regexp.MustCompile(`(?m)^pilha_member_lag_bytes`).FindAllString(metrics, -1), 3)
+
+		c.servers[1].signal(syscall.SIGSTOP)
+		c.servers[2].kill()
+		c.servers[1].kill()
+		a.awaitState("minority")
+		status, why := get(web[a], "/readyz")
+		assert.Equal(t, http.StatusServiceUnavailable, status)
+		assert.Contains(t, why, "no majority")
+		status, _ = get(web[a], "/healthz")
+		assert.Equal(t, http.StatusOK, status)
+	})
+}
+
+func TestVersion(t *testing.T) {
+	t.Parallel()
+	p, status := script(t, "", "--version")
+	require.Equal(t, 0, status)
+	assert.Regexp(t, `^regserver \S+ go1\.\S+ \w+/\w+\n$`, p.stdout.String())
+}
