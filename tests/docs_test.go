@@ -34,3 +34,19 @@ func TestTheTestsThatTheGuaranteesNameExist(t *testing.T) {
 		assert.True(t, defined, name[1])
 	}
 }
+
+func TestTheTutorialsCodeIsTheExamples(t *testing.T) {
+	read := func(path string) string {
+		data, err := os.ReadFile(filepath.Join(sources.Root(t), path))
+		require.NoError(t, err)
+		return string(data)
+	}
+	squeeze := func(text string) string { return strings.Join(strings.Fields(text), " ") }
+	code := squeeze(read("examples/receipts/receipts.go") + read("examples/receipts/receipts_test.go"))
+	blocks := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read("docs/write-a-layer.md"), -1)
+	require.NotEmpty(t, blocks)
+	for _, block := range blocks {
+		compiled := strings.Contains(code, squeeze(block[1]))
+		assert.True(t, compiled, block[1])
+	}
+}

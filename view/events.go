@@ -55,8 +55,9 @@ type Status struct {
 	// or zero. The two will not merge.
 	Rival GroupID
 	// Voters is how many servers have a vote in a group that keeps its state on
-	// disk, and Absent names the others that are in no view or out of reach.
+	// disk.
 	Voters int
+	// Absent names the others with a vote that are in no view, or out of reach.
 	Absent []string
 }
 

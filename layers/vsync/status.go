@@ -9,16 +9,19 @@ import (
 
 func (l *layer) currentStatus() view.Status {
 	s := view.Status{Name: l.self.Name, Addr: l.self.Addr}
+	if l.cur != nil {
+		s.Absent = l.cur.missing()
+	}
 	switch e := l.cur; {
 	case e == nil:
 		s.Reason = l.outside.reason
 	case !e.me.votes && e.quorate():
 		s.Reason = "receiving the group's state"
 	case !e.me.votes:
-		s.Reason = "admitted, but cannot reach " + e.missing() + "; mend the network or, if they have crashed, use FORCE"
+		s.Reason = "admitted, but cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE"
 	case !e.quorate():
 		s.State = view.Minority
-		s.Reason = "no majority: cannot reach " + e.missing() + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
+		s.Reason = "no majority: cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
 	case !e.View.Serves():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)
@@ -28,14 +31,13 @@ func (l *layer) currentStatus() view.Status {
 	return s
 }
 
-func (e *epoch) missing() string {
-	var names []string
+func (e *epoch) missing() (names []string) {
 	for _, p := range e.peers {
 		if p.votes && p.suspected() {
 			names = append(names, p.Name)
 		}
 	}
-	return strings.Join(names, ", ")
+	return names
 }
 
 func (l *layer) reportStatus() {

@@ -21,6 +21,7 @@ import (
 
 var (
 	useNetns  = flag.Bool("netns", false, "run the tests that make network namespaces; they need root, ip and nft")
+	rounds    = flag.Int("rounds", 2, "with -netns, how often each fault is applied")
 	faultSeed = flag.Uint64("faults", 0, "with -netns, the seed of the schedule of faults; 0 draws one")
 )
 
@@ -138,7 +139,11 @@ func faultsUnderLoad(t *testing.T, durable bool) {
 			group := l.servers[0].status()["group"]
 			history := l.startLoad(l.servers, max(1, 6/size), paced(recordedOp))
 			count := l.startLoad(l.servers, 1, paced(increments(50)))
-			for _, i := range slices.Concat(r.Perm(len(faults)), r.Perm(len(faults)))[:len(faults)*(2-size/16)] {
+			var schedule []int
+			for range *rounds {
+				schedule = append(schedule, r.Perm(len(faults))...)
+			}
+			for _, i := range schedule {
 				history.progress(300)
 				order := slices.Clone(l.servers)
 				r.Shuffle(size, func(i, j int) { order[i], order[j] = order[j], order[i] })
