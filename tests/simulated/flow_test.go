@@ -204,3 +204,21 @@ func TestAMemberThatIsDeafButTalksIsSuspectedInTime(t *testing.T) {
 		assert.Equal(w.t, "view 2: a c", w.Member("c").View.String())
 	})
 }
+
+func TestTheSendersWaitUntilEveryLayerHasLiftedItsHold(t *testing.T) {
+	bothOrders(t, "talk", func(w *world) {
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		hold := func(by string, on bool) {
+			w.talkers["c"].post(w.Member("c"), func(a *talker) { stack.Down(a.port, layers.Hold{On: on, By: by}) })
+			w.Run(3 * time.Second)
+		}
+		hold("one", true)
+		w.every(10*time.Millisecond, func() { w.say("b", 1, 128<<10) })
+		hold("another", true)
+		hold("one", false)
+		assert.True(w.t, w.talkers["b"].congested)
+		hold("another", false)
+		assert.False(w.t, w.talkers["b"].congested)
+	})
+}

@@ -47,7 +47,7 @@ func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
 			w.hold(rest[1], false)
 			w.Run(3 * time.Second)
 		}
-		assert.EqualValues(w.t, w.talkers["a"].delivered, w.Member("a").Report().Samples("deliveries_total")[0].Value)
+		assert.Equal(w.t, w.talkers["a"].delivered, int(w.Member("a").Report().Samples("deliveries_total")[0].Value))
 	})
 }
 

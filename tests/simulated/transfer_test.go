@@ -11,6 +11,7 @@ import (
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -187,5 +188,29 @@ func TestADonorInAMinorityLeavesWithoutFinishing(t *testing.T) {
 		w.join("d", "b")
 		w.until("a to leave", func() bool { return !w.Member("a").Up() })
 		w.settle(": b c d")
+	})
+}
+
+// A laggard passes each snapshot on a second late, as a busy application may.
+type laggard struct{}
+
+func (laggard) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(s totalorder.Snapshot) { p.NewTimer(func() { stack.Down(p, s) }).After(time.Second) })
+	return nil
+}
+
+func TestALateSnapshotForAJoinerThatHasGoneIsNotGivenToTheNext(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.extra = func(string) []stack.Layer { return []stack.Layer{laggard{}} }
+		w.found("a b c")
+		w.join("d", "a")
+		w.until("d to ask", func() bool { return w.Steps()["statetransfer: asking for the state"] == 1 })
+		w.Run(10 * time.Millisecond)
+		w.Member("d").Crash()
+		w.settle(": a b c")
+		w.expect("a", add(1), 1)
+		w.join("e", "a")
+		w.settle(": a b c e")
+		w.expect("e", add(1), 2)
 	})
 }
