@@ -1,13 +1,17 @@
 package group
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
 
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -21,6 +25,7 @@ var (
 type endpoint struct {
 	stack *stack.Stack
 	port  *stack.Port
+	panel *control.Panel
 
 	mu      sync.Mutex
 	changed chan struct{} // nil unless somebody waits
@@ -117,7 +122,11 @@ func (e *endpoint) install(i view.Installed) {
 
 // start puts top on the layers, and waits until the process serves.
 func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.Layer) (err error) {
-	if e.stack, err = stack.New(append(slices.Clip(layers), top)...); err != nil {
+	e.panel = control.New()
+	if e.stack, err = stack.New(append(slices.Clip(layers), e.panel, top)...); err != nil {
+		return err
+	}
+	if err := checkBypass(layers); err != nil {
 		return err
 	}
 	if err := e.stack.Start(); err != nil {
@@ -125,7 +134,7 @@ func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.La
 	}
 	e.mu.Lock()
 	err = e.await(ctx, func() bool { return e.status.State == view.Serving })
-	reason := e.status.Reason
+	reason := cmp.Or(e.status.Reason, "it has only just started")
 	e.mu.Unlock()
 	if err == nil {
 		return nil
@@ -135,6 +144,30 @@ func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.La
 	}
 	return fmt.Errorf("not joined (%w): %s", err, reason)
 }
+
+// checkBypass refuses a layer that expects casts where only broadcasts pass.
+func checkBypass(all []stack.Layer) error {
+	order := ""
+	for _, l := range all {
+		d, ok := l.(stack.Declarer)
+		switch {
+		case !ok:
+		case order != "" && slices.Contains(d.Spec().Needs, layers.ViewSynchrony):
+			return fmt.Errorf("%s works on casts, and would see no message above %s; move it below, or have it work on totalorder.Broadcast", d.Spec().Name, order)
+		case slices.Contains(d.Spec().Provides, totalorder.Order):
+			order = d.Spec().Name
+		}
+	}
+	return nil
+}
+
+// Force has the group go on with the members in reach, when its majority is lost for
+// good. What only the others held is lost, and if they still run there will be two groups.
+func (e *endpoint) Force(ctx context.Context) error { return e.panel.Force(ctx) }
+
+// Forget retires the named member of a [Durable] group, which otherwise keeps its vote
+// after it has left. It needs a majority, so forget one before the next one leaves.
+func (e *endpoint) Forget(ctx context.Context, name string) error { return e.panel.Forget(ctx, name) }
 
 // Self returns this process as a member. Its ID changes if it is excluded and rejoins.
 func (e *endpoint) Self() view.Member {

@@ -26,7 +26,7 @@ type Kind int
 // The kinds of event.
 const (
 	// Message is a broadcast, this member's own included.
-	Message Kind = iota
+	Message Kind = iota + 1
 	// Direct is a message for this member alone.
 	Direct
 	// NewView is a change of the members. It is the first event, and the first after
@@ -36,6 +36,13 @@ const (
 	// that happens until it is back.
 	Excluded
 )
+
+func (k Kind) String() string {
+	if k < Message || k > Excluded {
+		return "none"
+	}
+	return [...]string{Message: "message", Direct: "direct", NewView: "view", Excluded: "excluded"}[k]
+}
 
 // An Event is what a member receives.
 type Event struct {
@@ -179,7 +186,7 @@ func (g *Group) earn(sender view.ID, cost int) (credit int) {
 }
 
 // Leave sends what has been submitted, and leaves the group. If ctx ends first, it
-// does as [Group.Close].
+// does as [Group.Close]. On [Durable], the member keeps its vote until [Group.Forget].
 func (g *Group) Leave(ctx context.Context) error { return g.stack.Shutdown(ctx) }
 
 // member is a Group as a layer.

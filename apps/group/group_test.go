@@ -16,11 +16,15 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/pilha-go/pilha/apps/group"
+	"github.com/pilha-go/pilha/layers/causal"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// A probe of a dead peer waits for its own timer, 2 s at most, which Shutdown does not stop.
+	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
+}
 
 // patient returns a context that only a failing test outlasts.
 func patient(t *testing.T) context.Context {
@@ -128,6 +132,9 @@ func TestAllReceiveAllInEachSendersOrder(t *testing.T) {
 			assert.True(s.t, slices.Equal(orders[0], orders[1]) && slices.Equal(orders[0], orders[2]))
 		}
 		assert.ErrorIs(s.t, members[0].Broadcast(ctx, make([]byte, group.MaxMessage+1)), group.ErrLimit)
+		ended, cancel := context.WithCancel(ctx)
+		cancel()
+		assert.ErrorIs(s.t, members[0].Broadcast(ended, nil), group.ErrUnavailable)
 	})
 }
 
@@ -270,10 +277,34 @@ func TestJoinSaysWhyItHasNot(t *testing.T) {
 		var refused *view.RefusedError
 		require.ErrorAs(s.t, err, &refused)
 
+		s.kind = "total"
+		bypassed := append(s.stack("c"), causal.New())
+		_, err = group.Join(patient(s.t), bypassed)
+		require.ErrorContains(s.t, err, "causal works on casts, and would see no message above sequencer")
+		_, err = group.Join(patient(s.t), bypassed[:len(bypassed)-1])
+		require.ErrorContains(s.t, err, "has been in a stack already")
+
 		ctx, cancel := context.WithTimeout(s.t.Context(), 2*time.Second)
 		defer cancel()
 		_, err = group.Join(ctx, group.FIFO(group.Config{Bind: "127.0.0.1:0", Group: s.name, Expect: 2}))
 		require.ErrorIs(s.t, err, context.DeadlineExceeded)
 		assert.Regexp(s.t, "waiting for 2 servers|listening", fmt.Sprint(err))
+	})
+}
+
+func TestAGroupGoesOnAfterForgetAndForce(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		m, ctx := s.join("a", "b", "c"), patient(s.t)
+		require.NoError(s.t, m[2].Leave(ctx))
+		assert.Equal(s.t, s.kind == "durable", m[1].Forget(ctx, "c") == nil)
+		for len(m[1].View().Members) > 2 {
+			s.next(m[1])
+		}
+		require.NoError(s.t, m[0].Close())
+		for _, err := m[1].Submit(ctx, nil); err == nil; _, err = m[1].Submit(ctx, nil) {
+			time.Sleep(time.Millisecond)
+		}
+		require.NoError(s.t, m[1].Force(ctx))
+		assert.NoError(s.t, m[1].Broadcast(ctx, nil))
 	})
 }

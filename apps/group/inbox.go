@@ -19,6 +19,7 @@ const (
 	maxQueued = 4 * layers.MaxBacklog
 	// assureEvery is how often the group is told that a slow program is getting on.
 	assureEvery = time.Second
+	warnAfter   = 3 // of those, with no progress
 )
 
 // Kinds of message, and then of item.
@@ -58,7 +59,8 @@ type inbox struct {
 	pacer    *stack.Task
 	assurer  *stack.Timer
 	holding  bool
-	assured  uint64         // taken, when the group was last told
+	assured  uint64 // taken, when the group was last told
+	idle     int
 	caughtUp *view.CaughtUp // held back until the program has
 }
 
@@ -131,8 +133,10 @@ func (e *endpoint) assure() {
 	if !e.holding {
 		e.assurer.Stop()
 	} else if taken != e.assured {
-		e.assured = taken
+		e.assured, e.idle = taken, 0
 		stack.Down(e.port, layers.Hold{On: true, By: "group"})
+	} else if e.idle++; e.idle == warnAfter {
+		e.port.Log().Warn("the program is taking nothing in, so all senders wait; it must keep calling Receive, or return from Apply")
 	}
 }
 

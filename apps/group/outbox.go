@@ -82,6 +82,9 @@ func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error 
 	if size > MaxMessage {
 		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, MaxMessage, size)
 	}
+	if ctx.Err() != nil {
+		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, context.Cause(ctx))
+	}
 	refused := func() bool { return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked }
 	err := e.await(ctx, func() bool {
 		return e.stopped == nil && (refused() || e.status.State == view.Serving && e.stagedCost < maxStaged && (room == nil || room()))

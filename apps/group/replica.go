@@ -20,7 +20,8 @@ import (
 // in [Replica.Read].
 //
 // Those methods may call [Replica.Close], but nothing else that waits for this
-// replica, which would last until its context ends.
+// replica, which would last until its context ends. A panic in one ends the
+// program, on every replica and again at each replay, so Apply must bear any command.
 type Machine[R any] interface {
 	// Apply carries out a command, which it may keep but not change. The same
 	// commands must lead to the same state on every replica: no clock, no

@@ -54,7 +54,8 @@ func Causal(c Config) []stack.Layer { return append(FIFO(c), causal.New()) }
 func Total(c Config) []stack.Layer { return append(FIFO(c), sequencer.New(), statetransfer.New()) }
 
 // Durable returns transport, gossip, reliable, disk and raft, which keep their state
-// in dir. A member that stops keeps its vote until it is forgotten.
+// in dir. A member that stops keeps its vote until it is forgotten. So after a restart
+// of all, joining waits for a majority: start the members side by side.
 func Durable(c Config, dir string) []stack.Layer {
 	return append(c.links(), disk.New(disk.Config{Dir: dir}), raft.New(raft.Config{Name: c.Name, Expect: c.Expect}))
 }

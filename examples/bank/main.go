@@ -60,7 +60,6 @@ func run() error {
 	cfg := group.Config{Bind: "127.0.0.1:0", Group: "bank"}
 	for range 3 {
 		b := &bank{Balances: map[string]int{"ana": 100}}
-		// With group.Durable(cfg, dir), it would also survive a crash of all three.
 		r, err := group.Replicate(ctx, b, group.Total(cfg))
 		if err != nil {
 			return err

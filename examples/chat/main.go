@@ -3,7 +3,8 @@
 //	go run ./examples/chat -name ana
 //	go run ./examples/chat -name rui -bind 127.0.0.1:7947 -join 127.0.0.1:7946
 //
-// It runs on the causal stack, so nobody sees an answer before its question.
+// It runs on the causal stack, so nobody sees an answer before its question. Leave
+// with Ctrl-D or Ctrl-C: a room whose majority has crashed stops.
 package main
 
 import (
@@ -14,6 +15,7 @@ import (
 	"io"
 	"log"
 	"os"
+	"os/signal"
 	"strings"
 	"time"
 
@@ -27,7 +29,11 @@ func main() {
 	join := flag.String("join", "", "the address of anyone in the room")
 	flag.Parse()
 	cfg.Seeds, cfg.Group = strings.Fields(*join), "chat"
-	if err := chat(cfg, os.Stdin, os.Stdout); err != nil {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	in, typed := io.Pipe()
+	context.AfterFunc(ctx, func() { _ = typed.Close() })
+	go func() { _, _ = io.Copy(typed, os.Stdin); stop() }()
+	if err := chat(cfg, in, os.Stdout); err != nil {
 		log.Fatal(err)
 	}
 }

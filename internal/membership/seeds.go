@@ -61,6 +61,9 @@ func (c *Contacts) Trouble(self netip.AddrPort, alone bool) (text string) {
 	if c.Problem != "" {
 		text = "; " + c.Problem
 	}
+	if len(c.Seeds) == 1 && c.Seeds[0] == self && alone {
+		text += "; its only seed is itself: to found a group, give no seeds, or say how many to expect"
+	}
 	for _, seed := range c.OtherSeeds(self) {
 		if f, failed := c.failures[seed]; failed {
 			text += fmt.Sprintf("; seed %s is unreachable: %s", seed, f.Detail)

@@ -23,6 +23,8 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 		out.List(h.redisConfig(words[2])...)
 	case is("CLIENT", 2) && (words[1].Is("SETINFO") || words[1].Is("SETNAME")), is("SELECT", 2) && string(words[1]) == "0":
 		out.Text("OK")
+	case is("SELECT", 1):
+		out.Error(errors.New("range: there is only database 0"))
 	case is("INFO", 1):
 		status, err := r.status()
 		if err != nil {

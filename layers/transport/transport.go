@@ -13,6 +13,7 @@ package transport
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -96,6 +97,9 @@ func (l *layer) Spec() stack.Spec {
 }
 
 func (l *layer) Attach(p *stack.Port) error {
+	if l.port != nil {
+		return errors.New("this layer has been in a stack already; create the layers afresh for each")
+	}
 	if err := view.CheckName(l.cfg.Group); err != nil {
 		return fmt.Errorf("the group's name: %w", err)
 	}

@@ -27,7 +27,8 @@ import (
 // No test may ask a real name server, or leave a goroutine behind.
 func TestMain(m *testing.M) {
 	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: dialNameServer}
-	goleak.VerifyTestMain(m)
+	// A probe of a dead peer waits for its own timer, 2 s at most, which Shutdown does not stop.
+	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
 }
 
 // patient returns a context that only a failing test outlasts.

@@ -155,3 +155,60 @@ func TestAServerGoesBackToItsOwnStateIfTheForcedGroupDiesBeforeItIsCopied(t *tes
 		w.expect(w.Running()[0].Name(), read, 1)
 	})
 }
+
+func TestAServerGivesUpItsLogOnlyForAStateThatHoldsAllOfIt(t *testing.T) {
+	durably(t, "besteffort", "a b c d e", 5, func(w *world) {
+		w.expect("a", add(5), 5)
+		w.Run(time.Second)
+		for _, name := range words("c d e") {
+			w.Member(name).Crash()
+		}
+		for _, pair := range [][]string{words("a b"), words("b a")} {
+			w.When(pair[0], "raft: installing a copied snapshot", w.Disk(pair[1]).Wipe)
+		}
+		_ = w.Member("a").Force() // one of the two is lost on the way
+		w.until("one to be lost", func() bool { return len(w.Running()) == 1 })
+		w.Run(10 * time.Second)
+		require.NoError(w.t, w.Running()[0].Force())
+		w.expect(w.Running()[0].Name(), read, 5)
+	})
+}
+
+func TestFoundersThatMissedAForceHaveNoVoteInTheForcedGroup(t *testing.T) {
+	durably(t, "atomic", "", 5, func(w *world) {
+		w.When("a", "raft: founding a new group", func() { w.Member("b").Crash(); w.Member("c").Crash() })
+		w.StartAll("a", "b", "c")
+		w.Run(10 * time.Second)
+		require.NoError(w.t, w.Member("a").Force())
+		w.expect("a", add(7), 7)
+		for _, name := range words("b c") {
+			w.When(name, "raft: installing a copied snapshot", func() { w.Cut("a", name) })
+			w.restart(name)
+		}
+		w.Run(30 * time.Second)
+		assert.Equal(w.t, []view.State{view.Joining, view.Joining}, []view.State{w.state("b"), w.state("c")})
+		w.Heal()
+		w.settle("")
+		w.expect("c", read, 7)
+	})
+}
+
+func TestOneForceMakesOneGroupThoughItsFounderRestarts(t *testing.T) {
+	durably(t, "besteffort", "a b c d e", 12, func(w *world) {
+		for _, name := range words("c d e") {
+			w.Member(name).Crash()
+		}
+		for _, pair := range [][]string{words("a b"), words("b a")} {
+			w.When(pair[0], "raft: FORCE has made the group go on without this server; joining it afresh", func() {
+				w.Member(pair[1]).Crash()
+				w.After(5*time.Second, func() { w.restart(pair[1]) })
+			})
+		}
+		w.Run(5 * time.Second)
+		_ = w.Member(words("a b")[w.Rand().IntN(2)]).Force() // it may be the one that restarts
+		w.Run(10 * time.Second)
+		w.settle("")
+		assert.Len(w.t, w.Running(), 2)
+		assert.Equal(w.t, 1, w.Steps()["raft: FORCE: going on without the servers that are out of reach"])
+	})
+}

@@ -305,7 +305,13 @@ func (l *layer) learn(g *greeting) {
 	switch {
 	case r == nil || r.Version < l.roster.Version:
 	case r.find(l.identity) == nil && (l.retired || l.roster.votes(l.identity)):
-		l.retire()
+		// The rest must be able to restart without this server.
+		if r.quorum(func(s *server) bool {
+			p := l.peer(s.Identity)
+			return p != nil && p.greeting != nil && p.greeting.Roster != nil && p.greeting.Roster.Version >= r.Version
+		}) {
+			l.retire()
+		}
 	case l.admitted && !r.holds(l.self.ID):
 		l.renew(r)
 	}

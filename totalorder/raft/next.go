@@ -90,8 +90,10 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 
 // enlist adds a new server as a learner, in place of an absent one of its name.
 func (l *layer) enlist(d *draft, id identity, m view.Member) {
-	if l.head.Snapshot.Chunks == 0 {
-		return // there is no state to give it yet
+	// It needs a snapshot of this very group. One from before a FORCE may name it as
+	// a voter, and would replace its old log without holding all that was in it.
+	if s := &l.head.Snapshot; s.Chunks == 0 || s.Roster.Group != l.group {
+		return
 	}
 	// A request may outlive its server, which must not then displace a live one.
 	if !l.reaches(id) {

@@ -169,7 +169,7 @@ func (l *layer) settleForget() {
 }
 
 // noteRetirement sees whether the next roster takes this server's vote away. It
-// goes on voting until another server has stored that, or the group might be left
+// goes on voting until a majority of the rest has stored that, or the group might be left
 // waiting for it.
 func (l *layer) noteRetirement(next *roster) {
 	l.retired = next.find(l.identity) == nil && (l.retired || l.roster.votes(l.identity))

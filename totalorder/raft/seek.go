@@ -85,8 +85,10 @@ func (l *layer) compareGroups() {
 		return
 	}
 	if l.provisional() && l.informant() == nil {
-		// The group has gone before it has stored any of it, so it is as it was.
+		// The group has gone before it has stored any of it, so it is as it was. That
+		// group may yet return, so a FORCE that led to it must not go on to make another.
 		l.stopNode()
+		l.forcedAt = l.ticks - requestTicks
 		if l.group, l.marks, l.log = 0, l.shelved.marks, l.shelved.log; l.head.Group != 0 {
 			l.resume()
 		}

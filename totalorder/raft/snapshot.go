@@ -41,7 +41,8 @@ func (l *layer) logFull() bool { return l.log.costAfter(0) > fullLog+int(l.head.
 func (l *layer) captureIfDue() {
 	s := &l.head.Snapshot
 	grown := l.log.costUpTo(l.session.at()) - l.log.costUpTo(s.At.Index)
-	if l.saving == nil && l.copying == nil && l.lending.former.Chunks == 0 && grown >= max(l.cfg.LogSize, int(min(s.Bytes/4, maxLogSize))) {
+	due := grown >= max(l.cfg.LogSize, int(min(s.Bytes/4, maxLogSize))) || l.session.ledger.Roster.Group != s.Roster.Group
+	if due && l.saving == nil && l.copying == nil && l.lending.former.Chunks == 0 {
 		l.capture(l.session.ledger)
 	}
 }

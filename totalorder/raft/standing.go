@@ -28,7 +28,7 @@ type standing struct {
 }
 
 type wishes struct {
-	Enlist bool // it is not listed
+	Enlist bool // it is not listed, and is no voter that has been forgotten
 	// Enter, unless zero, asks for a place in the view. It is the version of the
 	// roster that the process has, so that a request which comes late cannot bring
 	// back an incarnation that has been in the view before.
@@ -107,7 +107,7 @@ func (l *layer) checkName() {
 // shareStanding tells the leader of a change or, with always, in any case.
 func (l *layer) shareStanding(always bool) {
 	now := standing{From: l.self, Delivered: l.session.at()}
-	now.wishes = wishes{Enlist: !l.listed(), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
+	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
 	if l.admitted {
 		now.CaughtUp, now.Suspects = l.session.caughtUp, slices.Clone(l.suspected)
 		now.Leaving = l.leaving && l.session.outbox.Empty()
