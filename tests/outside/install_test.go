@@ -19,6 +19,7 @@ const module = "github.com/pilha-go/pilha"
 func publish(t *testing.T) (repo string, env []string) {
 	repo = t.TempDir()
 	command{dir: root}.run(t, "sh", "-c", `git ls-files -z --cached --others --exclude-standard | tar --null -cf - -T - | tar -xf - -C "$0"`, repo)
+	command{dir: repo}.run(t, "go", "mod", "download", "all") // here, since it adds to go.sum
 	git := command{dir: repo, env: []string{"GIT_CONFIG_GLOBAL=/dev/null"}}
 	git.run(t, "sh", "-c", `git init -q && git add -A && git -c user.name=test -c user.email=test@example.invalid commit -qm all && git tag v0.0.1`)
 
@@ -26,7 +27,6 @@ func publish(t *testing.T) (repo string, env []string) {
 	// other modules come from there.
 	cache := t.TempDir()
 	shared := strings.TrimSpace(command{}.run(t, "go", "env", "GOMODCACHE"))
-	command{dir: root}.run(t, "go", "mod", "download", "all")
 	return repo, []string{
 		"GOMODCACHE=" + cache, "GOFLAGS=-modcacherw -trimpath", "GOPROXY=file://" + shared + "/cache/download", "GOPRIVATE=" + module, "GOSUMDB=off",
 		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://" + repo + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + module, "GIT_ALLOW_PROTOCOL=file",
