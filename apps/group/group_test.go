@@ -231,12 +231,18 @@ func TestAReceiverThatStopsIsExcludedIsToldAndComesBack(t *testing.T) {
 	each(t, all, func(s *site) {
 		m, ctx := s.join("a", "b", "c"), patient(s.t)
 		before := m[2].Self()
-		_, stop := s.flood(m)
+		sent, stop := s.flood(m)
 		for m[0].View().IsMember(before.ID) {
 			require.NoError(s.t, ctx.Err())
 			time.Sleep(10 * time.Millisecond)
 		}
+		for goal := sent.Load() + 2000; sent.Load() < goal; time.Sleep(10 * time.Millisecond) {
+			require.NoError(s.t, ctx.Err())
+		}
 		stop()
+		report, err := m[2].Report(ctx)
+		require.NoError(s.t, err)
+		assert.Equal(s.t, 1, int(report.Samples("exclusions_total")[0].Value), "as a joiner it holds nobody back")
 		e := s.next(m[2])
 		for n := 0; e.Kind == group.Message; n, e = n+1, s.next(m[2]) {
 			require.Equal(s.t, n, number(e))

@@ -55,13 +55,14 @@ type inbox struct {
 	taken  uint64
 
 	// These belong to the stack's goroutine.
-	fresh    []item // of this turn
-	pacer    *stack.Task
-	assurer  *stack.Timer
-	holding  bool
-	assured  uint64 // taken, when the group was last told
-	idle     int
-	caughtUp *view.CaughtUp // held back until the program has
+	catchesUp bool   // a joiner takes messages in too
+	fresh     []item // of this turn
+	pacer     *stack.Task
+	assurer   *stack.Timer
+	holding   bool
+	assured   uint64 // taken, when the group was last told
+	idle      int
+	caughtUp  *view.CaughtUp // held back until the program has
 }
 
 func (e *endpoint) attachInbox(p *stack.Port) {
@@ -102,10 +103,10 @@ func (e *endpoint) publish() {
 
 func (e *endpoint) pace() {
 	var queued int
-	var leaving bool
+	var receiving bool
 	e.change(func() {
 		e.publish()
-		queued, leaving = e.queued, e.leaving
+		queued, receiving = e.queued, !e.leaving && (e.view.Number != 0 || e.catchesUp)
 	})
 	if e.shuttingDown {
 		e.sender.Schedule()
@@ -113,7 +114,7 @@ func (e *endpoint) pace() {
 	if queued > maxQueued {
 		e.port.Fail(errors.New("too many messages wait for the program"))
 	}
-	if hold := !leaving && (queued > holdAt || e.holding && queued > releaseAt); hold != e.holding {
+	if hold := receiving && (queued > holdAt || e.holding && queued > releaseAt); hold != e.holding {
 		e.holding = hold
 		stack.Down(e.port, layers.Hold{On: hold, By: "group"})
 		if e.sender.Schedule(); hold {

@@ -50,6 +50,7 @@ type Replica[R any] struct {
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
 	r := &Replica[R]{machine: m, done: make(chan struct{})}
 	if err := r.start(ctx, layers, replicator[R]{r}); err != nil {
+		r.abruptly.Store(true)
 		return nil, err
 	}
 	for {
@@ -215,6 +216,7 @@ func (r replicator[R]) Attach(p *stack.Port) error {
 	if r.machine == nil {
 		return errors.New("the machine is nil")
 	}
+	r.catchesUp = true
 	r.attach(p, func() { r.pieces = nil })
 	p.OnStart(func() error { go r.run(); return nil })
 	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })

@@ -73,7 +73,9 @@ func (l *layer) onSnapshot(e totalorder.Snapshot) {
 	if s.ledger, s.state, s.File = at, e.State, l.newFile(); s.state == nil {
 		s.state = bytes.NewReader(nil)
 	}
-	if stored := l.head.Snapshot.At.Index; at.At.Index < stored || at.At.Index > max(stored, l.session.at()) {
+	stored := &l.head.Snapshot
+	foreign := at.Roster.Group != l.group && at.Roster.Group != stored.Roster.Group
+	if foreign || at.At.Index < stored.At.Index || at.At.Index > max(stored.At.Index, l.session.at()) {
 		l.abandonSaving() // a layer above has held it back since an earlier incarnation
 		return
 	}
