@@ -110,3 +110,38 @@ func TestAServerThatStaysOutOfTheViewNeitherStopsTheGroupNorGrowsItsLog(t *testi
 		})
 	}
 }
+
+func TestAVoterWhoseDiskHasGoneBackToADiscardedTailDoesNotCommitIt(t *testing.T) {
+	durably(t, "besteffort", "a b c", 3, func(w *world) {
+		old, rest := w.leader()
+		w.Partition([]string{old}, rest)
+		for range 12 {
+			w.begin(old, add(1000))
+			w.Run(2 * time.Millisecond)
+		}
+		w.Member(old).Crash()
+		w.Disk("old").CopyFrom(w.Disk(old))
+		w.expect(rest[0], add(1), 1)
+		w.Heal()
+		for range 2 {
+			w.Disk(old).CopyFrom(w.Disk("old"))
+			w.restart(old)
+			require.True(w.t, w.Settle(5*time.Second))
+			w.Run(time.Second)
+		}
+		w.expect(old, read, 1)
+	})
+}
+
+func TestALeaverThatNeedsASnapshotGoes(t *testing.T) {
+	durably(t, "besteffort", "a b c", 5, func(w *world) {
+		leader, rest := w.leader()
+		w.Cut(leader, rest[1])
+		for range 100 { // past a snapshot, before anyone suspects it
+			require.NoError(w.t, w.result(w.begin(rest[0], add(1))).Err)
+		}
+		w.Member(leader).Crash()
+		w.Member(rest[1]).Leave()
+		w.until("it to go", func() bool { return !w.Member(rest[1]).Up() })
+	})
+}

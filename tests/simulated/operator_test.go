@@ -212,3 +212,22 @@ func TestOneForceMakesOneGroupThoughItsFounderRestarts(t *testing.T) {
 		assert.Equal(w.t, 1, w.Steps()["raft: FORCE: going on without the servers that are out of reach"])
 	})
 }
+
+func TestALeaderThatCrashesBeforeItHasStoredThatAForgetIsCommittedComesBack(t *testing.T) {
+	durably(t, "besteffort", "a b", 30, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(leader).Slow(10 * time.Millisecond)
+		stop := w.every(300*time.Microsecond, func() { w.begin(leader, add(1)) })
+		w.Run(20 * time.Millisecond)
+		w.When(leader, "raft: proposing a roster", func() {
+			w.After(w.Between(0, 25*time.Millisecond), func() {
+				stop()
+				w.Member(leader).Crash()
+				w.restart(leader)
+			})
+		})
+		_ = w.Member(leader).Forget(rest[0]) // it may not live to answer
+		w.Run(10 * time.Second)
+		require.NoError(w.t, w.result(w.begin(leader, add(1))).Err)
+	})
+}

@@ -92,6 +92,9 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 		l.showSnapshot(from.identity, &s.ledger) // Raft answers that it has no need
 		return
 	}
+	if l.leaving && l.admitted {
+		l.renew(&s.Roster) // it could not see itself out of the view without the copy
+	}
 	if l.leaving || l.copying != nil && l.copying.idle < retryTicks || l.disk.stalled() {
 		return
 	}
@@ -203,7 +206,7 @@ func (l *layer) installCopy() {
 	l.port.Log().Debug("installing a copied snapshot", "index", s.At.Index)
 	l.renew(&s.Roster)
 	l.head.Identity, l.head.Group, l.head.Promise = l.identity, l.group, promise{}
-	l.log, l.applied, l.shelved = log{base: s.At}, s.At.Index, contents{}
+	l.log, l.applied, l.rosterAt, l.shelved = log{base: s.At}, s.At.Index, s.At, contents{}
 	l.replaceSnapshot(s, wholeLog, l.nowDurable(s.Roster))
 	l.adopt(s.Roster)
 }

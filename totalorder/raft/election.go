@@ -121,6 +121,22 @@ func (l *layer) mayStand() bool {
 	return l.listened() || l.roster.count(func(s *server) bool { return s.Votes && !l.inReach(s) }) == 0
 }
 
+// learnCommit lets a process without a leader hear that a roster in its log is
+// committed. With the one before, it might wait for ever for the vote of a server
+// that has the longer log and knows that it may no longer stand.
+func (l *layer) learnCommit(g *greeting) {
+	l.drive()
+	// Any leader of this process's term must have the entry, since Raft acknowledges it.
+	// And a storage that may yet be refused is not to be written to.
+	if l.node == nil || l.leader != 0 || g.Term > l.marks.term || g.Committed.Index <= l.marks.commit || !l.listened() || l.successor() != nil {
+		return
+	}
+	if term, err := (storage{l}).Term(g.Committed.Index); err == nil && term == g.Committed.Term {
+		l.showSnapshot(g.Identity, &ledger{At: g.Committed, Roster: l.roster}) // Raft only moves its commit index
+		l.loseLeader()
+	}
+}
+
 // listened reports whether the process has run for long enough to have heard
 // from all who are there.
 func (l *layer) listened() bool { return l.ticks >= membership.ListenTicks(l.self.Addr) }

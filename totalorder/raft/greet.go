@@ -29,10 +29,12 @@ type greeting struct {
 	Serial   uint64 // counts the process's greetings, which may overtake each other
 	Answer   bool
 
-	Group  view.GroupID
-	Roster *roster // the latest that it has stored, if any
-	Last   place   // of its log
-	Leader identity
+	Group     view.GroupID
+	Roster    *roster // the latest that it has stored, if any
+	Last      place   // of its log
+	Leader    identity
+	Term      uint64
+	Committed place // an entry that is, at or after its latest roster
 
 	// From a process without a group.
 	Profile  []stack.Setting
@@ -254,6 +256,9 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 		g.Ready, g.Attempt, g.Promise = l.ready, l.attempt, l.promised
 	} else if g.Leader = l.leader; l.durable.Version != 0 {
 		g.Roster, g.Last = &l.durable, l.log.last()
+		if !l.switching {
+			g.Term, g.Committed = l.marks.term, l.rosterAt
+		}
 	}
 	msg := codec.Encode(g)
 	msg.Push(kindGreeting)
@@ -301,6 +306,7 @@ func (l *layer) onGreeting(from netip.AddrPort, g *greeting) {
 // learn draws the consequences of a greeting from this process's group.
 func (l *layer) learn(g *greeting) {
 	l.metKin = l.metKin || l.roster.find(g.Identity) != nil
+	l.learnCommit(g)
 	r := g.Roster
 	switch {
 	case r == nil || r.Version < l.roster.Version:

@@ -33,7 +33,7 @@ func (quiet) Infof(string, ...any) {}
 func (l *layer) resume() {
 	s := &l.head.Snapshot
 	l.identity, l.group, l.applied, l.roster, l.node = l.head.Identity, l.head.Group, s.At.Index, s.Roster, nil
-	for l.applied < l.marks.commit {
+	for l.rosterAt = s.At; l.applied < l.marks.commit; {
 		l.apply(l.log.at(l.applied + 1))
 	}
 	l.durable = l.roster
@@ -86,7 +86,7 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 		return
 	case l.provisional() && (kind == pb.MsgVote || kind == pb.MsgPreVote || kind == pb.MsgApp && m.GetIndex() == 0):
 		return
-	case kind == pb.MsgHeartbeat && m.GetTerm() >= l.marks.term && max(match, m.GetCommit()) > last:
+	case kind == pb.MsgHeartbeat && m.GetTerm() >= l.marks.term && l.lacks(place{m.GetLogTerm(), max(match, m.GetCommit())}):
 		// Raft would panic, and the leader never takes back what it has counted. A
 		// higher term makes it step down, and its successor asks afresh.
 		l.port.Log().Error("the disk has lost entries that it had synced; fetching them again", "place", l.disk.place)
@@ -105,6 +105,12 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 			l.shareStanding(true)
 		}
 	}
+}
+
+// lacks reports whether the log is without an entry. A term of zero is unknown.
+func (l *layer) lacks(entry place) bool {
+	term, err := storage{l}.Term(entry.Index)
+	return entry.Index > l.log.last().Index || err == nil && entry.Term != 0 && term != entry.Term
 }
 
 // drive does all that Raft asks for.
@@ -155,6 +161,12 @@ func (l *layer) transmit(m *pb.Message) {
 	case pb.MsgHeartbeat:
 		if l.lead != nil && l.term == m.GetTerm() {
 			match = l.lead.followers[to].Match
+		}
+		// The follower checks that it still has that very entry, before it commits it.
+		if term, err := (storage{l}).Term(max(match, m.GetCommit())); err == nil {
+			m.LogTerm = &term
+		} else {
+			m.Commit = nil
 		}
 	}
 	l.send(to, kindRaft, packRaft(m, match))
@@ -209,7 +221,7 @@ func (l *layer) apply(e *pb.Entry) {
 		l.port.Fail(err)
 		return
 	}
-	if l.node == nil { // the start is reading what it has stored
+	if l.rosterAt = (place{e.GetTerm(), e.GetIndex()}); l.node == nil { // the start is reading what it has stored
 		l.noteRetirement(&next)
 		l.roster = next
 		return

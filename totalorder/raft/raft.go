@@ -56,11 +56,12 @@ type layer struct {
 	group    view.GroupID
 	shelved  contents // of the head's group, meanwhile
 
-	node    *etcd.RawNode // nil without a group
-	applied uint64
-	roster  roster // as of applied
-	durable roster // the latest that a restart would come back to
-	retired bool   // a roster has taken its vote away
+	node     *etcd.RawNode // nil without a group
+	applied  uint64
+	roster   roster // as of applied
+	rosterAt place  // a committed entry, at or after that roster's
+	durable  roster // the latest that a restart would come back to
+	retired  bool   // a roster has taken its vote away
 	election
 	lead *leadership // nil unless this process leads
 
