@@ -21,9 +21,10 @@
 // # Flow control
 //
 // A member that receives slowly slows the senders, itself included, and loses
-// nothing. One that takes nothing for ten seconds while 8 MiB wait is excluded, so
-// every member must keep calling [Group.Receive]. So is one that is cut off. It is
-// told by an [Excluded] event, and rejoins by itself.
+// nothing. One that takes nothing for ten seconds while 8 MiB wait is excluded, if a
+// majority is not stuck too. So every member must keep calling [Group.Receive], on a
+// goroutine that does not send. A member that is excluded, for that or for being cut
+// off, is told by an [Excluded] event, and rejoins by itself.
 package group
 
 import "errors"

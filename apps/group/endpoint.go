@@ -97,6 +97,7 @@ func (e *endpoint) attach(p *stack.Port, excluded func()) {
 			e.endLife(errExcluded)
 		})
 		e.holding, e.caughtUp = false, nil
+		e.pacer.Schedule()
 	})
 	stack.OnDown(p, func(stack.Shutdown) {
 		e.change(func() { e.leaving = true })
@@ -186,6 +187,14 @@ func (e *endpoint) View() view.View {
 
 // Report returns what the layers measure.
 func (e *endpoint) Report(ctx context.Context) (stack.Report, error) { return e.stack.Report(ctx) }
+
+// leave shuts the stack down, and reports broadcasts that this has given up.
+func (e *endpoint) leave(ctx context.Context) error {
+	err := e.stack.Shutdown(ctx)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return cmp.Or(err, e.givenUp)
+}
 
 // Close stops the process at once, which to the others is a crash. It returns the
 // failure that had stopped it before, if any.

@@ -144,7 +144,10 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 	return nil
 }
 
-// Receive returns the next event. Once the process has stopped and all its events
+// Receive returns the next event. The goroutine that calls it must not also wait in
+// Broadcast, Submit or Send: under load, those wait for this member to receive.
+//
+// Once the process has stopped and all its events
 // have been received, the error wraps [stack.ErrStopped].
 func (g *Group) Receive(ctx context.Context) (Event, error) {
 	g.mu.Lock()
@@ -155,7 +158,7 @@ func (g *Group) Receive(ctx context.Context) (Event, error) {
 	i, relieved := g.take()
 	credit := 0
 	if i.kind == kindDirect {
-		credit = g.earn(i.from.ID, i.cost())
+		credit = g.earn(&i)
 	}
 	g.mu.Unlock()
 	if g.tell(relieved, g.pacer); credit > 0 {
@@ -176,18 +179,19 @@ func (g *Group) Receive(ctx context.Context) (Event, error) {
 }
 
 // earn returns the credit that is due to a sender, if it is worth sending.
-func (g *Group) earn(sender view.ID, cost int) (credit int) {
-	if a := g.direct[sender]; a != nil {
-		if a.uncredited += cost; a.uncredited >= creditAfter {
+func (g *Group) earn(i *item) (credit int) {
+	if a := i.account; a == g.direct[i.from.ID] { // else one of the two has been excluded since
+		if a.uncredited += i.cost(); a.uncredited >= creditAfter {
 			credit, a.uncredited = a.uncredited, 0
 		}
 	}
 	return credit
 }
 
-// Leave sends what has been submitted, and leaves the group. If ctx ends first, it
+// Leave sends what has been submitted, and leaves the group; without a majority it
+// cannot send, and the error wraps [ErrUnknown]. If ctx ends first, it
 // does as [Group.Close]. On [Durable], the member keeps its vote until [Group.Forget].
-func (g *Group) Leave(ctx context.Context) error { return g.stack.Shutdown(ctx) }
+func (g *Group) Leave(ctx context.Context) error { return g.leave(ctx) }
 
 // member is a Group as a layer.
 type member struct{ *Group }
@@ -233,7 +237,11 @@ func (g member) onMessage(from view.ID, msg stack.Message, toAll bool) {
 	switch kind, _ := msg.Pop(); {
 	case i < 0: // from before this process was a member
 	case kind == kindBroadcast && toAll, kind == kindDirect && !toAll:
-		g.arrive(item{kind: kind, from: &g.known[i], data: msg.Bytes(), own: toAll && from == g.self.ID})
+		arrived := item{kind: kind, from: &g.known[i], data: msg.Bytes(), own: toAll && from == g.self.ID}
+		if !toAll {
+			arrived.account = g.direct[from]
+		}
+		g.arrive(arrived)
 	case kind == kindCredit:
 		credit, _ := msg.Pop()
 		g.change(func() { g.direct[from].unreceived -= int(credit) })

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -214,6 +215,7 @@ func (s *site) flood(m []*group.Group) (sent *atomic.Int64, stop func() int) {
 func TestASlowReceiverSlowsTheSendersAndLosesNothing(t *testing.T) {
 	each(t, all, func(s *site) {
 		m := s.join("a", "b", "c")
+		m[0], m[2] = m[2], m[0] // the slow one leads
 		sent, stop := s.flood(m)
 		n := 0
 		for ; n < 70; n++ { // for longer than a stuck member is borne
@@ -221,6 +223,7 @@ func TestASlowReceiverSlowsTheSendersAndLosesNothing(t *testing.T) {
 			time.Sleep(200 * time.Millisecond)
 		}
 		assert.Less(s.t, sent.Load()*32<<10, int64(32<<20))
+		assert.NoError(s.t, m[0].Send(patient(s.t), m[1].Self().ID, nil), "that does not wait for a third member")
 		for total := stop(); n < total; n++ {
 			require.Equal(s.t, n, number(s.next(m[2])))
 		}
@@ -254,7 +257,7 @@ func TestAReceiverThatStopsIsExcludedIsToldAndComesBack(t *testing.T) {
 	})
 }
 
-func TestAMinorityRefusesAndCloseAnswersThoseWhoWait(t *testing.T) {
+func TestAMinorityRefusesAndLeavingAnswersThoseWhoWait(t *testing.T) {
 	each(t, all, func(s *site) {
 		m, ctx := s.join("a", "b"), patient(s.t)
 		require.NoError(s.t, m[0].Close())
@@ -270,7 +273,7 @@ func TestAMinorityRefusesAndCloseAnswersThoseWhoWait(t *testing.T) {
 		for _, t := range tickets {
 			waiters.Go(func() { assert.ErrorIs(s.t, t.Wait(ctx), group.ErrUnknown) })
 		}
-		require.NoError(s.t, m[1].Close())
+		assert.Equal(s.t, len(tickets) > 0, errors.Is(m[1].Leave(ctx), group.ErrUnknown))
 		waiters.Wait()
 	})
 }

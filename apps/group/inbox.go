@@ -19,7 +19,8 @@ const (
 	maxQueued = 4 * layers.MaxBacklog
 	// assureEvery is how often the group is told that a slow program is getting on.
 	assureEvery = time.Second
-	warnAfter   = 3 // of those, with no progress
+	warnAfter   = 3  // of those, with no progress
+	maxStep     = 60 // of those, for which a snapshot or a restore counts as progress
 )
 
 // Kinds of message, and then of item.
@@ -36,11 +37,12 @@ const (
 
 // An item is what waits for the program.
 type item struct {
-	kind uint64
-	from *view.Member
-	data []byte
-	own  bool
-	call call // of a Replica's own message
+	kind    uint64
+	from    *view.Member
+	data    []byte
+	own     bool
+	account *account // of a kindDirect
+	call    call     // of a Replica's own message
 
 	view *view.View   // of a kindView or a kindExcluded
 	step func() error // of a kindStep
@@ -53,6 +55,9 @@ type inbox struct {
 	items  queue.Queue[item]
 	queued int // cost of those
 	taken  uint64
+	// Of a Replica.
+	stepping   bool // the machine is taking or restoring a snapshot
+	restoredAs view.ID
 
 	// These belong to the stack's goroutine.
 	catchesUp bool   // a joiner takes messages in too
@@ -103,9 +108,10 @@ func (e *endpoint) publish() {
 
 func (e *endpoint) pace() {
 	var queued int
-	var receiving bool
+	var receiving, restored bool
 	e.change(func() {
 		e.publish()
+		restored = !e.catchesUp || e.restoredAs == e.self.ID
 		queued, receiving = e.queued, !e.leaving && (e.view.Number != 0 || e.catchesUp)
 	})
 	if e.shuttingDown {
@@ -121,7 +127,7 @@ func (e *endpoint) pace() {
 			e.assurer.Every(assureEvery)
 		}
 	}
-	if e.caughtUp != nil && queued <= releaseAt {
+	if e.caughtUp != nil && restored && queued <= releaseAt {
 		stack.Down(e.port, *e.caughtUp)
 		e.caughtUp = nil
 	}
@@ -129,14 +135,16 @@ func (e *endpoint) pace() {
 
 func (e *endpoint) assure() {
 	e.mu.Lock()
-	taken := e.taken
+	taken, stepping := e.taken, e.stepping
 	e.mu.Unlock()
 	if !e.holding {
 		e.assurer.Stop()
 	} else if taken != e.assured {
 		e.assured, e.idle = taken, 0
 		stack.Down(e.port, layers.Hold{On: true, By: "group"})
-	} else if e.idle++; e.idle == warnAfter {
+	} else if e.idle++; stepping && e.idle < maxStep {
+		stack.Down(e.port, layers.Hold{On: true, By: "group"})
+	} else if e.idle == warnAfter {
 		e.port.Log().Warn("the program is taking nothing in, so all senders wait; it must keep calling Receive, or return from Apply")
 	}
 }

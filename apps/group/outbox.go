@@ -38,6 +38,8 @@ type outbox struct {
 	life       *life
 	staged     []outgoing
 	stagedCost int
+	whispers   []outgoing // direct messages, which only their own windows hold up
+	givenUp    error      // for broadcasts that were under way when the process left
 	slab       []byte
 
 	// These belong to the stack's goroutine.
@@ -59,10 +61,13 @@ func (e *endpoint) attachOutbox(p *stack.Port) {
 // endLife gives up all that has not been delivered. The lock is held.
 func (e *endpoint) endLife(cause error) {
 	e.life.ended = unknown(cause)
+	if e.leaving && e.life.delivered < e.life.sent {
+		e.givenUp = e.life.ended
+	}
 	for e.life.calls.Len() > 0 {
 		e.life.calls.Pop().fail(e.life.ended)
 	}
-	e.life, e.staged, e.stagedCost = &life{}, nil, 0
+	e.life, e.staged, e.stagedCost, e.whispers = &life{}, nil, 0, nil
 }
 
 // undecided is an ErrUnknown with its cause.
@@ -76,8 +81,8 @@ func (u *undecided) Error() string {
 
 func (u *undecided) Unwrap() []error { return []error{ErrUnknown, u.cause} }
 
-// admit waits, with the lock held, until a message of that size may be staged and
-// room, if there is that further condition, is true.
+// admit waits, with the lock held, until a message of that size may be staged.
+// Room says when there is room for it, and is nil for a broadcast.
 func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error {
 	if size > MaxMessage {
 		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, MaxMessage, size)
@@ -87,7 +92,7 @@ func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error 
 	}
 	refused := func() bool { return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked }
 	err := e.await(ctx, func() bool {
-		return e.stopped == nil && (refused() || e.status.State == view.Serving && e.stagedCost < maxStaged && (room == nil || room()))
+		return e.stopped == nil && (refused() || e.status.State == view.Serving && (room == nil && e.stagedCost < maxStaged || room != nil && room()))
 	})
 	switch {
 	case err != nil && e.stopped == nil && e.status.Reason != "":
@@ -114,9 +119,11 @@ func (e *endpoint) stage(m outgoing) (first bool) {
 		e.slab = append(e.slab, m.data...)
 		m.data = e.slab[len(e.slab)-size : len(e.slab) : len(e.slab)]
 	}
-	if m.to == 0 {
-		e.life.sent++
+	if m.to != 0 {
+		e.whispers = append(e.whispers, m)
+		return len(e.whispers) == 1
 	}
+	e.life.sent++
 	e.staged, e.stagedCost = append(e.staged, m), e.stagedCost+len(m.data)+overhead
 	return len(e.staged) == 1
 }
@@ -129,7 +136,7 @@ func (e *endpoint) tell(needed bool, task *stack.Task) {
 	}
 }
 
-// send passes on all that is staged. A member that holds the others back sends
+// send passes on all that is staged. A member that holds the others back broadcasts
 // nothing either, since it would have to receive that too.
 func (e *endpoint) send() {
 	e.mu.Lock()
@@ -138,6 +145,7 @@ func (e *endpoint) send() {
 		e.staged, e.spare, e.stagedCost = e.spare, e.staged, 0
 		e.wake()
 	}
+	e.spare, e.whispers = append(e.spare, e.whispers...), nil
 	done := len(e.staged) == 0 && e.life.delivered == e.life.sent || !serving
 	e.mu.Unlock()
 	for _, m := range e.spare {

@@ -47,6 +47,7 @@ type Replica[R any] struct {
 
 // Replicate starts a replica of m, which must be in its initial state, on a stack
 // with total order. It returns once m has caught up with the group, as [Join] does.
+// After an error, a method of m may still be running; try again with another machine.
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
 	r := &Replica[R]{machine: m, done: make(chan struct{})}
 	if err := r.start(ctx, layers, replicator[R]{r}); err != nil {
@@ -146,7 +147,7 @@ func (r *Replica[R]) begin(ctx context.Context, c *Call[R], m outgoing) *Call[R]
 // Leave finishes the commands that have been started, and leaves the group. The
 // machine is then no longer used. If ctx ends first, it does as [Replica.Close].
 func (r *Replica[R]) Leave(ctx context.Context) error {
-	err := r.stack.Shutdown(ctx)
+	err := r.leave(ctx)
 	select {
 	case <-r.done:
 		return err
@@ -189,7 +190,10 @@ func (r *Replica[R]) apply(i *item) {
 		}
 		return
 	case i.kind == kindStep:
-		if err := i.step(); err != nil {
+		r.change(func() { r.stepping = true })
+		err := i.step()
+		r.change(func() { r.stepping = false })
+		if err != nil {
 			r.abruptly.Store(true)
 			_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // unless it has stopped
 		}
@@ -238,12 +242,14 @@ func (r replicator[R]) onRestore(e totalorder.Restore) {
 	if r.pieces = append(r.pieces, e.Data); !e.Last {
 		return
 	}
-	state := r.pieces
+	state, self := r.pieces, r.self.ID
 	r.pieces = nil
 	r.arrive(item{kind: kindStep, step: func() error {
 		if err := r.machine.Restore(&state); err != nil {
 			return fmt.Errorf("restoring the machine: %w", err)
 		}
+		r.change(func() { r.restoredAs = self }) // only now may it get a vote
+		r.tell(true, r.pacer)
 		return nil
 	}})
 }

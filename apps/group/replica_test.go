@@ -148,12 +148,32 @@ func TestLeaveFinishesWhatWasStarted(t *testing.T) {
 
 func TestReplicateSaysWhatIsWrong(t *testing.T) {
 	each(t, ordered, func(s *site) {
-		s.replicate("a")
+		a := s.replicate("a")
 		broken := errors.New("unreadable")
 		_, err := group.Replicate(patient(s.t), &journal{broken: broken}, s.stack("b"))
 		require.ErrorIs(s.t, err, broken)
+		_, err = a.Do(patient(s.t), []byte{1})
+		require.NoError(s.t, err, "a replica that could not restore has had no vote")
 		s.kind = "fifo"
 		_, err = group.Replicate(patient(s.t), &journal{}, s.stack("c"))
 		assert.ErrorContains(s.t, err, "replica needs total order below it")
+	})
+}
+
+func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
+	each(t, ordered, func(s *site) {
+		a, _, c, ctx := s.replicate("a"), s.replicate("b"), s.replicate("c"), patient(s.t)
+		stuck, release := context.WithCancel(ctx)
+		defer release()
+		require.NoError(s.t, c.Read(ctx, func() { c.applied = func() { <-stuck.Done() } }))
+		for range 120 { // far more than it and the windows take
+			_, err := a.Do(ctx, make([]byte, 512<<10))
+			require.NoError(s.t, err)
+		}
+		report, err := c.Report(ctx)
+		require.NoError(s.t, err)
+		assert.Equal(s.t, 1, int(report.Samples("exclusions_total")[0].Value))
+		release()
+		assert.Len(s.t, s.contents(c), 120)
 	})
 }

@@ -39,6 +39,9 @@ func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view
 	}
 }
 
+// Holding is why a process that would only hold the group back stays outside.
+const Holding = "its application is still behind with what it has"
+
 // Holds follows the layers that hold the senders back.
 type Holds struct {
 	by    []string

@@ -78,6 +78,9 @@ func (m *Member) checkCauses(c *sentCast) {
 	c.deliveredIn = m.castView
 	for _, sender := range slices.Sorted(maps.Keys(c.after)) {
 		count := c.after[sender]
+		if count == 0 { // after a violation
+			continue
+		}
 		in := m.group.record.sentCasts[sender][count-1].deliveredIn
 		if m.castsSeen[sender] < count && in.group == m.castView.group && in.number >= m.firstView {
 			m.group.violate(CausalOrder, "%s delivered a cast before cast %d of another sender, which its own sender had delivered", m.Name(), count)

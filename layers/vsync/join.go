@@ -113,6 +113,9 @@ func (l *layer) join(s *sighting) string {
 	if !s.Quorate {
 		return "the group has lost its majority, and a new or restarted server has no vote; mend the network, or use FORCE on " + s.From.Name
 	}
+	if l.holds.On() {
+		return membership.Holding
+	}
 	if o.backoff.Bars(l.ticks) {
 		return membership.BackingOff
 	}

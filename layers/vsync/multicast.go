@@ -39,10 +39,11 @@ func (l *layer) onCast(c layers.Cast) {
 	l.pump()
 }
 
-// pump sends what the window has room for.
+// pump sends what the window has room for. A process that holds the senders back
+// is one of them: under a sequencer, it may be the only one.
 func (l *layer) pump() {
 	e := l.cur
-	for l.backlog.Len() > 0 && !e.wedged() && e.me.logCost < window {
+	for l.backlog.Len() > 0 && !e.wedged() && !l.holds.On() && e.me.logCost < window {
 		c := l.backlog.Pop()
 		l.backlogCost -= codec.Cost(&c.Msg)
 		if c.Within == 0 {
@@ -203,7 +204,7 @@ func (l *layer) watchProgress() {
 	if e.wedged() {
 		return
 	}
-	withholding := false
+	withholding := l.holds.On() && l.backlog.Len() > 0
 	for _, p := range e.peers {
 		if p == e.me {
 			continue

@@ -56,7 +56,7 @@ func (l *layer) lastHeard(s *server) int {
 func (l *layer) mustGo(s *server) bool {
 	r := l.lead.reportOf(s)
 	switch {
-	case r.Leaving, r.stuckTicks >= graceTicks:
+	case r.Leaving, r.Stuck && r.stuckTicks >= graceTicks:
 		return true
 	case s.Identity == l.identity:
 		return s.Incarnation != l.self.ID

@@ -57,8 +57,8 @@ func (l *layer) obstacle() string {
 		return "shutting down"
 	case l.disk.stalled():
 		return "its disk does not answer"
-	case l.stuck():
-		return "its application takes nothing in"
+	case l.holds.On():
+		return membership.Holding
 	case l.copying != nil:
 		return "copying the group's state"
 	case !l.listed():
