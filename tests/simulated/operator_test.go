@@ -231,3 +231,21 @@ func TestALeaderThatCrashesBeforeItHasStoredThatAForgetIsCommittedComesBack(t *t
 		require.NoError(w.t, w.result(w.begin(leader, add(1))).Err)
 	})
 }
+
+func TestForceGoesByTheLatestRosterInReach(t *testing.T) {
+	durably(t, "besteffort", "a b c", 3, func(w *world) {
+		w.Member("a").Crash() // it never hears of d and e
+		for _, name := range words("d e") {
+			w.join(name, "b")
+			w.settle("")
+		}
+		w.expect("b", add(1), 1)
+		w.Run(time.Second)
+		w.crashAll()
+		w.restart("a")
+		w.restart("b")
+		w.Run(10 * time.Second)
+		require.NoError(w.t, w.Member("a").Force())
+		w.expect("a", read, 1)
+	})
+}

@@ -55,7 +55,7 @@ func (l *layer) settleForce() {
 	case waited >= requestTicks:
 		answer(fmt.Errorf("%w: the server with the most complete log has not answered, or its state is still on its way here", view.ErrUndecided))
 	case l.forcing != l.group, waited < lookTicks, !l.listened():
-	case l.quorate():
+	case l.latestRoster().quorum(l.inReach):
 		answer(errors.New("a majority of the voters is in reach; there is nothing to force"))
 	case l.successor() == nil:
 		switch best := l.mostComplete(); best {
@@ -67,6 +67,14 @@ func (l *layer) settleForce() {
 			l.send(best, kindForce, stack.Message{})
 		}
 	}
+}
+
+// latestRoster may be another server's: a quorum of an earlier one elects nobody.
+func (l *layer) latestRoster() *roster {
+	if g := l.informant(); g != nil && g.Roster.Version > l.roster.Version {
+		return g.Roster
+	}
+	return &l.roster
 }
 
 // mostComplete returns the server in reach whose log is the most up to date, or
