@@ -1,9 +1,9 @@
 package group
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -224,10 +224,8 @@ func (g member) onInstalled(e view.Installed) {
 		g.install(e)
 		accounts := map[view.ID]*account{}
 		for _, m := range g.known {
-			accounts[m.ID] = &account{}
+			accounts[m.ID] = cmp.Or(g.direct[m.ID], &account{})
 		}
-		maps.DeleteFunc(g.direct, func(id view.ID, _ *account) bool { return accounts[id] == nil })
-		maps.Copy(accounts, g.direct)
 		g.direct = accounts
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 // Agree returns the settings that a process with mine and one with theirs would
@@ -30,4 +31,24 @@ func Agree(mine, theirs []stack.Setting, where string) (shared []stack.Setting, 
 		found = append(found, "no settings were given")
 	}
 	return shared, strings.Join(found, "; ")
+}
+
+// A Founder is a process that would help to found a group.
+type Founder struct {
+	view.Member
+	Expect  int
+	Profile []stack.Setting
+}
+
+// Objection says why f cannot found a group together with other, or returns "".
+func (f Founder) Objection(other Founder) string {
+	where := "on " + other.Name
+	if other.Expect != f.Expect {
+		return fmt.Sprintf("expect is %d here but %d %s", f.Expect, other.Expect, where)
+	}
+	if other.Name == f.Name {
+		return fmt.Sprintf("the server at %s is named %s too", other.Addr, other.Name)
+	}
+	_, differences := Agree(f.Profile, other.Profile, where)
+	return differences
 }

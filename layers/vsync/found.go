@@ -61,15 +61,8 @@ func (l *layer) knownGroup() string {
 
 // objection says why this process cannot found a group together with s.
 func (l *layer) objection(s *sighting) string {
-	where := "on " + s.From.Name
-	if s.Expect != l.cfg.Expect {
-		return fmt.Sprintf("expect is %d here but %d %s", l.cfg.Expect, s.Expect, where)
-	}
-	if s.From.Name == l.self.Name {
-		return fmt.Sprintf("the server at %s is named %s too", s.From.Addr, s.From.Name)
-	}
-	_, differences := membership.Agree(l.profile, s.Profile, where)
-	return differences
+	self := membership.Founder{Member: l.self, Expect: l.cfg.Expect, Profile: l.profile}
+	return self.Objection(membership.Founder{Member: s.From, Expect: s.Expect, Profile: s.Profile})
 }
 
 // considerFounding answers the attempt that a greeting may carry.

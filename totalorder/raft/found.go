@@ -41,15 +41,8 @@ func (l *layer) restored() bool { return l.head.Group == 0 && l.head.Snapshot.Ch
 
 // objection says why this process cannot found a group together with g's.
 func (l *layer) objection(g *greeting) string {
-	where := "on " + g.From.Name
-	if g.Expect != l.cfg.Expect {
-		return fmt.Sprintf("expect is %d here but %d %s", l.cfg.Expect, g.Expect, where)
-	}
-	if g.From.Name == l.self.Name {
-		return fmt.Sprintf("the server at %s is named %s too", g.From.Addr, g.From.Name)
-	}
-	_, differences := membership.Agree(l.profile, g.Profile, where)
-	return differences
+	self := membership.Founder{Member: l.self, Expect: l.cfg.Expect, Profile: l.profile}
+	return self.Objection(membership.Founder{Member: g.From, Expect: g.Expect, Profile: g.Profile})
 }
 
 // considerFounding answers the attempt that a greeting may carry.

@@ -77,10 +77,7 @@ func (l *layer) obstacle() string {
 // listed reports whether the latest roster that the process knows of names it. A
 // learner that was dropped gets no entries, and hears of that only in a greeting.
 func (l *layer) listed() bool {
-	if g := l.informant(); g != nil && g.Roster.Version > l.roster.Version && g.Roster.find(l.identity) == nil {
-		return false
-	}
-	return l.roster.find(l.identity) != nil
+	return l.roster.find(l.identity) != nil && l.latestRoster().find(l.identity) != nil
 }
 
 // checkOwner refuses a process that was given one server's name and another's storage.
