@@ -1,0 +1,140 @@
+//go:build linux
+
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/rand"
+	"fmt"
+	"io"
+	mathrand "math/rand/v2"
+	"net"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+type regservers struct {
+	*processes
+	durable bool
+	flags   []string
+	listen  []string
+	servers []*exec.Cmd
+}
+
+func startRegservers(p *processes, durable bool, flags ...string) (*regservers, error) {
+	addrs, err := freeAddrs(3)
+	s := &regservers{processes: p, durable: durable}
+	s.flags = slices.Concat(flags, []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", "3"})
+	for i := 0; err == nil && i < len(addrs); i++ {
+		err = s.add(addrs[i])
+	}
+	if err == nil {
+		err = s.awaitMembers()
+	}
+	if err != nil {
+		return nil, err
+	}
+	status, err := s.status(0)
+	if err != nil {
+		return nil, err
+	}
+	leader, err := strconv.Atoi(status["leader"])
+	s.listen[0], s.listen[leader] = s.listen[leader], s.listen[0]
+	s.servers[0], s.servers[leader] = s.servers[leader], s.servers[0]
+	return s, err
+}
+
+func (s *regservers) add(bind string) error {
+	listen, err := freeAddrs(1)
+	if err != nil {
+		return err
+	}
+	name := strconv.Itoa(len(s.servers))
+	args := slices.Concat(s.flags, []string{"--name", name, "--bind", bind, "--listen", listen[0]})
+	if s.durable {
+		args = append(args, "--data", filepath.Join(s.disk, name))
+	}
+	cmd := s.command("regserver", args...)
+	s.listen, s.servers = append(s.listen, listen[0]), append(s.servers, cmd)
+	return s.start(cmd)
+}
+
+// awaitMembers waits until all serve in one view.
+func (s *regservers) awaitMembers() error {
+	return s.await(func() error {
+		for i := range slices.Backward(s.servers) {
+			status, err := s.status(i)
+			if err != nil {
+				return err
+			}
+			if status["state"] != "serving" || status["members"] != strconv.Itoa(len(s.servers)) {
+				return fmt.Errorf("no group of %d: %v", len(s.servers), status)
+			}
+		}
+		return nil
+	})
+}
+
+func (s *regservers) status(member int) (map[string]string, error) {
+	conn, err := net.Dial("tcp", s.listen[member])
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close() }()
+	if _, err := io.WriteString(conn, "STATUS\n"); err != nil {
+		return nil, err
+	}
+	line, err := bufio.NewReader(conn).ReadString('\n')
+	pairs := map[string]string{}
+	for pair := range strings.FieldsSeq(line) {
+		key, value, _ := strings.Cut(pair, "=")
+		pairs[key] = value
+	}
+	return pairs, err
+}
+
+func (s *regservers) process(member int) *exec.Cmd { return s.servers[member] }
+
+func (s *regservers) state(member int) (state, error) {
+	status, err := s.status(member)
+	if err != nil {
+		return state{}, err
+	}
+	applied, err := strconv.Atoi(status["applied"])
+	return state{applied, status["digest"]}, err
+}
+
+func (s *regservers) writer(member, keys, depth int) (func() error, error) {
+	return s.writerOf(member, depth, func() int { return mathrand.IntN(keys) })
+}
+
+// writerOf is writer, with the registers chosen by index.
+func (s *regservers) writerOf(member, depth int, index func() int) (func() error, error) {
+	conn, err := net.Dial("tcp", s.listen[member])
+	if err != nil {
+		return nil, err
+	}
+	s.keep(conn)
+	want := bytes.Repeat([]byte("OK\n"), depth)
+	var lines []byte
+	got := make([]byte, len(want))
+	return func() error {
+		lines = lines[:0]
+		for range depth {
+			lines = strconv.AppendInt(append(lines, "ESCREVER "...), int64(index()), 10)
+			lines = append(strconv.AppendInt(append(lines, ' '), mathrand.Int64(), 10), '\n')
+		}
+		_, err := conn.Write(lines)
+		if err == nil {
+			_, err = io.ReadFull(conn, got)
+		}
+		if err == nil && !bytes.Equal(got, want) {
+			err = fmt.Errorf("the reply is %.100q", got)
+		}
+		return err
+	}, nil
+}
