@@ -91,7 +91,7 @@ func (g *Group) Submit(ctx context.Context, data []byte) (Ticket, error) {
 		g.mu.Unlock()
 		return Ticket{}, err
 	}
-	first := g.stage(outgoing{kind: kindBroadcast, data: data})
+	first := g.pack(data)
 	t := Ticket{g, g.life, g.life.sent}
 	g.mu.Unlock()
 	g.tell(first, g.sender)
@@ -155,6 +155,13 @@ func (g *Group) Receive(ctx context.Context) (Event, error) {
 		g.mu.Unlock()
 		return Event{}, err
 	}
+	if i := g.items.At(0); i.kind == kindPack {
+		from := i.from
+		data, relieved := g.takeBroadcast()
+		g.mu.Unlock()
+		g.tell(relieved, g.pacer)
+		return Event{Kind: Message, From: *from, Data: data}, nil
+	}
 	i, relieved := g.take()
 	credit := 0
 	if i.kind == kindDirect {
@@ -172,10 +179,8 @@ func (g *Group) Receive(ctx context.Context) (Event, error) {
 		return Event{Kind: NewView, View: *i.view}, nil
 	case kindExcluded:
 		return Event{Kind: Excluded}, nil
-	case kindDirect:
-		return Event{Kind: Direct, From: *i.from, Data: i.data}, nil
 	}
-	return Event{Kind: Message, From: *i.from, Data: i.data}, nil
+	return Event{Kind: Direct, From: *i.from, Data: i.data}, nil
 }
 
 // earn returns the credit that is due to a sender, if it is worth sending.
@@ -234,12 +239,17 @@ func (g member) onMessage(from view.ID, msg stack.Message, toAll bool) {
 	i := slices.IndexFunc(g.known, func(m view.Member) bool { return m.ID == from })
 	switch kind, _ := msg.Pop(); {
 	case i < 0: // from before this process was a member
-	case kind == kindBroadcast && toAll, kind == kindDirect && !toAll:
-		arrived := item{kind: kind, from: &g.known[i], data: msg.Bytes(), own: toAll && from == g.self.ID}
-		if !toAll {
-			arrived.account = g.direct[from]
+	case kind == kindPack && toAll:
+		pack := item{kind: kind, from: &g.known[i], data: msg.Bytes()}
+		count := countPack(pack.data)
+		if from == g.self.ID {
+			pack.own = count
 		}
-		g.arrive(arrived)
+		if count > 0 {
+			g.arrive(pack)
+		}
+	case kind == kindDirect && !toAll:
+		g.arrive(item{kind: kind, from: &g.known[i], data: msg.Bytes(), account: g.direct[from]})
 	case kind == kindCredit:
 		credit, _ := msg.Pop()
 		g.change(func() { g.direct[from].unreceived -= int(credit) })

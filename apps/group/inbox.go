@@ -25,10 +25,11 @@ const (
 
 // Kinds of message, and then of item.
 const (
-	kindBroadcast = iota + 1
-	kindBarrier   // a Broadcast that marks the place of a read
-	kindDirect    // a Send
-	kindCredit    // a Send: then how many bytes the program has taken
+	kindCommand = iota + 1 // a Broadcast of a Replica
+	kindBarrier            // a Broadcast that marks the place of a read
+	kindDirect             // a Send
+	kindCredit             // a Send: then how many bytes the program has taken
+	kindPack               // a Broadcast or a Cast of a Group
 
 	kindView
 	kindExcluded
@@ -40,7 +41,7 @@ type item struct {
 	kind    uint64
 	from    *view.Member
 	data    []byte
-	own     bool
+	own     int      // how many of this process's messages it stands for
 	account *account // of a kindDirect
 	call    call     // of a Replica's own message
 
@@ -93,8 +94,8 @@ func (e *endpoint) arrive(i item) {
 // publish hands the turn's items over. The lock is held.
 func (e *endpoint) publish() {
 	for _, i := range e.fresh {
-		if i.own {
-			e.life.delivered++
+		if i.own > 0 {
+			e.life.delivered += uint64(i.own)
 			if e.life.calls.Len() > 0 {
 				i.call = e.life.calls.Pop()
 			}
@@ -152,8 +153,24 @@ func (e *endpoint) assure() {
 // take removes the oldest item, with the lock held. It reports whether the pacer
 // must be told.
 func (e *endpoint) take() (i item, relieved bool) {
-	i, before := e.items.Pop(), e.queued
-	e.queued -= i.cost()
+	i = e.items.Pop()
+	return i, e.relieve(i.cost())
+}
+
+// takeBroadcast is take for the first broadcast of the oldest item, which is a pack.
+func (e *endpoint) takeBroadcast() (data []byte, relieved bool) {
+	pack := e.items.At(0)
+	cost := pack.cost()
+	if data, pack.data, _ = unpack(pack.data); len(pack.data) > 0 {
+		cost -= pack.cost()
+	} else {
+		e.items.Pop()
+	}
+	return data, e.relieve(cost)
+}
+
+func (e *endpoint) relieve(cost int) bool {
+	e.queued -= cost
 	e.taken++
-	return i, before > releaseAt && e.queued <= releaseAt
+	return e.queued <= releaseAt && e.queued+cost > releaseAt
 }

@@ -2,6 +2,7 @@ package group
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/queue"
@@ -16,8 +17,6 @@ const (
 	maxStaged = 1 << 20
 	// overhead is what a message counts against a bound, beside its bytes.
 	overhead = 64
-	// Small messages are copied into shared slabs, so that they cost no allocation.
-	slabSize = 64 << 10
 )
 
 type outgoing struct {
@@ -40,7 +39,7 @@ type outbox struct {
 	stagedCost int
 	whispers   []outgoing // direct messages, which only their own windows hold up
 	givenUp    error      // for broadcasts that were under way when the process left
-	slab       []byte
+	slab       slab       // holds the pack that is being filled
 
 	// These belong to the stack's goroutine.
 	sender       *stack.Task
@@ -67,7 +66,7 @@ func (e *endpoint) endLife(cause error) {
 	for e.life.calls.Len() > 0 {
 		e.life.calls.Pop().fail(e.life.ended)
 	}
-	e.life, e.staged, e.stagedCost, e.whispers = &life{}, nil, 0, nil
+	e.life, e.staged, e.stagedCost, e.whispers, e.slab = &life{}, nil, 0, nil, nil
 }
 
 // undecided is an ErrUnknown with its cause.
@@ -110,22 +109,39 @@ func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error 
 // stage copies a message for the stack. It reports whether the stack must be told,
 // once the lock is released.
 func (e *endpoint) stage(m outgoing) (first bool) {
-	if size := len(m.data); size > slabSize/8 {
-		m.data = append([]byte(nil), m.data...)
-	} else {
-		if size > cap(e.slab)-len(e.slab) {
-			e.slab = make([]byte, 0, slabSize)
-		}
-		e.slab = append(e.slab, m.data...)
-		m.data = e.slab[len(e.slab)-size : len(e.slab) : len(e.slab)]
-	}
-	if m.to != 0 {
+	e.closePack()
+	e.slab.reserve(len(m.data))
+	e.slab = append(e.slab, m.data...)
+	if m.data = e.slab.cut(); m.to != 0 {
 		e.whispers = append(e.whispers, m)
 		return len(e.whispers) == 1
 	}
+	e.staged = append(e.staged, m)
+	return e.count(len(m.data) + overhead)
+}
+
+// pack is stage for a Group's broadcast.
+func (e *endpoint) pack(data []byte) (first bool) {
+	size := binary.MaxVarintLen32 + len(data)
+	if !e.slab.fits(size) {
+		e.closePack()
+		e.slab.reserve(size)
+	}
+	e.slab = append(binary.AppendUvarint(e.slab, uint64(len(data))), data...)
+	return e.count(size)
+}
+
+func (e *endpoint) closePack() {
+	if len(e.slab) > 0 {
+		e.staged, e.stagedCost = append(e.staged, outgoing{kind: kindPack, data: e.slab.cut()}), e.stagedCost+overhead
+	}
+}
+
+// count adds a message for the whole group, and reports whether no other waits.
+func (e *endpoint) count(cost int) bool {
 	e.life.sent++
-	e.staged, e.stagedCost = append(e.staged, m), e.stagedCost+len(m.data)+overhead
-	return len(e.staged) == 1
+	e.stagedCost += cost
+	return e.stagedCost == cost
 }
 
 // tell has the stack run a task. Callers do so only at a change, such as a queue
@@ -141,12 +157,13 @@ func (e *endpoint) tell(needed bool, task *stack.Task) {
 func (e *endpoint) send() {
 	e.mu.Lock()
 	serving := e.status.State == view.Serving
-	if !e.congested && !e.holding && len(e.staged) > 0 {
+	if !e.congested && !e.holding && e.stagedCost > 0 {
+		e.closePack()
 		e.staged, e.spare, e.stagedCost = e.spare, e.staged, 0
 		e.wake()
 	}
 	e.spare, e.whispers = append(e.spare, e.whispers...), nil
-	done := len(e.staged) == 0 && e.life.delivered == e.life.sent || !serving
+	done := e.life.delivered == e.life.sent || !serving
 	e.mu.Unlock()
 	for _, m := range e.spare {
 		msg := stack.NewMessage(m.data)

@@ -111,7 +111,7 @@ func (r *Replica[R]) Do(ctx context.Context, command []byte) (R, error) {
 // Go is [Replica.Do] without the wait. It blocks only while the group cannot keep
 // up, or the process is rejoining. Commands are applied in the order started.
 func (r *Replica[R]) Go(ctx context.Context, command []byte) *Call[R] {
-	return r.begin(ctx, &Call[R]{}, outgoing{kind: kindBroadcast, data: command})
+	return r.begin(ctx, &Call[R]{}, outgoing{kind: kindCommand, data: command})
 }
 
 // Read runs fn, between two commands, once this replica has applied all that any
@@ -197,7 +197,7 @@ func (r *Replica[R]) apply(i *item) {
 			r.abruptly.Store(true)
 			_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // unless it has stopped
 		}
-	case i.kind == kindBroadcast:
+	case i.kind == kindCommand:
 		if result := r.machine.Apply(i.data); c != nil {
 			c.result = result
 		}
@@ -225,8 +225,11 @@ func (r replicator[R]) Attach(p *stack.Port) error {
 	p.OnStart(func() error { go r.run(); return nil })
 	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })
 	stack.OnUp(p, func(d totalorder.Deliver) {
-		own := d.From == r.self.ID
-		if kind, _ := d.Msg.Pop(); kind == kindBroadcast || kind == kindBarrier && own {
+		own := 0
+		if d.From == r.self.ID {
+			own = 1
+		}
+		if kind, _ := d.Msg.Pop(); kind == kindCommand || kind == kindBarrier && own > 0 {
 			r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: own})
 		}
 	})

@@ -1,0 +1,54 @@
+package group
+
+import "encoding/binary"
+
+// A pack is broadcasts of one Group, each after its length. Those that are submitted
+// while the stack is busy go through the layers together, as one message.
+
+// slabSize bounds a pack, unless that is one large broadcast.
+const slabSize = 64 << 10
+
+// A slab is memory that messages are copied into, so that they cost no allocation. It
+// is never reused, so the layers and the program may keep them.
+type slab []byte
+
+func (s slab) fits(size int) bool { return size <= cap(s)-len(s) }
+
+// reserve makes room for size bytes, in a slab that has been cut.
+func (s *slab) reserve(size int) {
+	switch {
+	case s.fits(size):
+	case size > slabSize/2:
+		*s = make(slab, 0, size)
+	default:
+		*s = make(slab, 0, slabSize)
+	}
+}
+
+// cut returns what has been appended since the last cut.
+func (s *slab) cut() []byte {
+	size := len(*s)
+	data := (*s)[:size:size]
+	*s = (*s)[size:]
+	return data
+}
+
+// unpack splits the first broadcast off a pack.
+func unpack(pack []byte) (first, rest []byte, ok bool) {
+	size, n := binary.Uvarint(pack)
+	if n <= 0 || size > uint64(len(pack)-n) {
+		return nil, nil, false
+	}
+	end := n + int(size)
+	return pack[n:end:end], pack[end:], true
+}
+
+// countPack returns how many broadcasts a pack holds, or zero if it is malformed.
+func countPack(pack []byte) (count int) {
+	for ok := true; len(pack) > 0; count++ {
+		if _, pack, ok = unpack(pack); !ok {
+			return 0
+		}
+	}
+	return count
+}
