@@ -3,8 +3,6 @@
 package batch
 
 import (
-	"encoding/binary"
-
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -16,30 +14,30 @@ type Batch struct {
 	Sender view.ID
 	First  uint64 // how many messages the sender has broadcast before
 	Count  uint64
-	data   []byte // each message after its length
-}
-
-func (b *Batch) add(msg *stack.Message) {
-	b.data = msg.AppendTo(binary.AppendUvarint(b.data, uint64(msg.Len())))
-	b.Count++
+	body   stack.Message // each message after its length
 }
 
 // Cost is what the batch counts against a bound in bytes.
-func (b *Batch) Cost() int { return len(b.data) + 256 }
+func (b *Batch) Cost() int { return b.body.Len() + 256 }
 
-// next splits the first message off data.
-func next(data []byte) (msg, rest []byte, ok bool) {
-	size, n := binary.Uvarint(data)
-	if n <= 0 || size > uint64(len(data)-n) {
-		return nil, nil, false
+// next splits the first message off body.
+func next(body *stack.Message) (msg stack.Message, ok bool) {
+	size, ok := body.Pop()
+	switch left := uint64(body.Len()); {
+	case !ok || size > left:
+		return msg, false
+	case size == left: // it may have headers still, and is not copied for that
+		msg, *body = *body, msg
+		return msg, true
 	}
-	end := n + int(size)
-	return data[n:end:end], data[end:], true
+	data := body.Bytes()
+	*body = stack.NewMessage(data[size:])
+	return stack.NewMessage(data[:size:size]), true
 }
 
 // Message returns the given headers, then First, Count and the messages.
 func (b *Batch) Message(headers ...uint64) stack.Message {
-	msg := stack.NewMessage(b.data)
+	msg := b.body
 	codec.Push(&msg, b.First, b.Count)
 	codec.Push(&msg, headers...)
 	return msg
@@ -47,15 +45,12 @@ func (b *Batch) Message(headers ...uint64) stack.Message {
 
 // Parse fills in b, except for Sender, from a Message without its headers.
 func (b *Batch) Parse(msg stack.Message) bool {
-	if !codec.Pop(&msg, &b.First, &b.Count) {
-		return false
-	}
-	b.data = msg.Bytes()
-	rest, ok := b.data, b.Count > 0
+	ok := codec.Pop(&msg, &b.First, &b.Count) && b.Count > 0
+	b.body = msg
 	for i := uint64(0); ok && i < b.Count; i++ {
-		_, rest, ok = next(rest)
+		_, ok = next(&msg)
 	}
-	return ok && len(rest) == 0
+	return ok && msg.Len() == 0
 }
 
 // NewDeliveries returns an order layer's count of messages delivered.
@@ -65,10 +60,9 @@ func NewDeliveries(p *stack.Port) *stack.Counter {
 
 // Deliver sends the messages up, at the positions that follow after.
 func (b *Batch) Deliver(p *stack.Port, after uint64) {
-	rest := b.data
+	rest := b.body
 	for i := range b.Count {
-		var msg []byte
-		msg, rest, _ = next(rest)
-		stack.Up(p, totalorder.Deliver{Position: after + i + 1, From: b.Sender, Msg: stack.NewMessage(msg)})
+		msg, _ := next(&rest)
+		stack.Up(p, totalorder.Deliver{Position: after + i + 1, From: b.Sender, Msg: msg})
 	}
 }

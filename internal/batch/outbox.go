@@ -1,6 +1,7 @@
 package batch
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -11,8 +12,10 @@ import (
 )
 
 const (
-	// closeAt is where a batch is closed. One large message may pass it.
+	// closeAt is where a batch is closed.
 	closeAt = 64 << 10
+	// A message from aloneAt bytes on is a batch by itself, which saves copying it.
+	aloneAt = 8 << 10
 	// GroupWindow is shared among the senders, each of which is congested once
 	// its undelivered batches pass its share, or maxWindow. That bounds what
 	// waits at the leader.
@@ -26,6 +29,7 @@ const (
 // zero value is empty.
 type Outbox struct {
 	open      Batch
+	filling   []byte // its body
 	sizeHint  int
 	pending   queue.Queue[Batch] // closed
 	submitted int                // how many of those have gone to the leader
@@ -40,23 +44,35 @@ func (o *Outbox) Add(msg *stack.Message) error {
 		return fmt.Errorf("a broadcast of %d bytes is over the limit of %d", size, layers.MaxPayload)
 	case o.cost > layers.MaxBacklog:
 		return errors.New("too many broadcasts are waiting; the layer above must heed layers.Congestion")
-	case len(o.open.data)+size > closeAt:
+	case size >= aloneAt:
+		o.Close()
+		o.open.body, o.open.Count = *msg, 1
+		o.open.body.Push(uint64(size))
+		o.push()
+		return nil
+	case len(o.filling)+size > closeAt:
 		o.Close()
 	}
 	if o.open.Count == 0 {
-		o.open.data = make([]byte, 0, max(size+8, o.sizeHint))
+		o.filling = make([]byte, 0, max(size+8, o.sizeHint))
 	}
-	o.open.add(msg)
+	o.filling = msg.AppendTo(binary.AppendUvarint(o.filling, uint64(size)))
+	o.open.Count++
 	return nil
 }
 
 // Close ends the batch that is being filled.
 func (o *Outbox) Close() {
-	if b := o.open; b.Count > 0 {
-		o.open, o.sizeHint = Batch{First: b.First + b.Count}, min(len(b.data), closeAt)
-		o.pending.Push(b)
-		o.cost += b.Cost()
+	if o.open.Count > 0 {
+		o.open.body, o.sizeHint, o.filling = stack.NewMessage(o.filling), min(len(o.filling), closeAt), nil
+		o.push()
 	}
+}
+
+func (o *Outbox) push() {
+	o.pending.Push(o.open)
+	o.cost += o.open.Cost()
+	o.open = Batch{First: o.open.First + o.open.Count}
 }
 
 // Submit returns the next closed batch that has not gone to the leader, or nil.
