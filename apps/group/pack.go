@@ -5,8 +5,9 @@ import "encoding/binary"
 // A pack is broadcasts of one Group, each after its length. Those that are submitted
 // while the stack is busy go through the layers together, as one message.
 
-// slabSize bounds a pack, unless that is one large broadcast.
-const slabSize = 64 << 10
+// slabSize bounds a pack, unless that is one large broadcast. It is a little under a
+// power of two, so that packs with their headers fill the transport's buffers.
+const slabSize = 63 << 10
 
 // A slab is memory that messages are copied into, so that they cost no allocation. It
 // is never reused, so the layers and the program may keep them.
