@@ -15,7 +15,7 @@ import "github.com/pilha-go/pilha/stack"
 var (
 	// Links: [Bound], [Datagram], [LinkDown].
 	Links = stack.Guarantee{Name: "network links", Provider: "transport"}
-	// Discovery: [Contacts], [Rumour].
+	// Discovery: [Contacts], [Doubt], [Rumour].
 	Discovery = stack.Guarantee{Name: "discovery", Provider: "gossip"}
 	// Reliable: [Peers], [Send], [Receive], [Suspicion].
 	Reliable = stack.Guarantee{Name: "reliable FIFO links", Provider: "reliable"}

@@ -58,6 +58,10 @@ type Contacts struct {
 	Problem string           // why a seed is missing from Seeds
 }
 
+// A Doubt travels down when nothing has come from Peer for a while. Gossip probes it
+// at once, and sends a [Rumour] up if that has no answer.
+type Doubt struct{ Peer netip.AddrPort }
+
 // A Rumour travels up when gossip believes that the process at Peer is dead.
 type Rumour struct{ Peer netip.AddrPort }
 

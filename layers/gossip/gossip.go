@@ -54,12 +54,15 @@ type layer struct {
 	list    *memberlist.Memberlist
 	network *network
 	roster  *roster
+	ctx     context.Context // ends when the layer stops
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
+
+	doubted map[netip.AddrPort]bool // being probed; it belongs to the stack's goroutine
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
+func New(cfg Config) stack.Layer { return &layer{cfg: cfg, doubted: map[netip.AddrPort]bool{}} }
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -93,6 +96,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.roster.setPeers(e.Others)
 		stack.Down(p, e)
 	})
+	stack.OnDown(p, l.onDoubt)
 	p.OnStop(l.stop)
 	return nil
 }
@@ -102,7 +106,7 @@ func (l *layer) start(b layers.Bound) error {
 		return errors.New("the layer below has no real port to share; the simulator has gossip built in")
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	l.self, l.cancel = b.Addr, cancel
+	l.self, l.ctx, l.cancel = b.Addr, ctx, cancel
 	l.roster, l.network = newRoster(b.Addr), newNetwork(ctx, b)
 
 	c := memberlist.DefaultLANConfig()
@@ -110,10 +114,8 @@ func (l *layer) start(b layers.Bound) error {
 	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
 	c.SecretKey, c.Transport, c.Events = b.Key, l.network, l.roster
 	c.Logger = log.New(debugLog{l.port}, "", 0)
-	// These give a process up after about 2 s. A wrong verdict costs nothing
-	// while the process's reliable link still works.
-	c.ProbeInterval, c.ProbeTimeout = 500*time.Millisecond, 200*time.Millisecond
-	c.GossipInterval = c.ProbeInterval
+	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
+	c.ProbeInterval, c.ProbeTimeout, c.GossipInterval = time.Second, probeTimeout, 500*time.Millisecond
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 4
 	c.TCPTimeout, c.EnableCompression = 2*time.Second, false
 	var err error

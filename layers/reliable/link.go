@@ -2,6 +2,7 @@ package reliable
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
@@ -47,9 +48,11 @@ type link struct {
 	received uint64
 	owed     int // cost of what has arrived since the last acknowledgement
 
-	silence   int // ticks without progress, while something was outstanding
-	inflow    int // bytes received since the last tick
-	rumoured  bool
+	silence   int       // ticks without progress, while something was outstanding
+	inflow    int       // bytes received since the last tick
+	heard     time.Time // when anything last came
+	unheard   int       // looks since then
+	rumoured  bool      // since then
 	vacant    bool
 	gone      bool // for good
 	suspected bool // as last reported
@@ -124,6 +127,7 @@ func (l *layer) receive(k *link, kind uint64, msg stack.Message) {
 	if ack > k.acked {
 		l.advance(k, ack)
 	}
+	l.hear(k)
 	if k.owed >= ackAfter {
 		l.acknowledge(k)
 	}
@@ -139,7 +143,6 @@ func (l *layer) advance(k *link, ack uint64) {
 			k.inFlight -= cost
 		}
 	}
-	k.silence, k.rumoured, k.vacant, k.waiting, k.redials = 0, false, false, false, quickRedials
-	l.judge(k)
+	k.silence, k.vacant, k.waiting, k.redials = 0, false, false, quickRedials
 	l.pump(k)
 }

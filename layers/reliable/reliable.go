@@ -20,13 +20,8 @@ const (
 )
 
 const (
-	tick          = 400 * time.Millisecond
-	rumouredTicks = 2 // of silence, before a peer that gossip has given up is suspected
-	silentTicks   = 7 // of silence, before any peer is
-	// A tick in which this much arrives is not silence: on a slow link, the
-	// acknowledgements wait behind the peer's own data. That excuse ends when
-	// the link to the peer goes down.
-	busyInflow = 16 << 10
+	// tick paces keepalives, acknowledgements and redials.
+	tick = 400 * time.Millisecond
 
 	// maxGuests bounds the links opened by peers that are not listed yet. They
 	// are those who have seen the next view first.
@@ -42,7 +37,8 @@ type layer struct {
 	links   []*link // oldest first
 	byID    map[view.ID]*link
 	closed  []view.ID
-	leaving bool // a Shutdown waits for the links to drain
+	verdict *stack.Timer // runs judgeAll
+	leaving bool         // a Shutdown waits for the links to drain
 }
 
 // New returns the layer.
@@ -75,8 +71,9 @@ func (l *layer) Attach(p *stack.Port) error {
 		}
 		return most
 	})
-	timer := p.NewTimer(l.onTick)
-	p.OnStart(func() error { timer.Every(tick); return nil })
+	l.verdict = p.NewTimer(l.judgeAll)
+	ticker, listener := p.NewTimer(l.onTick), p.NewTimer(l.listen)
+	p.OnStart(func() error { ticker.Every(tick); listener.Every(look); return nil })
 	return nil
 }
 
@@ -105,7 +102,7 @@ func (l *layer) onPeers(e layers.Peers) {
 }
 
 func (l *layer) open(id view.ID, addr netip.AddrPort) *link {
-	k := &link{id: id, addr: addr, redials: quickRedials}
+	k := &link{id: id, addr: addr, redials: quickRedials, heard: l.port.Now()}
 	l.links = append(l.links, k)
 	l.byID[id] = k
 	return k
@@ -137,6 +134,11 @@ func (l *layer) onSend(e layers.Send) {
 func (l *layer) onDatagram(d layers.Datagram) {
 	kind, ok := d.Msg.Pop()
 	if ok && kind == layers.Passing {
+		for _, k := range l.links {
+			if k.addr == d.Peer {
+				l.hear(k)
+			}
+		}
 		stack.Up(l.port, d)
 		return
 	}
@@ -172,45 +174,28 @@ func (l *layer) onLinkDown(e layers.LinkDown) {
 	l.finishLeaving()
 }
 
-func (l *layer) onRumour(e layers.Rumour) {
-	for _, k := range l.links {
-		if k.addr == e.Peer {
-			k.rumoured = true
-			l.judge(k)
-		}
-	}
-}
-
 func (l *layer) onTick() {
 	for _, k := range l.links {
 		if k.gone {
 			continue
 		}
+		idle := k.queue.Len() == 0
 		switch {
-		case k.queue.Len() == 0 && k.listed:
+		case idle && k.listed:
 			l.enqueue(k, entry{kind: kindKeepalive})
-		case k.queue.Len() > 0 && (k.inflow < busyInflow || k.redials < quickRedials):
+		case !idle && (k.inflow < busyInflow || k.redials < quickRedials):
 			k.silence++
 		case !k.suspected:
 			k.silence = 0
 		}
 		k.waiting, k.inflow = false, 0
 		l.pump(k)
-		if k.owed > 0 {
+		if k.owed > 0 || !idle && !k.suspected { // so that the peer hears something at every tick
 			l.acknowledge(k)
 		}
 		l.judge(k)
 	}
 	l.finishLeaving()
-}
-
-// judge reports a change in whether a listed peer is suspected.
-func (l *layer) judge(k *link) {
-	suspected := k.gone || k.vacant || k.silence >= silentTicks || k.rumoured && k.silence >= rumouredTicks
-	if k.listed && suspected != k.suspected {
-		k.suspected = suspected
-		stack.Up(l.port, layers.Suspicion{Peer: k.id, Suspected: suspected})
-	}
 }
 
 // onShutdown waits until the last messages have arrived: a leaver may be the

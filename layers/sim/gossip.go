@@ -8,8 +8,12 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// rumourAfter is how long simulated gossip takes to give a process up.
-const rumourAfter = 2 * time.Second
+const (
+	// rumourAfter is how long simulated gossip takes to give a process up by itself.
+	rumourAfter = 3 * time.Second
+	// probeTimeout is how long it waits for the answer to a doubt.
+	probeTimeout = 400 * time.Millisecond
+)
 
 // gossipState models what memberlist tells a process, not how it finds out:
 // addresses spread from neighbour to neighbour, and one that answers neither
@@ -51,6 +55,25 @@ func (n *Node) contacts() layers.Contacts {
 func (s *Sim) talk(a, b *host) bool {
 	return a != b && a.up() && b.up() && !a.node.paused && !b.node.paused &&
 		!s.path(a, b).cut && !s.path(b, a).cut
+}
+
+// probe is answered by a process that can talk at any time before the timeout. A
+// throttle does not hold it up.
+func (n *Node) probe(d layers.Doubt) {
+	s, h := n.sim, n.sim.byAddr[d.Peer]
+	if h == nil {
+		return
+	}
+	answers := func() bool {
+		return s.talk(n.host, h) && s.path(n.host, h).delay+s.path(h, n.host).delay < probeTimeout
+	}
+	if !answers() {
+		s.After(probeTimeout, func() {
+			if n.up && !answers() {
+				n.Rumour(h.name)
+			}
+		})
+	}
 }
 
 func (n *Node) knows(h *host) bool {

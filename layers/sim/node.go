@@ -86,6 +86,7 @@ func (b bottom) Attach(p *stack.Port) error {
 	n := b.n
 	n.port = p
 	stack.OnDown(p, n.send)
+	stack.OnDown(p, n.probe)
 	p.OnStart(func() error {
 		stack.Up(p, layers.Bound{Addr: n.host.addr})
 		stack.Up(p, n.contacts())

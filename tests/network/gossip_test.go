@@ -4,11 +4,17 @@ import (
 	"bytes"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/stack"
 )
 
 // exchange sends bytes to a node's port, and returns what comes back.
@@ -45,4 +51,53 @@ func TestGenuineGossipThatIsAlteredDoesNoHarm(t *testing.T) {
 	g.add()
 	g.settle()
 	require.NoError(t, n.regs.Write(patient(t), 0, 1))
+}
+
+// A prober is a layer that doubts addresses, and collects the rumours.
+type prober struct {
+	port    *stack.Port
+	bound   chan netip.AddrPort
+	rumours chan netip.AddrPort
+}
+
+func (l *prober) Attach(p *stack.Port) error {
+	l.port = p
+	stack.OnUp(p, func(b layers.Bound) { l.bound <- b.Addr })
+	stack.OnUp(p, func(r layers.Rumour) { l.rumours <- r.Peer })
+	return nil
+}
+
+func TestADoubtBecomesARumourOnlyIfTheProbesGoUnanswered(t *testing.T) {
+	t.Parallel()
+	cfg := newGroup(t).net
+	start := func() (*prober, netip.AddrPort) {
+		l := &prober{bound: make(chan netip.AddrPort, 1), rumours: make(chan netip.AddrPort, 2)}
+		s, err := stack.New(transport.New(cfg), gossip.New(gossip.Config{}), l)
+		require.NoError(t, err)
+		require.NoError(t, s.Start())
+		t.Cleanup(func() { _ = s.Close() })
+		return l, <-l.bound
+	}
+	doubter, _ := start()
+	stuck, answering := start()
+	release := make(chan struct{})
+	defer close(release)
+	require.NoError(t, stuck.port.Post(patient(t), func() { <-release }))
+	mute, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	require.NoError(t, err)
+	defer func() { _ = mute.Close() }()
+	silent := netip.MustParseAddrPort(mute.LocalAddr().String())
+
+	for range 2 { // by the second rumour, the first doubt of the other has long been settled
+		require.NoError(t, doubter.port.Post(patient(t), func() {
+			stack.Down(doubter.port, layers.Doubt{Peer: answering})
+			stack.Down(doubter.port, layers.Doubt{Peer: silent})
+		}))
+		select {
+		case about := <-doubter.rumours:
+			require.Equal(t, silent, about)
+		case <-patient(t).Done():
+			require.Fail(t, "no rumour")
+		}
+	}
 }

@@ -206,7 +206,7 @@ func TestAMemberThatIsDeafButTalksIsSuspectedInTime(t *testing.T) {
 }
 
 func TestTheSendersWaitUntilEveryLayerHasLiftedItsHold(t *testing.T) {
-	bothOrders(t, "talk", func(w *world) {
+	bothOrders(t, "talk", 1, func(w *world) {
 		w.StartAll("a", "b", "c")
 		w.settle("")
 		hold := func(by string, on bool) {

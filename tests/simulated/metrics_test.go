@@ -11,10 +11,10 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-func bothOrders(t *testing.T, mode string, play func(w *world)) {
+func bothOrders(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 	for name, below := range map[string]order{"in memory": orderedStack, "on disk": durableStack(0)} {
 		t.Run(name, func(t *testing.T) {
-			scenario(t, mode, 1, func(w *world) {
+			scenario(t, mode, seeds, func(w *world) {
 				w.order = below
 				play(w)
 			})
@@ -23,7 +23,7 @@ func bothOrders(t *testing.T, mode string, play func(w *world)) {
 }
 
 func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
-	bothOrders(t, "talk", func(w *world) {
+	bothOrders(t, "talk", 1, func(w *world) {
 		w.StartAll("a", "b", "c")
 		w.settle("")
 		w.Run(time.Second)
@@ -52,7 +52,7 @@ func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
 }
 
 func TestALongTransferShowsInTheStatusAndTheLog(t *testing.T) {
-	bothOrders(t, "atomic", func(w *world) {
+	bothOrders(t, "atomic", 1, func(w *world) {
 		panels := map[string]*control.Panel{}
 		w.extra = func(name string) []stack.Layer { panels[name] = control.New(); return []stack.Layer{panels[name]} }
 		w.size = 1 << 20

@@ -193,6 +193,10 @@ func (l *layer) onSuspicion(s layers.Suspicion) {
 	if s.Suspected && l.roster.holds(s.Peer) {
 		l.suspected = append(l.suspected, s.Peer)
 	}
+	// If it is wrong, the leader's next heartbeat sets that right.
+	if leader := l.roster.find(l.leader); s.Suspected && l.node != nil && leader != nil && leader.Incarnation == s.Peer {
+		l.loseLeader()
+	}
 	l.review.Schedule()
 }
 

@@ -1,0 +1,42 @@
+package gossip
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	probeTimeout = 400 * time.Millisecond
+	// pings go out together for one doubt, so that a lost packet is no verdict.
+	pings = 3
+)
+
+func (l *layer) onDoubt(d layers.Doubt) {
+	if l.list == nil || l.doubted[d.Peer] || len(l.doubted) >= view.MaxMembers {
+		return
+	}
+	l.doubted[d.Peer] = true
+	l.workers.Go(func() {
+		var all sync.WaitGroup
+		var answered atomic.Bool
+		for range pings {
+			all.Go(func() {
+				if _, err := l.list.Ping("", net.UDPAddrFromAddrPort(d.Peer)); err == nil {
+					answered.Store(true)
+				}
+			})
+		}
+		all.Wait()
+		_ = l.port.Post(l.ctx, func() { // fails only once the stack stops
+			if delete(l.doubted, d.Peer); !answered.Load() {
+				stack.Up(l.port, layers.Rumour{Peer: d.Peer})
+			}
+		})
+	})
+}
