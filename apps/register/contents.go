@@ -6,7 +6,7 @@ import (
 	"fmt"
 )
 
-// pageSize is the unit, in registers, of allocation and of copy-on-write.
+// pageSize is the unit, in registers, of allocation and of snapshots.
 const pageSize = 4096
 
 type page [pageSize]int64
@@ -14,15 +14,15 @@ type page [pageSize]int64
 // contents is the replicated state machine.
 type contents struct {
 	size    int
-	pages   []*page // nil where nothing has been written
-	shared  []bool  // a snapshot may be reading the page
+	pages   []*page           // nil where nothing has been written
+	readers []*snapshotReader // the snapshots that are open
 	applied uint64
 	digest  uint64 // the sum of a term for each register, so a write updates it in O(1)
 }
 
 func newContents(size int) *contents {
 	n := (size + pageSize - 1) / pageSize
-	return &contents{size: size, pages: make([]*page, n), shared: make([]bool, n), digest: mix(uint64(size))}
+	return &contents{size: size, pages: make([]*page, n), digest: mix(uint64(size))}
 }
 
 // mix is the finaliser of the SplitMix64 generator.
@@ -41,12 +41,11 @@ func (c *contents) get(index int) int64 {
 
 func (c *contents) set(index int, value int64) {
 	n := index / pageSize
-	if c.pages[n] == nil || c.shared[n] {
-		fresh := new(page)
-		if c.pages[n] != nil {
-			*fresh = *c.pages[n]
-		}
-		c.pages[n], c.shared[n] = fresh, false
+	if c.pages[n] == nil {
+		c.pages[n] = new(page)
+	}
+	for _, r := range c.readers {
+		r.preserve(n, index%pageSize)
 	}
 	slot, salt := &c.pages[n][index%pageSize], mix(^uint64(index))
 	c.digest += mix(salt+uint64(value)) - mix(salt+uint64(*slot))

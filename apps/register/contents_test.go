@@ -1,8 +1,12 @@
 package register
 
 import (
+	"bytes"
+	"errors"
 	"io"
 	"math"
+	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -74,6 +78,42 @@ func TestASnapshotIsFrozenAndRestoresFromAnyPieces(t *testing.T) {
 		assert.Equal(t, []int64{-1, 0, 2}, []int64{r.contents.get(7), r.contents.get(pageSize), r.contents.get(testSize - 1)})
 		assert.Equal(t, []uint64{digest, 2}, []uint64{r.contents.digest, r.contents.applied})
 	}
+}
+
+func TestSnapshotsStayFrozenWhileTheyAreReadAmongWrites(t *testing.T) {
+	type reading struct {
+		io.ReadCloser
+		want, got []byte
+	}
+	c, _ := sample(t)
+	c.readers = nil
+	var open []*reading
+	random := rand.New(rand.NewPCG(1, 2))
+	for round := 0; round < 20 || len(open) > 0; round++ {
+		if round < 20 {
+			atOnce := c.snapshot()
+			want, err := io.ReadAll(atOnce)
+			require.NoError(t, errors.Join(err, atOnce.Close()))
+			open = append(open, &reading{ReadCloser: c.snapshot(), want: want})
+		}
+		for range random.IntN(maxUndo) {
+			c.set(random.IntN(testSize), random.Int64())
+			c.set(2*pageSize+random.IntN(3), random.Int64()) // again and again
+		}
+		open = slices.DeleteFunc(open, func(r *reading) bool {
+			piece := make([]byte, 1+random.IntN(recordBytes))
+			n, err := r.Read(piece)
+			if r.got = append(r.got, piece[:n]...); err != nil {
+				require.True(t, bytes.Equal(r.want, r.got))
+				require.NoError(t, r.Close())
+			}
+			return err != nil
+		})
+		for _, r := range c.readers {
+			require.LessOrEqual(t, len(r.undo[2]), maxUndo)
+		}
+	}
+	assert.Empty(t, c.readers)
 }
 
 func TestADamagedSnapshotIsRefused(t *testing.T) {

@@ -19,13 +19,11 @@ const (
 
 var le = binary.LittleEndian
 
-// snapshot returns a reader of the contents as they are now. It copies no
-// register: a page is copied when it is next written.
-func (c *contents) snapshot() io.Reader {
-	for i := range c.shared {
-		c.shared[i] = true
-	}
-	r := &snapshotReader{pages: slices.Clone(c.pages)}
+// snapshot returns a reader of the contents as they are now. It copies no register,
+// but is told of each write until it is closed.
+func (c *contents) snapshot() io.ReadCloser {
+	r := &snapshotReader{source: c, pages: slices.Clone(c.pages), undo: make([][]overwritten, len(c.pages))}
+	c.readers = append(c.readers, r)
 	for _, word := range []uint64{snapshotVersion, uint64(c.size), c.applied, c.digest} {
 		r.unread = le.AppendUint64(r.unread, word)
 	}
@@ -42,11 +40,50 @@ func (c *contents) snapshotSize() int64 {
 	return size
 }
 
+// A snapshotReader shares the contents' pages, and remembers what is overwritten in
+// those that it has yet to read. Copying each page at its first write would double
+// the memory within milliseconds, if the writes are scattered.
 type snapshotReader struct {
-	pages  []*page
+	source *contents
+	pages  []*page // nil once read
+	undo   [][]overwritten
 	next   int
 	record []byte
 	unread []byte
+}
+
+type overwritten struct {
+	offset int
+	value  int64
+}
+
+// maxUndo is where a page's list takes as much room as a copy of the page.
+const maxUndo = pageSize / 2
+
+// preserve comes before a write to page n.
+func (r *snapshotReader) preserve(n, offset int) {
+	switch p := r.pages[n]; {
+	case p != r.source.pages[n]:
+	case len(r.undo[n]) < maxUndo:
+		r.undo[n] = append(r.undo[n], overwritten{offset, p[offset]})
+	default:
+		r.pages[n] = new(page)
+		r.rewind(n, p, r.pages[n])
+	}
+}
+
+// rewind sets then to what page n was, given what it is now.
+func (r *snapshotReader) rewind(n int, now, then *page) {
+	*then = *now
+	for _, o := range slices.Backward(r.undo[n]) {
+		then[o.offset] = o.value
+	}
+	r.undo[n] = nil
+}
+
+func (r *snapshotReader) Close() error {
+	r.source.readers = slices.DeleteFunc(r.source.readers, func(o *snapshotReader) bool { return o == r })
+	return nil
 }
 
 func (r *snapshotReader) Read(buf []byte) (int, error) {
@@ -55,8 +92,10 @@ func (r *snapshotReader) Read(buf []byte) (int, error) {
 			return 0, io.EOF
 		}
 		if p := r.pages[r.next]; p != nil {
+			var then page
+			r.rewind(r.next, p, &then)
 			r.record = le.AppendUint64(slices.Grow(r.record[:0], recordBytes), uint64(r.next))
-			for _, v := range p {
+			for _, v := range &then {
 				r.record = le.AppendUint64(r.record, uint64(v))
 			}
 			r.unread, r.pages[r.next] = r.record, nil

@@ -64,6 +64,7 @@ func run(app App, flags Flags) error {
 	stopping, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a closed output is an error, after which the server leaves cleanly
+	paceCollector()
 
 	key, err := flags.key()
 	if err != nil {
