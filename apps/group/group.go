@@ -147,21 +147,30 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 // Receive returns the next event. The goroutine that calls it must not also wait in
 // Broadcast, Submit or Send: under load, those wait for this member to receive.
 //
-// Once the process has stopped and all its events
-// have been received, the error wraps [stack.ErrStopped].
-func (g *Group) Receive(ctx context.Context) (Event, error) {
+// Once the process has stopped and all its events have been received, the error
+// wraps [stack.ErrStopped].
+func (g *Group) Receive(ctx context.Context) (e Event, err error) {
 	g.mu.Lock()
-	if err := g.await(ctx, func() bool { return g.items.Len() > 0 }); err != nil {
-		g.mu.Unlock()
-		return Event{}, err
+	if g.items.Len() == 0 {
+		if err = g.await(ctx, func() bool { return g.items.Len() > 0 }); err != nil {
+			g.mu.Unlock()
+			return e, err
+		}
 	}
-	if i := g.items.At(0); i.kind == kindPack {
-		from := i.from
-		data, relieved := g.takeBroadcast()
-		g.mu.Unlock()
-		g.tell(relieved, g.pacer)
-		return Event{Kind: Message, From: *from, Data: data}, nil
+	pack := g.items.At(0)
+	if pack.kind != kindPack {
+		return g.takeOther(), nil
 	}
+	var relieved bool
+	e.Kind, e.From = Message, *pack.from // in place: an Event is slow to copy
+	e.Data, relieved = g.takeBroadcast(pack)
+	g.mu.Unlock()
+	g.tell(relieved, g.pacer)
+	return e, nil
+}
+
+// takeOther takes an item that is no pack, and releases the lock.
+func (g *Group) takeOther() Event {
 	i, relieved := g.take()
 	credit := 0
 	if i.kind == kindDirect {
@@ -176,11 +185,11 @@ func (g *Group) Receive(ctx context.Context) (Event, error) {
 	}
 	switch i.kind {
 	case kindView:
-		return Event{Kind: NewView, View: *i.view}, nil
+		return Event{Kind: NewView, View: *i.view}
 	case kindExcluded:
-		return Event{Kind: Excluded}, nil
+		return Event{Kind: Excluded}
 	}
-	return Event{Kind: Direct, From: *i.from, Data: i.data}, nil
+	return Event{Kind: Direct, From: *i.from, Data: i.data}
 }
 
 // earn returns the credit that is due to a sender, if it is worth sending.

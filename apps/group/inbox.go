@@ -158,8 +158,7 @@ func (e *endpoint) take() (i item, relieved bool) {
 }
 
 // takeBroadcast is take for the first broadcast of the oldest item, which is a pack.
-func (e *endpoint) takeBroadcast() (data []byte, relieved bool) {
-	pack := e.items.At(0)
+func (e *endpoint) takeBroadcast(pack *item) (data []byte, relieved bool) {
 	cost := pack.cost()
 	if data, pack.data, _ = unpack(pack.data); len(pack.data) > 0 {
 		cost -= pack.cost()
