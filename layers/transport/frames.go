@@ -4,8 +4,10 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"net"
 
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
 )
 
 // A frame is the version, a 24-bit big-endian length and that many bytes.
@@ -13,6 +15,42 @@ const frameHeader = 4
 
 func appendFrameHeader(buf []byte, size int) []byte {
 	return binary.BigEndian.AppendUint32(buf, version<<24|uint32(size))
+}
+
+const (
+	// A payload of gatherAt bytes or more is written from where it is.
+	gatherAt = 4 << 10
+	// maxCopied is how many bytes of headers and smaller payloads make a write.
+	maxCopied = 64 << 10
+)
+
+type frameWriter struct {
+	out    io.Writer
+	copied []byte
+	parts  net.Buffers
+}
+
+// write sends messages as frames, in as few system calls as it can.
+func (w *frameWriter) write(msgs []stack.Message) error {
+	for len(msgs) > 0 {
+		copied, parts, listed := w.copied[:0], w.parts[:0], 0
+		for ; len(msgs) > 0 && len(copied) < maxCopied; msgs = msgs[1:] {
+			var payload []byte
+			if copied, payload = msgs[0].Split(appendFrameHeader(copied, msgs[0].Len())); len(payload) < gatherAt {
+				copied = append(copied, payload...)
+			} else {
+				parts, listed = append(parts, copied[listed:], payload), len(copied)
+			}
+		}
+		if listed < len(copied) {
+			parts = append(parts, copied[listed:])
+		}
+		w.copied, w.parts = copied, parts
+		if _, err := parts.WriteTo(w.out); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Frames are cut from slabs that are read straight from the socket and never

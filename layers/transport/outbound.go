@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"io"
@@ -75,7 +74,7 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 	_ = conn.SetDeadline(time.Time{})
 	l.workers.Go(func() { k.cancel(hearHeartbeats(conn)) })
 
-	w := bufio.NewWriterSize(conn, 32<<10)
+	w := frameWriter{out: conn}
 	var msgs []stack.Message
 	for {
 		select {
@@ -86,15 +85,10 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 		k.mu.Lock()
 		msgs, k.queue, k.queued = k.queue, msgs[:0], 0
 		k.mu.Unlock()
-		for i := range msgs {
-			headers, payload := msgs[i].Split(appendFrameHeader(w.AvailableBuffer(), msgs[i].Len()))
-			_, _ = w.Write(headers) // Flush returns the first error
-			_, _ = w.Write(payload)
-		}
-		clear(msgs)
-		if err := w.Flush(); err != nil {
+		if err := w.write(msgs); err != nil {
 			return err
 		}
+		clear(msgs)
 	}
 }
 

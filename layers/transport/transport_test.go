@@ -3,6 +3,7 @@ package transport
 import (
 	"bytes"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/netip"
@@ -16,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
 )
 
 var someone = netip.MustParseAddrPort("127.0.0.1:1")
@@ -149,13 +151,20 @@ func readAll(in io.Reader) (frames [][]byte, err error) {
 }
 
 func TestFramesOfEverySizeSurviveAndOneTooLargeEndsTheLink(t *testing.T) {
-	var wire []byte
 	var want [][]byte
-	for i, size := range []int{0, 1, minSlab - 6, 3, maxSlab / 2, maxSlab, 5, layers.MaxMessage, 0} {
-		want = append(want, bytes.Repeat([]byte{byte(i)}, size))
-		wire = append(appendFrameHeader(wire, size), want[i]...)
+	var msgs []stack.Message
+	sizes := []int{0, 1, minSlab - 6, 3, maxSlab / 2, maxSlab, 5, layers.MaxMessage, 0}
+	for i, size := range slices.Concat(sizes, slices.Repeat([]int{gatherAt - 1, gatherAt}, 2*maxCopied/gatherAt)) {
+		msg := stack.NewMessage(bytes.Repeat([]byte{byte(i)}, size))
+		if i >= len(sizes) {
+			msg.Push(uint64(1000 + i))
+		}
+		msgs, want = append(msgs, msg), append(want, msg.Bytes())
 	}
-	got, err := readAll(iotest.HalfReader(bytes.NewReader(appendFrameHeader(wire, layers.MaxMessage+1))))
+	var wire bytes.Buffer
+	w := frameWriter{out: &wire}
+	require.NoError(t, errors.Join(w.write(msgs[:3]), w.write(msgs[3:])))
+	got, err := readAll(iotest.HalfReader(bytes.NewReader(appendFrameHeader(wire.Bytes(), layers.MaxMessage+1))))
 	assert.True(t, slices.EqualFunc(want, got, bytes.Equal))
 	assert.ErrorContains(t, err, "a frame of version 1 and 1114113 bytes")
 }
