@@ -25,7 +25,7 @@ var workloads = []workload{
 
 func durableEntries() (entries []entry) {
 	for _, c := range []contender{
-		regserverContender(pilha, true), regserverContender("Pilha, best effort", true, "--mode", "besteffort"), etcdContender(0),
+		regserverContender(pilha, true), regserverContender(pilhaBestEffort, true, "--mode", "besteffort"), etcdContender(0),
 	} {
 		entries = append(entries, c.entry("disk", 3, func(p *processes, s store, note noter) error {
 			for _, w := range workloads {

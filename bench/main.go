@@ -45,6 +45,7 @@ func (e entry) String() string { return e.trial + "/" + e.system }
 
 func main() {
 	flag.Parse()
+	signal.Ignore(syscall.SIGPIPE) // so that it cleans up even if its output is closed
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx)
 	if stop(); err != nil {

@@ -31,6 +31,9 @@ func redisEntries() []entry {
 	return []entry{
 		{"redis", pilha, needs, 0, func(p *processes, note noter) error { return benchmarkRegservers(p, false, note) }},
 		{"redis", pilhaOnDisk, needs, 0, func(p *processes, note noter) error { return benchmarkRegservers(p, true, note) }},
+		{"redis", pilhaBestEffort, needs, 0, func(p *processes, note noter) error {
+			return benchmarkRegservers(p, false, note, "--mode", "besteffort")
+		}},
 		{"redis", "Redis", []string{"redis-server", "redis-cli", "redis-benchmark"}, 0, benchmarkRedis},
 	}
 }
@@ -59,8 +62,8 @@ func (p *processes) redisBenchmark(addr string, f figure, note noter, command ..
 }
 
 // benchmarkRegservers asks a member that does not lead.
-func benchmarkRegservers(p *processes, durable bool, note noter) error {
-	s, err := startRegservers(p, durable, "--registers", strconv.Itoa(redisKeys))
+func benchmarkRegservers(p *processes, durable bool, note noter, flags ...string) error {
+	s, err := startRegservers(p, durable, append(flags, "--registers", strconv.Itoa(redisKeys))...)
 	if err == nil {
 		err = p.redisBenchmark(s.listen[1], redisWrites, note, "ESCREVER", "__rand_int__", "__rand_int__")
 	}

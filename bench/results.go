@@ -14,9 +14,10 @@ import (
 )
 
 const (
-	pilha       = "Pilha"
-	pilhaOnRaft = "Pilha on raft"
-	pilhaOnDisk = "Pilha --data"
+	pilha           = "Pilha"
+	pilhaBestEffort = "Pilha, best effort"
+	pilhaOnRaft     = "Pilha on raft"
+	pilhaOnDisk     = "Pilha --data"
 )
 
 // A figure is something that is measured.

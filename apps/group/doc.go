@@ -16,7 +16,8 @@
 //	Durable   and a state machine survives any crash, on disk
 //
 // On all four, a broadcast arrives at most once, and what any member receives, all
-// who stay in the group receive, in the same view.
+// who stay in the group receive, in the same view. Broadcasts that are submitted while
+// the stack is busy pass through its layers together, as one message.
 //
 // # Flow control
 //

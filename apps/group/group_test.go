@@ -1,6 +1,7 @@
 package group_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -136,6 +137,36 @@ func TestAllReceiveAllInEachSendersOrder(t *testing.T) {
 		ended, cancel := context.WithCancel(ctx)
 		cancel()
 		assert.ErrorIs(s.t, members[0].Broadcast(ended, nil), group.ErrUnavailable)
+	})
+}
+
+func TestBroadcastsOfEverySizeComeOutOfTheirPacksWhole(t *testing.T) {
+	each(t, all, func(s *site) {
+		m, ctx := s.join("a", "b"), patient(s.t)
+		var sent [][]byte
+		var last group.Ticket
+		for i, size := range slices.Repeat([]int{0, 0, 1, 127, 128, 16 << 10, 32 << 10, 0, 63<<10 - 5, 63 << 10, 7}, 10) {
+			sent = append(sent, bytes.Repeat([]byte{byte(i)}, size))
+			var err error
+			last, err = m[1].Submit(ctx, sent[i])
+			require.NoError(s.t, err)
+			if i%3 == 0 { // it shares their memory
+				require.NoError(s.t, m[1].Send(ctx, m[0].Self().ID, []byte("direct")))
+			}
+		}
+		require.NoError(s.t, last.Wait(ctx))
+		for _, g := range m {
+			for i := 0; i < len(sent); {
+				e := s.next(g)
+				if e.Kind == group.Direct {
+					require.Equal(s.t, "direct", string(e.Data))
+					continue
+				}
+				require.True(s.t, bytes.Equal(sent[i], e.Data), "message %d", i)
+				require.Equal(s.t, len(e.Data), cap(e.Data), "an append must not reach the next")
+				i++
+			}
+		}
 	})
 }
 

@@ -10,61 +10,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
-
-// Three processes, each with one client that keeps 1000 commands in flight.
-func BenchmarkPipelined(b *testing.B) {
-	for _, mode := range []string{"atomic", "besteffort"} {
-		for _, where := range []string{"memory", "disk"} {
-			group := func(b *testing.B) *cluster {
-				c := newCluster(b, "--mode", mode)
-				c.durable = where == "disk"
-				return c
-			}
-			b.Run(mode+"/"+where+"/ESCREVER", func(b *testing.B) {
-				pipeline(b, group(b), "OK\n", func() string { return fmt.Sprintln("ESCREVER", rand.IntN(1024), rand.Int32()) })
-			})
-			b.Run(mode+"/"+where+"/LER", func(b *testing.B) {
-				pipeline(b, group(b), "0\n", func() string { return fmt.Sprintln("LER", rand.IntN(1024)) })
-			})
-		}
-	}
-}
-
-func pipeline(b *testing.B, c *cluster, reply string, command func() string) {
-	const depth = 1000
-	c.equals(3)
-	rounds := b.N/depth/len(c.servers) + 1
-	var clients sync.WaitGroup
-	b.ResetTimer()
-	for _, s := range c.servers {
-		conn, lines, want := s.client(), "", strings.Repeat(reply, depth)
-		for range depth {
-			lines += command()
-		}
-		clients.Go(func() {
-			got := make([]byte, len(want))
-			for range rounds {
-				_ = conn.send(lines) // a failure shows in the replies
-				if _, err := io.ReadFull(conn, got); err != nil || string(got) != want {
-					assert.Fail(b, "wrong replies", "%v: %.200s", err, got)
-					return
-				}
-			}
-		})
-	}
-	clients.Wait()
-	b.StopTimer()
-	b.ReportMetric(float64(rounds*depth*len(c.servers))/b.Elapsed().Seconds(), "commands/s")
-	c.converge(c.servers...)
-}
 
 // One atomic command at a time, at a member that is not the sequencer.
 func BenchmarkOneAtATime(b *testing.B) {
@@ -161,37 +111,4 @@ func BenchmarkRestart(b *testing.B) {
 			require.Equal(b, strconv.FormatInt(writes, 10), c.servers[0].status()["applied"])
 		})
 	}
-}
-
-// The longest that a client waits while a joiner copies 128 MiB, and while all
-// store snapshots of that size. Another client keeps 4000 writes in flight.
-func BenchmarkLargeSnapshot(b *testing.B) {
-	const registers = 16 << 20
-	c := newDurableCluster(b, "--registers", strconv.Itoa(registers))
-	c.equals(3)
-	c.servers[0].fill(registers)
-	l := c.startLoad(c.servers[:1], 1, increments(4000))
-	l.progress(2_000_000) // until the stored snapshots hold all that
-	var longest atomic.Int64
-	probe := c.startLoad(c.servers[1:2], 1, func(_ *load, conn *client) error {
-		began := time.Now()
-		_, err := conn.ask("ESCREVER 1 1")
-		longest.Store(max(longest.Load(), int64(time.Since(began))))
-		return err
-	})
-	var joining time.Duration
-	for b.Loop() {
-		began := time.Now()
-		c.add("--join", c.servers[0].bind).start()
-		c.settle(c.servers...)
-		joining = time.Since(began)
-		for last, before := c.servers[3], c.servers[3].snapshots(); slices.Contains(last.snapshots(), before[0]); {
-			l.progress(100_000) // until it has replaced that snapshot by one of its own
-		}
-	}
-	probe.finish()
-	l.checkCount(c.servers...)
-	b.ReportMetric(time.Duration(longest.Load()).Seconds()*1000, "ms-longest-wait")
-	b.ReportMetric(joining.Seconds(), "s-to-join")
-	b.ReportMetric(float64(c.servers[3].residentBytes())/(1<<20), "MiB")
 }

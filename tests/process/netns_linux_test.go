@@ -56,7 +56,7 @@ func (l *lan) addNamespace(name string) {
 
 func (s *server) ip() string { return strings.TrimSuffix(s.bind, ":7946") }
 
-func newLAN(t *testing.T, size int, durable bool, flags ...string) *lan {
+func newLAN(t testing.TB, size int, durable bool, flags ...string) *lan {
 	if !*useNetns {
 		t.Skip("needs -netns")
 	}
@@ -243,4 +243,38 @@ func longPartition(t *testing.T, durable bool) {
 	l.heal()
 	l.converge(l.servers...)
 	assert.Equal(t, "1", a.ask("LER 1"))
+}
+
+// The longest wait of a client at a follower when all packets to and from the leader
+// are dropped. An iteration is one partition.
+func BenchmarkSilentPartition(b *testing.B) {
+	for _, where := range []string{"in memory", "on disk"} {
+		b.Run(where, func(b *testing.B) {
+			var gaps []time.Duration
+			for b.Loop() {
+				gaps = append(gaps, partitionGap(newLAN(b, 3, where == "on disk", "--insecure")))
+			}
+			slices.Sort(gaps)
+			b.ReportMetric(gaps[len(gaps)/2].Seconds()*1000, "ms-median")
+			b.ReportMetric(gaps[len(gaps)-1].Seconds()*1000, "ms-longest")
+		})
+	}
+}
+
+func partitionGap(l *lan) (longest time.Duration) {
+	l.equals(3)
+	leader := l.named(l.servers[0].status()["leader"])
+	rest := l.without(leader)
+	probe := l.startLoad(rest[:1], 1, func(_ *load, conn *client) error {
+		began := time.Now()
+		_, err := conn.ask("ESCREVER 1 1")
+		longest = max(longest, time.Since(began))
+		return err
+	})
+	time.Sleep(time.Second + rand.N(time.Second))
+	l.ip("hub", "link set to-"+leader.name+" nomaster")
+	l.settle(rest...)
+	probe.finish()
+	each(l.servers, func(s *server) { s.kill() })
+	return longest
 }
