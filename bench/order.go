@@ -94,10 +94,11 @@ func flood(f figure, size int) func(*ordering, noter) error {
 			sent, allocations = sent+float64(r.Sent), max(allocations, float64(r.Allocations))
 		}
 		note(f, sent/time.Since(began).Seconds())
-		peak, err := mostMemory("VmHWM", g.started...)
-		if len(reports) == 3 {
-			note(allocationsOf(f), allocations/sent)
+		if g.argv[0] != "pilha" {
+			return nil // the Raft libraries keep their whole logs here
 		}
+		peak, err := mostMemory("VmHWM", g.started...)
+		note(allocationsOf(f), allocations/sent)
 		note(memoryOf(f), peak)
 		return err
 	}

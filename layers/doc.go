@@ -13,7 +13,7 @@ import "github.com/pilha-go/pilha/stack"
 
 // The guarantees of the stock layers.
 var (
-	// Links: [Bound], [Datagram], [LinkDown].
+	// Links: [Bound], [Datagram], [Arriving], [LinkDown].
 	Links = stack.Guarantee{Name: "network links", Provider: "transport"}
 	// Discovery: [Contacts], [Doubt], [Rumour].
 	Discovery = stack.Guarantee{Name: "discovery", Provider: "gossip"}

@@ -30,6 +30,12 @@ type Datagram struct {
 	Msg  stack.Message
 }
 
+// Arriving travels up now and then while a datagram from Peer is slow to come in.
+type Arriving struct {
+	Peer  netip.AddrPort
+	Bytes int // since the last one
+}
+
 // LinkDown travels up when datagrams sent to Peer may have been lost. The next
 // one makes a new link.
 type LinkDown struct {

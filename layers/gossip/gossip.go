@@ -116,7 +116,7 @@ func (l *layer) start(b layers.Bound) error {
 	c.Logger = log.New(debugLog{l.port}, "", 0)
 	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
 	c.ProbeInterval, c.ProbeTimeout, c.GossipInterval = time.Second, probeTimeout, 500*time.Millisecond
-	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 4
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 2
 	c.TCPTimeout, c.EnableCompression = 2*time.Second, false
 	var err error
 	if l.list, err = memberlist.Create(c); err != nil {

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	probeTimeout = 400 * time.Millisecond
+	probeTimeout = 500 * time.Millisecond
 	// pings go out together for one doubt, so that a lost packet is no verdict.
 	pings = 3
 )

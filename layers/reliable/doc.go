@@ -14,8 +14,7 @@
 //
 //   - at once, if nothing listens at its address, or another incarnation does;
 //   - after about 1 s in which nothing has come from it, if gossip's probes fail too.
-//     They neither queue behind the link's data nor wait for the peer's stack, so
-//     one that is merely busy answers them;
+//     They do not wait for the peer's stack, so one that is merely busy answers them;
 //   - after about 3 s without an acknowledgement in any case, which catches a link
 //     that works one way only, or a process that answers probes but is stuck.
 package reliable

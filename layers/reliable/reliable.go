@@ -64,6 +64,10 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onLinkDown)
 	stack.OnUp(p, l.onRumour)
+	stack.OnUp(p, func(a layers.Arriving) {
+		l.hearFrom(a.Peer, a.Bytes)
+		stack.Up(p, a)
+	})
 	p.Bound("links", view.MaxMembers+maxGuests, func() int { return len(l.links) })
 	p.Bound("bytes in flight on one link", window+codec.MaxCost, func() (most int) {
 		for _, k := range l.links {
@@ -134,11 +138,7 @@ func (l *layer) onSend(e layers.Send) {
 func (l *layer) onDatagram(d layers.Datagram) {
 	kind, ok := d.Msg.Pop()
 	if ok && kind == layers.Passing {
-		for _, k := range l.links {
-			if k.addr == d.Peer {
-				l.hear(k)
-			}
-		}
+		l.hearFrom(d.Peer, d.Msg.Len())
 		stack.Up(l.port, d)
 		return
 	}

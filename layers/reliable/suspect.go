@@ -1,6 +1,7 @@
 package reliable
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/pilha-go/pilha/layers"
@@ -36,6 +37,16 @@ func (l *layer) listen() {
 func (l *layer) hear(k *link) {
 	k.heard, k.unheard, k.rumoured = l.port.Now(), 0, false
 	l.judge(k)
+}
+
+// hearFrom takes word of bytes that are no message of a link, or not yet.
+func (l *layer) hearFrom(addr netip.AddrPort, bytes int) {
+	for _, k := range l.links {
+		if k.addr == addr {
+			k.inflow += bytes
+			l.hear(k)
+		}
+	}
 }
 
 func (l *layer) onRumour(e layers.Rumour) {

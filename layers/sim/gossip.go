@@ -12,7 +12,7 @@ const (
 	// rumourAfter is how long simulated gossip takes to give a process up by itself.
 	rumourAfter = 3 * time.Second
 	// probeTimeout is how long it waits for the answer to a doubt.
-	probeTimeout = 400 * time.Millisecond
+	probeTimeout = 500 * time.Millisecond
 )
 
 // gossipState models what memberlist tells a process, not how it finds out:
@@ -57,15 +57,16 @@ func (s *Sim) talk(a, b *host) bool {
 		!s.path(a, b).cut && !s.path(b, a).cut
 }
 
-// probe is answered by a process that can talk at any time before the timeout. A
-// throttle does not hold it up.
+// probe is answered by a process that can talk at any time before the timeout. On a
+// throttled path it waits behind the data.
 func (n *Node) probe(d layers.Doubt) {
 	s, h := n.sim, n.sim.byAddr[d.Peer]
 	if h == nil {
 		return
 	}
+	trip := func(p *path) time.Duration { return p.delay + max(0, p.busy-s.now) }
 	answers := func() bool {
-		return s.talk(n.host, h) && s.path(n.host, h).delay+s.path(h, n.host).delay < probeTimeout
+		return s.talk(n.host, h) && trip(s.path(n.host, h))+trip(s.path(h, n.host)) < probeTimeout
 	}
 	if !answers() {
 		s.After(probeTimeout, func() {

@@ -252,7 +252,10 @@ func (s *Sim) patrol() {
 
 func (c *conn) check() {
 	if c.peer != nil && c.peer.up && !c.peer.paused && !c.path.cut {
-		c.stalled = 0
+		if c.stalled = 0; c.path.rate > 0 && c.frames.Len() > 0 {
+			arriving := layers.Arriving{Peer: c.from.host.addr, Bytes: c.path.rate / int(time.Second/patrolEvery)}
+			c.peer.input(func() { stack.Up(c.peer.port, arriving) })
+		}
 		return
 	}
 	c.stalled += patrolEvery

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -66,10 +67,11 @@ type frameReader struct {
 	slab   int
 }
 
-// next returns the frames that are complete after as few reads as it takes. After
-// an error the connection is of no more use.
-func (r *frameReader) next() ([][]byte, error) {
-	for {
+// next returns the frames that are complete after as few reads as it takes, or none if
+// it has read some bytes and it is later than until. After an error the connection is of
+// no more use.
+func (r *frameReader) next(until time.Time) ([][]byte, error) {
+	for read := false; ; read = true {
 		var frames [][]byte
 		need := frameHeader
 		for len(r.unread) >= frameHeader {
@@ -84,7 +86,7 @@ func (r *frameReader) next() ([][]byte, error) {
 			frames = append(frames, r.unread[frameHeader:need:need])
 			r.unread, need = r.unread[need:], frameHeader
 		}
-		if len(frames) > 0 {
+		if len(frames) > 0 || read && time.Now().After(until) {
 			return frames, nil
 		}
 		if cap(r.unread) < need {

@@ -13,8 +13,12 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// readsAhead bounds the reads of one connection that wait for the stack.
-const readsAhead = 4
+const (
+	// readsAhead bounds the reads of one connection that wait for the stack.
+	readsAhead = 4
+	// arrivingEvery is how often the stack hears of a frame that is slow to come in.
+	arrivingEvery = 200 * time.Millisecond
+)
 
 func (l *layer) accept(tcp net.Listener) {
 	slots := make(chan struct{}, maxLinks)
@@ -96,19 +100,22 @@ func (l *layer) read(ctx context.Context, conn net.Conn, peer netip.AddrPort) er
 	r := frameReader{in: conn}
 	ahead := make(chan struct{}, readsAhead)
 	for {
-		// The dialler closes an idle link long before this.
-		_ = conn.SetReadDeadline(time.Now().Add(3 * idleTimeout))
-		frames, err := r.next()
+		now, had := time.Now(), len(r.unread)
+		_ = conn.SetReadDeadline(now.Add(3 * idleTimeout)) // the dialler closes an idle link long before
+		frames, err := r.next(now.Add(arrivingEvery))
 		if err != nil {
 			return err
 		}
+		arriving := layers.Arriving{Peer: peer, Bytes: len(r.unread) - had}
 		select {
 		case ahead <- struct{}{}:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 		err = l.port.Post(ctx, func() {
-			<-ahead
+			if <-ahead; len(frames) == 0 {
+				stack.Up(l.port, arriving)
+			}
 			for _, f := range frames {
 				stack.Up(l.port, layers.Datagram{Peer: peer, Msg: stack.NewMessage(f)})
 			}

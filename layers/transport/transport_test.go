@@ -12,6 +12,7 @@ import (
 	"sync"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -144,7 +145,7 @@ func TestWhichAddressIsAdvertised(t *testing.T) {
 func readAll(in io.Reader) (frames [][]byte, err error) {
 	for r := (frameReader{in: in}); err == nil; {
 		var more [][]byte
-		more, err = r.next()
+		more, err = r.next(time.Time{})
 		frames = append(frames, more...)
 	}
 	return frames, err
@@ -167,6 +168,17 @@ func TestFramesOfEverySizeSurviveAndOneTooLargeEndsTheLink(t *testing.T) {
 	got, err := readAll(iotest.HalfReader(bytes.NewReader(appendFrameHeader(wire.Bytes(), layers.MaxMessage+1))))
 	assert.True(t, slices.EqualFunc(want, got, bytes.Equal))
 	assert.ErrorContains(t, err, "a frame of version 1 and 1114113 bytes")
+}
+
+func TestAFrameThatTricklesInIsReportedBeforeItIsWhole(t *testing.T) {
+	wire := append(appendFrameHeader(nil, 2), "ab"...)
+	r := frameReader{in: iotest.OneByteReader(bytes.NewReader(slices.Concat(wire, wire)))}
+	frames, err := r.next(time.Time{})
+	require.NoError(t, err)
+	assert.Empty(t, frames)
+	frames, err = r.next(time.Now().Add(time.Hour))
+	require.NoError(t, err)
+	assert.Equal(t, [][]byte{[]byte("ab")}, frames)
 }
 
 // script is a connection that reads given bytes and discards what is written.

@@ -29,7 +29,7 @@ func TestAnAnswerOvertakesItsQuestionWithoutTheCausalLayerAndNotWithIt(t *testin
 func TestACauseThatDiesWithItsSenderArrivesInTheFlush(t *testing.T) {
 	scenario(t, "causal", 5, func(w *world) {
 		w.found("a b c")
-		w.Throttle("a", "c", 1) // probes still get through, so it is not soon suspected
+		w.Throttle("a", "c", 1) // bytes still trickle in, so it is not soon suspected
 		w.say("a", 1, 8)
 		w.until("the question", func() bool { return w.talkers["b"].delivered == 1 })
 		stop := w.every(10*time.Millisecond, func() { w.say("b", 1, 256<<10) })

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+
+	"github.com/pilha-go/pilha/layers"
 )
 
 // atAnyPhase plays with a group of three, at any phase of its timers.
@@ -84,7 +86,7 @@ func TestALongRoundTripExcludesNobody(t *testing.T) {
 		before := w.Running()[0].View.String()
 		for _, a := range words("a b c") {
 			for _, b := range words("a b c") {
-				w.Delay(a, b, 190*time.Millisecond)
+				w.Delay(a, b, 240*time.Millisecond)
 			}
 		}
 		for n := range int64(20) {
@@ -93,6 +95,26 @@ func TestALongRoundTripExcludesNobody(t *testing.T) {
 			w.expect("c", add(1), n+1)
 			w.Run(w.Between(time.Second, 3*time.Second))
 		}
+		w.settle(before)
+	})
+}
+
+func TestALargeMessageThatHoldsUpTheProbesExcludesNobody(t *testing.T) {
+	bothOrders(t, "talk", 3, func(w *world) {
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		before := w.Running()[0].View.String()
+		for _, a := range words("a b c") {
+			for _, b := range words("a b c") {
+				w.Delay(a, b, 240*time.Millisecond)
+				w.Throttle(a, b, 700<<10)
+			}
+		}
+		for range 8 {
+			w.say("b", 1, layers.MaxPayload)
+			w.Run(w.Between(8*time.Second, 9*time.Second))
+		}
+		w.drain()
 		w.settle(before)
 	})
 }

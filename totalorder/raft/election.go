@@ -6,6 +6,7 @@ import (
 	etcd "go.etcd.io/raft/v3"
 
 	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -43,6 +44,13 @@ func (l *layer) tickNode() {
 		}
 	default:
 		l.shareStanding(true) // there are no heartbeats to answer
+	}
+}
+
+// onArriving takes a long message from the leader for the heartbeats that wait behind it.
+func (l *layer) onArriving(a layers.Arriving) {
+	if l.leader != 0 && l.addrOf(l.leader) == a.Peer {
+		l.silence = 0
 	}
 }
 

@@ -140,6 +140,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	stack.OnUp(p, l.onContacts)
 	stack.OnUp(p, l.onDatagram)
+	stack.OnUp(p, l.onArriving)
 	stack.OnUp(p, l.onLinkDown)
 	stack.OnUp(p, l.onSuspicion)
 	stack.OnUp(p, l.onReceive)

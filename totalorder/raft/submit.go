@@ -17,8 +17,10 @@ const (
 	// maxWaiting bounds the batches that wait at the leader for room in the window.
 	maxWaiting = 2 * batch.GroupWindow
 	// resubmitTicks is how long a sender waits for a delivery before it takes its
-	// batches for lost.
+	// batches for lost; and a tick more for each bytesATick of the oldest, which may
+	// still be on its way over a slow link, to the leader or back.
 	resubmitTicks = 5
+	bytesATick    = 50 << 10
 )
 
 func (l *layer) onBroadcast(b totalorder.Broadcast) {
@@ -49,7 +51,7 @@ func (l *layer) tickSender() {
 	if l.session.outbox.Empty() {
 		return
 	}
-	if l.session.waited++; l.session.waited >= resubmitTicks {
+	if l.session.waited++; l.session.waited >= resubmitTicks+l.session.outbox.OldestCost()/bytesATick {
 		l.resubmit()
 	}
 }

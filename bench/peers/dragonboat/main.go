@@ -20,7 +20,7 @@ import (
 
 const (
 	shard    = 1
-	inFlight = 1000
+	inFlight = 2000 // it refuses more than 2048
 	timeout  = time.Minute
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/pilha-go/pilha/bench/member"
 )
 
-const inFlight = 4000
+const inFlight = 2000 // more is slower
 
 type system struct{ *raft.Raft }
 
