@@ -32,7 +32,7 @@ func joinEntries() []entry {
 // join has a fourth server join while one client keeps 4000 writes in flight, all over
 // the array, and another writes one at a time.
 func join(p *processes, durable bool, note noter) error {
-	s, err := startRegservers(p, durable, "--registers", strconv.Itoa(registers))
+	s, err := startCluster(p, "regserver", durable, "--registers", strconv.Itoa(registers))
 	if err == nil {
 		err = s.fill()
 	}
@@ -73,7 +73,7 @@ func join(p *processes, durable bool, note noter) error {
 }
 
 // fill gives every register a random value.
-func (s *regservers) fill() error {
+func (s *cluster) fill() error {
 	const depth = 16 << 10
 	next := -1
 	write, err := s.writerOf(0, depth, func() int { next++; return next })

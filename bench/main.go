@@ -88,7 +88,7 @@ func chosen() ([]entry, error) {
 	if err != nil {
 		return nil, fmt.Errorf("-only: %w", err)
 	}
-	entries := slices.Concat(orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(), trafficEntries())
+	entries := slices.Concat(orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(), graphEntries(), trafficEntries())
 	entries = slices.DeleteFunc(entries, func(e entry) bool { return !pattern.MatchString(e.String()) })
 	if len(entries) == 0 {
 		return nil, fmt.Errorf("-only %q matches nothing; see -list", *only)
@@ -113,11 +113,13 @@ func measure(ctx context.Context, entries []entry, programs map[string]string, a
 
 // sources says in which module, and from which package, a program is built.
 var sources = map[string][2]string{
-	"regserver":  {"..", "./cmd/regserver"},
-	"pilha":      {".", "./pilha"},
-	"bare":       {".", "./bare"},
-	"dragonboat": {"peers", "./dragonboat"},
-	"hashicorp":  {"peers", "./hashicorp"},
+	"regserver":   {"..", "./cmd/regserver"},
+	"graphserver": {"..", "./cmd/graphserver"},
+	"graph":       {".", "./graph"},
+	"pilha":       {".", "./pilha"},
+	"bare":        {".", "./bare"},
+	"dragonboat":  {"peers", "./dragonboat"},
+	"hashicorp":   {"peers", "./hashicorp"},
 }
 
 // provide builds or finds the programs that the entries need, and returns their paths.

@@ -183,7 +183,7 @@ func (g *ordering) add(c member.Config) error {
 }
 
 // answers reads a line from each member, and gives up as soon as one has stopped.
-func answers[T member.Ready | member.Report](g *ordering) ([]T, error) {
+func answers[T member.Ready | member.Report | member.GraphReport](g *ordering) ([]T, error) {
 	all, errs := make([]T, len(g.outputs)), make(chan error, len(g.outputs))
 	for i, out := range g.outputs {
 		go func() { errs <- out.Decode(&all[i]) }()

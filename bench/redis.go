@@ -63,7 +63,7 @@ func (p *processes) redisBenchmark(addr string, f figure, note noter, command ..
 
 // benchmarkRegservers asks a member that does not lead.
 func benchmarkRegservers(p *processes, durable bool, note noter, flags ...string) error {
-	s, err := startRegservers(p, durable, append(flags, "--registers", strconv.Itoa(redisKeys))...)
+	s, err := startCluster(p, "regserver", durable, append(flags, "--registers", strconv.Itoa(redisKeys))...)
 	if err == nil {
 		err = p.redisBenchmark(s.listen[1], redisWrites, note, "ESCREVER", "__rand_int__", "__rand_int__")
 	}

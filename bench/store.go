@@ -64,5 +64,5 @@ func etcdContender(retryAfter time.Duration) contender {
 }
 
 func regserverContender(name string, durable bool, flags ...string) contender {
-	return contender{name, "regserver", func(p *processes) (store, error) { return startRegservers(p, durable, flags...) }}
+	return contender{name, "regserver", func(p *processes) (store, error) { return startCluster(p, "regserver", durable, flags...) }}
 }

@@ -48,5 +48,10 @@ func (r *results) targets() []target {
 		{"Memory at saturation, MiB", max(own(memoryOf(small)), own(memoryOf(large))), atMost, 100},
 		{"The same over a minute", own(memoryAtMost), atMost, 100},
 		{"Late in that minute, × early", own(memoryLate) / own(memoryEarly), atMost, 1.25},
+		{"Graph commits a second, 3 members", own(commitsOf(3, usualNodes)), atLeast, 50_000},
+		{"Import, s", own(importTime), atMost, 60},
+		{"The same with --data", onDisk(importTime), atMost, 60},
+		{"A replica's memory then, MiB", own(importMemory), atMost, 2048},
+		{"The same with --data", onDisk(importMemory), atMost, 2048},
 	}
 }

@@ -21,12 +21,14 @@ func rank(pkg string) int {
 		return 0
 	case pkg == "view":
 		return 1
-	case (top == "layers" || top == "totalorder") && !nested:
+	case (top == "layers" || top == "totalorder" || top == "transaction") && !nested:
 		return 2
 	case pkg == "totalorder/ordertest", pkg == "apps/group":
 		return 6 // they declare stacks
 	case pkg == "internal/monitor":
 		return 6 // it shows what apps/control knows
+	case pkg == "internal/graphcsv":
+		return 6 // it reads and writes the items of apps/graph
 	case pkg == "internal/server":
 		return 7 // it declares nothing, but configures layers for those who do
 	case top == "internal":

@@ -46,6 +46,10 @@ type batch struct {
 
 func (b *batch) Full() bool { return len(b.ops) == register.MaxOps }
 
+func (*batch) Open() bool { return false }
+
+func (*batch) Close() {}
+
 func (b *batch) Add(words []console.Word) (bool, error) {
 	kind := slices.IndexFunc(commands, func(c server.Command) bool { return slices.ContainsFunc(c.Verbs, words[0].Is) })
 	if kind < 0 {

@@ -1,6 +1,7 @@
 package console
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"strconv"
@@ -15,7 +16,8 @@ const maxWords = 16
 // A Word is part of a line. It is good only until the handler returns.
 type Word []byte
 
-// split appends the words of line, up to a comment.
+// split appends the words of line, up to a comment. One that begins as a JSON string,
+// array or object keeps the blanks inside that.
 func split(words []Word, line []byte) []Word {
 	start := -1
 	for i := 0; i < len(line) && len(words) < maxWords; {
@@ -29,7 +31,9 @@ func split(words []Word, line []byte) []Word {
 		case !blank && start < 0 && r == '#':
 			return words
 		case !blank && start < 0:
-			start = i
+			if start = i; r == '"' || r == '[' || r == '{' {
+				size = jsonSize(line[i:])
+			}
 		}
 		i += size
 	}
@@ -37,6 +41,29 @@ func split(words []Word, line []byte) []Word {
 		words = append(words, line[start:])
 	}
 	return words
+}
+
+// jsonSize returns where the quotes and brackets that text begins with are closed, or its
+// end.
+func jsonSize(text []byte) int {
+	depth, quoted := 0, false
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '"':
+			quoted = !quoted
+		case quoted && c == '\\':
+			i++
+		case quoted:
+		case c == '[' || c == '{':
+			depth++
+		case c == ']' || c == '}':
+			depth--
+		}
+		if depth == 0 && !quoted {
+			return i + 1
+		}
+	}
+	return len(bytes.TrimRightFunc(text, isBlank))
 }
 
 // isBlank counts in what editors leave unseen: the byte-order mark, which is in

@@ -19,9 +19,13 @@ import (
 type App struct {
 	Name     string
 	Commands []Command
+	// Settings are those of its layers that a flag of the same name sets.
+	Settings []string
 	// Declare returns the layers of one replica, bottom first, and the service
 	// that they give.
 	Declare func(Config) ([]stack.Layer, Service)
+	// Tool, if set, runs in place of the server.
+	Tool func(context.Context) error
 }
 
 // Config is what the flags say about one replica's layers.
@@ -75,4 +79,9 @@ type Batch interface {
 	Full() bool
 	// Run carries out and answers the commands taken, and empties the batch.
 	Run(ctx context.Context, out *console.Replies)
+	// Open reports whether the commands that follow belong with earlier ones, as in a
+	// transaction, and so must not go to another replica.
+	Open() bool
+	// Close ends what is open.
+	Close()
 }

@@ -29,8 +29,7 @@ type export struct {
 	ended    bool
 }
 
-// Close implements [console.Session].
-func (s *session) Close() {
+func (s *session) endExport() {
 	if e := s.export; e != nil {
 		e.idle.Stop()
 		e.snapshot.Close()
@@ -45,13 +44,13 @@ func (s *session) backup(ctx context.Context, r *replica, args []console.Word) (
 	case len(args) != 1 || !args[0].Is("NEXT") || e == nil:
 		return "", fmt.Errorf("syntax: BACKUP is for a program; in a shell, run %s backup --from HOST:PORT FILE", s.host.app.Name)
 	case e.ended:
-		s.Close()
+		s.endExport()
 		return endOfBackup, nil
 	default:
 		e.idle.Reset(exportIdle)
 		data, err := e.snapshot.Next(ctx)
 		if e.ended = errors.Is(err, io.EOF); err != nil && !e.ended {
-			s.Close()
+			s.endExport()
 			return "", fmt.Errorf("unavailable: %w", err)
 		}
 		return base64.StdEncoding.EncodeToString(e.encoder.Next(data, e.ended)), nil
@@ -59,7 +58,7 @@ func (s *session) backup(ctx context.Context, r *replica, args []console.Word) (
 }
 
 func (s *session) beginBackup(ctx context.Context, r *replica) (string, error) {
-	s.Close()
+	s.endExport()
 	if err := r.service.Refresh(ctx); err != nil {
 		return "", err
 	}

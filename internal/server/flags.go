@@ -75,17 +75,24 @@ type Flags struct {
 	Verbose      bool             `help:"Log the protocols' steps."`
 	Version      kong.VersionFlag `env:"-" help:"Print the version, and exit."`
 
-	From  string `placeholder:"HOST:PORT" help:"For backup: the client port of any server that is serving."`
-	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For backup: use TLS, and trust the certificates in this file."`
+	From  string `placeholder:"HOST:PORT" help:"For ${readers}: the client port of any server that is serving."`
+	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For ${clients}: use TLS, and trust the certificates in this file."`
 
-	Command string `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file. backup --from HOST:PORT FILE copies a running group's state. restore --data DIR FILE makes of that the directory of a new group's first server."`
-	File    string `arg:"" optional:"" help:"The backup, or - for standard output or input."`
+	Command string   `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file. backup --from HOST:PORT FILE copies a running group's state. restore --data DIR FILE makes of that the directory of a new group's first server.${tools}"`
+	Files   []string `arg:"" optional:"" sep:"none" help:"The command's files. A backup may be - for standard output or input."`
+}
+
+// Tools are the words that --help needs for a server's own commands.
+type Tools struct {
+	Help             string // what they do
+	Readers, Clients string // those that take --from, and --tls-ca, each after " and " or ", "
 }
 
 // Parse fills in cli, a struct that embeds Flags, from the command line and the
 // environment. On wrong usage it says why and exits.
-func Parse(cli interface{ Check() error }, name, description string) {
+func Parse(cli interface{ Check() error }, name, description string, tools Tools) {
 	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"),
+		kong.Vars{"tools": tools.Help, "readers": "backup" + tools.Readers, "clients": "backup" + tools.Clients},
 		kong.Vars{"version": fmt.Sprintf("%s %s %s %s/%s", name, version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)})
 	_, err := parser.Parse(os.Args[1:])
 	if err == nil {
@@ -148,19 +155,19 @@ func samePort(a, b string) bool { return a != "" && a == b && !strings.HasSuffix
 func (f *Flags) checkCommand() error {
 	switch f.Command {
 	case "keygen":
-		if f.File != "" {
+		if len(f.Files) > 0 {
 			return errors.New("keygen takes no file; it prints the key")
 		}
 	case "backup":
-		if _, _, err := net.SplitHostPort(f.From); err != nil || f.File == "" {
+		if _, _, err := net.SplitHostPort(f.From); err != nil || len(f.Files) != 1 || f.Files[0] == "" {
 			return errors.New("use backup --from HOST:PORT FILE, with the address that a server was given for --listen")
 		}
 	case "restore":
-		if f.Data == "" || f.File == "" {
+		if f.Data == "" || len(f.Files) != 1 || f.Files[0] == "" {
 			return errors.New("use restore --data DIR FILE")
 		}
 	default:
-		return fmt.Errorf("unknown command %q; choose from keygen, backup and restore", f.Command)
+		return fmt.Errorf("unknown command %q; see --help for keygen, backup, restore and any others", f.Command)
 	}
 	return nil
 }

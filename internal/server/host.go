@@ -187,6 +187,9 @@ func names(members []view.Member) string {
 }
 
 func (h *host) replica(i int) *replica {
+	if len(h.names) == 0 {
+		return h.replicas[0] // it never changes, so it needs no lock
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.replicas[i]

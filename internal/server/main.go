@@ -33,13 +33,16 @@ var errScriptFailed = errors.New("a command of the script failed")
 
 // Main runs the server until it is told to stop, and returns its exit status.
 func Main(app App, flags Flags) int {
+	paceCollector()
 	var err error
-	switch flags.Command {
-	case "keygen":
+	switch {
+	case app.Tool != nil:
+		err = untilSignal(app.Tool)
+	case flags.Command == "keygen":
 		err = keygen()
-	case "backup":
-		err = takeBackup(flags)
-	case "restore":
+	case flags.Command == "backup":
+		err = untilSignal(func(ctx context.Context) error { return takeBackup(ctx, app, flags) })
+	case flags.Command == "restore":
 		err = restore(app, flags)
 	default:
 		err = run(app, flags)
@@ -59,12 +62,17 @@ func Main(app App, flags Flags) int {
 	return exitFailure
 }
 
+func untilSignal(tool func(context.Context) error) error {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	return tool(ctx)
+}
+
 func run(app App, flags Flags) error {
 	// stop also gives the signals back, so a second one ends the process at once.
 	stopping, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a closed output is an error, after which the server leaves cleanly
-	paceCollector()
 
 	key, err := flags.key()
 	if err != nil {

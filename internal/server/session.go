@@ -14,8 +14,9 @@ import (
 // for as long as they go to one replica.
 type session struct {
 	host    *host
-	replica *replica // whose batch it is
-	batch   Batch
+	lanes   []lane // one for each of the host's replicas
+	batch   Batch  // the one that was used last
+	usual   int    // the replica of commands that name none
 	pending bool
 	// overdue is set once a request has run out of time. So have those that
 	// arrived with it, which must not each wait that long again.
@@ -23,14 +24,39 @@ type session struct {
 	export  *export // nil unless a backup is being read
 }
 
-func (h *host) newSession() console.Session { return &session{host: h} }
+// A lane is a session's commands for one replica, or for a predecessor that was killed
+// with a transaction open.
+type lane struct {
+	replica *replica
+	batch   Batch
+}
+
+func (l lane) open() bool { return l.batch != nil && l.batch.Open() }
+
+func (h *host) newSession() console.Session {
+	return &session{host: h, lanes: make([]lane, max(1, len(h.names)))}
+}
+
+// Close implements [console.Session].
+func (s *session) Close() {
+	s.endExport()
+	for _, l := range s.lanes {
+		if l.batch != nil {
+			l.batch.Close()
+		}
+	}
+}
 
 func (s *session) Handle(ctx context.Context, words []console.Word, out *console.Replies) {
-	r, words, err := s.route(words)
+	var r *replica
+	i, words, err := s.route(words)
 	if err == nil {
-		if r != s.replica {
+		if r = s.host.replica(i); r != s.lanes[i].replica && !s.lanes[i].open() {
+			s.lanes[i] = lane{r, r.service.NewBatch()}
+		}
+		if s.batch != s.lanes[i].batch {
 			s.run(ctx, out)
-			s.replica, s.batch = r, r.service.NewBatch()
+			s.batch = s.lanes[i].batch
 		}
 		var known bool
 		if known, err = s.batch.Add(words); known && err == nil {
@@ -73,31 +99,32 @@ func (s *session) inTime(ctx context.Context, request func(context.Context)) {
 	s.overdue = ctx.Err() != nil
 }
 
-// route picks the replica that a command is for: the one named after @, or else
+// route picks the replica that a command is for: the one named after @, or else the one
+// that the last command without a name went to if that has a transaction open, or else
 // the first that is running.
-func (s *session) route(words []console.Word) (*replica, []console.Word, error) {
+func (s *session) route(words []console.Word) (int, []console.Word, error) {
 	h := s.host
 	if len(words[0]) == 0 || words[0][0] != '@' {
-		if len(h.names) == 0 {
-			return h.replicas[0], words, nil // never changes, so it needs no lock
-		}
-		for i := range h.names {
-			if r := h.replica(i); r.running() {
-				return r, words, nil
+		if len(h.names) > 0 && !s.lanes[s.usual].open() {
+			s.usual = 0 // if none runs: for START, and to say that it is needed
+			for i := range slices.Backward(h.names) {
+				if h.replica(i).running() {
+					s.usual = i
+				}
 			}
 		}
-		return h.replica(0), words, nil // for START, and to say that it is needed
+		return s.usual, words, nil
 	}
 	i, err := h.find(words[0][1:])
 	switch {
 	case err != nil:
-		return nil, nil, err
+		return 0, nil, err
 	case len(words) == 1:
-		return nil, nil, fmt.Errorf("syntax: a command must follow, as in @%s STATUS", h.names[i])
-	case !h.replica(i).running():
-		return nil, nil, fmt.Errorf("unavailable: %s has been killed; START %[1]s brings it back", h.names[i])
+		return 0, nil, fmt.Errorf("syntax: a command must follow, as in @%s STATUS", h.names[i])
+	case !h.replica(i).running() && !s.lanes[i].open():
+		return 0, nil, fmt.Errorf("unavailable: %s has been killed; START %[1]s brings it back", h.names[i])
 	}
-	return h.replica(i), words[1:], nil
+	return i, words[1:], nil
 }
 
 func (h *host) find(name console.Word) (int, error) {

@@ -33,7 +33,7 @@ import (
 // measure of speed: only a test that is going to fail ever uses it up.
 const patience = time.Minute
 
-var binary string
+var binary, graphBinary string
 
 func TestMain(m *testing.M) {
 	flag.Parse()
@@ -46,13 +46,13 @@ func buildAndRun(m *testing.M) int {
 		panic(err)
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	binary = filepath.Join(dir, "regserver")
-	args := []string{"build", "-buildvcs=false", "-o", binary}
+	binary, graphBinary = filepath.Join(dir, "regserver"), filepath.Join(dir, "graphserver")
+	args := []string{"build", "-buildvcs=false", "-o", dir}
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
-	if out, err := exec.Command("go", append(args, "../../cmd/regserver")...).CombinedOutput(); err != nil {
-		fmt.Fprintf(os.Stderr, "building regserver: %v\n%s", err, out)
+	if out, err := exec.Command("go", append(args, "../../cmd/...")...).CombinedOutput(); err != nil {
+		fmt.Fprintf(os.Stderr, "building the servers: %v\n%s", err, out)
 		return 1
 	}
 	return m.Run()
@@ -170,6 +170,7 @@ func script(t testing.TB, input string, args ...string) (*proc, int) {
 // A cluster is servers that share a group name.
 type cluster struct {
 	t       testing.TB
+	program string
 	flags   []string
 	durable bool // each server gets a directory
 	servers []*server
@@ -187,7 +188,7 @@ type server struct {
 }
 
 func newCluster(t testing.TB, flags ...string) *cluster {
-	return &cluster{t: t, flags: append([]string{"--group", rand.Text()}, flags...)}
+	return &cluster{t: t, program: binary, flags: append([]string{"--group", rand.Text()}, flags...)}
 }
 
 func newDurableCluster(t testing.TB, flags ...string) *cluster {
@@ -199,7 +200,7 @@ func newDurableCluster(t testing.TB, flags ...string) *cluster {
 // add prepares a server, named after its place: a, b, c.
 func (c *cluster) add(flags ...string) *server {
 	s := &server{t: c.t, name: string(rune('a' + len(c.servers))), bind: freeAddr(), listen: freeAddr()}
-	s.argv = slices.Concat([]string{binary, "--name", s.name, "--bind", s.bind, "--listen", s.listen}, c.flags, flags)
+	s.argv = slices.Concat([]string{c.program, "--name", s.name, "--bind", s.bind, "--listen", s.listen}, c.flags, flags)
 	if c.durable {
 		s.dir = filepath.Join(c.t.TempDir(), "data")
 		s.argv = append(s.argv, "--data", s.dir)

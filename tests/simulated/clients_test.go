@@ -21,14 +21,7 @@ var expired = func() context.Context {
 	return ctx
 }()
 
-func finished(c *register.Call) bool {
-	select {
-	case <-c.Done():
-		return true
-	default:
-		return false
-	}
-}
+func finished(c *register.Call) bool { return closed(c.Done()) }
 
 // clients make random calls on random replicas, and keep their history.
 type clients struct {

@@ -45,6 +45,11 @@ func weather(cfg sim.Config, durable bool) (*sim.Group, error) {
 			talk.stalls, duration = 1+r.IntN(3), duration+15*time.Second // long enough to be excluded for it
 		}
 	}
+	return endure(cfg, r, w, duration)
+}
+
+// endure runs a workload through a storm and the calm after it.
+func endure(cfg sim.Config, r *rand.Rand, w workload, duration time.Duration) (*sim.Group, error) {
 	g := sim.NewGroup(cfg, w.declare)
 	w.start(g)
 	names := []string{"a", "b", "c", "d", "e", "f", "g"}[:[]int{1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7}[r.IntN(12)]]

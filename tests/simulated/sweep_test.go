@@ -70,13 +70,17 @@ var rareDurablePaths = []string{
 	"raft: FORCE has made the group go on without this server; joining it afresh",
 }
 
-func TestSweep(t *testing.T) { sweep(t, false, rarePaths) }
+func TestSweep(t *testing.T) {
+	sweep(t, *seeds, rarePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, false) })
+}
 
-func TestDurableSweep(t *testing.T) { sweep(t, true, rareDurablePaths) }
+func TestDurableSweep(t *testing.T) {
+	sweep(t, *seeds, rareDurablePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
+}
 
-func sweep(t *testing.T, durable bool, rarePaths []string) {
+func sweep(t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (*sim.Group, error)) {
 	if *replay != 0 {
-		_, err := weather(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames}, durable)
+		_, err := run(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames})
 		require.NoError(t, err)
 		return
 	}
@@ -95,9 +99,9 @@ func sweep(t *testing.T, durable bool, rarePaths []string) {
 	}
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for n := next.Add(1); n <= *seeds && failures.Load() < enough; n = next.Add(1) {
+			for n := next.Add(1); n <= seeds && failures.Load() < enough; n = next.Add(1) {
 				seed := *first + n - 1
-				g, err := weather(sim.Config{Seed: seed}, durable)
+				g, err := run(sim.Config{Seed: seed})
 				if err != nil && strings.Contains(err.Error(), *only) {
 					failures.Add(1)
 					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run '%s$' -seed %d", seed, err, t.Name(), seed)
@@ -114,7 +118,7 @@ func sweep(t *testing.T, durable bool, rarePaths []string) {
 	if t.Failed() {
 		return
 	}
-	report := fmt.Sprintf("%d seeds, %.0f a second", *seeds, float64(*seeds)/time.Since(began).Seconds())
+	report := fmt.Sprintf("%d seeds, %.0f a second", seeds, float64(seeds)/time.Since(began).Seconds())
 	for _, step := range slices.Sorted(maps.Keys(steps)) {
 		report += fmt.Sprintf("\n%9d  %s", steps[step], step)
 	}

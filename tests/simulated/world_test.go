@@ -9,7 +9,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/certify"
+	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -17,7 +20,7 @@ import (
 
 // A world is the stage of one scenario: a checked group of register replicas,
 // or of talkers: over the order with mode "talk", and over vsync with "fifo"
-// or "causal".
+// or "causal". With "graph" it is one of graphs.
 type world struct {
 	*sim.Group
 	t       *testing.T
@@ -28,6 +31,8 @@ type world struct {
 	extra   func(name string) []stack.Layer // local layers, on top of the order
 	arrays  map[string]*register.Array
 	talkers map[string]*talker
+	graphs  map[string]*graph.DB
+	history int // of certify
 }
 
 // scenario plays with several seeds. The checkers watch throughout, and a
@@ -38,7 +43,7 @@ func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 	for seed := uint64(1); seed <= seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			var trace strings.Builder
-			w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}}
+			w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}, graphs: map[string]*graph.DB{}}
 			w.Group = sim.NewGroup(sim.Config{Seed: seed, Trace: &trace}, w.declare)
 			defer func() {
 				if text := trace.String(); t.Failed() {
@@ -71,6 +76,10 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 	if w.mode == "talk" {
 		w.talkers[name] = &talker{ordered: true, ballast: w.ballast}
 		return w.order(m, append(above, w.talkers[name])...)
+	}
+	if w.mode == "graph" {
+		w.graphs[name] = graph.New(graph.Config{})
+		return w.order(m, append(above, propagation.Atomic(), certify.New(certify.Config{MaxHistory: w.history}), w.graphs[name])...)
 	}
 	w.arrays[name] = register.New(w.size)
 	return w.order(m, append(above, modes[w.mode](), w.arrays[name])...)

@@ -17,17 +17,19 @@ import (
 	"strings"
 )
 
-type regservers struct {
+// A cluster is a group of regservers, or of graphservers.
+type cluster struct {
 	*processes
+	program string
 	durable bool
 	flags   []string
 	listen  []string
 	servers []*exec.Cmd
 }
 
-func startRegservers(p *processes, durable bool, flags ...string) (*regservers, error) {
+func startCluster(p *processes, program string, durable bool, flags ...string) (*cluster, error) {
 	addrs, err := freeAddrs(3)
-	s := &regservers{processes: p, durable: durable}
+	s := &cluster{processes: p, program: program, durable: durable}
 	s.flags = slices.Concat(flags, []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", "3"})
 	for i := 0; err == nil && i < len(addrs); i++ {
 		err = s.add(addrs[i])
@@ -48,7 +50,7 @@ func startRegservers(p *processes, durable bool, flags ...string) (*regservers, 
 	return s, err
 }
 
-func (s *regservers) add(bind string) error {
+func (s *cluster) add(bind string) error {
 	listen, err := freeAddrs(1)
 	if err != nil {
 		return err
@@ -58,13 +60,13 @@ func (s *regservers) add(bind string) error {
 	if s.durable {
 		args = append(args, "--data", filepath.Join(s.disk, name))
 	}
-	cmd := s.command("regserver", args...)
+	cmd := s.command(s.program, args...)
 	s.listen, s.servers = append(s.listen, listen[0]), append(s.servers, cmd)
 	return s.start(cmd)
 }
 
 // awaitMembers waits until all serve in one view.
-func (s *regservers) awaitMembers() error {
+func (s *cluster) awaitMembers() error {
 	return s.await(func() error {
 		for i := range slices.Backward(s.servers) {
 			status, err := s.status(i)
@@ -79,7 +81,7 @@ func (s *regservers) awaitMembers() error {
 	})
 }
 
-func (s *regservers) status(member int) (map[string]string, error) {
+func (s *cluster) status(member int) (map[string]string, error) {
 	conn, err := net.Dial("tcp", s.listen[member])
 	if err != nil {
 		return nil, err
@@ -97,9 +99,9 @@ func (s *regservers) status(member int) (map[string]string, error) {
 	return pairs, err
 }
 
-func (s *regservers) process(member int) *exec.Cmd { return s.servers[member] }
+func (s *cluster) process(member int) *exec.Cmd { return s.servers[member] }
 
-func (s *regservers) state(member int) (state, error) {
+func (s *cluster) state(member int) (state, error) {
 	status, err := s.status(member)
 	if err != nil {
 		return state{}, err
@@ -108,12 +110,12 @@ func (s *regservers) state(member int) (state, error) {
 	return state{applied, status["digest"]}, err
 }
 
-func (s *regservers) writer(member, keys, depth int) (func() error, error) {
+func (s *cluster) writer(member, keys, depth int) (func() error, error) {
 	return s.writerOf(member, depth, func() int { return mathrand.IntN(keys) })
 }
 
 // writerOf is writer, with the registers chosen by index.
-func (s *regservers) writerOf(member, depth int, index func() int) (func() error, error) {
+func (s *cluster) writerOf(member, depth int, index func() int) (func() error, error) {
 	conn, err := net.Dial("tcp", s.listen[member])
 	if err != nil {
 		return nil, err

@@ -1,0 +1,45 @@
+// Package graph is a replicated graph database: a directed multigraph with labels and
+// properties, and transactions by deferred update.
+//
+// A [DB] is one replica, as the top layer of a stack; it needs
+// [transaction.Certification]. A [Client] talks to graphserver. Both give a [Tx]:
+//
+//	err := db.Run(ctx, transaction.Serializable, func(tx *graph.Tx) error {
+//		friends, err := tx.Out(ctx, "ana", "KNOWS")
+//		if err != nil {
+//			return err
+//		}
+//		return tx.Set("ana", "friends", graph.Int(int64(len(friends))))
+//	})
+//
+// A transaction runs on one replica, and sees its own changes. If it has made any, its
+// commit is certified by all replicas; if not, it sends nothing and cannot conflict.
+// Under [transaction.Serializable] every read is protected, also one of an item that is
+// absent or of all that match. No level ever leaves an edge without its ends.
+//
+// Over propagation.Atomic, a commit is answered once every member has applied it, so a
+// transaction that begins afterwards on any of them sees it. A replica that has been cut
+// off still reads the past, and refuses commits that write.
+package graph
+
+import "errors"
+
+// Every error of this package wraps one of these, and starts with its text. Only one
+// that wraps ErrUnknown may have had an effect.
+var (
+	// ErrSyntax means a malformed name or value, or a transaction that has ended.
+	ErrSyntax = errors.New("syntax")
+	// ErrRange means an item that must exist and does not, or the reverse.
+	ErrRange = errors.New("range")
+	// ErrLimit means that something is too large, or that too many transactions are open.
+	ErrLimit = errors.New("limit")
+	// ErrConflict means that the transaction has been aborted. It is safe to run again.
+	ErrConflict = errors.New("conflict")
+	// ErrUnavailable means that the replica cannot serve. It is safe to run the
+	// transaction again, on any replica.
+	ErrUnavailable = errors.New("unavailable")
+	// ErrUnknown means that a commit was sent and no answer came in time.
+	ErrUnknown = errors.New("unknown")
+	// ErrAuth means that a server has refused a client's password, or wants one.
+	ErrAuth = errors.New("auth")
+)

@@ -1,0 +1,229 @@
+package graph
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+	"sort"
+	"sync"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/transaction"
+)
+
+// A handle is an item's place in one replica's store. It is given to another item once
+// no version of the first is kept.
+type handle uint32
+
+type version struct {
+	record
+	at uint64 // the position of the transaction that wrote it
+}
+
+const pageSize = 4096
+
+// A store is one replica's graph, with the versions that transactions may still read.
+// Only the stack's goroutine changes it, under the lock.
+type store struct {
+	mu sync.RWMutex
+
+	position, horizon uint64
+	nodes, edges      int
+	bytes             int64  // of their records
+	digest            uint64 // the sum of a hash of each
+
+	handles map[string]handle
+	pages   []*[pageSize]version // each item's latest
+	used    handle
+	free    []handle
+	index   index
+
+	older    map[handle][]version // oldest first
+	replaced queue.Queue[replacement]
+	readers  []*snapshotReader
+}
+
+// A replacement says that an item's oldest version is hidden from a position on.
+type replacement struct {
+	handle
+	at uint64
+}
+
+func newStore() *store {
+	return &store{handles: map[string]handle{}, older: map[handle][]version{}, index: newIndex()}
+}
+
+func (s *store) latest(h handle) *version { return &s.pages[h/pageSize][h%pageSize] }
+
+// versionAt returns the item as it was at a position, which is not before the horizon.
+func (s *store) versionAt(h handle, at uint64) record {
+	if v := s.latest(h); v.at <= at {
+		return v.record
+	}
+	older := s.older[h]
+	if n := sort.Search(len(older), func(i int) bool { return older[i].at > at }); n > 0 {
+		return older[n-1].record
+	}
+	return ""
+}
+
+var errMalformed = errors.New("a record is malformed")
+
+// apply takes the next transaction's update: records, each after its length.
+func (s *store) apply(update []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.position++
+	for len(update) > 0 {
+		var r record
+		if r, update = cutRecord(update); !r.whole() {
+			return errMalformed
+		}
+		s.put(r)
+	}
+	return nil
+}
+
+// cutRecord copies the first record out of data. It returns none if that is not all there.
+func cutRecord(data []byte) (r record, rest []byte) {
+	size, n := binary.Uvarint(data)
+	if n <= 0 || size > uint64(len(data)-n) {
+		return "", data
+	}
+	return record(data[n : n+int(size)]), data[n+int(size):]
+}
+
+// put writes a version at the store's position. Deleting a node deletes its edges, which
+// so need not be in the update.
+func (s *store) put(r record) {
+	id := r.id()
+	h, known := s.handles[id]
+	if !known && !r.exists() {
+		return
+	}
+	if !known {
+		h = s.allocate()
+	}
+	s.handles[id] = h // also so that the key keeps no old record alive
+	v := s.latest(h)
+	old := *v
+	for _, reader := range s.readers {
+		reader.preserve(h, old.record)
+	}
+	if *v = (version{r, s.position}); known {
+		s.older[h] = append(s.older[h], old)
+		s.replaced.Push(replacement{h, s.position})
+	}
+	r.eachKeyOnlyIn(old.record, func(k transaction.Key) { s.index.add(k, h) })
+	s.count(old.record, -1)
+	s.count(r, 1)
+	if old.isNode() && !r.isNode() {
+		s.deleteEdges(id)
+	}
+}
+
+func (s *store) allocate() handle {
+	if n := len(s.free); n > 0 {
+		h := s.free[n-1]
+		s.free = s.free[:n-1]
+		return h
+	}
+	if s.used%pageSize == 0 {
+		s.pages = append(s.pages, new([pageSize]version))
+	}
+	s.used++
+	return s.used - 1
+}
+
+func (s *store) count(r record, sign int) {
+	switch {
+	case r.isNode():
+		s.nodes += sign
+	case r.isEdge():
+		s.edges += sign
+	default:
+		return
+	}
+	s.bytes += int64(sign * len(r))
+	s.digest += uint64(sign) * xxhash.Sum64String(string(r))
+}
+
+func (s *store) deleteEdges(node string) {
+	edges := slices.Concat(s.index.find(outKey(node)), s.index.find(inKey(node)))
+	slices.Sort(edges) // so that a simulation repeats
+	for _, h := range edges {
+		if r := s.latest(h).record; r.isEdge() {
+			if p := r.fields(); p.from == node || p.to == node {
+				s.put(tombstone(p.id))
+			}
+		}
+	}
+}
+
+// collect drops so many, at most, of the versions that are hidden at the horizon. It
+// reports whether more are left.
+func (s *store) collect(horizon uint64, most int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.horizon = max(s.horizon, horizon); s.replaced.Len() > 0 && s.replaced.At(0).at <= s.horizon; most-- {
+		if most == 0 {
+			return true
+		}
+		s.dropOldest(s.replaced.Pop().handle)
+	}
+	return false
+}
+
+func (s *store) dropOldest(h handle) {
+	older, latest := s.older[h], s.latest(h)
+	dropped, next := older[0].record, latest.record
+	if older[0] = (version{}); len(older) > 1 {
+		next, s.older[h] = older[1].record, older[1:]
+	} else {
+		delete(s.older, h)
+	}
+	dropped.eachKeyOnlyIn(next, func(k transaction.Key) { s.index.remove(k, h) })
+	if len(older) == 1 && !latest.exists() {
+		delete(s.handles, latest.id())
+		*latest, s.free = version{}, append(s.free, h)
+	}
+}
+
+// get returns an item as it was at a position.
+func (s *store) get(id string, at uint64) (record, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if at < s.horizon {
+		return "", transaction.ErrTooOld
+	}
+	if h, known := s.handles[id]; known {
+		return s.versionAt(h, at), nil
+	}
+	return "", nil
+}
+
+// scanStep is how many items a scan looks at before it lets the stack have the lock.
+const scanStep = 4096
+
+// scan returns the items that had a key at a position, and perhaps others and some twice.
+func (s *store) scan(k transaction.Key, at uint64) ([]record, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	handles := s.index.find(k)
+	found := make([]record, 0, len(handles))
+	for i, h := range handles {
+		if i%scanStep == scanStep-1 {
+			s.mu.RUnlock()
+			s.mu.RLock() //nolint:staticcheck // A writer that waits gets in between.
+		}
+		if r := s.versionAt(h, at); r.exists() {
+			found = append(found, r)
+		}
+	}
+	if at < s.horizon {
+		return nil, transaction.ErrTooOld
+	}
+	return found, nil
+}

@@ -1,0 +1,27 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"sync"
+	"time"
+)
+
+func say(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+
+// showProgress says how far the work has come every two seconds, until stop is called.
+func showProgress(describe func() string) (stop func()) {
+	done := make(chan struct{})
+	var shower sync.WaitGroup
+	shower.Go(func() {
+		for ticks := time.Tick(2 * time.Second); ; {
+			select {
+			case <-ticks:
+				say("%s", describe())
+			case <-done:
+				return
+			}
+		}
+	})
+	return sync.OnceFunc(func() { close(done); shower.Wait() })
+}

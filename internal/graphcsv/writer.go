@@ -1,0 +1,141 @@
+package graphcsv
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/pilha-go/pilha/apps/graph"
+)
+
+// A Writer writes a graph as two files, from which [Check] makes the same graph again. It
+// must Survey all items, then Begin, Write each, and Flush.
+type Writer struct {
+	Nodes, Edges int // surveyed
+	nodes, edges table
+}
+
+// A property has a column for each kind of value that it takes.
+type property struct {
+	name string
+	kind kind
+}
+
+type table struct {
+	wide    map[property]bool // whether a whole number needs more than 32 bits
+	columns []property
+	out     *bufio.Writer
+}
+
+func (w *Writer) tableOf(it *graph.Item) *table {
+	if it.IsEdge() {
+		return &w.edges
+	}
+	return &w.nodes
+}
+
+// cellOf writes as JSON a string that a plain cell would not bring back whole.
+func cellOf(v graph.Value) (kind, string) {
+	raw := v.String()
+	if text, ok := v.Text(); ok && strings.TrimSpace(text) != "" && !strings.ContainsFunc(text, fragile) {
+		return kindString, guard(text)
+	}
+	if n, ok := v.Int(); ok && graph.Int(n) == v {
+		return kindInt, raw
+	}
+	if _, ok := v.Bool(); ok {
+		return kindBoolean, raw
+	}
+	if raw[0] == '-' || raw[0] >= '0' && raw[0] <= '9' {
+		return kindFloat, raw
+	}
+	return kindJSON, raw
+}
+
+func fragile(r rune) bool { return r != '\n' && unicode.IsControl(r) }
+
+// Survey finds the columns that an item needs.
+func (w *Writer) Survey(it *graph.Item) {
+	if it.IsEdge() {
+		w.Edges++
+	} else {
+		w.Nodes++
+	}
+	t := w.tableOf(it)
+	if t.wide == nil {
+		t.wide = map[property]bool{}
+	}
+	for name, v := range it.Props {
+		k, _ := cellOf(v)
+		n, _ := v.Int()
+		t.wide[property{name, k}] = t.wide[property{name, k}] || n < math.MinInt32 || n > math.MaxInt32
+	}
+}
+
+// Begin writes the headers.
+func (w *Writer) Begin(nodes, edges io.Writer) {
+	w.nodes.begin(nodes, ":ID,:LABEL")
+	w.edges.begin(edges, ":ID,:START_ID,:END_ID,:TYPE")
+}
+
+func (t *table) begin(out io.Writer, reserved string) {
+	t.out = bufio.NewWriterSize(out, 256<<10)
+	t.columns = slices.SortedFunc(maps.Keys(t.wide), func(a, b property) int {
+		return cmp.Or(strings.Compare(a.name, b.name), cmp.Compare(a.kind, b.kind))
+	})
+	line := []byte(reserved)
+	for _, c := range t.columns {
+		suffix := [...]string{kindInt: ":int", kindFloat: ":double", kindBoolean: ":boolean", kindJSON: ":json"}[c.kind]
+		if t.wide[c] {
+			suffix = ":long"
+		} else if c.kind == kindString && strings.Contains(c.name, ":") {
+			suffix = ":string"
+		}
+		line = appendCell(append(line, ','), guard(c.name)+suffix)
+	}
+	_, _ = t.out.Write(append(line, '\n')) // Flush returns the first error
+}
+
+// appendCell also quotes what another locale's spreadsheet would split at.
+func appendCell(line []byte, cell string) []byte {
+	if !strings.ContainsAny(cell, ",;|\"\n") && !strings.HasPrefix(cell, " ") {
+		return append(line, cell...)
+	}
+	return append(append(append(line, '"'), strings.ReplaceAll(cell, `"`, `""`)...), '"')
+}
+
+// Write adds an item that has been surveyed.
+func (w *Writer) Write(it *graph.Item) error {
+	t := w.tableOf(it)
+	line := appendCell(t.out.AvailableBuffer(), guard(it.ID))
+	if it.IsEdge() {
+		for _, name := range [...]string{it.From, it.To, it.Type} {
+			line = appendCell(append(line, ','), guard(name))
+		}
+	} else {
+		labels := make([]string, len(it.Labels))
+		for i, label := range it.Labels {
+			labels[i] = guard(label)
+		}
+		line = appendCell(append(line, ','), strings.Join(labels, ";"))
+	}
+	for _, c := range t.columns {
+		line = append(line, ',')
+		if v, set := it.Props[c.name]; set {
+			if k, cell := cellOf(v); k == c.kind {
+				line = appendCell(line, cell)
+			}
+		}
+	}
+	_, err := t.out.Write(append(line, '\n'))
+	return err
+}
+
+// Flush ends the files.
+func (w *Writer) Flush() error { return errors.Join(w.nodes.out.Flush(), w.edges.out.Flush()) }
