@@ -21,6 +21,7 @@ linters:
   settings:
     misspell:
       locale: UK
+      ignore-rules: [analyze, humanize] # in the names of modules
     nolintlint:
       require-explanation: true
       require-specific: true

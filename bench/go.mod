@@ -9,6 +9,7 @@ require (
 
 require (
 	github.com/anishathalye/porcupine v1.3.1 // indirect
+	github.com/cespare/xxhash/v2 v2.3.0 // indirect
 	github.com/go-analyze/bulk v0.1.6 // indirect
 	github.com/golang/freetype v0.0.0-20170609003504-e2365dfdc4a0 // indirect
 	github.com/golang/protobuf v1.5.4 // indirect
@@ -42,6 +43,7 @@ require (
 	github.com/go-analyze/charts v0.6.4
 	github.com/pilha-go/pilha v0.0.0
 	github.com/pilha-go/pilha/bench/member v0.0.0
+	golang.org/x/sync v0.25.0
 )
 
 replace (

@@ -76,23 +76,29 @@ func (s *Sets) At(latest uint64) uint64 {
 
 // Read notes a read, which only Serializable protects.
 func (s *Sets) Read(k Key, at uint64) {
-	if s.level == Snapshot || s.everything {
-		return
-	}
-	n := s.notes[k]
-	known := n.checked || n.read
-	switch {
-	case !known && s.reads == maxReads:
-		s.everything = true
-	case s.level == Serializable:
+	if s.level == Serializable && s.admit(s.notes[k]) {
 		s.Rely(k, at)
-	default:
+	}
+}
+
+// Fetch is Read for an item whose whole value the program is given. At Cursor, a later
+// write to it is then checked from this position.
+func (s *Sets) Fetch(k Key, at uint64) {
+	if s.level != Cursor {
+		s.Read(k, at)
+	} else if n := s.notes[k]; s.admit(n) {
 		n.read, n.readAt = true, at
 		s.notes[k] = n
 	}
-	if !known {
+}
+
+// admit reports whether there is room to note a read.
+func (s *Sets) admit(n note) bool {
+	if !n.checked && !n.read {
+		s.everything = s.everything || s.reads == maxReads
 		s.reads++
 	}
+	return !s.everything
 }
 
 // Rely notes a read that every level protects, since the application's integrity

@@ -96,7 +96,7 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 			k, err = c.dial(ctx, server)
 		}
 		if err == nil {
-			_, err = k.ask(ctx, min(beginTimeout, c.cfg.Timeout), []byte("BEGIN "+level.String()+"\n"), 1)
+			_, err = k.ask(ctx, min(beginTimeout, c.cfg.Timeout), []byte("BEGIN "+level.String()+" STRICT\n"), 1)
 			if err == nil {
 				return &Tx{&remote{client: c, conn: k}}, nil
 			}

@@ -96,7 +96,7 @@ func (p *Pending) giveUp(cause error) {
 	case waiting:
 		p.settle(notSent(cause))
 	case sent:
-		p.settle(fmt.Errorf("%w: the commit was sent, but no answer came (%w); read to see whether it took effect", ErrUnknown, cause))
+		p.settle(unknown(cause))
 	}
 }
 
@@ -106,6 +106,11 @@ func (p *Pending) settle(err error) {
 	}
 	p.err = err
 	close(p.done)
+}
+
+// unknown does not wrap its cause, which might pass for an error that is safe to retry.
+func unknown(cause error) error {
+	return fmt.Errorf("%w: the commit was sent, but no answer came (%s); read to see whether it took effect", ErrUnknown, cause.Error())
 }
 
 func notSent(cause error) error { return fmt.Errorf("%w: not committed: %w", ErrUnavailable, cause) }

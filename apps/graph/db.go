@@ -31,8 +31,9 @@ type Config struct {
 // A DB is one replica of the graph. Its methods are safe for concurrent use, except Spec
 // and Attach, which are for the stack.
 type DB struct {
-	cfg  Config
-	port *stack.Port
+	cfg   Config
+	port  *stack.Port
+	dooms *stack.Counter
 
 	// Only the stack's goroutine changes the first five.
 	mu      sync.Mutex
@@ -45,6 +46,7 @@ type DB struct {
 	// has been committed since, by which they learn that they are doomed.
 	open   list.List
 	recent transaction.History
+	doomed uint64 // how many have been aborted before certification, since the last tick
 
 	pipeline
 }
@@ -146,7 +148,9 @@ func (db *DB) close(t *local) {
 func (db *DB) end(t *local, doom error) {
 	if t.doom == nil {
 		t.doom = doom
-		db.open.Remove(t.entry)
+		if db.open.Remove(t.entry); errors.Is(doom, ErrConflict) {
+			db.doomed++
+		}
 	}
 }
 
@@ -172,6 +176,8 @@ func (db *DB) expire(now time.Time) (oldest uint64) {
 		db.end(t, conflict(fmt.Errorf("the transaction has been open for longer than the limit of %v", db.cfg.MaxOpen)))
 	}
 	db.recent.Forget(oldest)
+	db.dooms.Add(db.doomed)
+	db.doomed = 0
 	return oldest
 }
 

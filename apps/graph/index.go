@@ -26,8 +26,8 @@ func (x *index) add(k transaction.Key, h handle) {
 		counts[h]++
 		return
 	}
-	list := append(x.few[k], h)
-	if len(list) <= maxFew {
+	list := x.few[k]
+	if list = append(list, h); len(list) <= maxFew {
 		x.few[k] = list
 		return
 	}

@@ -17,8 +17,8 @@ import (
 const (
 	// tick is how often open transactions are timed, and the oldest is reported.
 	tick = 200 * time.Millisecond
-	// collectStep is how many old versions are dropped in one turn.
-	collectStep = 8192
+	// collectStep is how many bytes of old versions are dropped in one turn.
+	collectStep = 1 << 20
 )
 
 // Spec implements [stack.Declarer].
@@ -75,6 +75,7 @@ func (db *DB) measure(p *stack.Port) {
 	p.Gauge("nodes", "Nodes in the graph.", func() float64 { return float64(db.store.nodes) })
 	p.Gauge("edges", "Edges in the graph.", func() float64 { return float64(db.store.edges) })
 	p.Gauge("old_versions", "Versions that are kept for open transactions, here or elsewhere.", func() float64 { return float64(db.store.replaced.Len()) })
+	db.dooms = p.NewCounter("doomed_total", "Transactions of this replica that were aborted before certification.")
 	p.Bound("open transactions", maxTransactions, func() int {
 		db.mu.Lock()
 		defer db.mu.Unlock()

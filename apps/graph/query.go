@@ -36,6 +36,7 @@ func (t *local) get(_ context.Context, ids []string) ([]*Item, error) {
 			if err != nil {
 				return err
 			}
+			t.sets.Fetch(itemKey(id), t.at)
 			if t.noteRead(id, r); r != "" {
 				items[i] = r.item()
 			}
@@ -99,7 +100,7 @@ func (t *local) adjacent(d direction, id, typ string) ([]string, error) {
 func (t *local) find(_ context.Context, label, name string, value Value) (ids []string, err error) {
 	key, want := labelKey(label), jsontext.Comparable(value.text)
 	if want != "" {
-		key = propKey(label, name, value.text)
+		key = propKey(label, name, want)
 	}
 	err = t.step(func() error {
 		found, err := t.scan(key)
@@ -109,32 +110,13 @@ func (t *local) find(_ context.Context, label, name string, value Value) (ids []
 			if name != "" && want == "" { // no index says who lacks a property
 				t.noteRead(p.id, r)
 			}
-			if p.hasLabel(label) && jsontext.Comparable(p.prop(name)) == want {
+			if p.hasLabel(label) && jsontext.Comparable(p.skipTo(name)) == want {
 				ids = append(ids, p.id)
 			}
 		}
 		return err
 	})
 	return unlessFailed(sortedSet(ids), err)
-}
-
-func (p *parts) hasLabel(want string) bool {
-	for label := range p.eachLabel() {
-		if label == want {
-			return true
-		}
-	}
-	return false
-}
-
-// prop returns "" for a property that is not set.
-func (p *parts) prop(want string) string {
-	for name, value := range p.eachProp() {
-		if name == want {
-			return value
-		}
-	}
-	return ""
 }
 
 func (t *local) path(ctx context.Context, from, to string) (nodes []string, err error) {

@@ -11,7 +11,8 @@ import (
 
 // A record is one version of an item, as it is kept, sent and stored: its kind, in one
 // byte, and then fields, each after its length. They are the id; for an edge its type and
-// ends, and for a node its labels and an empty field; and each property's name and value.
+// ends, and for a node its labels and an empty field; and each property's name and value,
+// by name.
 //
 // The empty record stands for no item, and so does a tombstone, which has only an id.
 type record string
@@ -29,7 +30,7 @@ func appendField(buf []byte, field string) []byte {
 // cutField splits the first field off s. A size under 2^21 takes three bytes at most.
 func cutField(s string) (field, rest string, ok bool) {
 	size := 0
-	for i := 0; i < min(3, len(s)); i++ {
+	for i := range min(3, len(s)) {
 		if size |= int(s[i]&0x7f) << (7 * i); s[i] < 0x80 {
 			if s = s[i+1:]; size > len(s) {
 				break
@@ -105,18 +106,19 @@ func (r record) whole() bool {
 		return false
 	}
 	p, ok := r.parts()
-	for rest := p.props; ok && rest != ""; {
-		var value string
-		_, rest, _ = cutField(rest)
+	for rest, before := p.props, ""; ok && rest != ""; {
+		var name, value string
+		name, rest, _ = cutField(rest)
 		value, rest, ok = cutField(rest)
-		ok = ok && value != "" && r.exists()
+		ok, before = ok && name > before && r.exists() && jsontext.Valid(value), name
 	}
 	return ok
 }
 
 func (p *parts) eachLabel() iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for label, rest, ok := cutField(p.labels); ok && yield(label); label, rest, ok = cutField(rest) {
+		for label, rest, ok := cutField(p.labels); ok && yield(label); {
+			label, rest, ok = cutField(rest)
 		}
 	}
 }
@@ -164,38 +166,71 @@ func inKey(id string) transaction.Key { return transaction.KeyOf('<', id) }
 
 func labelKey(label string) transaction.Key { return transaction.KeyOf('l', label) }
 
+// propKey takes the value as jsontext.Comparable gives it.
 func propKey(label, name, value string) transaction.Key {
-	return transaction.KeyOf('p', label, name, jsontext.Comparable(value))
+	return transaction.KeyOf('p', label, name, value)
 }
 
-// indexKeys appends those under which the record is found, in order.
-func (r record) indexKeys(keys []transaction.Key) []transaction.Key {
+// eachKeyOnlyIn calls fn with the keys under which r is found and other is not.
+func (r record) eachKeyOnlyIn(other record, fn func(transaction.Key)) {
 	if !r.exists() {
-		return keys
+		return
+	}
+	var o parts
+	if other.exists() {
+		o = other.fields()
 	}
 	p := r.fields()
-	if r.isEdge() {
-		keys = append(keys, outKey(p.from), inKey(p.to))
+	if r.isEdge() && p.from != o.from {
+		fn(outKey(p.from))
+	}
+	if r.isEdge() && p.to != o.to {
+		fn(inKey(p.to))
+	}
+	if p.labels == "" {
+		return
 	}
 	for label := range p.eachLabel() {
-		keys = append(keys, labelKey(label))
-		for name, value := range p.eachProp() {
-			keys = append(keys, propKey(label, name, value))
+		if !o.hasLabel(label) {
+			fn(labelKey(label))
 		}
 	}
-	slices.Sort(keys)
-	return keys
-}
-
-// eachKeyOnlyIn calls fn with the index keys that r has and other has not.
-func (r record) eachKeyOnlyIn(other record, fn func(transaction.Key)) {
-	var room [2][8]transaction.Key
-	if keys := r.indexKeys(room[0][:0]); len(keys) > 0 {
-		others := other.indexKeys(room[1][:0])
-		for _, k := range slices.Compact(keys) {
-			if _, shared := slices.BinarySearch(others, k); !shared {
-				fn(k)
+	for name, value := range p.eachProp() {
+		was := o.skipTo(name)
+		if was == value && o.labels == p.labels {
+			continue // without reading a value that may be large
+		}
+		value = jsontext.Comparable(value)
+		same := jsontext.Comparable(was) == value
+		for label := range p.eachLabel() {
+			if !same || !o.hasLabel(label) {
+				fn(propKey(label, name, value))
 			}
 		}
 	}
+}
+
+func (p *parts) hasLabel(want string) bool {
+	for label := range p.eachLabel() {
+		if label == want {
+			return true
+		}
+	}
+	return false
+}
+
+// skipTo drops the properties whose names sort before want, and returns its value, or "".
+func (p *parts) skipTo(want string) string {
+	for p.props != "" {
+		name, rest, _ := cutField(p.props)
+		value, rest, _ := cutField(rest)
+		if name == want {
+			return value
+		}
+		if name > want {
+			break
+		}
+		p.props = rest
+	}
+	return ""
 }

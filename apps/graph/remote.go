@@ -60,7 +60,7 @@ func (k *conn) ask(ctx context.Context, timeout time.Duration, lines []byte, cou
 	if k.broken = !keep() || count > 0; k.broken {
 		_ = k.Close() // which ends the write
 	}
-	// After a refusal nothing can have been committed, whatever became of the rest.
+	// In a strict transaction nothing is committed after a refusal, whatever became of the rest.
 	if err := <-written; count > 0 && first == nil {
 		first = fmt.Errorf("%w: %v has not answered: %w", ErrUnavailable, k.RemoteAddr(), cmp.Or(context.Cause(ctx), k.replies.Err(), err, io.EOF))
 		return nil, lost{first}
@@ -208,14 +208,14 @@ func (t *remote) commit(ctx context.Context) error {
 		t.abort()
 		return cmp.Or(t.failure, notSent(err))
 	}
-	t.command("COMMIT ALL")
+	t.command("COMMIT")
 	_, err := t.ask(ctx)
 	t.client.giveBack(t.conn)
 	if silent := (lost{}); errors.As(err, &silent) {
 		if !t.wrote {
 			return nil // all its reads have been answered
 		}
-		return fmt.Errorf("%w: the commit was sent, but no answer came (%v); read to see whether it took effect", ErrUnknown, err) //nolint:errorlint // It must not pass for ErrUnavailable.
+		return unknown(err)
 	}
 	return err
 }

@@ -151,27 +151,28 @@ func (s *store) count(r record, sign int) {
 }
 
 func (s *store) deleteEdges(node string) {
-	edges := slices.Concat(s.index.find(outKey(node)), s.index.find(inKey(node)))
+	edges := slices.DeleteFunc(slices.Concat(s.index.find(outKey(node)), s.index.find(inKey(node))), func(h handle) bool { return !s.latest(h).isEdge() })
 	slices.Sort(edges) // so that a simulation repeats
-	for _, h := range edges {
-		if r := s.latest(h).record; r.isEdge() {
-			if p := r.fields(); p.from == node || p.to == node {
-				s.put(tombstone(p.id))
-			}
+	for _, h := range slices.Compact(edges) {
+		if p := s.latest(h).fields(); p.from == node || p.to == node {
+			s.put(tombstone(p.id))
 		}
 	}
 }
 
-// collect drops so many, at most, of the versions that are hidden at the horizon. It
+// collect drops versions that are hidden at the horizon, about so many bytes of them. It
 // reports whether more are left.
-func (s *store) collect(horizon uint64, most int) bool {
+func (s *store) collect(horizon uint64, budget int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.horizon = max(s.horizon, horizon); s.replaced.Len() > 0 && s.replaced.At(0).at <= s.horizon; most-- {
-		if most == 0 {
+	const overhead = 128
+	for s.horizon = max(s.horizon, horizon); s.replaced.Len() > 0 && s.replaced.At(0).at <= s.horizon; {
+		if budget <= 0 {
 			return true
 		}
-		s.dropOldest(s.replaced.Pop().handle)
+		h := s.replaced.Pop().handle
+		budget -= len(s.older[h][0].record) + overhead
+		s.dropOldest(h)
 	}
 	return false
 }
@@ -216,7 +217,7 @@ func (s *store) scan(k transaction.Key, at uint64) ([]record, error) {
 	for i, h := range handles {
 		if i%scanStep == scanStep-1 {
 			s.mu.RUnlock()
-			s.mu.RLock() //nolint:staticcheck // A writer that waits gets in between.
+			s.mu.RLock() // a writer that waits gets in between
 		}
 		if r := s.versionAt(h, at); r.exists() {
 			found = append(found, r)

@@ -65,7 +65,7 @@ func TestNothingIsLeftOfWhatIsDeletedAndCollected(t *testing.T) {
 
 // The keys in a stored log were made by the version that wrote it.
 func TestKeysNeverChange(t *testing.T) {
-	assert.Equal(t, "[a7e87ff4398c6e5b 65 7cf5a187f984004c]", fmt.Sprintf("%x", []transaction.Key{itemKey("a"), anyDeletionKey, propKey("L", "v", "1.0")}))
+	assert.Equal(t, "[a7e87ff4398c6e5b 65 7cf5a187f984004c]", fmt.Sprintf("%x", []transaction.Key{itemKey("a"), anyDeletionKey, propKey("L", "v", "1")}))
 }
 
 func sampleSnapshot(t testing.TB) []byte {

@@ -98,6 +98,9 @@ func (v Value) check() error {
 	if v.bad {
 		return fmt.Errorf("%w: a value must be UTF-8 or a finite number, and %.40s is not", ErrSyntax, v.text)
 	}
+	if len(v.text) > MaxItem {
+		return fmt.Errorf("%w: a value has at most %d bytes, not %d", ErrLimit, MaxItem, len(v.text))
+	}
 	return nil
 }
 

@@ -46,7 +46,8 @@ func unpack(pack []byte) (first, rest []byte, ok bool) {
 
 // countPack returns how many broadcasts a pack holds, or zero if it is malformed.
 func countPack(pack []byte) (count int) {
-	for ok := true; len(pack) > 0; count++ {
+	for ; len(pack) > 0; count++ {
+		var ok bool
 		if _, pack, ok = unpack(pack); !ok {
 			return 0
 		}

@@ -41,25 +41,25 @@ var commands = []server.Command{
 	verbIn:     {Verbs: []string{"IN"}, Args: "id [TYPE]", Does: "the nodes whose edges lead to it"},
 	verbFind:   {Verbs: []string{"FIND"}, Args: "Label [property json-value]", Does: "the nodes that match"},
 	verbPath:   {Verbs: []string{"PATH"}, Args: "from to", Does: "a shortest directed path, or null"},
-	verbBegin:  {Verbs: []string{"BEGIN"}, Args: "[serializable|snapshot|cursor]", Does: "start a transaction"},
-	verbCommit: {Verbs: []string{"COMMIT"}, Args: "[ALL]", Does: "commit it; with ALL, only if none of its commands has failed"},
-	verbAbort:  {Verbs: []string{"ABORT"}, Does: "drop it"},
+	verbBegin:  {Verbs: []string{"BEGIN"}, Args: "[serializable|snapshot|cursor] [STRICT]", Does: "start a transaction; a strict one commits only if nothing in it has failed"},
+	verbCommit: {Verbs: []string{"COMMIT"}, Does: "commit it"},
+	verbAbort:  {Verbs: []string{"ABORT", "ROLLBACK"}, Does: "drop it"},
 }
 
 // arity has the numbers of arguments that each verb takes.
 var arity = [...][]int{
 	verbNode: {2, 3}, verbEdge: {4, 5}, verbSet: {3}, verbDelete: {1}, verbGet: {1}, verbOut: {1, 2}, verbIn: {1, 2},
-	verbFind: {1, 3}, verbPath: {2}, verbBegin: {0, 1}, verbCommit: {0, 1}, verbAbort: {0},
+	verbFind: {1, 3}, verbPath: {2}, verbBegin: {0, 1, 2}, verbCommit: {0}, verbAbort: {0},
 }
 
 // A command is a line that has been understood.
 type command struct {
 	verb
-	names [2]string
-	value graph.Value
-	item  graph.Item
-	level transaction.Level
-	all   bool
+	names  [2]string
+	value  graph.Value
+	item   graph.Item
+	level  transaction.Level
+	strict bool
 }
 
 func parse(v verb, args []console.Word) (command, error) {
@@ -76,14 +76,13 @@ func parse(v verb, args []console.Word) (command, error) {
 	case verbEdge:
 		c.item = graph.Item{ID: p.name(), From: p.name(), Type: p.name(), To: p.name(), Props: p.props()}
 	case verbBegin:
-		for len(args) > 0 && !args[0].Is(strings.ToUpper(c.level.String())) {
+		if c.strict = len(args) > 0 && args[len(args)-1].Is("STRICT"); c.strict {
+			args = args[:len(args)-1]
+		}
+		for len(args) > 1 || len(args) > 0 && !args[0].Is(strings.ToUpper(c.level.String())) {
 			if c.level++; c.level > transaction.Cursor {
 				return c, usage()
 			}
-		}
-	case verbCommit:
-		if c.all = len(args) > 0; c.all && !args[0].Is("ALL") {
-			return c, usage()
 		}
 	default:
 		c.names, c.value = [2]string{p.name(), p.name()}, p.value()

@@ -81,6 +81,9 @@ func targets(files []string) (paths []string, err error) {
 		if info, err := os.Lstat(path); path == "-" || err == nil && !info.Mode().IsRegular() || disk.Holds(filepath.Dir(path)) {
 			return nil, fmt.Errorf("%s is not a plain file, or is in a data directory; name another", path)
 		}
+		if isBackup(path) {
+			return nil, fmt.Errorf("%s is a backup; name another file", path)
+		}
 		if path, err = filepath.Abs(path); err != nil {
 			return nil, err
 		}
@@ -90,6 +93,16 @@ func targets(files []string) (paths []string, err error) {
 		return nil, errors.New("the nodes and the edges need a file each")
 	}
 	return paths, nil
+}
+
+func isBackup(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = file.Close() }()
+	_, err = backup.NewReader(file)
+	return err == nil
 }
 
 func eachItem(file io.Reader, fn func(*graph.Item) error) error {

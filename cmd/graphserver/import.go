@@ -48,7 +48,9 @@ func (f *flags) importCSV(ctx context.Context) error {
 		}
 		return err
 	})
-	if err != nil {
+	if errors.Is(err, graph.ErrAuth) {
+		return fmt.Errorf("nothing was imported: %w; see --password-file and --tls-ca", err)
+	} else if err != nil {
 		return fmt.Errorf("nothing was imported: %w; --to must be the address that a graphserver was given for --listen", err)
 	}
 	defer im.client.Close()
@@ -122,10 +124,17 @@ func (im *importer) refuseTaken(ctx context.Context, rows []graphcsv.Row) error 
 	return im.run(ctx, func(ctx context.Context, tx *graph.Tx) error {
 		items, err := tx.GetAll(ctx, ids)
 		if i := slices.IndexFunc(items, func(it *graph.Item) bool { return it != nil }); i >= 0 {
-			return fmt.Errorf("%v: the graph has the id %.80q already", rows[i].Place, ids[i])
+			return fmt.Errorf("%v: the graph has the id %.80q already%s", rows[i].Place, ids[i], hint(&rows[i]))
 		}
 		return err
 	})
+}
+
+func hint(r *graphcsv.Row) string {
+	if r.IsEdge() {
+		return "; to add an edge beside one like it, give it an :ID of its own"
+	}
+	return ""
 }
 
 // write commits the rows together. If an outcome is unknown it tries again: since ids are

@@ -52,7 +52,7 @@ func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
 
 type flags struct {
 	TransactionTimeout time.Duration `default:"30s" help:"A transaction that stays open for longer is aborted."`
-	To                 []string      `placeholder:"HOST:PORT,..." help:"For import: the client ports of one or more servers."`
+	To                 []string      `placeholder:"HOST:PORT" help:"For import: the client ports of one or more servers."`
 	Encoding           string        `placeholder:"NAME" help:"For import: that of files that are not Unicode. Default: windows-1252."`
 	server.Flags
 }

@@ -45,8 +45,9 @@ type session struct {
 	tx *graph.Tx
 	// unbegun is why a BEGIN has failed. The commands that a client has sent behind it must
 	// not take effect one by one, so they fail alike.
-	unbegun error
-	failed  bool // a command of the transaction has
+	unbegun  error
+	strict   bool
+	failures int // of the connection, when the transaction began
 }
 
 func (s *session) Open() bool { return s.tx != nil || s.unbegun != nil }
@@ -59,13 +60,12 @@ func (s *session) Close() {
 }
 
 func (s *session) Add(words []console.Word) (bool, error) {
-	v := slices.IndexFunc(commands, func(c server.Command) bool { return words[0].Is(c.Verbs[0]) })
+	v := slices.IndexFunc(commands, func(c server.Command) bool { return slices.ContainsFunc(c.Verbs, words[0].Is) })
 	if v < 0 {
 		return false, nil
 	}
 	c, err := parse(verb(v), words[1:])
 	if err != nil {
-		s.failed = true
 		return true, err
 	}
 	s.gathered = append(s.gathered, c)
@@ -87,8 +87,7 @@ func (s *session) Run(ctx context.Context, out *console.Replies) {
 		rest = rest[n:]
 	}
 	for i := range rest {
-		answer, err := s.do(ctx, &rest[i])
-		s.failed = s.failed || err != nil
+		answer, err := s.do(ctx, &rest[i], out.Failures())
 		reply(out, answer, err)
 	}
 	clear(s.gathered)
@@ -106,19 +105,19 @@ func reply(out *console.Replies, answer []byte, err error) {
 	}
 }
 
-func (s *session) do(ctx context.Context, c *command) ([]byte, error) {
+func (s *session) do(ctx context.Context, c *command, failures int) ([]byte, error) {
 	switch {
 	case c.verb == verbBegin && s.tx != nil:
 		return nil, cmp.Or(s.tx.Err(), errors.New("syntax: a transaction is open already; COMMIT or ABORT it first"))
 	case c.verb == verbBegin:
 		s.tx, s.unbegun = s.db.Begin(ctx, c.level)
-		s.failed = false
+		s.strict, s.failures = c.strict, failures
 		return nil, s.unbegun
 	case c.verb > verbBegin && !s.Open():
 		return nil, errors.New("syntax: no transaction is open; BEGIN starts one")
 	case c.verb > verbBegin:
 		defer s.Close()
-		return nil, s.end(ctx, c)
+		return nil, s.end(ctx, c, failures > s.failures)
 	case s.unbegun != nil:
 		return nil, fmt.Errorf("%w; this transaction has not begun, so ABORT it", s.unbegun)
 	case s.tx != nil:
@@ -132,13 +131,13 @@ func (s *session) do(ctx context.Context, c *command) ([]byte, error) {
 	return c.do(ctx, tx)
 }
 
-func (s *session) end(ctx context.Context, c *command) error {
+func (s *session) end(ctx context.Context, c *command, failed bool) error {
 	switch {
 	case c.verb == verbAbort:
 		return nil
 	case s.unbegun != nil:
 		return s.unbegun
-	case c.all && s.failed:
+	case s.strict && failed:
 		return cmp.Or(s.tx.Err(), errors.New("range: a command of the transaction has failed, so it has been aborted"))
 	}
 	return s.tx.Commit(ctx)

@@ -35,7 +35,7 @@ const maxUnsent = 64 << 10
 func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, error) {
 	var out Replies
 	err := run(ctx, &lineReader{in: in}, w, s, &out, nil)
-	return Outcome{out.failed, out.quit}, err
+	return Outcome{out.failures > 0, out.quit}, err
 }
 
 // run is given a screen on the client port. It asks that about each line first, and

@@ -12,10 +12,10 @@ type Replies struct {
 	// Terminal is set when a person reads them, and one may span lines.
 	Terminal bool
 
-	resp   bool
-	buf    []byte
-	failed bool
-	quit   bool
+	resp     bool
+	buf      []byte
+	failures int
+	quit     bool
 }
 
 func (r *Replies) begin(kind byte) {
@@ -74,7 +74,7 @@ func (r *Replies) List(items ...string) {
 
 // Error replies with an error, whose text starts with its code and a colon.
 func (r *Replies) Error(err error) {
-	r.failed = true
+	r.failures++
 	r.begin('-')
 	r.buf = append(append(r.buf, "ERR "...), oneLine.Replace(err.Error())...)
 	r.end()
@@ -82,6 +82,9 @@ func (r *Replies) Error(err error) {
 
 // Errorf is Error with a formatted text.
 func (r *Replies) Errorf(format string, args ...any) { r.Error(fmt.Errorf(format, args...)) }
+
+// Failures returns how many replies have been errors.
+func (r *Replies) Failures() int { return r.failures }
 
 // Quit ends the session after the replies so far.
 func (r *Replies) Quit() { r.quit = true }

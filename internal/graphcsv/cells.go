@@ -13,12 +13,12 @@ import (
 )
 
 // isFormula reports whether a spreadsheet might run text, were it not for any apostrophes
-// at its start.
+// and quotes at its start.
 func isFormula(text string) bool {
 	if text == "" || text[0] >= 'A' && text[0] <= 'z' {
 		return false
 	}
-	text = strings.TrimLeft(text, "'")
+	text = strings.TrimLeft(text, `'"`)
 	for _, r := range text {
 		if r == '\t' || r == '\r' || !unicode.IsSpace(r) {
 			return strings.ContainsRune("=+-@\t\r＝＋－＠", r)
@@ -27,36 +27,55 @@ func isFormula(text string) bool {
 	return false
 }
 
-// guard puts an apostrophe before such text, and unguard takes it away again.
+// guard puts an apostrophe before such text, and unguard takes it away again. Both also
+// look after each semicolon and newline: where lists are separated by semicolons, a
+// spreadsheet begins a cell there in spite of any quotes.
 func guard(text string) string {
-	if isFormula(text) {
-		return "'" + text
-	}
-	return text
+	return eachPiece(text, func(piece string) string {
+		if isFormula(piece) {
+			return "'" + piece
+		}
+		return piece
+	})
 }
 
 func unguard(text string) string {
-	if strings.HasPrefix(text, "'") && isFormula(text) {
-		return text[1:]
+	if !strings.Contains(text, "'") {
+		return text
 	}
-	return text
+	return eachPiece(text, func(piece string) string {
+		if strings.HasPrefix(piece, "'") && isFormula(piece) {
+			return piece[1:]
+		}
+		return piece
+	})
+}
+
+func eachPiece(text string, change func(string) string) string {
+	var changed strings.Builder
+	for i := strings.IndexAny(text, ";\n"); i >= 0; i = strings.IndexAny(text, ";\n") {
+		changed.WriteString(change(text[:i]))
+		changed.WriteByte(text[i])
+		text = text[i+1:]
+	}
+	return changed.String() + change(text)
 }
 
 func nameIn(cell string) string { return unguard(strings.TrimSpace(cell)) }
 
 func (f *file) fill(it *graph.Item, cells []string) error {
+	if len(cells) < f.named || len(cells) > len(f.columns) {
+		return fmt.Errorf("the row has %d cells, and the header %d; a cell with %q in it is put in quotes", len(cells), len(f.columns), f.comma)
+	}
 	for i, cell := range cells {
-		var c column
-		if i < len(f.columns) {
-			c = f.columns[i]
-		}
+		c := &f.columns[i]
 		if strings.TrimSpace(cell) == "" || c.role == roleIgnore {
 			continue
 		}
 		var value graph.Value
 		switch c.role {
 		case roleNone:
-			return fmt.Errorf("cell %d, %.40q, has no column in the header; a cell with %q in it is put in quotes", i+1, cell, f.comma)
+			return fmt.Errorf("cell %d, %.40q, is in a column without a name; name it, or call it :IGNORE", i+1, cell)
 		case roleID:
 			if it.ID = nameIn(cell); c.name != "" {
 				value = graph.Text(it.ID)
@@ -75,7 +94,7 @@ func (f *file) fill(it *graph.Item, cells []string) error {
 			it.Type = nameIn(cell)
 		default:
 			var err error
-			if value, err = valueOf(&c, cell); err != nil {
+			if value, err = c.value(cell); err != nil {
 				return fmt.Errorf("%.40q in the column %.60q %w", cell, c.title, err)
 			}
 		}
@@ -98,13 +117,13 @@ func (f *file) fill(it *graph.Item, cells []string) error {
 	return nil
 }
 
-func valueOf(c *column, cell string) (graph.Value, error) {
+func (c *column) value(cell string) (graph.Value, error) {
 	if !c.array {
-		return scalarOf(c.kind, cell)
+		return c.scalar(cell)
 	}
 	var elements []string
 	for element := range strings.SplitSeq(cell, ";") {
-		v, err := scalarOf(c.kind, element)
+		v, err := c.scalar(element)
 		if err != nil {
 			return v, err
 		}
@@ -116,11 +135,11 @@ func valueOf(c *column, cell string) (graph.Value, error) {
 var (
 	decimal      = regexp.MustCompile(`^([+-]?)0*(\d*)(?:\.(\d*))?([eE][+-]?\d+)?$`)
 	decimalComma = regexp.MustCompile(`^[+-]?\d+,\d+([eE][+-]?\d+)?$`)
-	grouped      = regexp.MustCompile(`^[+-]?[1-9]\d{0,2},\d{3}$`)
+	grouped      = regexp.MustCompile(`^[+-]?[1-9]\d{0,2}[,.]\d{3}$`)
 )
 
-func scalarOf(k kind, cell string) (graph.Value, error) {
-	switch text := nameIn(cell); k {
+func (c *column) scalar(cell string) (graph.Value, error) {
+	switch text := nameIn(cell); c.kind {
 	case kindString:
 		return graph.Text(unguard(cell)), nil
 	case kindInt:
@@ -133,14 +152,14 @@ func scalarOf(k kind, cell string) (graph.Value, error) {
 		}
 		return graph.Int(n), nil
 	case kindFloat:
-		return floatOf(text)
+		return c.float(text)
 	case kindBoolean:
 		if text = strings.ToLower(text); text != "true" && text != "false" && text != "1" && text != "0" {
 			return graph.Value{}, errors.New("is neither true nor false")
 		}
 		return graph.Bool(text == "true" || text == "1"), nil
 	default:
-		v, err := graph.ParseValue(text)
+		v, err := graph.ParseValue(cell)
 		if err != nil {
 			err = fmt.Errorf("is refused: %w", err)
 		}
@@ -150,9 +169,14 @@ func scalarOf(k kind, cell string) (graph.Value, error) {
 
 // float keeps all the digits. It takes a decimal comma where that cannot be a separator of
 // thousands.
-func floatOf(text string) (graph.Value, error) {
-	if decimalComma.MatchString(text) && !grouped.MatchString(text) {
-		text = strings.Replace(text, ",", ".", 1)
+func (c *column) float(text string) (graph.Value, error) {
+	if grouped.MatchString(text) {
+		c.maybeGrouped = true
+	} else if decimalComma.MatchString(text) {
+		c.decimalComma, text = true, strings.Replace(text, ",", ".", 1)
+	}
+	if c.maybeGrouped && c.decimalComma {
+		return graph.Value{}, errors.New("is ambiguous: the column has decimal commas, and a number like 1.234 or 1,234; write all with a decimal point")
 	}
 	m := decimal.FindStringSubmatch(text)
 	if m == nil || !strings.ContainsAny(strings.TrimSuffix(text, m[4]), "0123456789") {

@@ -41,6 +41,7 @@ type file struct {
 	body      []byte // what follows the header
 	firstLine int    // of that
 	comma     rune
+	padded    bool // a blank follows each separator, as in the header
 	header
 }
 
@@ -104,7 +105,7 @@ func (f *file) decode(data []byte, o *Options) ([]byte, error) {
 	default:
 		bad, good := firstNonASCII(data)
 		if good >= 0 {
-			return nil, f.fault(lineAt(data, bad), "this is not UTF-8, though line %d is; save the file in one encoding, or name that with --encoding", lineAt(data, good))
+			return nil, f.fault(lineAt(data, bad), "a character is not UTF-8, though one on line %d is; save the file in one encoding, or name that with --encoding", lineAt(data, good))
 		}
 		o.Notice(fmt.Sprintf("%v: this is not UTF-8, so the file is read as %s; --encoding names another", Place{f.name, lineAt(data, bad)}, defaultEncoding))
 		from, _ = htmlindex.Get(defaultEncoding)
@@ -157,6 +158,7 @@ func (f *file) findHeader() error {
 		}
 		if most > 0 {
 			f.body, f.firstLine = f.body[offset:], line+1
+			f.padded = f.comma != '\t' && len(cells) > 1 && bytes.Count(text, []byte{byte(f.comma), ' '}) >= len(cells)-1
 			if err := f.parse(cells); err != nil {
 				return f.fault(line, "%w", err)
 			}
@@ -169,6 +171,7 @@ func (f *file) findHeader() error {
 // eachRow calls fn with each row that is not blank. The row is good until fn returns.
 func (f *file) eachRow(fn func(*Row) error) error {
 	r := newReader(f.body, f.comma)
+	r.TrimLeadingSpace = f.padded
 	var row Row
 	for {
 		cells, err := r.Read()
@@ -178,7 +181,7 @@ func (f *file) eachRow(fn func(*Row) error) error {
 		if bad := (*csv.ParseError)(nil); errors.As(err, &bad) {
 			return f.fault(f.firstLine-1+bad.StartLine, `%w; a cell with a quote in it is put in quotes, and that quote doubled`, bad.Err)
 		}
-		if !slices.ContainsFunc(cells, func(cell string) bool { return strings.TrimSpace(cell) != "" }) {
+		if !slices.ContainsFunc(cells, func(cell string) bool { return strings.TrimSpace(cell) != "" }) || f.isRepeated(cells) {
 			continue
 		}
 		line, _ := r.FieldPos(0)

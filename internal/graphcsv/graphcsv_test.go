@@ -46,8 +46,8 @@ func show(t testing.TB, it *graph.Item) string {
 	return string(text)
 }
 
-func encode(t *testing.T, e encoding.Encoding, text string) string {
-	encoded, err := e.NewEncoder().String(text)
+func citiesIn(t *testing.T, e encoding.Encoding) string {
+	encoded, err := e.NewEncoder().String(cities)
 	require.NoError(t, err)
 	return encoded
 }
@@ -67,10 +67,10 @@ func TestFilesAsSpreadsheetsSaveThemLoadTheSame(t *testing.T) {
 	for name, text := range map[string]string{
 		"clean":               cities,
 		"a byte-order mark":   "\ufeff" + cities,
-		"UTF-16":              encode(t, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), cities),
-		"UTF-16, big-endian":  encode(t, unicode.UTF16(unicode.BigEndian, unicode.UseBOM), cities),
-		"UTF-16 with no mark": encode(t, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), cities),
-		"Windows-1252":        encode(t, charmap.Windows1252, cities),
+		"UTF-16":              citiesIn(t, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
+		"UTF-16, big-endian":  citiesIn(t, unicode.UTF16(unicode.BigEndian, unicode.UseBOM)),
+		"UTF-16 with no mark": citiesIn(t, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)),
+		"Windows-1252":        citiesIn(t, charmap.Windows1252),
 		"CRLF":                strings.ReplaceAll(cities, "\n", "\r\n"),
 		"CR":                  strings.ReplaceAll(cities, "\n", "\r"),
 		"no last newline":     strings.TrimSpace(cities),
@@ -81,19 +81,21 @@ func TestFilesAsSpreadsheetsSaveThemLoadTheSame(t *testing.T) {
 		"an id space":         strings.Replace(cities, ":ID", ":ID(City)", 1),
 		"blank rows":          "\n,,,,,\n" + strings.ReplaceAll(cities, "\n", "\n\n, ,,,,\n"),
 		"a title":             "Cities: \"all\" of them,,,,,\n\n" + cities,
+		"padded":              strings.NewReplacer(`"Lisboa, €"`, `"Lisboa, €"`, ",", ", ").Replace(cities),
+		"joined":              strings.Replace(cities, "EVO,", strings.SplitAfter(cities, "\n")[0]+"EVO,", 1),
 		"empty columns":       strings.ReplaceAll(cities, "\n", ",,\n"),
 	} {
 		got, err := load(t, Options{}, text)
 		assert.NoError(t, err, name)
 		assert.Equal(t, wantCities, got, name)
 	}
-	got, err := load(t, Options{Encoding: "macintosh"}, encode(t, charmap.Macintosh, cities))
+	got, err := load(t, Options{Encoding: "macintosh"}, citiesIn(t, charmap.Macintosh))
 	require.NoError(t, err)
 	assert.Equal(t, wantCities, got)
 }
 
 func TestEdgesWithoutIdsAreNamedByWhatTheyJoin(t *testing.T) {
-	got, err := load(t, Options{}, ":START_ID,:END_ID,:TYPE,km:int[]\nLIS,EVO,ROAD,1;2\nLIS,old,ROAD\n\nLIS,EVO,ROAD\nLIS,EVO,ROAD\n", cities)
+	got, err := load(t, Options{}, ":START_ID,:END_ID,:TYPE,km:int[]\nLIS,EVO,ROAD,1;2\nLIS,old,ROAD,\n\nLIS,EVO,ROAD,\nLIS,EVO,ROAD,\n", cities)
 	require.NoError(t, err)
 	assert.Equal(t, []string{
 		`{"id":"LIS-ROAD-EVO","type":"ROAD","from":"LIS","to":"EVO","props":{"km":[1,2]}}`,
@@ -106,27 +108,30 @@ func TestEdgesWithoutIdsAreNamedByWhatTheyJoin(t *testing.T) {
 func TestAFaultIsToldWithItsFileLineAndCause(t *testing.T) {
 	const edges = ":START_ID,:END_ID,:TYPE"
 	for text, want := range map[string]string{
-		"":                                   "1.csv:1: no header",
-		"id,name\n1,a":                       "1.csv:1: no header",
-		"PK\x03\x04":                         "1.csv:1: this is a workbook",
-		"title\n:ID,age:years":               `1.csv:2: the column "age:years" needs`,
-		":ID,a,a":                            `1.csv:1: the column "a" is there twice`,
-		":START_ID,:END_ID":                  "1.csv:1: a file of edges has",
-		":ID,n:int\n\nx,1\ny,1.5":            `1.csv:4: "1.5" in the column "n:int" is not a whole number`,
-		":ID;n:float\nx;1,234":               `1.csv:2: "1,234" in the column "n:float" is not a number, or is ambiguous`,
-		":ID,n:float\nx,e5":                  `1.csv:2: "e5" in`,
-		":ID,n:boolean\nx,VRAI":              "1.csv:2: \"VRAI\" in the column \"n:boolean\" is neither",
-		":ID,n\nx,\"two\nlines\"\ny,a,b":     `1.csv:4: cell 3, "b", has no column`,
-		":ID,n\nx,\"open\ny,a":               "1.csv:2: extraneous or missing",
-		":ID,n\n,a":                          "1.csv:2: a node needs its :ID",
-		":ID\nx\nLIS":                        `1.csv:3: the id "LIS" is there twice`,
-		":ID\n" + strings.Repeat("x", 2000):  "1.csv:2: an id has at most 1024 bytes",
-		":ID,n\né,a\nx,\xe9":                 "1.csv:3: this is not UTF-8, though line 2 is",
-		":ID,n:int,n:float\nx,1,2":           "1.csv:2: two columns give",
-		edges + "\nLIS,EVO,ROAD\nLIS,FAO,R":  `1.csv:3: there is no node "FAO"`,
-		edges + "\nLIS,EVO,":                 "1.csv:2: an edge needs its",
-		edges + ",:ID\nLIS,EVO,ROAD,LIS":     `1.csv:2: the id "LIS" is there twice`,
-		edges + ",:ID\nLIS,EVO,R,e\nLIS,e,R": `1.csv:3: there is no node "e"`,
+		"":                                     "1.csv:1: no header",
+		"id,name\n1,a":                         "1.csv:1: no header",
+		"PK\x03\x04":                           "1.csv:1: this is a workbook",
+		"title\n:ID,age:years":                 `1.csv:2: the column "age:years" needs`,
+		":ID,a,a":                              `1.csv:1: the column "a" is there twice`,
+		":START_ID,:END_ID":                    "1.csv:1: a file of edges has",
+		":ID,n:int\n\nx,1\ny,1.5":              `1.csv:4: "1.5" in the column "n:int" is not a whole number`,
+		":ID;n:float\nx;1,234":                 `1.csv:2: "1,234" in the column "n:float" is not a number, or is ambiguous`,
+		":ID,n:float\nx,e5":                    `1.csv:2: "e5" in`,
+		":ID,n:boolean\nx,VRAI":                "1.csv:2: \"VRAI\" in the column \"n:boolean\" is neither",
+		":ID,n\nx,\"two\nlines\"\ny,a,b":       "1.csv:4: the row has 3 cells, and the header 2",
+		":ID,n\nx,\"open\ny,a":                 "1.csv:2: extraneous or missing",
+		":ID,n\nx,a\n(1 row)":                  "1.csv:3: the row has 1 cells",
+		",:ID\n0,x":                            `1.csv:2: cell 1, "0", is in a column without a name`,
+		":ID;n:float\nx;1.234\ny;2,5":          `1.csv:3: "2,5" in the column "n:float" is ambiguous`,
+		":ID,n\n,a":                            "1.csv:2: a node needs its :ID",
+		":ID\nx\nLIS":                          `1.csv:3: the id "LIS" is there twice`,
+		":ID\n" + strings.Repeat("x", 2000):    "1.csv:2: an id has at most 1024 bytes",
+		":ID,n\né,a\nx,\xe9":                   "1.csv:3: a character is not UTF-8, though one on line 2 is",
+		":ID,n:int,n:float\nx,1,2":             "1.csv:2: two columns give",
+		edges + "\nLIS,EVO,ROAD\nLIS,FAO,R":    `1.csv:3: there is no node "FAO"`,
+		edges + "\nLIS,EVO,":                   "1.csv:2: an edge needs its",
+		edges + ",:ID\nLIS,EVO,ROAD,LIS":       `1.csv:2: the id "LIS" is there twice`,
+		edges + ",:ID\nLIS,EVO,R,e\nLIS,e,R,f": `1.csv:3: there is no node "e"`,
 	} {
 		_, err := load(t, Options{}, cities, text)
 		assert.ErrorContains(t, err, want)
@@ -150,6 +155,9 @@ func roundTrip(t *testing.T, items ...*graph.Item) {
 	require.NoError(t, err)
 	require.Equal(t, want, got)
 	for i := range files {
+		for _, piece := range strings.FieldsFunc(files[i].String(), func(r rune) bool { return r == ';' || r == '\n' }) {
+			require.NotRegexp(t, `^"*[=+@-]`, piece, "a formula where semicolons separate")
+		}
 		rows, err := csv.NewReader(&files[i]).ReadAll()
 		require.NoError(t, err)
 		for _, cell := range slices.Concat(rows...) {
@@ -160,10 +168,10 @@ func roundTrip(t *testing.T, items ...*graph.Item) {
 }
 
 func FuzzExportThenImport(f *testing.F) {
-	for _, text := range []string{"=1+1", "'=1", "''", "+a", "-b", "@c", " =d", "\t=e", "a:ID", "a,\"b\";c", "a\r\nb", "a\nb", " ", "", "007", "é€", "\ufeffx", "a:int(b)"} {
+	for _, text := range []string{"=1+1", "'=1", "''", "+a", "-b", "@c", " =d", "\t=e", "a:ID", "a,\"b\";c", "a\r\nb", "a\nb", " ", "", "007", "é€", "\ufeffx", "a:int(b)", "x;=1;'@y\n-z", `x;"=1`} {
 		f.Add(text, strconv.Quote(text))
 	}
-	for _, value := range []string{"-5", "-0", "1.50", "1E+400", "123456789012345678901234567890", "5000000000", "true", `[1,"a;b"]`, `{"a":[]}`} {
+	for _, value := range []string{"-5", "-0", "1.50", "1E+400", "123456789012345678901234567890", "5000000000", "true", `[1,"a;=b"]`, `{"a":[]}`} {
 		f.Add("x", value)
 	}
 	f.Fuzz(func(t *testing.T, name, value string) {

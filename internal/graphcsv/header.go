@@ -48,10 +48,13 @@ type column struct {
 	name  string // of the property; an id may be one too
 	kind  kind
 	array bool
+
+	decimalComma, maybeGrouped bool // what its numbers have shown
 }
 
 type header struct {
 	columns []column
+	named   int // how many there are, up to the last that has a name
 	edges   bool
 }
 
@@ -75,6 +78,11 @@ func countReserved(titles []string) (n int) {
 	return n
 }
 
+// isRepeated reports whether a row is the header again, as in files that have been joined.
+func (h *header) isRepeated(cells []string) bool {
+	return slices.EqualFunc(h.columns, cells, func(c column, cell string) bool { return c.title == strings.Trim(cell, " \ufeff") })
+}
+
 func (h *header) parse(titles []string) error {
 	count := map[role]int{}
 	for _, title := range titles {
@@ -92,7 +100,9 @@ func (h *header) parse(titles []string) error {
 			return fmt.Errorf("the column %.60q is there twice", c.title)
 		}
 		h.columns = append(h.columns, c)
-		count[c.role]++
+		if count[c.role]++; c.role != roleNone {
+			h.named = len(h.columns)
+		}
 	}
 	switch h.edges = count[roleStart]+count[roleEnd]+count[roleType] > 0; {
 	case h.edges && (count[roleStart] != 1 || count[roleEnd] != 1 || count[roleType] != 1 || count[roleID] > 1 || count[roleLabel] > 0):

@@ -55,7 +55,7 @@ func cellOf(v graph.Value) (kind, string) {
 	if raw[0] == '-' || raw[0] >= '0' && raw[0] <= '9' {
 		return kindFloat, raw
 	}
-	return kindJSON, raw
+	return kindJSON, strings.ReplaceAll(raw, ";", `\u003b`) // in place of a guard
 }
 
 func fragile(r rune) bool { return r != '\n' && unicode.IsControl(r) }
@@ -102,7 +102,6 @@ func (t *table) begin(out io.Writer, reserved string) {
 	_, _ = t.out.Write(append(line, '\n')) // Flush returns the first error
 }
 
-// appendCell also quotes what another locale's spreadsheet would split at.
 func appendCell(line []byte, cell string) []byte {
 	if !strings.ContainsAny(cell, ",;|\"\n") && !strings.HasPrefix(cell, " ") {
 		return append(line, cell...)
@@ -119,11 +118,7 @@ func (w *Writer) Write(it *graph.Item) error {
 			line = appendCell(append(line, ','), guard(name))
 		}
 	} else {
-		labels := make([]string, len(it.Labels))
-		for i, label := range it.Labels {
-			labels[i] = guard(label)
-		}
-		line = appendCell(append(line, ','), strings.Join(labels, ";"))
+		line = appendCell(append(line, ','), guard(strings.Join(it.Labels, ";")))
 	}
 	for _, c := range t.columns {
 		line = append(line, ',')

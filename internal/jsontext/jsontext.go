@@ -32,6 +32,12 @@ func Canonical(text string) (string, error) {
 	return string(out), w.err
 }
 
+// Valid reports whether text is safe to give to Comparable and Unquote.
+func Valid(text string) bool {
+	plainString := len(text) >= 2 && text[0] == '"' && strings.IndexAny(text[1:], `"\`) == len(text)-2 && text[len(text)-1] == '"'
+	return plainString || text != "" && isPlain(text) || json.Valid([]byte(text))
+}
+
 // Comparable returns canonical text with equal numbers written alike.
 func Comparable(canonical string) string {
 	if canonical == "" || canonical[0] == '"' || isPlain(canonical) {

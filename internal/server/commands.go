@@ -195,11 +195,14 @@ func (h *host) killOrStart(ctx context.Context, verb string, args []console.Word
 
 // help lists commands: as a table on a terminal, and otherwise on one line.
 func help(commands []Command, table bool) string {
+	const width = 20
 	var lines []string
 	for _, c := range commands {
 		usage := strings.TrimSpace(strings.Join(c.Verbs, "|") + " " + c.Args)
-		if table {
-			usage = fmt.Sprintf("  %-20s %s", usage, c.Does)
+		if table && len(usage) > width {
+			usage = fmt.Sprintf("  %s\n  %*s %s", usage, width, "", c.Does)
+		} else if table {
+			usage = fmt.Sprintf("  %-*s %s", width, usage, c.Does)
 		}
 		lines = append(lines, usage)
 	}

@@ -83,7 +83,7 @@ func run(app App, flags Flags) error {
 		return err
 	}
 	h := newHost(app, flags, key)
-	port.Open = h.newSession
+	port.Open = func() console.Session { return h.newSession() }
 
 	input := console.Detect()
 	var terminal *console.Terminal
@@ -179,7 +179,9 @@ func (h *host) runTerminal(ctx context.Context, t *console.Terminal) error {
 // runScript answers standard input, and reports on ended if the server is to stop.
 func (h *host) runScript(ctx context.Context, ended chan<- error) {
 	h.settle(ctx, serving) // so that an opening STATUS tells more than "joining"
-	outcome, err := console.Run(ctx, os.Stdin, os.Stdout, h.newSession())
+	s := h.newSession()
+	s.script = true
+	outcome, err := console.Run(ctx, os.Stdin, os.Stdout, s)
 	if err == nil && !outcome.Quit && h.flags.Listen != "" {
 		return
 	}

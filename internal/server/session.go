@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 
@@ -17,6 +18,7 @@ type session struct {
 	lanes   []lane // one for each of the host's replicas
 	batch   Batch  // the one that was used last
 	usual   int    // the replica of commands that name none
+	script  bool
 	pending bool
 	// overdue is set once a request has run out of time. So have those that
 	// arrived with it, which must not each wait that long again.
@@ -33,7 +35,7 @@ type lane struct {
 
 func (l lane) open() bool { return l.batch != nil && l.batch.Open() }
 
-func (h *host) newSession() console.Session {
+func (h *host) newSession() *session {
 	return &session{host: h, lanes: make([]lane, max(1, len(h.names)))}
 }
 
@@ -41,6 +43,9 @@ func (h *host) newSession() console.Session {
 func (s *session) Close() {
 	s.endExport()
 	for _, l := range s.lanes {
+		if l.open() && s.script {
+			slog.Warn("the input has ended inside a transaction, which is aborted")
+		}
 		if l.batch != nil {
 			l.batch.Close()
 		}

@@ -77,7 +77,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	}
 	l.port = p
 	l.commits = p.NewCounter("commits_total", "Transactions of any member that have passed certification.")
-	l.aborts = p.NewCounter("aborts_total", "Those that have not.")
+	l.aborts = p.NewCounter("aborts_total", "Transactions of any member that certification has aborted.")
 	p.Bound("bytes of history", l.cfg.MaxHistory, func() int { return l.cost })
 	stack.OnDown(p, l.onCertify)
 	stack.OnUp(p, l.onApply)
@@ -107,8 +107,8 @@ var errMalformed = errors.New("another replica sent a malformed update")
 func (l *layer) onApply(e layers.Apply) {
 	var result outcome
 	horizon := l.history.Horizon()
-	kind, ok := e.Msg.Pop()
-	switch kind {
+	ok := false
+	switch kind, _ := e.Msg.Pop(); kind {
 	case kindTransaction:
 		result = outcome{true, l.certify(e.Msg.Bytes())}
 		ok = !errors.Is(result.err, errMalformed)
@@ -116,8 +116,6 @@ func (l *layer) onApply(e layers.Apply) {
 		var to uint64
 		to, ok = e.Msg.Pop()
 		l.forget(min(to, l.history.Position()))
-	default:
-		ok = false
 	}
 	if !ok {
 		l.port.Fail(errMalformed)

@@ -35,7 +35,7 @@ func (l *layer) onDoubt(d layers.Doubt) {
 		all.Wait()
 		_ = l.port.Post(l.ctx, func() { // fails only once the stack stops
 			if delete(l.doubted, d.Peer); !answered.Load() {
-				stack.Up(l.port, layers.Rumour{Peer: d.Peer})
+				stack.Up(l.port, layers.Rumour(d))
 			}
 		})
 	})

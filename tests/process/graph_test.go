@@ -49,7 +49,7 @@ func converse(t *testing.T, text string, args ...string) {
 	got := strings.Split(strings.TrimSpace(p.stdout.String()), "\n")
 	require.Len(t, got, len(want))
 	for i := range want {
-		assert.True(t, got[i] == want[i] || strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i]), "%s\n got %s\nwant %s", commands[i], got[i], want[i])
+		assert.True(t, got[i] == want[i] || strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i]), "%.80s\n got %s\nwant %s", commands[i], got[i], want[i])
 	}
 }
 
@@ -107,10 +107,14 @@ func TestTheGraphConsole(t *testing.T) {
 		@b BEGIN => ERR conflict
 		@b COMMIT => ERR conflict
 		@b FIND Person age 32 => ["ana"]
-		BEGIN cursor => OK
+		BEGIN cursor STRICT => OK
 		SET ana age null => OK
 		DELETE nobody => ERR range
-		COMMIT ALL => ERR range
+		COMMIT => ERR range
+		BEGIN STRICT => OK
+		SET ana age null => OK
+		SETT ana `+strings.Repeat("x", 1<<20)+` => ERR limit
+		COMMIT => ERR range
 		BEGIN => OK
 		SET ana age 33 => OK
 		KILL a => OK
@@ -300,6 +304,7 @@ func TestAClientBuffersItsWritesAndCommitsAllOrNone(t *testing.T) {
 	require.ErrorIs(t, tx.Delete("x"), graph.ErrSyntax)
 
 	require.NoError(t, client.Run(ctx, transaction.Cursor, func(tx *graph.Tx) error {
+		require.ErrorIs(t, tx.Set("e", "v", graph.Text(strings.Repeat("x", 1<<20))), graph.ErrLimit)
 		require.ErrorIs(t, tx.Create(graph.Item{ID: "a\nABORT"}), graph.ErrSyntax)
 		require.NoError(t, errors.Join(tx.Create(odd), tx.Create(graph.Item{ID: "e", From: odd.ID, Type: "a type", To: odd.ID})))
 		got, err := tx.Get(ctx, odd.ID)
@@ -371,6 +376,8 @@ func TestImportExportAndBackupAllGiveTheSameGraph(t *testing.T) {
 		status, said = graphTool(t, args...)
 		require.Zero(t, status, said)
 	}
+	status, said = graphTool(t, "export", "--from", a.listen, files[0], file)
+	assert.True(t, status == 1 && strings.Contains(said, "is a backup"), said)
 	restored.add("--join", restored.servers[0].start().bind).start()
 	await(t, "a write", func() bool { return restored.servers[1].ask("SET n7 age 7") == "OK" })
 	restored.converge(restored.servers...)

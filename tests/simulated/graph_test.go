@@ -110,6 +110,13 @@ func TestEachLevelAllowsJustItsAnomalies(t *testing.T) {
 			t1.do("SET x v 1")
 			return t1.commit() == nil
 		}},
+		{"P0, with other looks at the item between", "", func(t1, t2 graphTx) bool {
+			t1.do("GET x")
+			t2.do("SET x v 2")
+			require.NoError(t1.w.t, t2.commit())
+			t1.do("FIND L v null; FIND L; NODE x L; SET x v 1")
+			return t1.commit() == nil
+		}},
 		{"P0, with both under way", "", func(t1, t2 graphTx) bool {
 			t1.do("GET x; SET x v 1")
 			t2.do("GET x; SET x v 2")
@@ -273,7 +280,8 @@ func TestADoomedTransactionLearnsSoAndSendsNothing(t *testing.T) {
 		w.change("c", "SET p v 8")
 		assert.Equal(w.t, "conflict", writer.do("GET r"))
 		assert.ErrorIs(w.t, writer.commit(), graph.ErrConflict)
-		assert.Zero(w.t, w.metric("a", "aborts_total"))
+		w.Run(time.Second)
+		assert.Equal(w.t, []int{0, 1}, []int{w.metric("b", "aborts_total"), w.metric("b", "doomed_total")})
 
 		w.Partition(words("b"), words("a c"))
 		w.Run(5 * time.Second)
@@ -282,6 +290,23 @@ func TestADoomedTransactionLearnsSoAndSendsNothing(t *testing.T) {
 		cutOff := w.tx("b", transaction.Serializable)
 		cutOff.do("SET p v 9")
 		assert.ErrorIs(w.t, cutOff.commit(), graph.ErrUnavailable)
+	})
+}
+
+func TestACommitThatIsGivenUpNeverLooksSafeToRetry(t *testing.T) {
+	scenario(t, "graph", 1, func(w *world) {
+		w.found("a b c")
+		w.Delay("b", "a", 100*time.Millisecond)
+		tx := w.tx("b", transaction.Serializable)
+		tx.do("NODE x L")
+		p := tx.submit()
+		w.Run(10 * time.Millisecond)
+		ctx, cancel := context.WithCancelCause(w.t.Context())
+		cancel(graph.ErrConflict) // as an errgroup does
+		require.ErrorIs(w.t, p.Wait(ctx), graph.ErrUnknown)
+		require.NotErrorIs(w.t, p.Wait(ctx), graph.ErrConflict)
+		w.Run(time.Second)
+		assert.Equal(w.t, "x", w.query("c", "FIND L"))
 	})
 }
 

@@ -24,8 +24,8 @@ func (op graphOp) arg(i int) string {
 	return ""
 }
 
-func (op graphOp) number(i int) graph.Value {
-	n, err := strconv.ParseInt(op.arg(i), 10, 64)
+func (op graphOp) value() graph.Value {
+	n, err := strconv.ParseInt(op.arg(3), 10, 64)
 	if err != nil {
 		return graph.Value{}
 	}
@@ -39,7 +39,7 @@ func (op graphOp) item() graph.Item {
 		return graph.Item{ID: op[1], From: op[2], Type: op[3], To: op[4], Props: graph.Props{}}
 	}
 	it := graph.Item{ID: op[1], Labels: strings.Split(op[2], ":"), Props: graph.Props{}}
-	if v := op.number(3); v != (graph.Value{}) {
+	if v := op.value(); v != (graph.Value{}) {
 		it.Props["v"] = v
 	}
 	return it
@@ -68,7 +68,7 @@ func (op graphOp) on(tx *graph.Tx) string {
 	case "NODE", "EDGE":
 		return codeOf(tx.Create(op.item()))
 	case "SET":
-		return codeOf(tx.Set(op[1], op[2], op.number(3)))
+		return codeOf(tx.Set(op[1], op[2], op.value()))
 	case "DELETE":
 		return codeOf(tx.Delete(op[1]))
 	case "GET":
@@ -84,7 +84,7 @@ func (op graphOp) on(tx *graph.Tx) string {
 		if len(op) == 2 {
 			ids, err = tx.Find(ctx, op[1])
 		} else {
-			ids, err = tx.FindBy(ctx, op[1], op[2], op.number(3))
+			ids, err = tx.FindBy(ctx, op[1], op[2], op.value())
 		}
 	case "PATH":
 		if ids, err = tx.Path(ctx, op[1], op[2]); err == nil {
@@ -147,7 +147,7 @@ func (g plainGraph) do(op graphOp) string {
 		}
 		it := *old
 		it.Props = maps.Clone(old.Props)
-		it.Props[op[2]], g[op[1]] = op.number(3), &it
+		it.Props[op[2]], g[op[1]] = op.value(), &it
 	case "DELETE":
 		if old == nil {
 			return "range"
@@ -163,7 +163,7 @@ func (g plainGraph) do(op graphOp) string {
 		}), " ")
 	case "FIND":
 		return strings.Join(g.collect(func(it *graph.Item) (string, bool) {
-			return it.ID, slices.Contains(it.Labels, op[1]) && (len(op) == 2 || it.Props[op[2]] == op.number(3))
+			return it.ID, slices.Contains(it.Labels, op[1]) && (len(op) == 2 || it.Props[op[2]] == op.value())
 		}), " ")
 	case "PATH":
 		return strconv.Itoa(g.distance(op[1], op[2]))

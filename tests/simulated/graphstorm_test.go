@@ -36,7 +36,7 @@ func TestThePrecedenceGraphShowsWriteSkew(t *testing.T) {
 	for seed := uint64(1); err == nil && seed <= 100; seed++ {
 		_, err = graphWeather(sim.Config{Seed: seed}, transaction.Snapshot, true)
 	}
-	require.ErrorIs(t, err, errCycle)
+	require.ErrorContains(t, err, errCycle.Error())
 }
 
 func graphWeather(cfg sim.Config, level transaction.Level, asSerializable bool) (*sim.Group, error) {
@@ -46,8 +46,15 @@ func graphWeather(cfg sim.Config, level transaction.Level, asSerializable bool) 
 	if cfg.Seed%2 == 0 {
 		w.below = durableStack(1 << (10 + 2*r.IntN(4)))
 	}
-	return endure(cfg, r, w, time.Duration(4+r.IntN(12))*time.Second)
+	g, err := endure(cfg, r, w, time.Duration(4+r.IntN(12))*time.Second)
+	if v := (*sim.Violation)(nil); err != nil && !errors.As(err, &v) {
+		err = &sim.Violation{Property: isolation, At: g.Now(), Detail: err.Error()}
+	}
+	return g, err
 }
+
+// isolation is all that a graphLoad checks by itself.
+const isolation sim.Property = "isolation"
 
 // A graphLoad is random transactions, a few at a time on each replica, on a small graph.
 type graphLoad struct {
