@@ -19,7 +19,7 @@ func rank(pkg string) int {
 	switch top, _, nested := strings.Cut(pkg, "/"); {
 	case pkg == "stack":
 		return 0
-	case pkg == "view":
+	case pkg == "view", pkg == "internal/keymap":
 		return 1
 	case (top == "layers" || top == "totalorder" || top == "transaction") && !nested:
 		return 2

@@ -3,6 +3,8 @@ package transaction
 import (
 	"iter"
 	"slices"
+
+	"github.com/pilha-go/pilha/internal/keymap"
 )
 
 // A History says which keys the transactions after its horizon have changed. The zero
@@ -10,7 +12,7 @@ import (
 type History struct {
 	horizon uint64
 	commits [][]Key
-	last    map[Key]uint64
+	last    keymap.Map // where each key last changed
 }
 
 // Horizon returns the position after which the history begins.
@@ -21,18 +23,15 @@ func (h *History) Position() uint64 { return h.horizon + uint64(len(h.commits)) 
 
 // Add records the next transaction, and keeps its keys.
 func (h *History) Add(changed []Key) {
-	if h.last == nil {
-		h.last = map[Key]uint64{}
-	}
 	h.commits = append(h.commits, changed)
 	for _, k := range changed {
-		h.last[k] = h.Position()
+		h.last.Set(uint64(k), h.Position())
 	}
 }
 
 // Holds reports whether a check, which is not from before the horizon, is met. Its cost
 // depends on neither the size of the state nor the age of the check.
-func (h *History) Holds(c Check) bool { return h.last[c.Key] <= c.Since }
+func (h *History) Holds(c Check) bool { return h.last.Get(uint64(c.Key)) <= c.Since }
 
 // Forget moves the horizon forward, and the position too if that is behind.
 func (h *History) Forget(horizon uint64) {
@@ -41,8 +40,8 @@ func (h *History) Forget(horizon uint64) {
 	}
 	for ; h.horizon < horizon; h.horizon++ {
 		for _, k := range h.commits[0] {
-			if h.last[k] == h.horizon+1 {
-				delete(h.last, k)
+			if h.last.Get(uint64(k)) == h.horizon+1 {
+				h.last.Set(uint64(k), 0)
 			}
 		}
 		h.commits[0], h.commits = nil, h.commits[1:]

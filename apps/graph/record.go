@@ -147,7 +147,8 @@ func (r record) item() *Item {
 	return it
 }
 
-// Keys name what a transaction reads and changes. The last four also name the indexes.
+// Keys name what a transaction reads and changes. The first and the last four are
+// also those of the index.
 
 func itemKey(id string) transaction.Key { return transaction.KeyOf('i', id) }
 

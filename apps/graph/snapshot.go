@@ -36,7 +36,7 @@ type snapshotReader struct {
 }
 
 func (s *store) snapshot() (state io.ReadCloser, size int64) {
-	r := &snapshotReader{store: s, end: s.used, saved: map[handle]record{}}
+	r := &snapshotReader{store: s, end: s.items.used, saved: map[handle]record{}}
 	r.unread = le.AppendUint64(le.AppendUint64(le.AppendUint64(nil, snapshotFormat), s.position), s.digest)
 	s.readers = append(s.readers, r)
 	return r, headerSize + s.bytes + int64(s.nodes+s.edges) // a little more, if records are long
@@ -55,7 +55,7 @@ func (r *snapshotReader) Read(buf []byte) (int, error) {
 		}
 		item, saved := r.saved[r.next]
 		if delete(r.saved, r.next); !saved {
-			item = r.store.latest(r.next).record
+			item = r.store.items.at(r.next).record
 		}
 		if item.exists() {
 			r.buf = appendField(r.buf[:0], string(item))

@@ -13,16 +13,10 @@ import (
 	"github.com/pilha-go/pilha/transaction"
 )
 
-// A handle is an item's place in one replica's store. It is given to another item once
-// no version of the first is kept.
-type handle uint32
-
 type version struct {
 	record
 	at uint64 // the position of the transaction that wrote it
 }
-
-const pageSize = 4096
 
 // A store is one replica's graph, with the versions that transactions may still read.
 // Only the stack's goroutine changes it, under the lock.
@@ -34,11 +28,10 @@ type store struct {
 	bytes             int64  // of their records
 	digest            uint64 // the sum of a hash of each
 
-	handles map[string]handle
-	pages   []*[pageSize]version // each item's latest
-	used    handle
-	free    []handle
-	index   index
+	// items has each one's latest version. A place is given to another item once no version
+	// of the first is kept; until then, the index has it under its itemKey.
+	items pool[version]
+	index index
 
 	older    map[handle][]version // oldest first
 	replaced queue.Queue[replacement]
@@ -52,14 +45,23 @@ type replacement struct {
 }
 
 func newStore() *store {
-	return &store{handles: map[string]handle{}, older: map[handle][]version{}, index: newIndex()}
+	return &store{older: map[handle][]version{}, index: index{many: map[transaction.Key]map[handle]int32{}}}
 }
 
-func (s *store) latest(h handle) *version { return &s.pages[h/pageSize][h%pageSize] }
+// locate finds the place of an id, whose itemKey is k.
+func (s *store) locate(id string, k transaction.Key) (h handle, known bool) {
+	var room [1]handle
+	for _, h := range s.index.find(room[:0], k) {
+		if s.items.at(h).id() == id {
+			return h, true
+		}
+	}
+	return 0, false
+}
 
 // versionAt returns the item as it was at a position, which is not before the horizon.
 func (s *store) versionAt(h handle, at uint64) record {
-	if v := s.latest(h); v.at <= at {
+	if v := s.items.at(h); v.at <= at {
 		return v.record
 	}
 	older := s.older[h]
@@ -99,15 +101,16 @@ func cutRecord(data []byte) (r record, rest []byte) {
 // so need not be in the update.
 func (s *store) put(r record) {
 	id := r.id()
-	h, known := s.handles[id]
+	key := itemKey(id)
+	h, known := s.locate(id, key)
 	if !known && !r.exists() {
 		return
 	}
 	if !known {
-		h = s.allocate()
+		h = s.items.take()
+		s.index.add(key, h)
 	}
-	s.handles[id] = h // also so that the key keeps no old record alive
-	v := s.latest(h)
+	v := s.items.at(h)
 	old := *v
 	for _, reader := range s.readers {
 		reader.preserve(h, old.record)
@@ -124,19 +127,6 @@ func (s *store) put(r record) {
 	}
 }
 
-func (s *store) allocate() handle {
-	if n := len(s.free); n > 0 {
-		h := s.free[n-1]
-		s.free = s.free[:n-1]
-		return h
-	}
-	if s.used%pageSize == 0 {
-		s.pages = append(s.pages, new([pageSize]version))
-	}
-	s.used++
-	return s.used - 1
-}
-
 func (s *store) count(r record, sign int) {
 	switch {
 	case r.isNode():
@@ -151,10 +141,10 @@ func (s *store) count(r record, sign int) {
 }
 
 func (s *store) deleteEdges(node string) {
-	edges := slices.DeleteFunc(slices.Concat(s.index.find(outKey(node)), s.index.find(inKey(node))), func(h handle) bool { return !s.latest(h).isEdge() })
+	edges := slices.DeleteFunc(s.index.find(s.index.find(nil, outKey(node)), inKey(node)), func(h handle) bool { return !s.items.at(h).isEdge() })
 	slices.Sort(edges) // so that a simulation repeats
 	for _, h := range slices.Compact(edges) {
-		if p := s.latest(h).fields(); p.from == node || p.to == node {
+		if p := s.items.at(h).fields(); p.from == node || p.to == node {
 			s.put(tombstone(p.id))
 		}
 	}
@@ -178,7 +168,7 @@ func (s *store) collect(horizon uint64, budget int) bool {
 }
 
 func (s *store) dropOldest(h handle) {
-	older, latest := s.older[h], s.latest(h)
+	older, latest := s.older[h], s.items.at(h)
 	dropped, next := older[0].record, latest.record
 	if older[0] = (version{}); len(older) > 1 {
 		next, s.older[h] = older[1].record, older[1:]
@@ -187,8 +177,8 @@ func (s *store) dropOldest(h handle) {
 	}
 	dropped.eachKeyOnlyIn(next, func(k transaction.Key) { s.index.remove(k, h) })
 	if len(older) == 1 && !latest.exists() {
-		delete(s.handles, latest.id())
-		*latest, s.free = version{}, append(s.free, h)
+		s.index.remove(itemKey(latest.id()), h)
+		s.items.release(h)
 	}
 }
 
@@ -199,7 +189,7 @@ func (s *store) get(id string, at uint64) (record, error) {
 	if at < s.horizon {
 		return "", transaction.ErrTooOld
 	}
-	if h, known := s.handles[id]; known {
+	if h, known := s.locate(id, itemKey(id)); known {
 		return s.versionAt(h, at), nil
 	}
 	return "", nil
@@ -212,7 +202,7 @@ const scanStep = 4096
 func (s *store) scan(k transaction.Key, at uint64) ([]record, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	handles := s.index.find(k)
+	handles := s.index.find(make([]handle, 0, 16), k)
 	found := make([]record, 0, len(handles))
 	for i, h := range handles {
 		if i%scanStep == scanStep-1 {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -51,16 +52,38 @@ func TestNothingIsLeftOfWhatIsDeletedAndCollected(t *testing.T) {
 	s := newStore()
 	churn(t, s, rand.New(rand.NewPCG(1, 2)), 5000)
 	require.NotEmpty(t, s.index.many)
-	for id := range s.handles {
-		require.NoError(t, s.apply(update(tombstone(id))))
+	for h := range s.items.used {
+		require.NoError(t, s.apply(update(tombstone(s.items.at(h).id()))))
 	}
 	before := s.position - 1
 	for s.collect(s.position, 100) {
 	}
-	assert.Equal(t, []int{0, 0, 0, 0, 0, 0}, []int{len(s.handles), len(s.older), len(s.index.few), len(s.index.many), int(s.bytes), int(s.digest)})
-	assert.Len(t, s.free, int(s.used))
+	assert.Equal(t, []int{0, 0, 0, 0}, []int{len(s.older), len(s.index.many), int(s.bytes), int(s.digest)})
+	for _, shard := range s.index.chains {
+		assert.Zero(t, shard.Len())
+	}
+	assert.Len(t, s.items.free, int(s.items.used))
+	assert.Len(t, s.index.links.free, int(s.index.links.used))
 	_, err := s.get("n1", before)
 	assert.ErrorIs(t, err, transaction.ErrTooOld)
+}
+
+func TestTheIndexIsAMultiset(t *testing.T) {
+	x, r := &newStore().index, rand.New(rand.NewPCG(1, 2))
+	var want [2][]handle
+	for step := range 20_000 {
+		k, growing := r.IntN(2), step/1000%2 == 0
+		if n := len(want[k]); n == 0 || r.IntN(4) > 0 == growing {
+			want[k] = append(want[k], handle(r.IntN(200)))
+			x.add(transaction.Key(k), want[k][n])
+		} else {
+			i := r.IntN(n)
+			x.remove(transaction.Key(k), want[k][i])
+			want[k] = slices.Delete(want[k], i, i+1)
+		}
+		set := func(all []handle) []handle { return slices.Compact(slices.Sorted(slices.Values(all))) }
+		require.True(t, slices.Equal(set(want[k]), set(x.find(nil, transaction.Key(k)))), step)
+	}
 }
 
 // The keys in a stored log were made by the version that wrote it.
