@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"runtime"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/keymap"
@@ -38,6 +39,15 @@ func (x *index) chain(k transaction.Key) chain {
 
 func (x *index) setChain(k transaction.Key, c chain) {
 	x.chains[k%64].Set(uint64(k), uint64(c.count)<<32|uint64(c.first))
+}
+
+// warm has the processor fetch the chains of keys that are about to be used.
+func (x *index) warm(keys ...transaction.Key) {
+	var sum uint64
+	for _, k := range keys {
+		sum += x.chains[k%64].Peek(uint64(k))
+	}
+	runtime.KeepAlive(sum)
 }
 
 func (x *index) add(k transaction.Key, h handle) {

@@ -111,6 +111,7 @@ func (db *DB) attachCollector(p *stack.Port) {
 }
 
 func (db *DB) onCommitted(e transaction.Committed) {
+	db.store.index.warm(e.Changed...)
 	if err := db.store.apply(e.Update); err != nil || db.store.position != e.Position {
 		db.port.Fail(fmt.Errorf("transaction %d cannot be applied as number %d: %w", e.Position, db.store.position, cmp.Or(err, errDamaged)))
 		return

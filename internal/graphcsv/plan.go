@@ -3,11 +3,13 @@ package graphcsv
 import (
 	"fmt"
 	"hash/maphash"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/pilha-go/pilha/apps/graph"
+	"github.com/pilha-go/pilha/internal/keymap"
 )
 
 // A Row is an item, and where it was read.
@@ -36,16 +38,23 @@ type Plan struct {
 	repeats map[Place]int
 }
 
-// A fingerprint stands for an id, and takes less room. The ids of a graph that fits in memory
-// all but certainly differ in these 96 bits.
-type fingerprint [3]uint32
+// A fingerprint stands for an id, and takes less room. The ids of a graph that fits in
+// memory all but certainly differ in these 126 bits.
+type fingerprint struct{ key, rest uint64 }
+
+// What an id has been found to name. It is kept in the low bits of a fingerprint's rest.
+const (
+	nothing = iota
+	aNode
+	anEdge
+	kindBits = 3
+)
 
 type checker struct {
 	*Plan
 	*Options
 	seeds [2]maphash.Seed
-	nodes map[fingerprint]struct{} // apart, since every edge looks two up
-	edges map[fingerprint]struct{}
+	seen  keymap.Map
 	last  map[fingerprint]int // of each run of repeats
 }
 
@@ -53,7 +62,7 @@ type checker struct {
 func Check(paths []string, o Options) (*Plan, error) {
 	c := checker{
 		Plan: &Plan{repeats: map[Place]int{}}, Options: &o, seeds: [...]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
-		nodes: map[fingerprint]struct{}{}, edges: map[fingerprint]struct{}{}, last: map[fingerprint]int{},
+		last: map[fingerprint]int{},
 	}
 	for i, path := range paths {
 		if slices.Contains(paths[:i], path) {
@@ -72,17 +81,20 @@ func Check(paths []string, o Options) (*Plan, error) {
 }
 
 func (c *checker) printOf(id string) fingerprint {
-	h := maphash.String(c.seeds[0], id)
-	return fingerprint{uint32(h), uint32(h >> 32), uint32(maphash.String(c.seeds[1], id))}
+	return fingerprint{maphash.String(c.seeds[0], id), maphash.String(c.seeds[1], id) &^ kindBits}
 }
 
-// claim reports whether an id was free.
-func (c *checker) claim(set map[fingerprint]struct{}, id string) bool {
-	p, before := c.printOf(id), len(set)
-	if _, node := c.nodes[p]; !node {
-		set[p] = struct{}{}
+// claim returns what an id names so far. If that is nothing, it names kind from now on.
+func (c *checker) claim(id fingerprint, kind uint64) uint64 {
+	for ; ; id.key++ {
+		switch found := c.seen.Get(id.key); {
+		case found == 0:
+			c.seen.Set(id.key, id.rest|kind)
+			return nothing
+		case found&^kindBits == id.rest:
+			return found & kindBits
+		}
 	}
-	return len(set) > before
 }
 
 func (c *checker) accept(r *Row, free bool) error {
@@ -98,7 +110,7 @@ func (c *checker) accept(r *Row, free bool) error {
 
 func (c *checker) checkNode(r *Row) error {
 	c.Nodes++
-	return c.accept(r, c.claim(c.nodes, r.ID))
+	return c.accept(r, c.claim(c.printOf(r.ID), aNode) == nothing)
 }
 
 func (c *checker) checkEdge(r *Row) error {
@@ -107,28 +119,33 @@ func (c *checker) checkEdge(r *Row) error {
 	if unnamed {
 		r.ID = idOf(r, 0)
 	}
-	free := c.claim(c.edges, r.ID)
-	if unnamed && !free {
-		for first := c.printOf(r.ID); !free; free = c.claim(c.edges, r.ID) {
-			c.last[first] = max(c.last[first], 1) + 1
-			r.ID, c.repeats[r.Place] = idOf(r, c.last[first]), c.last[first]
-		}
+	id, from, to := c.printOf(r.ID), c.printOf(r.From), c.printOf(r.To)
+	runtime.KeepAlive(c.seen.Peek(id.key) + c.seen.Peek(from.key) + c.seen.Peek(to.key))
+	free := c.claim(id, anEdge) == nothing
+	for unnamed && !free {
+		c.last[id] = max(c.last[id], 1) + 1
+		r.ID, c.repeats[r.Place] = idOf(r, c.last[id]), c.last[id]
+		free = c.claim(c.printOf(r.ID), anEdge) == nothing
 	}
 	if err := c.accept(r, free); err != nil {
 		return err
 	}
-	for _, end := range [...]string{r.From, r.To} {
-		if _, known := c.nodes[c.printOf(end)]; known {
-			continue
-		}
-		if is, err := c.IsNode(end); err != nil {
-			return err
-		} else if !is {
-			return fmt.Errorf("%v: there is no node %.80q, in the files or in the graph", r.Place, end)
-		}
-		c.nodes[c.printOf(end)] = struct{}{}
+	if err := c.checkEnd(r, r.From, from); err != nil {
+		return err
 	}
-	return nil
+	return c.checkEnd(r, r.To, to)
+}
+
+func (c *checker) checkEnd(r *Row, end string, id fingerprint) (err error) {
+	kind := c.claim(id, aNode)
+	is := kind == aNode
+	if kind == nothing {
+		is, err = c.IsNode(end)
+	}
+	if err == nil && !is {
+		err = fmt.Errorf("%v: there is no node %.80q, in the files or in the graph", r.Place, end)
+	}
+	return err
 }
 
 // idOf names an edge that has no id by what it joins, so that an import repeats.

@@ -39,6 +39,16 @@ func (m *Map) Get(key uint64) uint64 {
 	return m.slots[m.find(key)].value
 }
 
+// Peek reads the memory where a key would be, and returns a meaningless number. As it does
+// not branch on that, the processor waits for many keys at once, and later lookups
+// find them in its cache.
+func (m *Map) Peek(key uint64) uint64 {
+	if len(m.slots) == 0 {
+		return 0
+	}
+	return m.slots[m.home(key)].value
+}
+
 // Set gives a key a value; zero removes it.
 func (m *Map) Set(key, value uint64) {
 	if 4*m.used >= 3*len(m.slots) {
