@@ -13,7 +13,7 @@ import (
 
 const (
 	onePrimary   = "one primary"
-	graphClients = 240 // in all
+	graphClients = 840 // in all; any number of members up to 8 divides it
 	usualNodes   = 100_000
 )
 

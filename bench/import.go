@@ -17,7 +17,10 @@ import (
 	"github.com/pilha-go/pilha/transaction"
 )
 
-const importNodes, importEdges = 1_000_000, 5_000_000
+const (
+	importNodes, importEdges = 1_000_000, 5_000_000
+	clientsOfEach            = 80
+)
 
 var (
 	importTime   = figure{"Import of 1 million nodes and 5 million edges, 3 members", "s"}
@@ -112,7 +115,7 @@ func visitOverSockets(s *cluster, note noter) error {
 			return err
 		}
 		context.AfterFunc(s.ctx, client.Close)
-		for range graphClients / len(s.listen) {
+		for range clientsOfEach {
 			l.add(func() error {
 				return client.Run(s.ctx, transaction.Serializable, func(tx *graph.Tx) error {
 					person, err := tx.Get(s.ctx, fmt.Sprint("p", rand.IntN(usualNodes)))
