@@ -38,16 +38,12 @@ func (f *flags) importCSV(ctx context.Context) error {
 		return err
 	}
 	im := &importer{timeout: patience * f.Timeout}
-	err = im.within(ctx, f.Timeout, func(ctx context.Context) (err error) {
-		cfg := graph.ClientConfig{Addrs: f.To, Password: password, TLS: secure, Timeout: f.Timeout + time.Second}
-		for im.client, err = graph.Dial(ctx, cfg); errors.Is(err, graph.ErrUnavailable) && ctx.Err() == nil; {
-			time.Sleep(100 * time.Millisecond) // it may be starting
-			if client, again := graph.Dial(ctx, cfg); again == nil || ctx.Err() == nil {
-				im.client, err = client, again
-			}
+	cfg := graph.ClientConfig{Addrs: f.To, Password: password, TLS: secure, Timeout: f.Timeout + time.Second}
+	for end := time.Now().Add(f.Timeout); ; time.Sleep(100 * time.Millisecond) { // it may be starting
+		if im.client, err = graph.Dial(ctx, cfg); !errors.Is(err, graph.ErrUnavailable) || ctx.Err() != nil || time.Now().After(end) {
+			break
 		}
-		return err
-	})
+	}
 	if errors.Is(err, graph.ErrAuth) {
 		return fmt.Errorf("nothing was imported: %w; see --password-file and --tls-ca", err)
 	} else if err != nil {
@@ -62,8 +58,8 @@ func (f *flags) importCSV(ctx context.Context) error {
 	stop := showProgress(func() string {
 		return fmt.Sprintf("imported %d of %d nodes and edges", im.written.Load(), plan.Nodes+plan.Edges)
 	})
-	if err = im.inChunks(ctx, plan.EachNode, im.write); err == nil {
-		err = im.inChunks(ctx, plan.EachEdge, im.write)
+	if err = inChunks(ctx, plan.EachNode, im.write); err == nil {
+		err = inChunks(ctx, plan.EachEdge, im.write)
 	}
 	if stop(); err != nil {
 		return fmt.Errorf("%w; at least %d of the %d nodes and edges have been imported, and stay", err, im.written.Load(), plan.Nodes+plan.Edges)
@@ -72,16 +68,10 @@ func (f *flags) importCSV(ctx context.Context) error {
 	return nil
 }
 
-func (*importer) within(ctx context.Context, d time.Duration, fn func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, d)
-	defer cancel()
-	return fn(ctx)
-}
-
 func (im *importer) run(ctx context.Context, fn func(context.Context, *graph.Tx) error) error {
-	return im.within(ctx, im.timeout, func(ctx context.Context) error {
-		return im.client.Run(ctx, transaction.Snapshot, func(tx *graph.Tx) error { return fn(ctx, tx) })
-	})
+	ctx, cancel := context.WithTimeout(ctx, im.timeout)
+	defer cancel()
+	return im.client.Run(ctx, transaction.Snapshot, func(tx *graph.Tx) error { return fn(ctx, tx) })
 }
 
 // check reads the files through, and holds them against the graph that is there.
@@ -104,12 +94,13 @@ func (im *importer) check(ctx context.Context, paths []string, encoding string) 
 	if err != nil {
 		return nil, err
 	}
-	var there graph.Summary
-	if err = im.within(ctx, im.timeout, func(ctx context.Context) (err error) { there, err = im.client.Summary(ctx); return err }); err != nil || there.Nodes == 0 {
+	asking, cancel := context.WithTimeout(ctx, im.timeout)
+	defer cancel()
+	if there, err := im.client.Summary(asking); err != nil || there.Nodes == 0 {
 		return plan, err
 	}
 	for _, each := range []graphcsv.Each{plan.EachNode, plan.EachEdge} {
-		if err := im.inChunks(ctx, each, im.refuseTaken); err != nil {
+		if err := inChunks(ctx, each, im.refuseTaken); err != nil {
 			return nil, err
 		}
 	}
@@ -160,7 +151,7 @@ func (im *importer) write(ctx context.Context, rows []graphcsv.Row) error {
 }
 
 // inChunks hands the rows to fn, as many at a time as suit a transaction.
-func (*importer) inChunks(ctx context.Context, each graphcsv.Each, fn func(context.Context, []graphcsv.Row) error) error {
+func inChunks(ctx context.Context, each graphcsv.Each, fn func(context.Context, []graphcsv.Row) error) error {
 	work, ctx := errgroup.WithContext(ctx)
 	work.SetLimit(loaders)
 	var chunk []graphcsv.Row
