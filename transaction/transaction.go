@@ -15,7 +15,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -38,8 +37,8 @@ func KeyOf(kind byte, parts ...string) Key {
 	return Key(h)
 }
 
-// MaxSize bounds [Sets.Size] and the length of an update together.
-const MaxSize = layers.MaxPayload
+// MaxSize bounds [Sets.Size] and the length of an update together, so that they fit one message.
+const MaxSize = 1 << 20
 
 // Certify travels down with a transaction that has written something. The application
 // sends one only while it is serving, and then leaves its fields alone.

@@ -83,6 +83,7 @@ func TestTheHistoryIsTakenOffTheFrontOfASnapshotInAnyPieces(t *testing.T) {
 }
 
 func TestSizeBoundsTheRequestWhateverIsReadAfterwards(t *testing.T) {
+	require.LessOrEqual(t, transaction.MaxSize, layers.MaxPayload)
 	for level := range transaction.Cursor + 1 {
 		s := transaction.NewSets(level, 1<<40)
 		for k := range transaction.Key(20_000) {
