@@ -10,6 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/pilha-go/pilha/internal/chunk"
+	"github.com/pilha-go/pilha/internal/codec"
 )
 
 // A snapshot is three little-endian 64-bit words: the format, the position and the digest.
@@ -91,10 +92,11 @@ func (d *decoder) write(data []byte, last bool, take func(record) error) error {
 		d.begun, d.position, d.owed, data = true, le.Uint64(data[8:]), le.Uint64(data[16:]), data[headerSize:]
 	}
 	for d.begun {
-		r, rest := cutRecord(data)
-		if len(rest) == len(data) {
+		first, rest, ok := codec.Cut(data)
+		if !ok {
 			break
 		}
+		r := record(first)
 		if !r.whole() || !r.exists() {
 			return errMalformed
 		}

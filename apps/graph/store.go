@@ -1,7 +1,6 @@
 package graph
 
 import (
-	"encoding/binary"
 	"errors"
 	"slices"
 	"sort"
@@ -9,6 +8,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/transaction"
 )
@@ -79,22 +79,15 @@ func (s *store) apply(update []byte) error {
 	defer s.mu.Unlock()
 	s.position++
 	for len(update) > 0 {
-		var r record
-		if r, update = cutRecord(update); !r.whole() {
+		var data []byte
+		data, update, _ = codec.Cut(update) // an empty record is not whole either
+		r := record(data)
+		if !r.whole() {
 			return errMalformed
 		}
 		s.put(r)
 	}
 	return nil
-}
-
-// cutRecord copies the first record out of data. It returns none if that is not all there.
-func cutRecord(data []byte) (r record, rest []byte) {
-	size, n := binary.Uvarint(data)
-	if n <= 0 || size > uint64(len(data)-n) {
-		return "", data
-	}
-	return record(data[n : n+int(size)]), data[n+int(size):]
 }
 
 // put writes a version at the store's position. Deleting a node deletes its edges, which

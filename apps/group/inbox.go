@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -160,7 +161,7 @@ func (e *endpoint) take() (i item, relieved bool) {
 // takeBroadcast is take for the first broadcast of the oldest item, which is a pack.
 func (e *endpoint) takeBroadcast(pack *item) (data []byte, relieved bool) {
 	cost := pack.cost()
-	if data, pack.data, _ = unpack(pack.data); len(pack.data) > 0 {
+	if data, pack.data, _ = codec.Cut(pack.data); len(pack.data) > 0 {
 		cost -= pack.cost()
 	} else {
 		e.items.Pop()

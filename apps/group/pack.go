@@ -1,6 +1,6 @@
 package group
 
-import "encoding/binary"
+import "github.com/pilha-go/pilha/internal/codec"
 
 // A pack is broadcasts of one Group, each after its length. Those that are submitted
 // while the stack is busy go through the layers together, as one message.
@@ -34,21 +34,11 @@ func (s *slab) cut() []byte {
 	return data
 }
 
-// unpack splits the first broadcast off a pack.
-func unpack(pack []byte) (first, rest []byte, ok bool) {
-	size, n := binary.Uvarint(pack)
-	if n <= 0 || size > uint64(len(pack)-n) {
-		return nil, nil, false
-	}
-	end := n + int(size)
-	return pack[n:end:end], pack[end:], true
-}
-
 // countPack returns how many broadcasts a pack holds, or zero if it is malformed.
 func countPack(pack []byte) (count int) {
 	for ; len(pack) > 0; count++ {
 		var ok bool
-		if _, pack, ok = unpack(pack); !ok {
+		if _, pack, ok = codec.Cut(pack); !ok {
 			return 0
 		}
 	}

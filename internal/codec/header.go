@@ -1,6 +1,7 @@
 package codec
 
 import (
+	"encoding/binary"
 	"slices"
 
 	"github.com/pilha-go/pilha/layers"
@@ -30,6 +31,17 @@ func Pop(m *stack.Message, fields ...*uint64) bool {
 		}
 	}
 	return true
+}
+
+// Cut splits off the bytes that data begins with, after their length. If they are not all
+// there, it reports false and leaves data whole.
+func Cut(data []byte) (first, rest []byte, ok bool) {
+	size, n := binary.Uvarint(data)
+	if n <= 0 || size > uint64(len(data)-n) {
+		return nil, data, false
+	}
+	end := n + int(size)
+	return data[n:end:end], data[end:], true
 }
 
 // Cost is what a queued message counts against a bound in bytes: its length
