@@ -35,8 +35,7 @@ func (c *Contacts) Failed(d layers.LinkDown) {
 // Answered records that addr has been heard from.
 func (c *Contacts) Answered(addr netip.AddrPort) { delete(c.failures, addr) }
 
-// OtherSeeds returns the seeds apart from self.
-func (c *Contacts) OtherSeeds(self netip.AddrPort) []netip.AddrPort {
+func (c *Contacts) otherSeeds(self netip.AddrPort) []netip.AddrPort {
 	return slices.DeleteFunc(slices.Clone(c.Seeds), func(a netip.AddrPort) bool { return a == self })
 }
 
@@ -45,7 +44,7 @@ func (c *Contacts) Foreign(self netip.AddrPort) (reason string) {
 	if c.Problem != "" {
 		return ""
 	}
-	for _, seed := range c.OtherSeeds(self) {
+	for _, seed := range c.otherSeeds(self) {
 		f := c.failures[seed]
 		if f.Cause != layers.Foreign {
 			return ""
@@ -64,7 +63,7 @@ func (c *Contacts) Trouble(self netip.AddrPort, alone bool) (text string) {
 	if len(c.Seeds) == 1 && c.Seeds[0] == self && alone {
 		text += "; its only seed is itself: to found a group, give no seeds, or say how many to expect"
 	}
-	for _, seed := range c.OtherSeeds(self) {
+	for _, seed := range c.otherSeeds(self) {
 		if f, failed := c.failures[seed]; failed {
 			text += fmt.Sprintf("; seed %s is unreachable: %s", seed, f.Detail)
 		} else if alone {

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/layers/statetransfer"
@@ -172,6 +173,39 @@ func TestAStorageOfAnotherGroupOrModeIsRefusedUntouched(t *testing.T) {
 		w.mode = "besteffort"
 		w.awaitRefusal(w.join("c", "a"), `mode is "besteffort" here but "atomic" in disk c`)
 		assert.Zero(w.t, w.Disk("c").Writes())
+	})
+}
+
+// slowNames withholds the seeds for a while, as gossip does until it has resolved them.
+type slowNames struct{}
+
+func (slowNames) Spec() stack.Spec { return stack.Spec{Name: "slow names", Local: true} }
+
+func (slowNames) Attach(p *stack.Port) error {
+	var latest layers.Contacts
+	resolved := false
+	resolver := p.NewTimer(func() { resolved = true; stack.Up(p, latest) })
+	p.OnStart(func() error { resolver.After(300 * time.Millisecond); return nil })
+	stack.OnUp(p, func(c layers.Contacts) {
+		if latest = c; !resolved {
+			c = layers.Contacts{Seeded: c.Seeded}
+		}
+		stack.Up(p, c)
+	})
+	return nil
+}
+
+func TestALoneVoterWaitsForItsSeedsToResolveBeforeItTrustsItsStorage(t *testing.T) {
+	durably(t, "atomic", "a b c", 3, func(w *world) {
+		w.StartAll("p")
+		w.until("the other group", func() bool { return w.state("p") == view.Serving })
+		w.Member("p").Crash()
+		order := w.order
+		w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+			return append([]stack.Layer{slowNames{}}, order(m, above...)...)
+		}
+		w.awaitRefusal(w.join("p", "a"), "disk p belongs to group")
+		assert.Zero(w.t, w.Disk("p").Writes())
 	})
 }
 

@@ -122,8 +122,9 @@ func (l *layer) mayStand() bool {
 	case l.successor() != nil:
 		return false
 	case l.roster.voters() == 1:
-		// It may have been given the wrong directory, which its seeds will show.
-		return l.listened() || len(l.contacts.OtherSeeds(l.self.Addr)) == 0
+		// It may have been given the wrong directory, which its seeds will show once
+		// they have resolved.
+		return l.listened() || !l.contacts.Seeded
 	}
 	// A voter that has not answered yet may have been forced to go on alone.
 	return l.listened() || l.roster.count(func(s *server) bool { return s.Votes && !l.inReach(s) }) == 0
