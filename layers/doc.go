@@ -17,11 +17,18 @@ var (
 	Links = stack.Guarantee{Name: "network links", Provider: "transport"}
 	// Discovery: [Contacts], [Doubt], [Rumour].
 	Discovery = stack.Guarantee{Name: "discovery", Provider: "gossip"}
-	// Reliable: [Peers], [Send], [Receive], [Suspicion].
+	// Reliable: [Peers], [Send], [Receive], [Suspicion], [Severed].
 	Reliable = stack.Guarantee{Name: "reliable FIFO links", Provider: "reliable"}
 	// Storage: [Mounted], [Commit], [Committed], [WriteChunk], [ChunkWritten],
 	// [ReadChunk], [ChunkRead], [RemoveFile].
 	Storage = stack.Guarantee{Name: "stable storage", Provider: "disk"}
+	// Membership: [view.Status], and either Views or Mesh.
+	Membership = stack.Guarantee{Name: "membership", Provider: "vsync or mesh"}
+	// Mesh: [Reach], [Open], and [Send] and [Receive] among those in reach. A process is
+	// serving from when [view.CaughtUp] has come down.
+	Mesh = stack.Guarantee{Name: "sessions with the servers in reach", Provider: "mesh"}
+	// HybridTime: [Clocked].
+	HybridTime = stack.Guarantee{Name: "a hybrid logical clock", Provider: "hlc"}
 	// Views: the events of package view, and [Send] and [Receive] among
 	// those in the view.
 	Views = stack.Guarantee{Name: "agreed views", Provider: "vsync"}

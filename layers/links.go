@@ -98,3 +98,7 @@ type Suspicion struct {
 	Peer      view.ID
 	Suspected bool
 }
+
+// Severed travels up once when the link to a listed peer has been closed for good, at either
+// end. Only a new incarnation of one of the two can have another.
+type Severed struct{ Peer view.ID }

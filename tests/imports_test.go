@@ -21,7 +21,7 @@ func rank(pkg string) int {
 		return 0
 	case pkg == "view", pkg == "internal/keymap":
 		return 1
-	case (top == "layers" || top == "totalorder" || top == "transaction") && !nested:
+	case (top == "layers" || top == "totalorder" || top == "transaction" || top == "shard") && !nested:
 		return 2
 	case pkg == "totalorder/ordertest", pkg == "apps/group":
 		return 6 // they declare stacks
@@ -71,7 +71,7 @@ func TestImportsRunOneWay(t *testing.T) {
 }
 
 func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
-	edges := []string{"layers/transport", "layers/gossip", "layers/disk", "layers/sim"}
+	edges := []string{"layers/transport", "layers/gossip", "layers/disk", "layers/disktable", "layers/sim"}
 	for pkg, paths := range imports(t) {
 		if rank(pkg) == 4 && !slices.Contains(edges, pkg) {
 			for _, banned := range []string{"sync", "sync/atomic", "context", "os", "net", "math/rand", "math/rand/v2", "crypto/rand"} {

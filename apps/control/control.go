@@ -2,7 +2,7 @@
 // process's state and view, forces a group that has lost its majority, retires
 // servers, and takes snapshots.
 //
-// It needs [layers.Views]. It is a local layer that disturbs no other, so it
+// It needs [layers.Membership]. It is a local layer that disturbs no other, so it
 // can stand anywhere above the membership layer.
 package control
 
@@ -25,7 +25,9 @@ var errDetached = errors.New("the panel is in no stack; pass it to stack.New")
 // Status is how a process stands in its group.
 type Status struct {
 	view.Status
-	View view.View // zero while the process is in none
+	// View is zero while the process is in none. Over a mesh it is the servers in reach, by
+	// name, and its number counts their changes.
+	View view.View
 	// Transfer is the state on its way in. It is zero if there is none.
 	Transfer view.Transfer
 }
@@ -61,7 +63,7 @@ func New() *Panel { return &Panel{changed: make(chan struct{})} }
 
 // Spec implements [stack.Declarer].
 func (*Panel) Spec() stack.Spec {
-	return stack.Spec{Name: "control", Needs: []stack.Guarantee{layers.Views}, Local: true}
+	return stack.Spec{Name: "control", Needs: []stack.Guarantee{layers.Membership}, Local: true}
 }
 
 // Attach implements [stack.Layer].
@@ -78,11 +80,10 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Installed) {
-		c.update(func(s *Status) {
-			s.View, c.changes = e.View, append(c.changes[max(0, len(c.changes)+1-maxChanges):], Change{p.Now(), e.View})
-		})
+		c.install(e.View)
 		stack.Up(p, e)
 	})
+	stack.OnUp(p, c.onReach)
 	stack.OnUp(p, func(e view.Excluded) {
 		c.update(func(s *Status) { s.View, s.State, s.Transfer = view.View{}, view.Joining, view.Transfer{} })
 		stack.Up(p, e)
@@ -99,6 +100,25 @@ func (c *Panel) Attach(p *stack.Port) error {
 	stack.OnDown(p, c.onSnapshot)
 	p.Gauge("transfer_bytes", "How much of the group's state has come in, while it is coming.", func() float64 { return float64(c.Status().Transfer.Bytes) })
 	return nil
+}
+
+func (c *Panel) install(v view.View) {
+	c.update(func(s *Status) {
+		s.View, c.changes = v, append(c.changes[max(0, len(c.changes)+1-maxChanges):], Change{c.port.Now(), v})
+	})
+}
+
+func (c *Panel) onReach(e layers.Reach) {
+	stack.Up(c.port, e)
+	was := c.Status().View
+	v := view.View{Group: e.Group, Number: was.Number + 1, Members: []view.Member{e.Self.Member}, Settings: e.Settings}
+	for _, peer := range e.Others {
+		v.Members = append(v.Members, peer.Member)
+	}
+	slices.SortFunc(v.Members, func(a, b view.Member) int { return cmp.Compare(a.Name, b.Name) })
+	if !e.Pending && !slices.Equal(v.Members, was.Members) {
+		c.install(v)
+	}
 }
 
 // logEvery is how often a transfer's progress is logged; a shorter one never is.

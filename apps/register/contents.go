@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+
+	"github.com/pilha-go/pilha/internal/mix"
 )
 
 // pageSize is the unit, in registers, of allocation and of snapshots.
@@ -22,14 +24,7 @@ type contents struct {
 
 func newContents(size int) *contents {
 	n := (size + pageSize - 1) / pageSize
-	return &contents{size: size, pages: make([]*page, n), digest: mix(uint64(size))}
-}
-
-// mix is the finaliser of the SplitMix64 generator.
-func mix(x uint64) uint64 {
-	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
-	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return x ^ x>>31
+	return &contents{size: size, pages: make([]*page, n), digest: mix.Of(uint64(size))}
 }
 
 func (c *contents) get(index int) int64 {
@@ -47,8 +42,8 @@ func (c *contents) set(index int, value int64) {
 	for _, r := range c.readers {
 		r.preserve(n, index%pageSize)
 	}
-	slot, salt := &c.pages[n][index%pageSize], mix(^uint64(index))
-	c.digest += mix(salt+uint64(value)) - mix(salt+uint64(*slot))
+	slot, salt := &c.pages[n][index%pageSize], mix.Of(^uint64(index))
+	c.digest += mix.Of(salt+uint64(value)) - mix.Of(salt+uint64(*slot))
 	*slot = value
 }
 

@@ -58,9 +58,9 @@ type flags struct {
 }
 
 var tools = server.Tools{
-	Help: " import --to HOST:PORT nodes.csv edges.csv adds to a running group's graph, from any number of files with Neo4j's headers." +
+	Help: server.BackupTools.Help + " import --to HOST:PORT nodes.csv edges.csv adds to a running group's graph, from any number of files with Neo4j's headers." +
 		" export --from HOST:PORT nodes.csv edges.csv writes the graph in that form.",
-	Readers: " and export", Clients: ", import and export",
+	Readers: "backup and export", Clients: "backup, import and export",
 }
 
 func isAddress(text string) bool {

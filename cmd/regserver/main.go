@@ -73,6 +73,6 @@ func (f *flags) Check() error {
 
 func main() {
 	var f flags
-	server.Parse(&f, "regserver", "One replica of an array of integers, with a console.", server.Tools{})
+	server.Parse(&f, "regserver", "One replica of an array of integers, with a console.", server.BackupTools)
 	os.Exit(server.Main(server.App{Name: "regserver", Commands: commands, Settings: []string{"mode", "registers"}, Declare: f.declare}, f.Flags))
 }

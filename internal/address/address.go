@@ -85,3 +85,16 @@ func Distinct(addrs []netip.AddrPort) []netip.AddrPort {
 	slices.SortFunc(addrs, netip.AddrPort.Compare)
 	return slices.Compact(addrs)
 }
+
+// Reachable returns a listener's HOST:PORT as others can dial it: a host that stands for all
+// interfaces gives way to own. It reports whether listen has that form.
+func Reachable(listen string, own netip.Addr) (string, bool) {
+	host, port, err := net.SplitHostPort(listen)
+	if err != nil {
+		return "", false
+	}
+	if ip, _ := netip.ParseAddr(host); host == "" || ip.IsUnspecified() {
+		host = own.String()
+	}
+	return net.JoinHostPort(host, port), true
+}

@@ -22,6 +22,14 @@ func Header(fields ...uint64) stack.Message {
 	return m
 }
 
+// Flag returns 1 for true, and 0 for false.
+func Flag(b bool) uint64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
 // Pop fills fields from the front of m. It reports false if m is too short.
 func Pop(m *stack.Message, fields ...*uint64) bool {
 	for _, f := range fields {

@@ -9,9 +9,36 @@ import (
 	"unicode/utf8"
 )
 
-// maxWords bounds the words taken from a line. No command has that many, so one
-// that is cut short here is refused for its length all the same.
-const maxWords = 16
+// MaxWords bounds the words of a command.
+const MaxWords = 1 << 16
+
+var errManyWords = fmt.Errorf("limit: a command has at most %d words", MaxWords)
+
+// A Dialect is how one kind of server reads its commands.
+type Dialect struct {
+	// MaxCommand bounds a RESP command, if it may be longer than a line.
+	MaxCommand int
+	// Quotes has a word of a line that is in double quotes stand for what is between them,
+	// with the escapes of Go.
+	Quotes bool
+}
+
+// words appends those of a line.
+func (d Dialect) words(words []Word, line []byte) ([]Word, error) {
+	if words = split(words, line); len(words) > MaxWords {
+		return words, errManyWords
+	}
+	for i, w := range words {
+		if d.Quotes && w[0] == '"' && !words[0].Is("AUTH") {
+			text, err := strconv.Unquote(string(w))
+			if err != nil || !utf8.Valid(w) {
+				return words, fmt.Errorf(`syntax: %s begins with a quote, so it must end with one, and have only escapes such as \", \\, \n and \xff within`, w.Quoted())
+			}
+			words[i] = Word(text)
+		}
+	}
+	return words, nil
+}
 
 // A Word is part of a line. It is good only until the handler returns.
 type Word []byte
@@ -20,7 +47,7 @@ type Word []byte
 // array or object keeps the blanks inside that.
 func split(words []Word, line []byte) []Word {
 	start := -1
-	for i := 0; i < len(line) && len(words) < maxWords; {
+	for i := 0; i < len(line) && len(words) <= MaxWords; {
 		r, size := rune(line[i]), 1
 		if r >= utf8.RuneSelf {
 			r, size = utf8.DecodeRune(line[i:])

@@ -20,6 +20,7 @@ type Session interface {
 	Flush(ctx context.Context, out *Replies)
 	// Close frees what the session holds, after its last command.
 	Close()
+	Dialect() Dialect
 }
 
 // An Outcome says how a run of commands went.
@@ -42,7 +43,9 @@ func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, er
 // an error ends the run.
 func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Replies, screen func([]Word, bool) error) error {
 	defer s.Close()
-	words, onPort, first := make([]Word, 0, maxWords), screen != nil, true
+	var words []Word
+	dialect, onPort, first := s.Dialect(), screen != nil, true
+	lines.maxCommand, out.w = max(dialect.MaxCommand, MaxLine), w
 	for !out.quit && ctx.Err() == nil {
 		array := onPort && lines.atArray()
 		if !out.resp && (array || onPort && first && lines.atInlinePing()) {
@@ -50,25 +53,28 @@ func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Re
 			out.resp = true // for good, as Redis answers inline commands too
 		}
 		var ok, tooLong bool
+		var wrong error
 		if array {
-			var err error
-			if words, ok, err = lines.nextArray(words[:0]); err != nil {
+			if words, ok, wrong = lines.nextArray(words[:0]); errors.Is(wrong, errNotRESP) {
 				s.Flush(ctx, out)
-				out.Error(err)
+				out.Error(wrong)
 				break
 			}
 		} else {
 			var line []byte
 			line, tooLong, ok = lines.next()
-			words = split(words[:0], line)
+			if words, wrong = dialect.words(words[:0], line); tooLong {
+				wrong = errLongLine
+			}
 		}
 		if !ok || len(out.buf) > maxUnsent {
 			s.Flush(ctx, out)
-			if err := out.writeTo(w); err != nil {
+			if err := out.write(); err != nil {
 				return fmt.Errorf("writing replies: %w", err)
 			}
 		}
 		if !ok {
+			clear(words[:cap(words)]) // they would keep a large buffer alive
 			if err := lines.fill(); errors.Is(err, io.EOF) {
 				return nil
 			} else if err != nil {
@@ -81,13 +87,21 @@ func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Re
 				return err
 			}
 		}
-		if tooLong {
+		if wrong != nil {
 			s.Flush(ctx, out)
-			out.Errorf("limit: the line is longer than %d bytes, and was skipped", MaxLine)
+			out.Error(wrong)
 		} else if len(words) > 0 {
 			s.Handle(ctx, words, out)
 		}
+		if cap(words) > keptWords {
+			words = nil
+		}
 	}
 	s.Flush(ctx, out)
-	return out.writeTo(w)
+	return out.write()
 }
+
+// keptWords is how many words a connection keeps room for.
+const keptWords = 64
+
+var errLongLine = fmt.Errorf("limit: the line is longer than %d bytes, and was skipped", MaxLine)

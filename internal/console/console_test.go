@@ -30,6 +30,8 @@ func (p *parrot) Handle(_ context.Context, words []Word, out *Replies) {
 
 func (*parrot) Close() {}
 
+func (*parrot) Dialect() Dialect { return Dialect{} }
+
 func (p *parrot) Flush(_ context.Context, out *Replies) {
 	for _, line := range p.pending {
 		out.Text(line)

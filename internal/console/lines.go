@@ -27,6 +27,11 @@ type lineReader struct {
 	scanned    int  // buf[start:start+scanned] has no line ending
 	skipping   bool // the current line is too long, and is being dropped
 	eof        bool
+
+	maxCommand int
+	wanted     int // how long the RESP command in the buffer is at least
+	// What is left to drop of one that is too large: bytes, and then words.
+	dropBytes, dropWords int64
 }
 
 // next returns the next line that is complete in the buffer. It is good until
@@ -63,7 +68,10 @@ func (r *lineReader) fill() error {
 	rest, size := r.buf[r.start:r.end], len(r.buf)
 	switch {
 	case len(rest) == size:
-		size = min(max(2*size, firstBuffer), MaxLine+1)
+		size = min(max(2*size, firstBuffer), max(r.maxCommand, MaxLine)+1)
+		if r.wanted > len(rest) {
+			size = min(size, r.wanted+batchBuffer)
+		}
 	case size < batchBuffer && r.end == size:
 		size *= 2
 	case size > batchBuffer && len(rest) < batchBuffer:

@@ -1,10 +1,12 @@
 package console
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 )
 
 // Replies collects a session's replies, as lines of text or in RESP.
@@ -12,6 +14,8 @@ type Replies struct {
 	// Terminal is set when a person reads them, and one may span lines.
 	Terminal bool
 
+	w        io.Writer
+	err      error // of w
 	resp     bool
 	buf      []byte
 	failures int
@@ -72,6 +76,55 @@ func (r *Replies) List(items ...string) {
 	}
 }
 
+// Value replies with a user's bytes, or with none if they are nil. As text, that is (nil), and
+// bytes are in quotes wherever they could be taken for something else.
+func (r *Replies) Value(data []byte) {
+	r.value(data, false)
+	if !r.resp {
+		r.end()
+	}
+}
+
+// Values replies with several; as text, with blanks between.
+func (r *Replies) Values(all [][]byte) {
+	if r.resp {
+		r.number('*', int64(len(all)))
+	}
+	for i, data := range all {
+		if i > 0 && !r.resp {
+			r.buf = append(r.buf, ' ')
+		}
+		r.value(data, true)
+		r.Spill()
+	}
+	if !r.resp {
+		r.end()
+	}
+}
+
+const none = "(nil)"
+
+func (r *Replies) value(data []byte, among bool) {
+	switch {
+	case r.resp && data == nil:
+		r.number('$', -1)
+	case r.resp:
+		r.number('$', int64(len(data)))
+		r.buf = append(append(r.buf, data...), '\r', '\n')
+	case data == nil:
+		r.buf = append(r.buf, none...)
+	case plain(data) && !(among && bytes.ContainsRune(data, ' ')):
+		r.buf = append(r.buf, data...)
+	default:
+		r.buf = strconv.AppendQuote(r.buf, string(data))
+	}
+}
+
+func plain(data []byte) bool {
+	return len(data) > 0 && data[0] != '"' && data[0] != ' ' && data[len(data)-1] != ' ' && string(data) != none &&
+		!bytes.HasPrefix(data, []byte("ERR ")) && utf8.Valid(data) && !bytes.ContainsFunc(data, func(r rune) bool { return !strconv.IsPrint(r) })
+}
+
 // Error replies with an error, whose text starts with its code and a colon.
 func (r *Replies) Error(err error) {
 	r.failures++
@@ -89,11 +142,19 @@ func (r *Replies) Failures() int { return r.failures }
 // Quit ends the session after the replies so far.
 func (r *Replies) Quit() { r.quit = true }
 
-func (r *Replies) writeTo(w io.Writer) error {
-	if len(r.buf) == 0 {
-		return nil
+// Spill sends the replies so far, if they are many. A failure shows once the handler has returned.
+func (r *Replies) Spill() {
+	if len(r.buf) > maxUnsent {
+		_ = r.write()
 	}
-	_, err := w.Write(r.buf)
-	r.buf = r.buf[:0]
-	return err
+}
+
+func (r *Replies) write() error {
+	if len(r.buf) > 0 && r.err == nil {
+		_, r.err = r.w.Write(r.buf)
+	}
+	if r.buf = r.buf[:0]; cap(r.buf) > 4*MaxLine {
+		r.buf = nil
+	}
+	return r.err
 }

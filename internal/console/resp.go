@@ -6,19 +6,13 @@ import (
 	"fmt"
 )
 
-// maxArgs bounds the words of a RESP command, whose bytes MaxLine bounds.
-const maxArgs = 4096
-
-var (
-	errNotRESP   = errors.New("syntax: this is not a RESP array of bulk strings")
-	errLargeRESP = fmt.Errorf("limit: a command has at most %d bytes in %d words", MaxLine, maxArgs)
-)
+var errNotRESP = errors.New("syntax: this is not a RESP array of bulk strings")
 
 // atArray reports whether the input goes on with a RESP command. Until its second
 // byte is there, it is a line that is not complete.
 func (r *lineReader) atArray() bool {
 	rest := r.buf[r.start:r.end]
-	return !r.skipping && len(rest) > 1 && rest[0] == '*' && (isDigit(rest[1]) || rest[1] == '-')
+	return r.dropBytes+r.dropWords > 0 || !r.skipping && len(rest) > 1 && rest[0] == '*' && (isDigit(rest[1]) || rest[1] == '-')
 }
 
 func isDigit(b byte) bool { return '0' <= b && b <= '9' }
@@ -30,25 +24,64 @@ func (r *lineReader) atInlinePing() bool {
 	return r.start == 0 && len(rest) > 0 && bytes.Count(rest, ping)*len(ping) == len(rest)
 }
 
-// nextArray appends the words of a RESP command, if it is complete in the buffer.
-// They are good until the next fill. Nothing can be read after an error, since the
-// start of the next command is not known.
+// nextArray appends the words of a RESP command, if it is complete in the buffer. They are
+// good until the next fill. One that is too large is an error as soon as that shows, and the
+// rest of it is dropped as it comes. Nothing can be read after errNotRESP, since the start of
+// the next command is not known.
 func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
-	p := arrayParser{rest: r.buf[r.start:r.end]}
-	count := p.number('*', maxArgs)
-	for ; count > 0 && p.going(); count-- {
-		words = append(words, p.bulk())
+	if r.dropBytes+r.dropWords > 0 {
+		ok, err = r.drop()
+		return words, ok, err
 	}
-	switch used := r.end - r.start - len(p.rest); {
-	case p.err != nil:
+	p := arrayParser{rest: r.buf[r.start:r.end]}
+	count := p.number('*')
+	if count > MaxWords && p.going() {
+		r.start, r.scanned, r.dropWords = r.end-len(p.rest), 0, count
+		return words, true, errManyWords
+	}
+	for r.wanted = 0; count > 0 && p.going(); count-- {
+		size := p.number('$')
+		if !p.going() {
+			break
+		}
+		needed := int64(r.end-r.start-len(p.rest)) + size + 2
+		if needed+(count-1)*minBulk > int64(r.maxCommand) {
+			r.start, r.scanned, r.dropBytes, r.dropWords = r.end-len(p.rest), 0, size+2, count-1
+			return words[:0], true, fmt.Errorf("limit: a command has at most %d bytes", r.maxCommand)
+		}
+		data := p.rest
+		if p.endOfLine(int(size)); p.going() {
+			words = append(words, data[:size:size])
+		} else if count == 1 {
+			r.wanted = int(needed)
+		}
+	}
+	switch {
+	case p.short && r.end-r.start > r.maxCommand: // within a length, and the buffer is full
+		return words[:0], false, errNotRESP
+	case !p.going():
 		return words[:0], false, p.err
-	case used > MaxLine, p.short && r.end-r.start > MaxLine:
-		return words[:0], false, errLargeRESP
-	case p.short:
-		return words[:0], false, nil
-	default:
-		r.start, r.scanned = r.start+used, 0
-		return words, true, nil
+	}
+	r.start, r.scanned = r.end-len(p.rest), 0
+	return words, true, nil
+}
+
+// minBulk is the length of an empty word.
+const minBulk = int64(len("$0\r\n\r\n"))
+
+// drop reports whether it has reached the end of the command.
+func (r *lineReader) drop() (bool, error) {
+	for {
+		n := min(r.dropBytes, int64(r.end-r.start))
+		if r.start, r.dropBytes = r.start+int(n), r.dropBytes-n; r.dropBytes > 0 || r.dropWords == 0 {
+			return r.dropBytes == 0, nil
+		}
+		p := arrayParser{rest: r.buf[r.start:r.end]}
+		size := p.number('$')
+		if !p.going() {
+			return false, p.err
+		}
+		r.start, r.dropBytes, r.dropWords = r.end-len(p.rest), size+2, r.dropWords-1
 	}
 }
 
@@ -60,17 +93,14 @@ type arrayParser struct {
 
 func (p *arrayParser) going() bool { return !p.short && p.err == nil }
 
-// number reads a prefix, a decimal number of at most limit, and CRLF.
-func (p *arrayParser) number(prefix byte, limit int) (n int) {
+// number reads a prefix, a decimal number and CRLF.
+func (p *arrayParser) number(prefix byte) (n int64) {
 	const maxDigits = 10
 	for i, b := range p.rest {
 		switch {
 		case i == 0 && b == prefix:
 		case i > 0 && i <= maxDigits && isDigit(b):
-			if n = 10*n + int(b-'0'); n > limit {
-				p.err = errLargeRESP
-				return 0
-			}
+			n = 10*n + int64(b-'0')
 		case i > 1:
 			p.endOfLine(i)
 			return n
@@ -93,16 +123,4 @@ func (p *arrayParser) endOfLine(n int) {
 	default:
 		p.rest = p.rest[n+2:]
 	}
-}
-
-func (p *arrayParser) bulk() Word {
-	size := p.number('$', MaxLine)
-	data := p.rest
-	if p.going() {
-		p.endOfLine(size)
-	}
-	if !p.going() {
-		return nil
-	}
-	return data[:size:size]
 }

@@ -21,7 +21,7 @@ func answerOnPort(t *testing.T, in io.Reader) string {
 }
 
 func TestRESPAndLinesShareAPort(t *testing.T) {
-	const syntax, limit = "-ERR syntax: this is not a RESP array of bulk strings\r\n", "-ERR limit: a command has at most 1048576 bytes in 4096 words\r\n"
+	const syntax, limit = "-ERR syntax: this is not a RESP array of bulk strings\r\n", "-ERR limit: a command has at most 1048576 bytes\r\n"
 	const ler = "*2\r\n$3\r\nLER\r\n$1\r\n1\r\n"
 	full := "$600000\r\n" + strings.Repeat("x", 600_000) + "\r\n"
 	for input, want := range map[string]string{
@@ -37,9 +37,10 @@ func TestRESPAndLinesShareAPort(t *testing.T) {
 		"*1\r\n$\r\n":                        syntax,
 		"*1\r\n$1\r\nab\r\n":                 syntax,
 		"*1\r\n$00000000000001\r\na\r\n":     syntax,
-		"*4097\r\n":                          limit,
-		"*1\r\n$9999999999\r\n":              limit,
-		"*2\r\n" + full + full:               limit,
+		"*65537\r\n" + strings.Repeat("$0\r\n\r\n", 65537) + ler: "-ERR limit: a command has at most 65536 words\r\n+[LER 1]\r\n",
+		"*1\r\n$9999999999\r\n" + ler:                            limit,
+		"*3\r\n" + full + full + full + ler:                      limit + "+[LER 1]\r\n",
+		"*3\r\n" + full + full + ler:                             limit + syntax,
 	} {
 		assert.Equal(t, want, answerOnPort(t, strings.NewReader(input)), "%.60q", input)
 	}

@@ -119,7 +119,7 @@ func complete(head string, verbs []string) string {
 // Run answers what is typed until Ctrl-D, the session quits or ctx ends.
 func (t *Terminal) Run(ctx context.Context, s Session) error {
 	defer s.Close()
-	out := Replies{Terminal: true}
+	out := Replies{Terminal: true, w: t}
 	for !out.quit && ctx.Err() == nil {
 		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && width > 0 {
 			_ = t.SetSize(width, height) // a failure to write shows in ReadLine too
@@ -130,11 +130,13 @@ func (t *Terminal) Run(ctx context.Context, s Session) error {
 		} else if err != nil {
 			return fmt.Errorf("reading the terminal: %w", err)
 		}
-		if words := split(nil, []byte(line)); len(words) > 0 {
+		if words, err := s.Dialect().words(nil, []byte(line)); err != nil {
+			out.Error(err)
+		} else if len(words) > 0 {
 			s.Handle(ctx, words, &out)
 			s.Flush(ctx, &out)
 		}
-		if err := out.writeTo(t); err != nil {
+		if err := out.write(); err != nil {
 			return fmt.Errorf("writing to the terminal: %w", err)
 		}
 	}

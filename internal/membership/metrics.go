@@ -16,14 +16,19 @@ type Metrics struct {
 	Views, Exclusions *stack.Counter
 }
 
-// Measure describes them, from the current view and each process's lag in bytes.
-func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view.ID) int) Metrics {
-	p.Gauge("serving", "1 if this process is a member with a quorum in reach.", func() float64 {
+// Measure describes the one metric that any membership layer has.
+func (r *Reporter) Measure(p *stack.Port) {
+	p.Gauge("serving", "1 if this process is serving.", func() float64 {
 		if r.State() == view.Serving {
 			return 1
 		}
 		return 0
 	})
+}
+
+// Measure describes them, from the current view and each process's lag in bytes.
+func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view.ID) int) Metrics {
+	r.Measure(p)
 	p.Gauge("view_number", "The number of the current view, or 0.", func() float64 { return float64(current().Number) })
 	p.Gauge("view_members", "Members of the current view.", func() float64 { return float64(len(current().Members)) })
 	p.Gauge("view_joiners", "Processes of the current view that are still catching up.", func() float64 { return float64(len(current().Joiners)) })

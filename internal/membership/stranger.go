@@ -3,6 +3,7 @@ package membership
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
@@ -16,7 +17,28 @@ const (
 	KindMemoryGreeting = 1
 	KindStranger       = 15 // then the sender's group, or 0
 	KindDiskGreeting   = 16
+	KindMeshGreeting   = 64
+	KindOtherFamily    = 65
 )
+
+// MeshKey is that of the one record of a mesh's storage. No log begins with it.
+const MeshKey = 1 << 63
+
+// MeetOtherFamily handles a KindOtherFamily, or a greeting between a process that agrees on
+// views and one that does not. Whichever is in a group turns the other away, if it was sent there.
+func (c *Contacts) MeetOtherFamily(p *stack.Port, kind uint64, from netip.AddrPort, inGroup bool) {
+	switch {
+	case kind != KindOtherFamily && inGroup:
+		stack.Down(p, layers.Datagram{Peer: from, Msg: codec.Header(KindOtherFamily)})
+	case kind == KindOtherFamily && !inGroup && slices.Contains(c.Seeds, from):
+		p.Fail(&view.RefusedError{Reason: fmt.Sprintf("the group at %s is of another kind of server", from)})
+	}
+}
+
+// OtherFamily is why a process cannot use the storage of one of the other family.
+func OtherFamily(place string) error {
+	return &view.RefusedError{Reason: place + " belongs to another kind of server"}
+}
 
 // strangerTicks is how long a stranger is remembered.
 const strangerTicks = 10

@@ -49,6 +49,16 @@ type Replica struct {
 	Views   []control.Change
 	Summary string // the reply to STATUS
 	Report  func(context.Context) (stack.Report, error)
+	// Viewless says that the view is only who is in reach, and has no leader.
+	Viewless   bool
+	Partitions func() []Partition // or nil
+}
+
+// A Partition is one cell of the page's map.
+type Partition struct {
+	Holders []string // each with its state, unless that is ready
+	Mine    bool
+	Health  string // well, moving or short
 }
 
 func (r *Replica) report(ctx context.Context) (stack.Report, error) {

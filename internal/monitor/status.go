@@ -27,6 +27,8 @@ type status struct {
 	Members      []member
 	Layers       []layer
 	Views        []change
+	Viewless     bool
+	Partitions   []Partition
 }
 
 type member struct {
@@ -69,6 +71,9 @@ func (s Subject) serveStatus(w http.ResponseWriter, request *http.Request) {
 	if err != nil {
 		st.State, st.Reason = "stuck", err.Error()
 	}
+	if st.Viewless = r.Viewless; r.Partitions != nil {
+		st.Partitions = r.Partitions()
+	}
 	if r.Status.Rival != 0 {
 		st.Rival = r.Status.Rival.String()
 	}
@@ -98,7 +103,7 @@ func members(r *Replica, report stack.Report) (all []member) {
 			row.Role = "absent"
 		case v.IsJoiner(m.ID):
 			row.Role = "joiner"
-		case m.ID == v.Leader().ID && r.Status.State != view.Minority:
+		case m.ID == v.Leader().ID && r.Status.State != view.Minority && !r.Viewless:
 			row.Role = "leader"
 		}
 		if i := slices.IndexFunc(lags, func(s stack.Sample) bool { return s.Of == m.Name }); i >= 0 {

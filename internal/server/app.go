@@ -7,8 +7,10 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/monitor"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/mesh"
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
@@ -24,6 +26,9 @@ type App struct {
 	// Declare returns the layers of one replica, bottom first, and the service
 	// that they give.
 	Declare func(Config) ([]stack.Layer, Service)
+	// Viewless marks a server whose group has no agreed views, and so no backups.
+	Viewless bool
+	Dialect  console.Dialect
 	// Tool, if set, runs in place of the server.
 	Tool func(context.Context) error
 }
@@ -32,7 +37,9 @@ type App struct {
 type Config struct {
 	Transport transport.Config
 	Gossip    gossip.Config
-	// A replica has either Vsync or, if Durable, Disk and Raft.
+	// A replica has Vsync or, if Durable, Disk and Raft. A viewless one has Mesh, and if
+	// Durable, Disk.
+	Mesh    mesh.Config
 	Vsync   vsync.Config
 	Durable bool
 	Disk    disk.Config
@@ -44,6 +51,7 @@ type Config struct {
 // identify fills in the layers that decide who is in the group.
 func (c *Config) identify(name string, expect int, dir string) {
 	c.Vsync, c.Raft = vsync.Config{Name: name, Expect: expect}, raft.Config{Name: name, Expect: expect}
+	c.Mesh = mesh.Config{Name: name, Expect: expect}
 	c.Durable, c.Disk = dir != "", disk.Config{Dir: dir}
 }
 
@@ -58,8 +66,17 @@ type Command struct {
 type Service interface {
 	NewBatch() Batch
 	Contents() Contents
+}
+
+// A Refresher is a service whose state can be backed up.
+type Refresher interface {
 	// Refresh returns once the replica has all that a read would now see.
 	Refresh(ctx context.Context) error
+}
+
+// A Partitioner is a service with partitions, which the status page shows.
+type Partitioner interface {
+	Partitions() []monitor.Partition
 }
 
 // Contents are the application's part of STATUS.

@@ -34,11 +34,20 @@ var replicaCommands = []Command{
 }
 
 func (h *host) commands() []Command {
-	if len(h.names) == 0 {
-		return slices.Concat(h.app.Commands, groupCommands)
+	shared := slices.Clone(groupCommands)
+	if h.app.Viewless {
+		shared = slices.DeleteFunc(shared, func(c Command) bool { return c.Verbs[0] == "FORCE" || c.Verbs[0] == "BACKUP" })
+		for i, c := range shared {
+			shared[i].Does = cmp.Or(viewlessHelp[c.Verbs[0]], c.Does)
+		}
 	}
-	return slices.Concat(h.app.Commands, replicaCommands, groupCommands)
+	if len(h.names) == 0 {
+		return slices.Concat(h.app.Commands, shared)
+	}
+	return slices.Concat(h.app.Commands, replicaCommands, shared)
 }
+
+var viewlessHelp = map[string]string{"VIEW": "the servers in reach", "FORGET": "stop waiting for a server that will not return"}
 
 // command carries out a command that is not the application's.
 func (s *session) command(ctx context.Context, r *replica, words []console.Word, out *console.Replies) error {
@@ -94,14 +103,17 @@ func (r *replica) status() (string, error) {
 	}
 	s, c := r.control.Status(), r.service.Contents()
 	leader := "-"
-	if len(s.View.Members) > 0 && s.State != view.Minority {
+	if len(s.View.Members) > 0 && s.State != view.Minority && !r.viewless {
 		leader = s.View.Leader().Name
 	}
 	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
 		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
 	if s.Voters != 0 {
-		line += fmt.Sprintf(" voters=%d absent=%s", s.Voters, cmp.Or(strings.Join(s.Absent, ","), "-"))
+		line += fmt.Sprintf(" voters=%d", s.Voters)
+	}
+	if s.Voters != 0 || r.viewless {
+		line += " absent=" + cmp.Or(strings.Join(s.Absent, ","), "-")
 	}
 	if t := s.Transfer; t.Bytes != 0 {
 		line += fmt.Sprintf(" transfer=%d/%d", t.Bytes, t.Total)
@@ -124,6 +136,9 @@ func (r *replica) view(ctx context.Context) (string, error) {
 }
 
 func (r *replica) force(ctx context.Context, args []console.Word) error {
+	if r.viewless {
+		return errors.New("syntax: this group needs no majority, so there is nothing to force")
+	}
 	if len(args) != 1 || !args[0].Is("YES") {
 		return errors.New("syntax: FORCE goes on with only the members in reach. Writes that none of them holds are lost, " +
 			"even acknowledged ones, and if the others are still running there will be two groups that never merge. " +
@@ -134,7 +149,7 @@ func (r *replica) force(ctx context.Context, args []console.Word) error {
 
 func (h *host) forget(ctx context.Context, r *replica, args []console.Word) error {
 	switch {
-	case h.flags.Data == "":
+	case h.flags.Data == "" && !r.viewless:
 		return errors.New("syntax: FORGET is for servers with --data; a group in memory forgets a member as soon as it has gone")
 	case len(args) != 1:
 		return errors.New("syntax: FORGET takes the name of one server; STATUS lists the absent ones")

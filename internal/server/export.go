@@ -59,7 +59,11 @@ func (s *session) backup(ctx context.Context, r *replica, args []console.Word) (
 
 func (s *session) beginBackup(ctx context.Context, r *replica) (string, error) {
 	s.endExport()
-	if err := r.service.Refresh(ctx); err != nil {
+	service, ok := r.service.(Refresher)
+	if !ok {
+		return "", errNoBackups
+	}
+	if err := service.Refresh(ctx); err != nil {
 		return "", err
 	}
 	snapshot, err := r.control.Snapshot(ctx)

@@ -78,21 +78,27 @@ type Flags struct {
 	From  string `placeholder:"HOST:PORT" help:"For ${readers}: the client port of any server that is serving."`
 	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For ${clients}: use TLS, and trust the certificates in this file."`
 
-	Command string   `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file. backup --from HOST:PORT FILE copies a running group's state. restore --data DIR FILE makes of that the directory of a new group's first server.${tools}"`
-	Files   []string `arg:"" optional:"" sep:"none" help:"The command's files. A backup may be - for standard output or input."`
+	Command string   `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file.${tools}"`
+	Files   []string `arg:"" optional:"" sep:"none" help:"The command's arguments."`
 }
 
 // Tools are the words that --help needs for a server's own commands.
 type Tools struct {
 	Help             string // what they do
-	Readers, Clients string // those that take --from, and --tls-ca, each after " and " or ", "
+	Readers, Clients string // those that take --from, and --tls-ca
+}
+
+// BackupTools are those of a server with views.
+var BackupTools = Tools{
+	Help:    " backup --from HOST:PORT FILE copies a running group's state. restore --data DIR FILE makes of that the directory of a new group's first server. Their FILE may be - for standard output or input.",
+	Readers: "backup", Clients: "backup",
 }
 
 // Parse fills in cli, a struct that embeds Flags, from the command line and the
 // environment. On wrong usage it says why and exits.
 func Parse(cli interface{ Check() error }, name, description string, tools Tools) {
 	parser := kong.Must(cli, kong.Name(name), kong.Description(description), kong.DefaultEnvars("PILHA"),
-		kong.Vars{"tools": tools.Help, "readers": "backup" + tools.Readers, "clients": "backup" + tools.Clients},
+		kong.Vars{"tools": tools.Help, "readers": tools.Readers, "clients": tools.Clients},
 		kong.Vars{"version": fmt.Sprintf("%s %s %s %s/%s", name, version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)})
 	_, err := parser.Parse(os.Args[1:])
 	if err == nil {

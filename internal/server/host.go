@@ -26,9 +26,10 @@ const anyLoopbackPort = "127.0.0.1:0"
 
 // A replica is one running stack.
 type replica struct {
-	stack   *stack.Stack
-	control *control.Panel
-	service Service
+	stack    *stack.Stack
+	control  *control.Panel
+	service  Service
+	viewless bool
 }
 
 func (r *replica) running() bool {
@@ -45,6 +46,7 @@ type host struct {
 	app      App
 	flags    Flags
 	key      []byte
+	clients  string    // the client port's address, or empty
 	late     error     // why a request is given up
 	notices  io.Writer // the terminal, if there is one
 	watchers sync.WaitGroup
@@ -114,7 +116,7 @@ func (h *host) startAll() (err error) {
 
 // start starts a replica; with anyPort, on a free port if its own is taken.
 func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, error) {
-	cfg.Control, cfg.Transport.Key = control.New(), h.key
+	cfg.Control, cfg.Transport.Key, cfg.Mesh.Service = control.New(), h.key, h.clients
 	layers, service := h.app.Declare(cfg)
 	s, err := stack.NewWith(stack.Options{Logger: log}, layers...)
 	if err != nil {
@@ -129,7 +131,7 @@ func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, erro
 		cfg.Transport.Bind = anyLoopbackPort
 		return h.start(cfg, false, log)
 	}
-	r := &replica{stack: s, control: cfg.Control, service: service}
+	r := &replica{stack: s, control: cfg.Control, service: service, viewless: h.app.Viewless}
 	// The first status brings the name and address; a failure shows in watch.
 	status, _ := r.control.Await(context.Background(), func(s control.Status) bool { return s.Name != "" })
 	if len(h.names) == 0 && status.Name != "" {
@@ -162,13 +164,19 @@ func (h *host) watch(r *replica) {
 // announce logs a view once, however many replicas of this process install it.
 func (h *host) announce(v view.View) {
 	h.mu.Lock()
-	news := !h.closed && v.Number != 0 && (v.Group != h.announced.Group || v.Number > h.announced.Number)
+	news := v.Group != h.announced.Group || v.Number > h.announced.Number
+	if h.app.Viewless {
+		news = names(v.Members) != names(h.announced.Members)
+	}
+	news = news && !h.closed && v.Number != 0
 	if news {
 		h.announced = v
 	}
 	h.mu.Unlock()
 	switch {
 	case !news:
+	case h.notices == nil && h.app.Viewless:
+		slog.Info("in reach", "servers", names(v.Members))
 	case h.notices == nil:
 		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners))
 	case len(v.Joiners) > 0:

@@ -29,6 +29,10 @@ const (
 	exitRefused = 3
 )
 
+const noBackups = "a group without views has no common state to back up; copy the servers' directories while they are stopped"
+
+var errNoBackups = errors.New("syntax: " + noBackups)
+
 var errScriptFailed = errors.New("a command of the script failed")
 
 // Main runs the server until it is told to stop, and returns its exit status.
@@ -40,6 +44,9 @@ func Main(app App, flags Flags) int {
 		err = untilSignal(app.Tool)
 	case flags.Command == "keygen":
 		err = keygen()
+	case app.Viewless && flags.Command != "":
+		fmt.Fprintf(os.Stderr, "%s: %s\n", app.Name, noBackups)
+		return exitUsage
 	case flags.Command == "backup":
 		err = untilSignal(func(ctx context.Context) error { return takeBackup(ctx, app, flags) })
 	case flags.Command == "restore":
@@ -107,6 +114,7 @@ func run(app App, flags Flags) error {
 			return fmt.Errorf("cannot open the client port: %w; choose another with --listen", err)
 		}
 		defer func() { _ = listener.Close() }()
+		h.clients = listener.Addr().String()
 	}
 	if flags.HTTP != "" {
 		if web, err = net.Listen("tcp", flags.HTTP); err != nil {
@@ -155,7 +163,11 @@ func (h *host) subject() monitor.Subject {
 	s.Replicas = func() (all []monitor.Replica) {
 		for _, r := range h.running() {
 			if summary, err := r.status(); err == nil {
-				all = append(all, monitor.Replica{Status: r.control.Status(), Views: r.control.Views(), Summary: summary, Report: r.stack.Report})
+				replica := monitor.Replica{Status: r.control.Status(), Views: r.control.Views(), Summary: summary, Report: r.stack.Report, Viewless: h.app.Viewless}
+				if p, ok := r.service.(Partitioner); ok {
+					replica.Partitions = p.Partitions
+				}
+				all = append(all, replica)
 			}
 		}
 		return all

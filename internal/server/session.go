@@ -39,6 +39,8 @@ func (h *host) newSession() *session {
 	return &session{host: h, lanes: make([]lane, max(1, len(h.names)))}
 }
 
+func (s *session) Dialect() console.Dialect { return s.host.app.Dialect }
+
 // Close implements [console.Session].
 func (s *session) Close() {
 	s.endExport()

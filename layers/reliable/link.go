@@ -56,6 +56,7 @@ type link struct {
 	vacant    bool
 	gone      bool // for good
 	suspected bool // as last reported
+	severed   bool // the same, of gone
 }
 
 func (l *layer) enqueue(k *link, e entry) {

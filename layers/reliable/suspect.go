@@ -79,4 +79,8 @@ func (l *layer) judge(k *link) {
 		k.suspected = suspected
 		stack.Up(l.port, layers.Suspicion{Peer: k.id, Suspected: suspected})
 	}
+	if k.listed && k.gone && !k.severed {
+		k.severed = true
+		stack.Up(l.port, layers.Severed{Peer: k.id})
+	}
 }

@@ -7,8 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/hashtable"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -20,6 +22,7 @@ type Disk struct {
 	name    string
 	records map[uint64][]byte
 	files   map[uint64]*file
+	table   *hashtable.Table
 	latency time.Duration
 	stalled bool
 	mount   *mount // the latest
@@ -33,7 +36,7 @@ type file struct {
 // Disk returns the disk of that name, which is empty at first.
 func (s *Sim) Disk(name string) *Disk {
 	if s.disks[name] == nil {
-		s.disks[name] = &Disk{sim: s, name: name, records: map[uint64][]byte{}, files: map[uint64]*file{}, latency: time.Millisecond}
+		s.disks[name] = &Disk{sim: s, name: name, records: map[uint64][]byte{}, files: map[uint64]*file{}, table: &hashtable.Table{}, latency: time.Millisecond}
 	}
 	return s.disks[name]
 }
@@ -56,11 +59,12 @@ func (d *Disk) Stall(on bool) {
 	if d.stalled = on; d.mount != nil {
 		d.mount.commits.work()
 		d.mount.chunks.work()
+		d.mount.jobs.work()
 	}
 }
 
 // Wipe empties the disk, and crashes a process that is using it.
-func (d *Disk) Wipe() { d.CopyFrom(&Disk{name: "nothing"}) }
+func (d *Disk) Wipe() { d.CopyFrom(&Disk{name: "nothing", table: &hashtable.Table{}}) }
 
 // CopyFrom replaces all that the disk holds by what another does, and crashes a
 // process that is using it.
@@ -71,6 +75,7 @@ func (d *Disk) CopyFrom(o *Disk) {
 	d.sim.Logf("disk %s now holds %s", d.name, o.name)
 	d.records, d.files = map[uint64][]byte{}, map[uint64]*file{}
 	maps.Copy(d.records, o.records)
+	d.table = cloneTable(o.table)
 	for number, f := range o.files {
 		d.files[number] = &file{slices.Clone(f.chunks), f.synced}
 	}
@@ -122,11 +127,12 @@ func (d *Disk) write(w layers.WriteChunk) error {
 
 // A mount is a disk's layer in one process.
 type mount struct {
-	disk            *Disk
-	node            *Node
-	port            *stack.Port
-	commits, chunks lane
-	writes          int
+	disk                  *Disk
+	node                  *Node
+	port                  *stack.Port
+	table                 *table // or nil
+	commits, chunks, jobs lane
+	writes                int
 }
 
 // A lane carries requests out in order.
@@ -136,8 +142,12 @@ type lane struct {
 	busy    bool
 }
 
-func (*mount) Spec() stack.Spec {
-	return stack.Spec{Name: "disk", Provides: []stack.Guarantee{layers.Storage}, Local: true}
+func (m *mount) Spec() stack.Spec {
+	spec := stack.Spec{Name: "disk", Provides: []stack.Guarantee{layers.Storage}, Local: true}
+	if m.table != nil {
+		spec.Provides = append(spec.Provides, shard.Tables)
+	}
+	return spec
 }
 
 func (m *mount) Attach(p *stack.Port) error {
@@ -145,9 +155,12 @@ func (m *mount) Attach(p *stack.Port) error {
 	if d.mount != nil && d.mount.node.up {
 		return fmt.Errorf("%s is using disk %s", d.mount.node.Name(), d.name)
 	}
-	m.port, m.commits.mount, m.chunks.mount, d.mount = p, m, m, m
+	m.port, m.commits.mount, m.chunks.mount, m.jobs.mount, d.mount = p, m, m, m, m
 	p.OnStart(m.start)
 	p.OnStop(m.losePower)
+	if m.table != nil {
+		stack.OnDown(p, m.onJob)
+	}
 	stack.OnDown(p, func(c layers.Commit) {
 		m.writes++
 		m.commits.add(func() func() {
@@ -205,6 +218,9 @@ func (m *mount) losePower() {
 			m.port.Log().Debug("unsynced writes were lost")
 		}
 		k.waiting = queue.Queue[func() func()]{}
+	}
+	if m.table != nil && m.table.losePower(&m.jobs, r) {
+		m.port.Log().Debug("changes to the table were undone")
 	}
 	for _, number := range slices.Sorted(maps.Keys(d.files)) {
 		if f := d.files[number]; !f.synced {

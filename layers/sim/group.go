@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -17,7 +16,6 @@ type Group struct {
 	declare   func(*Member) []stack.Layer
 	all       []*Member // every process ever started
 	record    record
-	steps     map[string]int
 	triggers  []trigger
 	aim       func(n *Node, step string) // set during a storm
 	disksLost bool                       // more than the group may be able to bear
@@ -51,10 +49,8 @@ type Member struct {
 // process, from just above gossip to the top; among them must be the member's
 // [Member.CastTap] or [Member.OrderTap], or both.
 func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
-	g := &Group{Sim: New(cfg), declare: declare, record: newRecord(), steps: map[string]int{}}
-	g.onStep = func(n *Node, layer, message string) {
-		step := layer + ": " + message
-		g.steps[step]++
+	g := &Group{Sim: New(cfg), declare: declare, record: newRecord()}
+	g.onStep = func(n *Node, step string) {
 		if i := slices.IndexFunc(g.triggers, func(t trigger) bool { return t.name == n.Name() && t.step == step }); i >= 0 {
 			g.After(0, g.triggers[i].fn)
 			g.triggers = slices.Delete(g.triggers, i, i+1)
@@ -65,11 +61,6 @@ func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 	}
 	return g
 }
-
-// Steps counts how often each message has been logged, as "layer: message", and
-// each fault aimed at one, as "crash at layer: message". Over many seeds it
-// shows which paths a test reaches.
-func (g *Group) Steps() map[string]int { return maps.Clone(g.steps) }
 
 // When has fn run once, right after the turn in which the named process next
 // logs step, given as "layer: message". It is how a test hits a protocol at an

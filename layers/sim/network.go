@@ -154,6 +154,7 @@ func (n *Node) send(d layers.Datagram) {
 		n.conns = append(n.conns, c)
 		s.After(2*s.trip(c.path), c.dial)
 	}
+	n.sent += d.Msg.Len()
 	sent := s.now
 	if p := c.path; p.rate > 0 {
 		p.busy = max(p.busy, s.now) + time.Duration(d.Msg.Len())*time.Second/time.Duration(p.rate)

@@ -41,6 +41,7 @@ type Node struct {
 	speed int64
 
 	conns  []*conn // outgoing
+	sent   int
 	gossip gossipState
 }
 
@@ -52,7 +53,7 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 	if h.up() {
 		return nil, fmt.Errorf("%s is already running", name)
 	}
-	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch, speed: 1000}
+	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch.Add(h.skew), speed: 1000}
 	for _, seed := range seeds {
 		n.seeds = append(n.seeds, s.Addr(seed))
 	}
@@ -160,6 +161,9 @@ func (n *Node) Drift(speed float64) {
 	n.sim.Logf("drift %s %d/1000", n.Name(), n.speed)
 	n.Wake()
 }
+
+// Sent returns how many bytes the process has sent, apart from gossip's.
+func (n *Node) Sent() int { return n.sent }
 
 func (n *Node) now() time.Time {
 	return n.clock.Add((n.sim.now - n.since) * time.Duration(n.speed) / 1000)

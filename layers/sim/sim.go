@@ -11,6 +11,7 @@ import (
 	"container/heap"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -43,13 +44,15 @@ type Sim struct {
 	afterStep func()
 	violation *Violation // the first
 	// onStep hears of each record that a layer logs.
-	onStep func(n *Node, layer, message string)
+	onStep func(n *Node, step string)
+	steps  map[string]int
 }
 
 // A host is a name and an address, at which one process runs at a time.
 type host struct {
 	name      string
 	addr      netip.AddrPort
+	skew      time.Duration
 	node      *Node // the latest process, or nil
 	faulted   bool  // a fault has named it
 	forgotten bool  // an operator has asked for that
@@ -65,6 +68,7 @@ func New(cfg Config) *Sim {
 		rand:    rand.New(rand.NewPCG(cfg.Seed, 0x70696c6861)),
 		byName:  map[string]*host{},
 		byAddr:  map[netip.AddrPort]*host{},
+		steps:   map[string]int{},
 		disks:   map[string]*Disk{},
 		paths:   map[[2]*host]*path{},
 		latency: [2]time.Duration{50 * time.Microsecond, 500 * time.Microsecond},
@@ -91,6 +95,12 @@ func (s *Sim) host(name string) *host {
 
 // Now returns the simulated time since the start.
 func (s *Sim) Now() time.Duration { return s.now }
+
+// Skew has the clock of each later process of that name begin d ahead, or behind.
+func (s *Sim) Skew(name string, d time.Duration) {
+	s.Logf("skew %s %v", name, d)
+	s.host(name).skew = d
+}
 
 // Rand returns the seeded source, for the choices of a test.
 func (s *Sim) Rand() *rand.Rand { return s.rand }
@@ -131,6 +141,11 @@ func (s *Sim) RunUntil(limit time.Duration, done func() bool) bool {
 	}
 	return true
 }
+
+// Steps counts how often each message has been logged, as "layer: message", and
+// each fault that a storm has aimed at one, as "crash at layer: message". Over many
+// seeds it shows which paths a test reaches.
+func (s *Sim) Steps() map[string]int { return maps.Clone(s.steps) }
 
 // Logf adds a line to the trace.
 func (s *Sim) Logf(format string, args ...any) {

@@ -14,14 +14,13 @@ type tracer struct {
 
 func (n *Node) logger() *slog.Logger { return slog.New(tracer{node: n}) }
 
-func (t tracer) Enabled(context.Context, slog.Level) bool {
-	return t.node.sim.cfg.Trace != nil || t.node.sim.onStep != nil
-}
+func (tracer) Enabled(context.Context, slog.Level) bool { return true }
 
 func (t tracer) Handle(_ context.Context, r slog.Record) error {
 	s := t.node.sim
-	if s.onStep != nil {
-		s.onStep(t.node, strings.TrimSpace(t.attrs), r.Message)
+	step := strings.TrimSpace(t.attrs) + ": " + r.Message
+	if s.steps[step]++; s.onStep != nil {
+		s.onStep(t.node, step)
 	}
 	if s.cfg.Trace == nil {
 		return nil

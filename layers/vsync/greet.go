@@ -157,6 +157,8 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		handle(l, d.Peer, d.Msg, l.onRequest)
 	case kind == membership.KindDiskGreeting, kind == membership.KindStranger:
 		l.meetStranger(kind, d)
+	case kind == membership.KindMeshGreeting, kind == membership.KindOtherFamily:
+		l.neighbours.contacts.MeetOtherFamily(l.port, kind, d.Peer, l.cur != nil || l.outside.former != nil)
 	}
 }
 

@@ -61,7 +61,7 @@ func (*layer) Spec() stack.Spec {
 	return stack.Spec{
 		Name:     "vsync",
 		Needs:    []stack.Guarantee{layers.Reliable, layers.Discovery},
-		Provides: []stack.Guarantee{layers.Views, layers.ViewSynchrony},
+		Provides: []stack.Guarantee{layers.Membership, layers.Views, layers.ViewSynchrony},
 	}
 }
 

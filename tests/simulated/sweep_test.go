@@ -78,7 +78,7 @@ func TestDurableSweep(t *testing.T) {
 	sweep(t, *seeds, rareDurablePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
 }
 
-func sweep(t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (*sim.Group, error)) {
+func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (S, error)) {
 	if *replay != 0 {
 		_, err := run(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames})
 		require.NoError(t, err)

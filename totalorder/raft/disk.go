@@ -108,6 +108,9 @@ func (l *layer) onMounted(m layers.Mounted) {
 	var err error
 	l.disk.place = m.Place
 	switch l.contents, err = parse(m); {
+	case len(m.Records) == 1 && m.Records[0].Key == membership.MeshKey:
+		l.port.Fail(membership.OtherFamily(m.Place))
+		return
 	case errors.Is(err, errNewerFormat):
 		l.port.Fail(fmt.Errorf("%s: %w", m.Place, err))
 		return

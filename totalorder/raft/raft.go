@@ -96,7 +96,7 @@ func (*layer) Spec() stack.Spec {
 	return stack.Spec{
 		Name:     "raft",
 		Needs:    []stack.Guarantee{layers.Reliable, layers.Discovery, layers.Storage},
-		Provides: []stack.Guarantee{layers.Views, totalorder.Order},
+		Provides: []stack.Guarantee{layers.Membership, layers.Views, totalorder.Order},
 	}
 }
 

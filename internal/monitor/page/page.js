@@ -66,6 +66,20 @@ function drawReplicas(s) {
   }
 }
 
+// The cells are kept, so that the one under the pointer goes on showing its holders.
+function drawPartitions(parts) {
+  const map = byId("map");
+  byId("partitions").hidden = !parts.length;
+  if (map.children.length !== parts.length) map.replaceChildren(...parts.map(() => el("i", {})));
+  map.style.setProperty("--columns", parts.length > 1024 ? 128 : parts.length > 256 ? 64 : 32);
+  parts.forEach((p, n) => Object.assign(map.children[n], {
+    className: p.Health + (p.Mine ? " mine" : ""), title: `${n}: ${(p.Holders ?? ["nobody"]).join(", ")}`,
+  }));
+  const count = (is) => parts.filter(is).length;
+  byId("partitions").querySelector("small").textContent =
+    `${count((p) => p.Mine)} of ${parts.length} held here, ${count((p) => p.Health !== "well")} unsettled`;
+}
+
 function draw(s, before) {
   document.title = `${s.Name}: ${s.State}`;
   byId("app").textContent = s.App;
@@ -74,6 +88,8 @@ function draw(s, before) {
   drawState(s.State, s.Rival ? `A separate group of the same name, ${s.Rival}, has been met. The two will not merge. ${s.Reason}` : s.Reason);
   drawTransfer(s.Transfer);
   drawReplicas(s);
+  drawPartitions(s.Partitions ?? []);
+  byId("history").textContent = s.Viewless ? "Who has been in reach" : "Recent views";
   const pairs = (s.Pairs ?? []).map((p) => p.split(/=(.*)/)).filter(([name]) => name !== "name" && name !== "state");
   byId("pairs").replaceChildren(...pairs.map(([name, value]) => pair(name, value)));
   const seconds = before ? (Date.parse(s.Time) - Date.parse(before.Time)) / 1000 : 1;

@@ -1,0 +1,74 @@
+package kv
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/pilha-go/pilha/shard"
+)
+
+// Limits on keys and values, which may hold any bytes, and on a call of [Store.Go].
+const (
+	MaxKey   = shard.MaxKey
+	MaxValue = shard.MaxValue
+	MaxOps   = 1 << 16
+	// MaxCall bounds the bytes of a call's keys and values.
+	MaxCall = 2*MaxValue + 1<<20
+)
+
+// The kinds of error. Each has the text of its code in kvserver's replies.
+var (
+	// ErrSyntax and ErrLimit say that the request is wrong. Nothing has changed.
+	ErrSyntax = errors.New("syntax")
+	ErrLimit  = errors.New("limit")
+	// ErrAuth says that a server wants a password, or another one.
+	ErrAuth = errors.New("auth")
+	// ErrUnavailable says that it was not applied and never will be. It is safe to retry.
+	ErrUnavailable = errors.New("unavailable")
+	// ErrUnknown says that it may or may not take effect.
+	ErrUnknown = errors.New("unknown")
+
+	// ErrDeferred is an ErrUnavailable for the rest of a call that has read a megabyte from one
+	// server. The first operation of a call never gets it.
+	ErrDeferred = fmt.Errorf("%w: the call has read enough; send the rest again", ErrUnavailable)
+)
+
+// A Kind is what an [Op] does.
+type Kind uint8
+
+// The kinds of operation.
+const (
+	OpGet Kind = iota
+	OpExists
+	OpSet
+	OpDel
+	OpCAS // sets Value if the key holds Old
+)
+
+func (k Kind) writes() bool { return k >= OpSet }
+
+// An Op is one operation of a call.
+type Op struct {
+	Kind            Kind
+	Key, Value, Old []byte
+}
+
+func (op *Op) check() error {
+	switch {
+	case op.Kind > OpCAS:
+		return fmt.Errorf("%w: there is no operation of kind %d", ErrSyntax, op.Kind)
+	case len(op.Key) > MaxKey:
+		return fmt.Errorf("%w: a key has at most %d bytes, and this one has %d", ErrLimit, MaxKey, len(op.Key))
+	case max(len(op.Value), len(op.Old)) > MaxValue:
+		return fmt.Errorf("%w: a value has at most %d bytes, and this one has %d", ErrLimit, MaxValue, max(len(op.Value), len(op.Old)))
+	}
+	return nil
+}
+
+// A Result is the outcome of an [Op].
+type Result struct {
+	Value []byte // of an OpGet
+	// OK says that the key was there or, of an OpCAS, that it was swapped.
+	OK  bool
+	Err error
+}

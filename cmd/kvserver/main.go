@@ -1,0 +1,109 @@
+// Kvserver is one server of a partitioned key-value store, with a console.
+//
+// To try three in one process:
+//
+//	kvserver --replicas 3
+//
+// docs/kvserver.md describes its flags and commands.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/layers/disk"
+	"github.com/pilha-go/pilha/layers/disktable"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/hlc"
+	"github.com/pilha-go/pilha/layers/memtable"
+	"github.com/pilha-go/pilha/layers/mesh"
+	"github.com/pilha-go/pilha/layers/partition"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/repair"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/stack"
+)
+
+const name = "kvserver"
+
+// declare returns the stack of one server, bottom first.
+func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
+	store := kv.New()
+	storage := []stack.Layer{memtable.New()}
+	if c.Durable {
+		storage = []stack.Layer{
+			disktable.New(disktable.Config{Dir: filepath.Join(c.Disk.Dir, "keys"), Sync: f.Sync}), // the records
+			disk.New(c.Disk), // the group and its servers
+		}
+	}
+	c.Mesh.ForgetAfter = f.ForgetAfter
+	return slices.Concat(storage, []stack.Layer{
+		transport.New(c.Transport), gossip.New(c.Gossip), reliable.New(),
+		mesh.New(c.Mesh), // who is in reach, with no agreement
+		c.Control,        // STATUS, VIEW and FORGET
+		hlc.New(),        // which write is the last
+		repair.New(repair.Config{KeepDeleted: f.KeepDeleted}),                                         // holders stay alike
+		partition.New(partition.Config{Partitions: int(f.Partitions), Redundancy: int(f.Redundancy)}), // who they are
+		store,
+	}), service{store}
+}
+
+type flags struct {
+	Partitions  server.Count  `placeholder:"N" help:"How many partitions the keys are spread over. Default: 256, or the group's when joining."`
+	Redundancy  server.Count  `placeholder:"R" help:"How many servers hold each. Default: 2, or the group's when joining."`
+	Sync        bool          `help:"With --data: answer a write only once this server's disk has it. Give it to every server."`
+	KeepDeleted time.Duration `default:"15s" help:"The least time for which a deleted key is remembered."`
+	ForgetAfter time.Duration `default:"24h" help:"Without --data: how long a majority waits for an absent server before it forgets it."`
+	Once        bool          `help:"For monitor: print one report, with every partition, and exit."`
+	server.Flags
+}
+
+var tools = server.Tools{
+	Help:    " monitor HOST:PORT shows a store's servers and partitions, live, from any one's client port.",
+	Readers: "monitor, in place of its argument", Clients: "monitor",
+}
+
+// Check says what is wrong with the flags.
+func (f *flags) Check() error {
+	switch {
+	case f.Command == "monitor":
+		if len(f.Files) == 1 {
+			f.From = f.Files[0]
+		}
+		if _, _, err := net.SplitHostPort(f.From); err != nil || len(f.Files) > 1 || f.Timeout <= 0 {
+			return errors.New("use monitor HOST:PORT, with the address that a server was given for --listen")
+		}
+		return nil
+	case f.Partitions > shard.MaxPartitions:
+		return fmt.Errorf("--partitions must be from 1 to %d", shard.MaxPartitions)
+	case f.Redundancy > partition.MaxRedundancy:
+		return fmt.Errorf("--redundancy must be from 1 to %d", partition.MaxRedundancy)
+	case f.Sync && f.Data == "":
+		return errors.New("--sync needs --data")
+	case f.KeepDeleted <= 0 || f.ForgetAfter <= 0:
+		return errors.New("--keep-deleted and --forget-after must be above zero")
+	}
+	return f.Flags.Check()
+}
+
+func main() {
+	var f flags
+	server.Parse(&f, name, "One server of a partitioned key-value store, with a console.", tools)
+	app := server.App{
+		Name: name, Commands: commands, Declare: f.declare, Viewless: true,
+		Dialect: console.Dialect{MaxCommand: kv.MaxCall - maxBatchBytes, Quotes: true},
+	}
+	if f.Command == "monitor" {
+		app.Tool = f.monitor
+	}
+	os.Exit(server.Main(app, f.Flags))
+}

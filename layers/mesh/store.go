@@ -1,0 +1,95 @@
+package mesh
+
+import (
+	"fmt"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// format is the version of the record, which docs/storage.md describes.
+const format = 1
+
+// A head is the one record that the layer stores, after the format.
+type head struct {
+	Group    view.GroupID
+	Settings []stack.Setting
+	Roster   []entry // this server's entry first
+}
+
+type store struct {
+	durable, mounted bool
+	place            string
+	unstored         bool // the group itself is
+	writing, dirty   bool
+}
+
+func (l *layer) onMounted(m layers.Mounted) {
+	l.place = m.Place
+	if len(m.Records) > 0 {
+		if err := l.load(m.Records[0]); err != nil {
+			l.port.Fail(err)
+			return
+		}
+	}
+	l.mounted = true
+	l.greetAround()
+}
+
+func (l *layer) load(r layers.Record) error {
+	if r.Key != membership.MeshKey {
+		return membership.OtherFamily(l.place)
+	}
+	msg := stack.NewMessage(r.Value)
+	if version, _ := msg.Pop(); version > format {
+		return fmt.Errorf("%s has format %d, and this program reads up to %d; run the version that wrote it, or a later one", l.place, version, format)
+	}
+	h, err := codec.Decode[head](msg)
+	if err != nil || h.Group == 0 || len(h.Roster) == 0 {
+		return &layers.DamagedError{Place: l.place, Detail: "its list of servers cannot be read"}
+	}
+	settings, differences := membership.Agree(l.profile, h.Settings, "in "+l.place)
+	if differences != "" {
+		return &view.RefusedError{Reason: differences + "; start the server as it was started before"}
+	}
+	l.group, l.settings, l.waitingFor = h.Group, settings, membership.Listening
+	former := h.Roster[0]
+	for _, e := range h.Roster {
+		if e.Name == l.self.Name {
+			l.self.Version = e.Version + 1
+		} else if e.valid() {
+			l.adopt(e)
+		}
+	}
+	if former.Gone = true; former.Name != l.self.Name { // its state goes on under the new name
+		l.adopt(former)
+	}
+	return nil
+}
+
+// save stores the roster, once the process has taken its place.
+func (l *layer) save() {
+	if l.admitted {
+		l.write()
+	}
+}
+
+func (l *layer) write() {
+	if l.dirty = l.writing; !l.durable || l.writing {
+		return
+	}
+	l.writing = true
+	msg := codec.Encode(head{l.group, l.settings, l.entries()})
+	msg.Push(format)
+	stack.Down(l.port, layers.Commit{Put: []layers.Record{{Key: membership.MeshKey, Value: msg.Bytes()}}})
+}
+
+func (l *layer) onCommitted(layers.Committed) {
+	if l.writing, l.unstored = false, false; l.dirty {
+		l.write()
+	}
+	l.seek()
+}

@@ -1,0 +1,343 @@
+package repair
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// An access goes through rounds, each of which ends when the holders have answered: it
+// probes the keys that it reads, mends those that differ, and spreads what it has put.
+type access struct {
+	shard.Access
+	terms []uint64 // of Sole
+
+	round   uint64 // its ticket among the peers
+	awaited []view.ID
+	next    func() // what follows the round; nil between rounds
+	probing bool
+
+	// What the probes have brought.
+	newer      []record
+	stale      []int // indexes into Reads
+	incomplete bool
+	refused    bool
+}
+
+func (l *layer) onAccess(e shard.Access) {
+	if l.place.Parts == nil {
+		stack.Up(l.port, shard.Accessed{Ticket: e.Ticket, Refused: true})
+		return
+	}
+	a := &access{Access: e}
+	for _, p := range e.Sole {
+		a.terms = append(a.terms, l.place.Parts[p].Term)
+	}
+	l.probe(a)
+}
+
+// allowed reports whether the conditions of an access hold, and have held since it began.
+func (l *layer) allowed(a *access) bool {
+	for i, p := range a.Sole {
+		if part := &l.place.Parts[p]; part.Master != l.place.Self.ID || part.Orphaned || part.Term != a.terms[i] {
+			return false
+		}
+	}
+	return !a.refused && !slices.ContainsFunc(a.Partitions, func(p int) bool { return !l.place.Mine(p).Writable() })
+}
+
+// alone reports whether nobody else holds any of the partitions.
+func (l *layer) alone(partitions []int) bool {
+	other := func(h shard.Holder) bool { return h.ID != l.place.Self.ID }
+	return len(l.place.Others) == 0 || !slices.ContainsFunc(partitions, func(p int) bool { return slices.ContainsFunc(l.place.Parts[p].Holders, other) })
+}
+
+// A letter is one peer's message of a round.
+type letter struct {
+	to   view.ID
+	body []byte
+}
+
+type letters []letter
+
+func (all *letters) to(id view.ID) *[]byte {
+	i := slices.IndexFunc(*all, func(m letter) bool { return m.to == id })
+	if i < 0 {
+		i, *all = len(*all), append(*all, letter{to: id})
+	}
+	return &(*all)[i].body
+}
+
+// post begins a round.
+func (l *layer) post(a *access, kind uint64, all letters, next func()) {
+	if len(all) == 0 {
+		next()
+		return
+	}
+	l.tickets++
+	a.round, a.next, a.probing, a.awaited = l.tickets, next, kind == kindProbe, a.awaited[:0]
+	l.accesses = append(l.accesses, a)
+	for _, m := range all {
+		a.awaited = append(a.awaited, m.to)
+		l.send(m.to, m.body, kind, a.round)
+	}
+}
+
+func (l *layer) search(round uint64) (int, bool) {
+	return slices.BinarySearchFunc(l.accesses, round, func(a *access, round uint64) int { return cmp.Compare(a.round, round) })
+}
+
+// conclude ends a round, if no answer is outstanding.
+func (l *layer) conclude(a *access) {
+	if i, under := l.search(a.round); under && len(a.awaited) == 0 {
+		l.accesses = slices.Delete(l.accesses, i, i+1)
+		a.next()
+	}
+}
+
+// reconsider stops waiting for those who are out of reach. They may be back in another session.
+func (l *layer) reconsider(a *access) {
+	before := len(a.awaited)
+	a.awaited = slices.DeleteFunc(a.awaited, func(id view.ID) bool { return !l.place.Has(id) })
+	a.incomplete = a.incomplete || a.probing && len(a.awaited) < before
+	l.conclude(a)
+}
+
+func (l *layer) probe(a *access) {
+	if len(a.Reads)+len(a.Sole) == 0 || l.alone(a.Partitions) || !l.allowed(a) {
+		l.run(a)
+		return
+	}
+	versions := make([]shard.Version, len(a.Reads))
+	l.do(func(g *ledger) {
+		g.heads(a.Reads, func(i int, h shard.Head) { versions[i] = h.Version })
+	}, func() {
+		var all letters
+		others := func(part *shard.Part, add func([]byte) []byte) {
+			for _, h := range part.Holders {
+				if h.ID != l.place.Self.ID {
+					body := all.to(h.ID)
+					*body = add(*body)
+				}
+			}
+		}
+		// Each item begins with 0 for a partition, or with one more than the index of a key.
+		for _, p := range a.Sole {
+			part := &l.place.Parts[p]
+			others(part, func(buf []byte) []byte {
+				return le.AppendUint64(binary.AppendUvarint(append(buf, 0), uint64(p)), part.Roll)
+			})
+		}
+		for i, k := range a.Reads {
+			others(l.place.Of(k.Hash), func(buf []byte) []byte {
+				return appendVersion(codec.AppendBytes(binary.AppendUvarint(buf, uint64(i+1)), k.Name), versions[i])
+			})
+		}
+		a.newer, a.stale, a.incomplete = nil, nil, false
+		l.post(a, kindProbe, all, func() { l.mend(a) })
+	})
+}
+
+// heads looks many keys up.
+func (g *ledger) heads(keys []shard.Key, fn func(int, shard.Head)) {
+	var hashes [prefetchRun]uint64
+	for at := 0; at < len(keys); at += prefetchRun {
+		run := keys[at:min(at+prefetchRun, len(keys))]
+		for i := range run {
+			hashes[i] = run[i].Hash
+		}
+		g.Prefetch(hashes[:len(run)])
+		for i, k := range run {
+			fn(at+i, g.Head(k))
+		}
+	}
+}
+
+// The verdicts on a probe.
+const (
+	agreed = iota
+	incomplete
+	disputed
+)
+
+// onProbe answers with the indexes of the keys that differ, and the records that are newer here.
+func (l *layer) onProbe(from *peer, round uint64, body []byte) {
+	var keys []shard.Key
+	var versions []shard.Version
+	var indexes []uint64
+	verdict := uint64(agreed)
+	for in := (codec.Reader{Rest: body}); in.More() && l.place.Parts != nil; {
+		if index := in.Uvarint(1 << 31); index == 0 {
+			if part := &l.place.Parts[in.Int(len(l.place.Parts))]; in.Uint64() != part.Roll || part.Master != from.ID {
+				verdict = disputed
+			}
+		} else if k, v := shard.KeyOf(in.Bytes(shard.MaxKey)), readVersion(&in); !in.Bad {
+			keys, versions, indexes = append(keys, k), append(versions, v), append(indexes, index-1)
+		}
+	}
+	if l.place.Parts == nil && len(body) > 0 && body[0] == 0 {
+		verdict = disputed
+	}
+	var stale, newer []byte
+	l.do(func(g *ledger) {
+		g.heads(keys, func(i int, h shard.Head) {
+			switch {
+			case h.Version == versions[i]:
+			case !h.After(versions[i]):
+				stale = binary.AppendUvarint(stale, indexes[i])
+			case len(newer) >= budget:
+				verdict = max(verdict, incomplete)
+			default:
+				newer = appendStored(newer, g, keys[i], h)
+			}
+		})
+	}, func() {
+		msg := stack.NewMessage(newer)
+		msg.PushBytes(stale)
+		l.send(from.ID, msg.Bytes(), kindAnswer, round, verdict)
+	})
+}
+
+func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
+	i, under := l.search(round)
+	if !under || !slices.Contains(l.accesses[i].awaited, from.ID) {
+		return
+	}
+	a := l.accesses[i]
+	a.awaited = slices.DeleteFunc(a.awaited, func(id view.ID) bool { return id == from.ID })
+	if a.probing {
+		verdict, _ := msg.Pop()
+		stale, _ := msg.PopBytes()
+		a.incomplete, a.refused = a.incomplete || verdict == incomplete, a.refused || verdict == disputed
+		for in := (codec.Reader{Rest: stale}); in.More(); {
+			if index := in.Int(len(a.Reads)); !in.Bad {
+				a.stale = append(a.stale, index)
+			}
+		}
+		a.newer = append(a.newer, readRecords(nil, msg.Bytes())...)
+	}
+	l.conclude(a)
+}
+
+// mend gives all holders the newest of the records that the probes found to differ.
+func (l *layer) mend(a *access) {
+	next := func() {
+		if a.incomplete {
+			l.probe(a)
+		} else {
+			l.run(a)
+		}
+	}
+	if len(a.newer)+len(a.stale) == 0 || !l.allowed(a) {
+		next()
+		return
+	}
+	l.port.Log().Debug("a read has found a difference")
+	newer := slices.DeleteFunc(a.newer, func(r record) bool { return !l.takes(r.Hash) })
+	slices.Sort(a.stale)
+	stale := slices.Compact(a.stale)
+	var mine []byte
+	var cut bool
+	l.do(func(g *ledger) {
+		g.merge(newer)
+		for _, i := range stale {
+			if h := g.Head(a.Reads[i]); h.Stamp != 0 && len(mine) < budget {
+				mine = appendStored(mine, g, a.Reads[i], h)
+			} else if h.Stamp != 0 {
+				cut = true
+			}
+		}
+	}, func() {
+		l.repaired.Add(uint64(len(newer) + len(stale)))
+		a.incomplete = a.incomplete || cut
+		l.spread(a, slices.Concat(newer, readRecords(nil, mine)), nil, next)
+	})
+}
+
+// A recorder is the table of an access.
+type recorder struct {
+	*ledger
+	puts   []record
+	newest uint64
+}
+
+func (r *recorder) Head(k shard.Key) shard.Head {
+	h := r.ledger.Head(k)
+	if h.Stamp == 0 && r.purged != 0 {
+		h.Version = shard.Version{Stamp: r.purged, Origin: purgedOrigin}
+	}
+	return h
+}
+
+func (r *recorder) Put(k shard.Key, old, h shard.Head, value []byte) {
+	if old.Origin == purgedOrigin && !old.Live {
+		old = r.ledger.Head(k)
+	}
+	r.ledger.Put(k, old, h, value)
+	r.puts, r.newest = append(r.puts, record{k, h, value}), max(r.newest, h.Stamp)
+}
+
+func (l *layer) run(a *access) {
+	if !l.allowed(a) {
+		stack.Up(l.port, shard.Accessed{Ticket: a.Ticket, Refused: true})
+		return
+	}
+	r := &recorder{puts: l.spare}
+	l.spare = nil
+	l.do(func(g *ledger) {
+		r.ledger = g
+		a.Run(r)
+	}, func() {
+		l.clock.Witness(r.newest)
+		l.spread(a, r.puts, nil, func() {
+			if clear(r.puts); cap(r.puts) <= maxSpare {
+				l.spare = r.puts[:0]
+			}
+			stack.Up(l.port, shard.Accessed{Ticket: a.Ticket})
+		})
+	})
+}
+
+const (
+	purgedOrigin = 1<<32 - 1
+	// maxSpare bounds the list of puts that is kept for the next access.
+	maxSpare = 4096
+)
+
+// spread sends records to the holders that take writes, other than those done. If one of
+// them is lost meanwhile, it goes on with those that have come since.
+func (l *layer) spread(a *access, records []record, done []view.ID, next func()) {
+	var all letters
+	for i := 0; i < len(records) && len(l.place.Others) > 0; i++ {
+		r := &records[i]
+		for _, h := range l.place.Of(r.Hash).Holders {
+			if h.ID != l.place.Self.ID && h.State.Writable() && !slices.Contains(done, h.ID) {
+				body := all.to(h.ID)
+				*body = append(appendHead(*body, r.Key, r.Head), r.value...)
+			}
+		}
+	}
+	l.post(a, kindRecords, all, func() {
+		lost := false
+		for _, m := range all {
+			done, lost = append(done, m.to), lost || !l.place.Has(m.to)
+		}
+		if lost {
+			l.spread(a, records, done, next)
+		} else {
+			next()
+		}
+	})
+}
+
+// onRecords drops those of a partition that this server has stopped taking writes for. Their
+// sender has them, and lets go only once others do.
+func (l *layer) onRecords(from *peer, round uint64, body []byte) {
+	records := slices.DeleteFunc(readRecords(nil, body), func(r record) bool { return !l.takes(r.Hash) })
+	l.do(func(g *ledger) { g.merge(records) }, func() { l.send(from.ID, nil, kindAnswer, round) })
+}

@@ -1,0 +1,165 @@
+package repair
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Vows are what a server keeps in its table's note, in this order.
+type vows struct {
+	// consent is a stamp at which it had the whole group in reach. No server that knows of
+	// it purges a later tombstone.
+	consent uint64
+	// purged is the stamp of the newest tombstone that it knows to have been purged.
+	purged uint64
+}
+
+func (g *ledger) recall() {
+	in := codec.Reader{Rest: g.Note()}
+	g.consent, g.purged = in.Uint64(), in.Uint64() // a new table has none
+}
+
+func (g *ledger) vow(v vows) {
+	if v = (vows{max(v.consent, g.consent), max(v.purged, g.purged)}); v != g.vows {
+		g.vows = v
+		g.SetNote(le.AppendUint64(le.AppendUint64(nil, v.consent), v.purged))
+	}
+}
+
+// nextConsent moves the consent on in steps, each of which is a write to the disk.
+func (l *layer) nextConsent(now uint64) uint64 {
+	if l.whole() && now-l.tally.consent >= uint64(l.cfg.KeepDeleted/4) {
+		return now
+	}
+	return l.tally.consent
+}
+
+// missed reports whether a server may hold a record whose tombstone has been purged.
+func (t *tally) missed(purged uint64) bool { return purged > t.consent && t.oldest <= purged }
+
+// vet decides, by a peer's first beat, whether the two may exchange records.
+func (l *layer) vet(p *peer, theirs tally) {
+	switch {
+	case l.tally.missed(theirs.purged):
+		l.port.Fail(&view.RefusedError{Forgotten: true, Reason: fmt.Sprintf(
+			"this server was forgotten, and %s has since purged deletions that its records would undo; start it again without them (with --data, move the directory away)", p.Name)})
+	case theirs.missed(l.tally.purged):
+		p.stale = true
+		l.port.Log().Warn("a forgotten server has come back too late, and is refused", "name", p.Name)
+	default:
+		l.do(func(g *ledger) {
+			// The peer's records, which this server is about to get, are safe from those purges.
+			v := vows{consent: theirs.purged, purged: theirs.purged}
+			if g.oldest == math.MaxUint64 {
+				v.consent = max(v.consent, theirs.consent)
+			}
+			g.vow(v)
+		}, nil)
+	}
+}
+
+// A sweeper removes tombstones, a slice at a time.
+type sweeper struct {
+	due      []balance
+	sweeping bool
+	pause    *stack.Timer
+}
+
+// A partition is swept once it has a tombstone of twice the age that they are kept, or if
+// fewer than one record in sparse is a tombstone, sparse times that age.
+const sparse = 40
+
+func (l *layer) plan(held []balance) {
+	now, keep := l.clock.Now(), l.cfg.KeepDeleted
+	l.due = slices.DeleteFunc(held, func(b balance) bool {
+		age := time.Duration(now - min(b.oldestDead, now))
+		return b.dead == 0 || age/2 < keep || b.dead*sparse < b.live && age/sparse < keep
+	})
+	l.sweep()
+}
+
+// clearance returns the stamp up to which a partition's tombstones may be purged, and the
+// checksums that this rests on.
+func (l *layer) clearance(partition int) (limit uint64, matches []match) {
+	if !l.whole() || l.place.Mine(partition) != shard.Ready {
+		return 0, nil
+	}
+	limit = l.tally.consent
+	for _, p := range l.peers {
+		limit = min(limit, p.consent)
+	}
+	limit -= min(limit, uint64(l.cfg.KeepDeleted))
+	for _, h := range l.place.Parts[partition].Holders {
+		if i := slices.IndexFunc(l.parts[partition].matches, func(m match) bool { return m.peer == h.ID }); i >= 0 {
+			m := l.parts[partition].matches[i]
+			limit, matches = min(limit, m.epoch<<epochBits), append(matches, m)
+		} else if h.ID != l.place.Self.ID {
+			return 0, nil
+		}
+	}
+	return limit, matches
+}
+
+func (l *layer) sweep() {
+	for ; len(l.due) > 0 && !l.sweeping; l.due = l.due[1:] {
+		b := l.due[0]
+		limit, matches := l.clearance(b.partition)
+		if limit < b.oldestDead {
+			continue
+		}
+		var removed int
+		var more bool
+		l.sweeping = true
+		l.do(func(g *ledger) { removed, more = g.purge(b.partition, limit, matches) }, func() {
+			l.purged.Add(uint64(removed))
+			if removed > 0 {
+				l.port.Log().Debug("purged tombstones")
+			}
+			if l.sweeping = false; more && !slices.ContainsFunc(l.due, func(o balance) bool { return o.partition == b.partition }) {
+				l.due = slices.Insert(l.due, 0, b)
+			}
+			l.pause.After(0) // so that clients get a turn
+		})
+	}
+}
+
+// purge sweeps the next slice of a partition, unless a tombstone has come since the matches
+// that has changed what they agree on.
+func (g *ledger) purge(partition int, limit uint64, matches []match) (removed int, more bool) {
+	a := &g.accounts[partition]
+	if slices.ContainsFunc(matches, func(m match) bool { return a.asOf(m.epoch) != m.sum }) {
+		return 0, false
+	}
+	whole := shard.SpanOf(partition, len(g.accounts))
+	if a.swept == 0 {
+		a.oldestLeft = math.MaxUint64
+	}
+	span := slice(whole, whole.First+a.swept, a.live+a.dead)
+	var doomed []record
+	g.Scan(span, func(k shard.Key, h shard.Head) {
+		if !h.Live && h.Stamp <= limit {
+			doomed = append(doomed, record{Key: shard.Key{Hash: k.Hash, Name: bytes.Clone(k.Name)}, Head: h})
+		} else if !h.Live {
+			a.oldestLeft = min(a.oldestLeft, h.Stamp)
+		}
+	})
+	var newest uint64
+	for _, r := range doomed {
+		newest = max(newest, r.Stamp)
+		g.Table.Put(r.Key, r.Head, shard.Head{}, nil)
+		g.count(r.Hash, r.Head, shard.Head{})
+	}
+	g.vow(vows{purged: newest})
+	if a.swept = span.Last - whole.First + 1; span.Last == whole.Last {
+		a.swept, a.oldestDead = 0, a.oldestLeft
+	}
+	return len(doomed), a.swept != 0
+}

@@ -1,0 +1,357 @@
+package simulated
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/layers/hlc"
+	"github.com/pilha-go/pilha/layers/memtable"
+	"github.com/pilha-go/pilha/layers/mesh"
+	"github.com/pilha-go/pilha/layers/partition"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/repair"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+type storage int
+
+const (
+	inMemory storage = iota
+	onDisk
+	onDiskSynced
+)
+
+func (s storage) String() string { return [...]string{"in memory", "on disk", "synced"}[s] }
+
+// A store is a simulated group of key-value servers.
+type store struct {
+	*sim.Sim
+	storage   storage
+	mesh      mesh.Config
+	repair    repair.Config
+	partition partition.Config
+	seeds     []string
+	servers   []*kvServer // the latest process of each name
+}
+
+type kvServer struct {
+	*sim.Node
+	store *kv.Store
+	panel *control.Panel
+	probe
+	operator
+}
+
+// A probe stands right above the table, and lets a test at it.
+type probe struct {
+	table shard.Table
+	onPut func(shard.Key, shard.Head)
+}
+
+// An operator stands right above the mesh.
+type operator struct {
+	port      *stack.Port
+	forgotten *view.Forgotten
+}
+
+func (*probe) Spec() stack.Spec { return stack.Spec{Name: "probe", Local: true} }
+
+func (b *probe) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(j shard.Job) {
+		stack.Down(p, shard.Job{Do: func(t shard.Table) {
+			b.table = t
+			j.Do(probed{t, b})
+		}})
+	})
+	return nil
+}
+
+type probed struct {
+	shard.Table
+	*probe
+}
+
+func (t probed) Put(k shard.Key, old, h shard.Head, value []byte) {
+	if t.Table.Put(k, old, h, value); t.onPut != nil {
+		t.onPut(k, h)
+	}
+}
+
+func (*operator) Spec() stack.Spec { return stack.Spec{Name: "operator", Local: true} }
+
+func (o *operator) Attach(p *stack.Port) error {
+	o.port = p
+	stack.OnUp(p, func(e view.Forgotten) { o.forgotten = &e })
+	return nil
+}
+
+func newStore(cfg sim.Config, where storage, seeds ...string) *store {
+	return &store{Sim: sim.New(cfg), storage: where, seeds: seeds, mesh: mesh.Config{Expect: len(seeds)}, partition: partition.Config{Partitions: 16}}
+}
+
+func (w *store) server(name string) *kvServer {
+	if i := slices.IndexFunc(w.servers, func(s *kvServer) bool { return s.Name() == name }); i >= 0 {
+		return w.servers[i]
+	}
+	return nil
+}
+
+func (w *store) running() []*kvServer {
+	return slices.DeleteFunc(slices.Clone(w.servers), func(s *kvServer) bool { return !s.Up() })
+}
+
+func (w *store) start(names ...string) {
+	for _, name := range names {
+		w.startAs(name, name)
+	}
+}
+
+// startAs starts a server on the given host.
+func (w *store) startAs(host, name string) *kvServer {
+	s, cfg, table := &kvServer{store: kv.New(), panel: control.New()}, w.mesh, memtable.New()
+	if cfg.Name = name; w.storage != inMemory {
+		table = w.Disk(host).TableLayer(w.storage == onDiskSynced)
+	}
+	if !slices.Contains(w.seeds, host) {
+		cfg.Expect = 0
+	}
+	var err error
+	if s.Node, err = w.Start(host, w.seeds, table, &s.probe, reliable.New(), mesh.New(cfg), &s.operator, s.panel,
+		hlc.New(), repair.New(w.repair), partition.New(w.partition), s.store); err != nil {
+		panic(err)
+	}
+	if i := slices.Index(w.servers, w.server(host)); i >= 0 {
+		w.servers[i] = s
+	} else {
+		w.servers = append(w.servers, s)
+	}
+	return s
+}
+
+func (s *kvServer) serving() bool { return s.Up() && s.panel.Status().State == view.Serving }
+
+func (s *kvServer) forget(name string) {
+	s.forgotten = nil
+	_ = s.port.Post(context.Background(), func() { stack.Down(s.port, view.Forget{Name: name}) }) // unless it has stopped
+	s.Wake()
+}
+
+func (s *kvServer) begin(ops ...kv.Op) *kv.Call {
+	defer s.Wake()
+	return s.store.Go(context.Background(), ops...)
+}
+
+func ended(c *kv.Call) bool {
+	select {
+	case <-c.Done():
+		return true
+	default:
+		return false
+	}
+}
+
+func (s *kvServer) measure(name string) float64 { return s.Report().Samples(name)[0].Value }
+
+// A stored is a record as a table has it.
+type stored struct {
+	shard.Head
+	value string
+}
+
+func (s *kvServer) records(span shard.Span) map[string]stored {
+	all := map[string]stored{}
+	s.table.Scan(span, func(k shard.Key, h shard.Head) { all[string(k.Name)] = stored{h, string(s.table.Value(k, nil))} })
+	return all
+}
+
+var allHashes = shard.Span{Last: math.MaxUint64}
+
+// unsettled says why the running servers are not at rest: all in each other's reach, agreed on
+// the right number of ready holders, and with the same live records on those and on no other.
+func (w *store) unsettled() string {
+	up := w.running()
+	var want kv.Layout
+	for i, s := range up {
+		if !s.serving() {
+			return s.Name() + " is not serving: " + s.panel.Status().Reason
+		}
+		l := s.store.Layout()
+		if i == 0 {
+			want = l
+		}
+		if len(l.Servers) != len(up) {
+			return fmt.Sprint(s.Name(), " reaches ", l.Servers)
+		}
+		for p, part := range l.Partitions {
+			if len(part.Holders) != min(l.Redundancy, len(up)) || !slices.Equal(part.Holders, want.Partitions[p].Holders) ||
+				slices.ContainsFunc(part.Holders, func(h kv.Holder) bool { return h.State != shard.Ready.String() }) {
+				return fmt.Sprint("to ", s.Name(), " partition ", p, " is on ", part.Holders, ", and to ", want.Self, " on ", want.Partitions[p].Holders)
+			}
+		}
+	}
+	for p, part := range want.Partitions {
+		var first map[string]stored
+		for _, s := range up {
+			has := s.records(shard.SpanOf(p, len(want.Partitions)))
+			if !slices.ContainsFunc(part.Holders, func(h kv.Holder) bool { return h.Name == s.panel.Status().Name }) {
+				if len(has) > 0 {
+					return fmt.Sprint(s.Name(), " has kept records of partition ", p)
+				}
+				continue
+			}
+			if maps.DeleteFunc(has, func(_ string, r stored) bool { return !r.Live }); first == nil {
+				first = has
+			} else if !maps.Equal(first, has) {
+				return fmt.Sprint("the holders of partition ", p, " differ: ", part.Holders)
+			}
+		}
+	}
+	return ""
+}
+
+// await looks every so often, as looking is costly.
+func (w *store) await(limit time.Duration, ok func() bool) bool {
+	for end := w.Now() + limit; !ok(); w.Run(100 * time.Millisecond) {
+		if w.Now() >= end {
+			return false
+		}
+	}
+	return true
+}
+
+// A kvWorld is the stage of one scenario.
+type kvWorld struct {
+	*store
+	t *testing.T
+}
+
+// kvScenario plays with several seeds, on servers that the seeds named found once they are started.
+func kvScenario(t *testing.T, where storage, seeds uint64, founders string, play func(w kvWorld)) {
+	t.Helper()
+	t.Parallel()
+	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			var trace strings.Builder
+			w := kvWorld{newStore(sim.Config{Seed: seed, Trace: &trace}, where, words(founders)...), t}
+			defer func() {
+				if text := trace.String(); t.Failed() {
+					t.Log("the end of the trace:\n" + text[max(0, len(text)-4000):])
+				}
+			}()
+			play(w)
+			require.NoError(t, w.Check())
+		})
+	}
+}
+
+func everyStorage(t *testing.T, seeds uint64, founders string, play func(w kvWorld)) {
+	for _, where := range []storage{inMemory, onDisk} {
+		t.Run(where.String(), func(t *testing.T) { kvScenario(t, where, seeds, founders, play) })
+	}
+}
+
+func (w kvWorld) found() {
+	w.t.Helper()
+	w.start(w.seeds...)
+	w.settle()
+}
+
+func (w kvWorld) settle() {
+	w.t.Helper()
+	w.await(time.Minute, func() bool { return w.unsettled() == "" })
+	require.Empty(w.t, w.unsettled())
+}
+
+func (w kvWorld) until(what string, ok func() bool) {
+	w.t.Helper()
+	require.True(w.t, w.RunUntil(5*time.Minute, ok), "waited in vain until %s", what)
+}
+
+func (w kvWorld) try(at string, ops ...kv.Op) []kv.Result {
+	w.t.Helper()
+	c := w.server(at).begin(ops...)
+	w.until("a call at "+at+" ends", func() bool { return ended(c) })
+	return c.Wait(context.Background())
+}
+
+func (w kvWorld) do(at string, ops ...kv.Op) []kv.Result {
+	w.t.Helper()
+	results := w.try(at, ops...)
+	for _, r := range results {
+		require.NoError(w.t, r.Err)
+	}
+	return results
+}
+
+const missing = "(nil)"
+
+func valueOf(r kv.Result) string {
+	if !r.OK {
+		return missing
+	}
+	return string(r.Value)
+}
+
+func getOp(key string) kv.Op { return kv.Op{Kind: kv.OpGet, Key: []byte(key)} }
+func delOp(key string) kv.Op { return kv.Op{Kind: kv.OpDel, Key: []byte(key)} }
+
+func setOp(key, value string) kv.Op {
+	return kv.Op{Kind: kv.OpSet, Key: []byte(key), Value: []byte(value)}
+}
+
+func casOp(key, old, value string) kv.Op {
+	return kv.Op{Kind: kv.OpCAS, Key: []byte(key), Old: []byte(old), Value: []byte(value)}
+}
+
+func (w kvWorld) get(at, key string) string {
+	w.t.Helper()
+	return valueOf(w.do(at, getOp(key))[0])
+}
+
+// fill sets the keys from first up to end, each to its number after the prefix.
+func (w kvWorld) fill(at, prefix string, first, end int) {
+	w.t.Helper()
+	var ops []kv.Op
+	for i := first; i < end; i++ {
+		ops = append(ops, setOp(fmt.Sprint(i), fmt.Sprint(prefix, i)))
+	}
+	for run := range slices.Chunk(ops, 1000) {
+		w.do(at, run...)
+	}
+}
+
+// holds requires what fill has set.
+func (w kvWorld) holds(at, prefix string, first, end int) {
+	w.t.Helper()
+	var ops []kv.Op
+	for i := first; i < end; i++ {
+		ops = append(ops, getOp(fmt.Sprint(i)))
+	}
+	for i, r := range w.do(at, ops...) {
+		require.Equal(w.t, fmt.Sprint(prefix, first+i), valueOf(r), "at %s", at)
+	}
+}
+
+func (w kvWorld) isolate(name string) {
+	var rest []string
+	for _, s := range w.servers {
+		if s.Name() != name {
+			rest = append(rest, s.Name())
+		}
+	}
+	w.Partition([]string{name}, rest)
+	w.Run(5 * time.Second)
+}
