@@ -134,6 +134,8 @@ func (s *Store) answered(p *piece, refused bool) {
 		switch t := &c.tasks[i]; {
 		case refused:
 			cas = cas || t.kind == OpCAS
+		case t.status == pending:
+			t.firm = t.kind.writes() && !t.again
 		case t.status == deferred:
 			t.status = pending
 			c.giveUp(int(i), ErrDeferred)
@@ -205,7 +207,7 @@ func (s *Store) reroute() {
 		wrote := slices.ContainsFunc(p.indexes, func(i int32) bool { return p.call.tasks[i].kind.writes() })
 		for _, i := range p.indexes {
 			t := &p.call.tasks[i]
-			if t.again = t.again || wrote; t.kind == OpCAS {
+			if t.again = t.again || wrote; t.firm {
 				p.call.giveUp(int(i), errLost)
 			}
 		}

@@ -3,7 +3,6 @@ package kv
 import (
 	"bytes"
 	"slices"
-	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/shard"
@@ -12,11 +11,7 @@ import (
 )
 
 const (
-	// freshFor is how old a write may be and still be put above a newer record. That is less
-	// than it takes to give a master up: a request that has lain in a paused process may long
-	// have been done elsewhere, and superseded.
-	freshFor = uint64(500 * time.Millisecond)
-	// bumped marks the origin of a version that a master has made in that way.
+	// bumped marks the origin of a version that a master has made, for a firm write.
 	bumped = 1
 	// readBudget is how many bytes of values one piece may read, short of one more.
 	readBudget  = 1 << 20
@@ -33,10 +28,16 @@ const (
 )
 
 // A task is an operation on its way.
+//
+// A write has its coordinator's stamp. If its master is lost it goes again with that stamp, so
+// however often and however late it is done, it is one write. Where it finds a newer record,
+// which may be from a faster clock, it comes back and goes again as firm: the master then puts
+// it above any record. That is a new write each time, so a firm one is never sent twice.
 type task struct {
 	kind       Kind
 	status     status
 	again      bool // it was sent to a master that was lost
+	firm       bool
 	key        shard.Key
 	value, old []byte
 	stamp      uint64
@@ -49,7 +50,6 @@ type run struct {
 	indexes []int32
 	origin  uint32 // the coordinator's
 	master  uint32
-	now     uint64
 	values  []byte
 	scratch []byte
 
@@ -68,7 +68,7 @@ type master struct {
 func (s *Store) execute(r *run) {
 	s.accesses++
 	s.runs[s.accesses] = r
-	r.master, r.now = s.origin|bumped, s.clock.Now()
+	r.master = s.origin | bumped
 	a := shard.Access{Ticket: s.accesses, Run: r.apply}
 	if s.touched == nil {
 		s.touched = make([]uint64, len(s.place.Parts))
@@ -98,8 +98,9 @@ func (s *Store) onAccessed(e shard.Accessed) {
 	}
 }
 
-// apply does the tasks in order, until one has to wait for another round.
+// apply does the tasks in order. One that must wait for another round holds its key's back.
 func (r *run) apply(table shard.Table) {
+	held := map[uint64]bool{}
 	var hashes [prefetchRun]uint64
 	for n, i := range r.indexes {
 		if n%prefetchRun == 0 {
@@ -109,11 +110,14 @@ func (r *run) apply(table shard.Table) {
 			}
 			table.Prefetch(hashes[:len(next)])
 		}
-		t := &r.tasks[i]
-		if len(r.values) >= readBudget {
+		switch t := &r.tasks[i]; {
+		case len(r.values) >= readBudget:
 			t.status = deferred
-		} else if t.status = r.do(table, t, &r.results[i]); t.status == pending {
-			return
+		case len(held) > 0 && held[t.key.Hash]:
+		default:
+			if t.status = r.do(table, t, &r.results[i]); t.status == pending {
+				held[t.key.Hash] = true
+			}
 		}
 	}
 }
@@ -138,8 +142,8 @@ func (r *run) do(table shard.Table, t *task, result *Result) status {
 		return ended
 	case t.kind == OpCAS && !r.holds(table, t, old):
 		return ended
-	case overtaken && r.now-min(t.stamp, r.now) > freshFor:
-		return pending // its coordinator stamps it afresh, if it is still waiting
+	case overtaken && !t.firm && r.own == nil: // a coordinator cannot lose itself
+		return pending
 	case overtaken:
 		version = shard.Version{Stamp: old.Stamp + 1, Origin: r.master}
 	}

@@ -108,7 +108,7 @@ func (s *Store) Go(ctx context.Context, ops ...Op) *Call {
 	size := 0
 	for i := range ops {
 		op := &ops[i]
-		c.tasks[i] = task{kind: op.Kind, key: shard.KeyOf(op.Key), value: op.Value, old: op.Old}
+		c.tasks[i] = task{kind: op.Kind, firm: op.Kind == OpCAS, key: shard.KeyOf(op.Key), value: op.Value, old: op.Old}
 		if c.results[i].Err = op.check(); c.results[i].Err != nil {
 			c.tasks[i].status = ended
 		} else {

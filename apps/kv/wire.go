@@ -16,8 +16,14 @@ const (
 	kindReply              // then whether it was refused, and for each task its status and result
 )
 
-// flagBit marks a task that is sent again, and a result that is OK.
-const flagBit = 8
+// The flags beside a task's kind, and beside its status.
+const (
+	againBit = 8
+	firmBit  = 16
+	okBit    = 8
+)
+
+func flag(bit byte, on bool) byte { return bit * byte(codec.Flag(on)) }
 
 func encodeRequest(ticket uint64, origin uint32, p *piece) stack.Message {
 	size := 0
@@ -28,7 +34,7 @@ func encodeRequest(ticket uint64, origin uint32, p *piece) stack.Message {
 	buf := make([]byte, 0, size+16)
 	for _, i := range p.indexes {
 		t := &p.call.tasks[i]
-		buf = binary.LittleEndian.AppendUint64(append(buf, byte(t.kind)|flagBit*byte(codec.Flag(t.again))), t.stamp)
+		buf = binary.LittleEndian.AppendUint64(append(buf, byte(t.kind)|flag(againBit, t.again)|flag(firmBit, t.firm)), t.stamp)
 		buf = codec.AppendBytes(codec.AppendBytes(codec.AppendBytes(buf, t.key.Name), t.old), t.value)
 	}
 	msg := stack.NewMessage(buf)
@@ -41,9 +47,9 @@ func decodeRequest(in codec.Reader) *run {
 	n := int(in.Uvarint(uint64(min(MaxOps, len(in.Rest)))))
 	r.tasks, r.results, r.indexes = make([]task, n), make([]Result, n), make([]int32, n)
 	for i := range n {
-		flags := in.Uvarint(2*flagBit - 1)
-		t := task{kind: Kind(flags &^ flagBit), again: flags&flagBit != 0, stamp: in.Uint64(), key: shard.KeyOf(in.Bytes(MaxKey))}
-		t.old, t.value = in.Bytes(MaxValue), in.Bytes(MaxValue)
+		flags := in.Uvarint(2*firmBit - 1)
+		t := task{kind: Kind(flags % againBit), again: flags&againBit != 0, firm: flags&firmBit != 0, stamp: in.Uint64()}
+		t.key, t.old, t.value = shard.KeyOf(in.Bytes(MaxKey)), in.Bytes(MaxValue), in.Bytes(MaxValue)
 		if in.Bad || t.kind > OpCAS || t.stamp == 0 || t.stamp > math.MaxUint64-1<<62 {
 			return nil
 		}
@@ -55,7 +61,7 @@ func decodeRequest(in codec.Reader) *run {
 func encodeReply(r *run, refused bool) stack.Message {
 	buf := make([]byte, 0, len(r.values)+2*len(r.tasks)+16)
 	for i := range r.tasks {
-		buf = codec.AppendBytes(append(buf, byte(r.tasks[i].status)|flagBit*byte(codec.Flag(r.results[i].OK))), r.results[i].Value)
+		buf = codec.AppendBytes(append(buf, byte(r.tasks[i].status)|flag(okBit, r.results[i].OK)), r.results[i].Value)
 	}
 	msg := stack.NewMessage(buf)
 	codec.Push(&msg, kindReply, r.ticket, codec.Flag(refused))
@@ -80,8 +86,8 @@ func (s *Store) onReceive(e layers.Receive) {
 		refused := in.Uvarint(1) == 1
 		for n := 0; n < len(p.indexes) && !refused; n++ {
 			t, result := &p.call.tasks[p.indexes[n]], &p.call.results[p.indexes[n]]
-			flags, value := in.Uvarint(2*flagBit-1), in.Bytes(MaxValue)
-			if t.status, result.OK = status(flags&^flagBit), flags&flagBit != 0; in.Bad || t.status > doubtful {
+			flags, value := in.Uvarint(2*okBit-1), in.Bytes(MaxValue)
+			if t.status, result.OK = status(flags&^okBit), flags&okBit != 0; in.Bad || t.status > doubtful {
 				t.status, t.again = doubtful, true
 			} else if t.kind == OpGet && result.OK {
 				result.Value = value
