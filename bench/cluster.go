@@ -17,7 +17,7 @@ import (
 	"strings"
 )
 
-// A cluster is a group of regservers, or of graphservers.
+// A cluster is a group of regservers, graphservers or kvservers.
 type cluster struct {
 	*processes
 	program string
@@ -27,16 +27,22 @@ type cluster struct {
 	servers []*exec.Cmd
 }
 
-func startCluster(p *processes, program string, durable bool, flags ...string) (*cluster, error) {
-	addrs, err := freeAddrs(3)
+func startServers(p *processes, program string, n int, durable bool, flags ...string) (*cluster, error) {
+	addrs, err := freeAddrs(n)
 	s := &cluster{processes: p, program: program, durable: durable}
-	s.flags = slices.Concat(flags, []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", "3"})
+	s.flags = slices.Concat(flags, []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", strconv.Itoa(n)})
 	for i := 0; err == nil && i < len(addrs); i++ {
 		err = s.add(addrs[i])
 	}
 	if err == nil {
 		err = s.awaitMembers()
 	}
+	return s, err
+}
+
+// startCluster starts three, and puts their leader first.
+func startCluster(p *processes, program string, durable bool, flags ...string) (*cluster, error) {
+	s, err := startServers(p, program, 3, durable, flags...)
 	if err != nil {
 		return nil, err
 	}

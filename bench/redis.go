@@ -42,6 +42,7 @@ func redisEntries() []entry {
 func redisRequests() int { return max(1, int(*duration/redisPace)/10_000) * 10_000 }
 
 // redisBenchmark runs the command once to warm up, and once to measure.
+// Its arguments may override the numbers of keys and requests.
 func (p *processes) redisBenchmark(addr string, f figure, note noter, command ...string) error {
 	host, port, _ := net.SplitHostPort(addr)
 	args := []string{"-h", host, "-p", port, "-c", "10", "-P", "1000", "-r", strconv.Itoa(redisKeys), "-n", strconv.Itoa(redisRequests()), "--csv"}
@@ -81,7 +82,7 @@ func benchmarkRegservers(p *processes, durable bool, note noter, flags ...string
 }
 
 func benchmarkRedis(p *processes, note noter) error {
-	addrs, err := startRedis(p)
+	addrs, err := startRedis(p, 3)
 	if err == nil {
 		err = p.redisBenchmark(addrs[0], redisWrites, note, "-d", "4", "-t", "set")
 	}
@@ -94,9 +95,9 @@ func benchmarkRedis(p *processes, note noter) error {
 	return err
 }
 
-// startRedis starts a primary and two replicas, none of which stores anything.
-func startRedis(p *processes) ([]string, error) {
-	addrs, err := freeAddrs(3)
+// startRedis starts a primary and n-1 replicas, none of which stores anything.
+func startRedis(p *processes, n int) ([]string, error) {
+	addrs, err := freeAddrs(n)
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +120,7 @@ func startRedis(p *processes) ([]string, error) {
 	}
 	return addrs, p.await(func() error {
 		info, err := p.redisCLI(addrs[0], "INFO", "replication")
-		if err == nil && strings.Count(info, "state=online") != 2 {
+		if err == nil && strings.Count(info, "state=online") != n-1 {
 			err = fmt.Errorf("the replicas have not connected: %s", info)
 		}
 		return err

@@ -53,5 +53,8 @@ func (r *results) targets() []target {
 		{"The same with --data", onDisk(importTime), atMost, 60},
 		{"A replica's memory then, MiB", own(importMemory), atMost, 2048},
 		{"The same with --data", onDisk(importMemory), atMost, 2048},
+		{"kvserver SET, × Redis", own(oneServer.sets()) / r.median(oneServer.sets(), "Redis"), atLeast, 1},
+		{"kvserver GET, × Redis", own(oneServer.gets()) / r.median(oneServer.gets(), "Redis"), atLeast, 1},
+		{"kvserver's memory, × Redis", own(oneServer.memory()) / r.median(oneServer.memory(), "Redis"), atMost, 1.5},
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -45,8 +46,8 @@ func (g *ledger) balance(partition int, epoch uint64) balance {
 
 // whole reports whether every server of the group is in reach, and has said what it holds.
 func (l *layer) whole() bool {
-	return l.place.Parts != nil && len(l.place.Absent)+len(l.reach.Absent) == 0 && len(l.place.Others) == len(l.peers) &&
-		!slices.ContainsFunc(l.peers, func(p *peer) bool { return p.heard.IsZero() || !l.place.Has(p.ID) })
+	return l.place.Parts != nil && len(l.place.Absent)+len(l.reach.Absent) == 0 &&
+		slices.EqualFunc(l.place.Others, l.peers, func(placed layers.Peer, p *peer) bool { return placed.ID == p.ID })
 }
 
 // audit sends each peer a beat, with the checksums of the partitions that both hold.

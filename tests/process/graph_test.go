@@ -35,27 +35,9 @@ func graphTool(t *testing.T, args ...string) (int, string) {
 	return p.wait(), p.stderr.String()
 }
 
-// converse sends each line's command, which stands before " => ", all at once, and
-// requires each reply to begin as the line goes on.
-func converse(t *testing.T, text string, args ...string) {
-	t.Helper()
-	var commands, want []string
-	for line := range strings.Lines(strings.TrimSpace(text)) {
-		command, reply, _ := strings.Cut(strings.TrimSpace(line), " => ")
-		commands, want = append(commands, command), append(want, reply)
-	}
-	p := launch(t, strings.NewReader(strings.Join(commands, "\n")), append([]string{graphBinary}, args...)...)
-	p.wait()
-	got := strings.Split(strings.TrimSpace(p.stdout.String()), "\n")
-	require.Len(t, got, len(want))
-	for i := range want {
-		assert.True(t, got[i] == want[i] || strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i]), "%.80s\n got %s\nwant %s", commands[i], got[i], want[i])
-	}
-}
-
 func TestTheGraphConsole(t *testing.T) {
 	t.Parallel()
-	converse(t, `
+	converse(t, graphBinary, `
 		NODE ana Person {"name": "Ana  # Maria", "age": 30, "gone": null}  # a comment => OK
 		node rui Person:Admin => OK
 		NODE "New York" ["Big City"] {"tags": [1, {"a": "]"}]} => OK
@@ -397,7 +379,7 @@ func TestTheGraphOfEveryFormatStillOpens(t *testing.T) {
 		status, said := graphTool(t, "restore", "--data", restored, filepath.Join(format, "backup"))
 		require.Zero(t, status, said)
 		for _, dir := range []string{copied, restored} {
-			converse(t, string(want), "--group", "fixture", "--name", "a", "--bind", freeAddr(), "--data", dir)
+			converse(t, graphBinary, string(want), "--group", "fixture", "--name", "a", "--bind", freeAddr(), "--data", dir)
 		}
 	}
 }

@@ -24,6 +24,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/tests/internal/sources"
@@ -33,7 +34,13 @@ import (
 // measure of speed: only a test that is going to fail ever uses it up.
 const patience = time.Minute
 
-var binary, graphBinary string
+var binary, graphBinary, kvBinary string
+
+// raced is set under the race detector, which the servers then have too.
+var raced = func() bool {
+	info, _ := debug.ReadBuildInfo()
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}()
 
 func TestMain(m *testing.M) {
 	flag.Parse()
@@ -46,9 +53,9 @@ func buildAndRun(m *testing.M) int {
 		panic(err)
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	binary, graphBinary = filepath.Join(dir, "regserver"), filepath.Join(dir, "graphserver")
+	binary, graphBinary, kvBinary = filepath.Join(dir, "regserver"), filepath.Join(dir, "graphserver"), filepath.Join(dir, "kvserver")
 	args := []string{"build", "-buildvcs=false", "-o", dir}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if raced {
 		args = append(args, "-race")
 	}
 	if out, err := exec.Command("go", append(args, "../../cmd/...")...).CombinedOutput(); err != nil {
@@ -132,6 +139,15 @@ func (p *proc) signal(sig syscall.Signal) {
 	}
 }
 
+// freeze returns once the process has stopped, which is a moment after the signal.
+func (p *proc) freeze() {
+	p.signal(syscall.SIGSTOP)
+	var status syscall.WaitStatus
+	_, err := syscall.Wait4(p.cmd.Process.Pid, &status, syscall.WUNTRACED, nil)
+	require.NoError(p.t, err)
+	require.True(p.t, status.Stopped())
+}
+
 func (p *proc) kill() {
 	p.signal(syscall.SIGKILL)
 	<-p.exited
@@ -165,6 +181,24 @@ func script(t testing.TB, input string, args ...string) (*proc, int) {
 	t.Helper()
 	p := launch(t, strings.NewReader(input), append([]string{binary}, args...)...)
 	return p, p.wait()
+}
+
+// converse sends each line's command, which stands before " => ", all at once, and
+// requires each reply to begin as the line goes on.
+func converse(t *testing.T, program, text string, args ...string) {
+	t.Helper()
+	var commands, want []string
+	for line := range strings.Lines(strings.TrimSpace(text)) {
+		command, reply, _ := strings.Cut(strings.TrimSpace(line), " => ")
+		commands, want = append(commands, command), append(want, reply)
+	}
+	p := launch(t, strings.NewReader(strings.Join(commands, "\n")), append([]string{program}, args...)...)
+	p.wait()
+	got := strings.Split(strings.TrimSpace(p.stdout.String()), "\n")
+	require.Len(t, got, len(want))
+	for i := range want {
+		assert.True(t, got[i] == want[i] || strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i]), "%.80s\n got %s\nwant %s", commands[i], got[i], want[i])
+	}
 }
 
 // A cluster is servers that share a group name.
@@ -224,8 +258,13 @@ func (c *cluster) founderAndJoiners(n int) {
 	c.settle(c.servers...)
 }
 
-// equals starts n servers at once, with the same --join and --expect.
+// equals starts n servers at once, with the same --join and --expect, and lets them settle.
 func (c *cluster) equals(n int) {
+	c.startEquals(n)
+	c.settle(c.servers...)
+}
+
+func (c *cluster) startEquals(n int) {
 	for len(c.servers) < n {
 		c.add()
 	}
@@ -237,7 +276,6 @@ func (c *cluster) equals(n int) {
 		s.argv = append(s.argv, "--join", strings.Join(seeds, ","), "--expect", strconv.Itoa(n))
 		s.start()
 	}
-	c.settle(c.servers...)
 }
 
 func (c *cluster) without(gone ...*server) []*server {

@@ -106,8 +106,8 @@ QUIT => OK
 	assert.NotContains(t, s.stderr.String(), "sésamo")
 }
 
-func TestTLSOnTheClientPort(t *testing.T) {
-	t.Parallel()
+// certified returns the flags of a server whose port speaks TLS, and its certificate.
+func certified(t *testing.T) (flags []string, roots *x509.CertPool) {
 	public, private, err := ed25519.GenerateKey(rand.Reader)
 	require.NoError(t, err)
 	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), DNSNames: []string{"pilha.test"}}
@@ -116,13 +116,16 @@ func TestTLSOnTheClientPort(t *testing.T) {
 	key, err := x509.MarshalPKCS8PrivateKey(private)
 	require.NoError(t, err)
 	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})
-	s := newCluster(t).add("--tls-cert", tempFile(t, string(certPEM)),
-		"--tls-key", tempFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))),
-		"--password-file", tempFile(t, "p")).start()
-
-	assert.Equal(t, "ERR auth: this port speaks TLS\n", s.client().talk(t, "AUTH p\nESCREVER 1 9\n"))
-	roots := x509.NewCertPool()
+	roots = x509.NewCertPool()
 	roots.AppendCertsFromPEM(certPEM)
+	return []string{"--tls-cert", tempFile(t, string(certPEM)), "--tls-key", tempFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))}, roots
+}
+
+func TestTLSOnTheClientPort(t *testing.T) {
+	t.Parallel()
+	flags, roots := certified(t)
+	s := newCluster(t, flags...).add("--password-file", tempFile(t, "p")).start()
+	assert.Equal(t, "ERR auth: this port speaks TLS\n", s.client().talk(t, "AUTH p\nESCREVER 1 9\n"))
 	secure := tls.Client(s.client().Conn, &tls.Config{RootCAs: roots, ServerName: "pilha.test"})
 	assert.Equal(t, "OK\n1\nOK\n", (&client{secure, bufio.NewReader(secure)}).talk(t, "AUTH p\nADD 1 1\nQUIT\n"))
 }

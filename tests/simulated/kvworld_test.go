@@ -57,8 +57,9 @@ type kvServer struct {
 
 // A probe stands right above the table, and lets a test at it.
 type probe struct {
-	table shard.Table
-	onPut func(shard.Key, shard.Head)
+	table  shard.Table
+	onPut  func(shard.Key, shard.Head)
+	tamper func(shard.Table) // it is run once, with the next job
 }
 
 // An operator stands right above the mesh.
@@ -73,7 +74,10 @@ func (b *probe) Attach(p *stack.Port) error {
 	stack.OnDown(p, func(j shard.Job) {
 		stack.Down(p, shard.Job{Do: func(t shard.Table) {
 			b.table = t
-			j.Do(probed{t, b})
+			if j.Do(probed{t, b}); b.tamper != nil {
+				b.tamper(t)
+				b.tamper = nil
+			}
 		}})
 	})
 	return nil
@@ -173,7 +177,9 @@ type stored struct {
 
 func (s *kvServer) records(span shard.Span) map[string]stored {
 	all := map[string]stored{}
-	s.table.Scan(span, func(k shard.Key, h shard.Head) { all[string(k.Name)] = stored{h, string(s.table.Value(k, nil))} })
+	if s.table != nil { // it has had a job
+		s.table.Scan(span, func(k shard.Key, h shard.Head) { all[string(k.Name)] = stored{h, string(s.table.Value(k, nil))} })
+	}
 	return all
 }
 
