@@ -1,7 +1,6 @@
 package disktable
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -92,8 +91,10 @@ func checkFormat(db *pebble.DB) (fresh bool, err error) {
 	} else if err != nil {
 		return false, err
 	}
-	if !bytes.Equal(version, []byte{format}) {
-		err = fmt.Errorf("it has format %d, and this program reads up to %d; run the version that wrote it, or a later one", version, format)
+	if len(version) != 1 {
+		err = damage("its format cannot be read")
+	} else if version[0] != format {
+		err = fmt.Errorf("it has format %d, and this program reads up to %d; run the version that wrote it, or a later one", version[0], format)
 	}
 	return false, errors.Join(err, closer.Close())
 }

@@ -2,8 +2,10 @@ package simulated
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -85,9 +87,36 @@ func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) 
 	return p
 }
 
+// A performance shows see each datagram of a play, and returns its processes.
+type performance func(t testing.TB, see func(layers.Datagram) layers.Datagram) []*sim.Node
+
+func ofRegisters(seed uint64, durable bool) performance {
+	return func(t testing.TB, see func(layers.Datagram) layers.Datagram) []*sim.Node {
+		return perform(t, seed, durable, see).nodes
+	}
+}
+
+// ofAStore has a founding, calls of every kind, a join with its copies, and a purge.
+func ofAStore(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+	w := newStore(sim.Config{Seed: 1}, inMemory, "a", "b")
+	w.see, w.partition.Partitions, w.repair.KeepDeleted = see, 4, time.Millisecond
+	w.start("a", "b")
+	w.Run(3100 * time.Millisecond)
+	for i, s := range w.servers {
+		s.begin(setOp("k", "v"), setOp(fmt.Sprint(i), strings.Repeat("long", 100)), casOp("k", "v", "w"), getOp("k"), delOp("gone"))
+	}
+	w.Run(10 * time.Millisecond)
+	w.start("c")
+	w.Run(3 * time.Second)
+	for _, s := range w.servers {
+		nodes = append(nodes, s.Node)
+	}
+	return nodes
+}
+
 // traffic returns the datagrams of a play, in the order in which they arrive.
-func traffic(t testing.TB, seed uint64, durable bool) (all [][]byte) {
-	perform(t, seed, durable, func(d layers.Datagram) layers.Datagram {
+func traffic(t testing.TB, play performance) (all [][]byte) {
+	play(t, func(d layers.Datagram) layers.Datagram {
 		all = append(all, d.Msg.Bytes())
 		return d
 	})
@@ -97,18 +126,20 @@ func traffic(t testing.TB, seed uint64, durable bool) (all [][]byte) {
 // Some bytes of one datagram of a play are replaced. What is left of the real one
 // carries them through the layers below to the decoder that they are meant for.
 // Members trust each other, so the group may come to harm, but no layer may panic.
-func FuzzAMembersMessage(f *testing.F) { fuzzMember(f, false) }
+func FuzzAMembersMessage(f *testing.F) { fuzzMember(f, ofRegisters(1, false)) }
 
-func FuzzADurableMembersMessage(f *testing.F) { fuzzMember(f, true) }
+func FuzzADurableMembersMessage(f *testing.F) { fuzzMember(f, ofRegisters(1, true)) }
 
-func fuzzMember(f *testing.F, durable bool) {
-	all := traffic(f, 1, durable)
+func FuzzAKVServersMessage(f *testing.F) { fuzzMember(f, ofAStore) }
+
+func fuzzMember(f *testing.F, play performance) {
+	all := traffic(f, play)
 	for i, data := range all {
 		f.Add(uint16(i), uint16((len(data)-1-i%12)&0xffff), uint8(1), []byte{byte(i)})
 	}
 	f.Fuzz(func(t *testing.T, which, at uint16, drop uint8, patch []byte) {
 		count := -1
-		p := perform(t, 1, durable, func(d layers.Datagram) layers.Datagram {
+		nodes := play(t, func(d layers.Datagram) layers.Datagram {
 			if count++; count == int(which)%len(all) {
 				data := d.Msg.Bytes()
 				from := int(at) % len(data)
@@ -116,7 +147,7 @@ func fuzzMember(f *testing.F, durable bool) {
 			}
 			return d
 		})
-		for _, n := range p.nodes {
+		for _, n := range nodes {
 			if crash := (*stack.PanicError)(nil); errors.As(n.Err(), &crash) {
 				t.Fatalf("%v\n%s", crash, crash.Trace)
 			}
@@ -131,7 +162,7 @@ func FuzzAStrangersMessage(f *testing.F) { fuzzStranger(f, false) }
 func FuzzAStrangersMessageToADurableGroup(f *testing.F) { fuzzStranger(f, true) }
 
 func fuzzStranger(f *testing.F, durable bool) {
-	for i, data := range traffic(f, 2, durable) {
+	for i, data := range traffic(f, ofRegisters(2, durable)) {
 		f.Add(uint16(i), data[:min(len(data), 2000)])
 	}
 	f.Fuzz(func(t *testing.T, choice uint16, data []byte) {

@@ -144,10 +144,10 @@ func (w *kvStorm) during(begin, end func()) {
 	})
 }
 
-// expendable reports whether a server can vanish without a record going with it.
+// expendable reports whether, by what the servers say, one can vanish and take no record with it.
 func (w *kvStorm) expendable() bool {
 	return w.disturbed == 0 && len(w.running()) > 1 && !slices.ContainsFunc(w.servers, func(s *kvServer) bool { return !s.Up() && !w.spare[s.Name()] }) &&
-		w.unsettled() == ""
+		w.misplaced() == ""
 }
 
 func (w *kvStorm) fault() {

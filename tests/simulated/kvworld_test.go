@@ -14,6 +14,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/hlc"
 	"github.com/pilha-go/pilha/layers/memtable"
 	"github.com/pilha-go/pilha/layers/mesh"
@@ -43,6 +44,7 @@ type store struct {
 	mesh      mesh.Config
 	repair    repair.Config
 	partition partition.Config
+	see       func(layers.Datagram) layers.Datagram // what arrives
 	seeds     []string
 	servers   []*kvServer // the latest process of each name
 }
@@ -103,7 +105,10 @@ func (o *operator) Attach(p *stack.Port) error {
 }
 
 func newStore(cfg sim.Config, where storage, seeds ...string) *store {
-	return &store{Sim: sim.New(cfg), storage: where, seeds: seeds, mesh: mesh.Config{Expect: len(seeds)}, partition: partition.Config{Partitions: 16}}
+	return &store{
+		Sim: sim.New(cfg), storage: where, seeds: seeds, see: func(d layers.Datagram) layers.Datagram { return d },
+		mesh: mesh.Config{Expect: len(seeds)}, partition: partition.Config{Partitions: 16},
+	}
 }
 
 func (w *store) server(name string) *kvServer {
@@ -133,7 +138,7 @@ func (w *store) startAs(host, name string) *kvServer {
 		cfg.Expect = 0
 	}
 	var err error
-	if s.Node, err = w.Start(host, w.seeds, table, &s.probe, reliable.New(), mesh.New(cfg), &s.operator, s.panel,
+	if s.Node, err = w.Start(host, w.seeds, table, &s.probe, &meddler{see: w.see}, reliable.New(), mesh.New(cfg), &s.operator, s.panel,
 		hlc.New(), repair.New(w.repair), partition.New(w.partition), s.store); err != nil {
 		panic(err)
 	}
@@ -185,9 +190,9 @@ func (s *kvServer) records(span shard.Span) map[string]stored {
 
 var allHashes = shard.Span{Last: math.MaxUint64}
 
-// unsettled says why the running servers are not at rest: all in each other's reach, agreed on
-// the right number of ready holders, and with the same live records on those and on no other.
-func (w *store) unsettled() string {
+// misplaced says why the running servers do not report that they are at rest: all in each
+// other's reach, and agreed on the right number of ready holders.
+func (w *store) misplaced() string {
 	up := w.running()
 	var want kv.Layout
 	for i, s := range up {
@@ -208,6 +213,16 @@ func (w *store) unsettled() string {
 			}
 		}
 	}
+	return ""
+}
+
+// unsettled also requires the same live records on those holders, and none on others.
+func (w *store) unsettled() string {
+	if why := w.misplaced(); why != "" {
+		return why
+	}
+	up := w.running()
+	want := up[0].store.Layout()
 	for p, part := range want.Partitions {
 		var first map[string]stored
 		for _, s := range up {
