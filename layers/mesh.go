@@ -45,6 +45,9 @@ type Peer struct {
 // sessions. Until then nobody is in reach.
 type Open struct{}
 
+// Break travels down to end the session with a peer, at both ends. Another follows.
+type Break struct{ Peer view.ID }
+
 // Clocked travels up once, before any other event that passes the clock's layer.
 type Clocked struct{ Clock Clock }
 

@@ -32,11 +32,12 @@ type coordinator struct {
 	clock  layers.Clock
 	origin uint32
 
-	calls   int
-	tickets uint64
-	pieces  map[uint64]*piece // that other servers have
-	parked  []*Call
-	retrier *stack.Timer
+	calls    int
+	tickets  uint64
+	pieces   map[uint64]*piece  // that other servers have
+	received map[view.ID]uint64 // the bytes of values from each master
+	parked   []*Call
+	retrier  *stack.Timer
 
 	closing, closed bool
 	ops, forwarded  *stack.Counter
@@ -123,7 +124,7 @@ func (s *Store) split(c *Call) {
 		s.tickets++
 		s.pieces[s.tickets] = p
 		s.forwarded.Add(uint64(len(p.indexes)))
-		stack.Down(s.port, layers.Send{To: p.master, Msg: encodeRequest(s.tickets, s.origin, p)})
+		stack.Down(s.port, layers.Send{To: p.master, Msg: encodeRequest(s.tickets, s.received[p.master], s.origin, p)})
 	}
 }
 

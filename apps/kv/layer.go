@@ -2,10 +2,12 @@ package kv
 
 import (
 	"errors"
+	"maps"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 var errDetached = errors.New("the store is in no stack; pass it to stack.New")
@@ -22,6 +24,7 @@ func (s *Store) Attach(p *stack.Port) error {
 	}
 	s.port, s.retrier = p, p.NewTimer(s.retry)
 	s.pieces, s.runs = map[uint64]*piece{}, map[uint64]*run{}
+	s.received, s.lent = map[view.ID]uint64{}, map[view.ID]*uint64{}
 	p.OnStart(func() error {
 		s.origin = p.Rand().Uint32() &^ bumped
 		return nil
@@ -29,6 +32,8 @@ func (s *Store) Attach(p *stack.Port) error {
 	stack.OnUp(p, func(e layers.Clocked) { s.clock = e.Clock })
 	stack.OnUp(p, func(e shard.Placement) {
 		s.locked(func() { s.place.Update(e) })
+		maps.DeleteFunc(s.received, func(id view.ID, _ uint64) bool { return !s.place.Has(id) })
+		maps.DeleteFunc(s.lent, func(id view.ID, _ *uint64) bool { return !s.place.Has(id) })
 		s.reroute()
 	})
 	stack.OnUp(p, func(e shard.Census) { s.locked(func() { s.census = e }) })

@@ -14,7 +14,9 @@ const (
 	// bumped marks the origin of a version that a master has made, for a firm write.
 	bumped = 1
 	// readBudget is how many bytes of values one piece may read, short of one more.
-	readBudget  = 1 << 20
+	readBudget = 1 << 20
+	// maxLent is how many bytes of values may be on their way to one coordinator, likewise.
+	maxLent     = 32 << 20
 	prefetchRun = 64
 )
 
@@ -52,16 +54,23 @@ type run struct {
 	master  uint32
 	values  []byte
 	scratch []byte
+	reput   map[shard.Version]bool
+	reputs  int // their bytes
 
 	own    *piece // or else:
 	from   view.ID
 	ticket uint64
+	// The bytes of all the values that have been read for the coordinator, which the jobs
+	// count, and of those that it had received when it asked.
+	lent     *uint64
+	received uint64
 }
 
 // master is the state of a server towards the pieces that it is given.
 type master struct {
 	accesses uint64
 	runs     map[uint64]*run
+	lent     map[view.ID]*uint64
 	touched  []uint64 // by partition, the last access that has listed it
 }
 
@@ -101,6 +110,7 @@ func (s *Store) onAccessed(e shard.Accessed) {
 // apply does the tasks in order. One that must wait for another round holds its key's back.
 func (r *run) apply(table shard.Table) {
 	held := map[uint64]bool{}
+	full := r.lent != nil && *r.lent > r.received+maxLent
 	var hashes [prefetchRun]uint64
 	for n, i := range r.indexes {
 		if n%prefetchRun == 0 {
@@ -114,12 +124,36 @@ func (r *run) apply(table shard.Table) {
 		case len(r.values) >= readBudget:
 			t.status = deferred
 		case len(held) > 0 && held[t.key.Hash]:
+		case full && t.kind == OpGet: // the reply goes behind those values, so it comes when there is room
+			held[t.key.Hash] = true
 		default:
 			if t.status = r.do(table, t, &r.results[i]); t.status == pending {
 				held[t.key.Hash] = true
 			}
 		}
 	}
+	if r.lent != nil {
+		*r.lent += uint64(len(r.values))
+	}
+}
+
+// putAgain is for a write that has been done, or superseded by another of its coordinator's.
+// The other holders may lack that record still.
+func (r *run) putAgain(table shard.Table, t *task, h shard.Head) status {
+	switch {
+	case r.reput[h.Version]:
+	case h.Stamp == t.stamp:
+		table.Put(t.key, h, h, t.value)
+	case r.reputs >= readBudget:
+		return pending
+	default:
+		if r.reput == nil {
+			r.reput = map[shard.Version]bool{}
+		}
+		r.reput[h.Version], r.reputs = true, r.reputs+h.Size
+		table.Put(t.key, h, h, table.Value(t.key, nil))
+	}
+	return ended
 }
 
 func (r *run) do(table shard.Table, t *task, result *Result) status {
@@ -127,9 +161,7 @@ func (r *run) do(table shard.Table, t *task, result *Result) status {
 	overtaken := !version.After(old.Version)
 	switch {
 	case t.again && overtaken && t.kind == OpSet && old.Origin == r.origin:
-		// The other holders may lack it still.
-		table.Put(t.key, old, old, table.Value(t.key, nil))
-		return ended
+		return r.putAgain(table, t, old)
 	case t.again && overtaken:
 		return doubtful
 	case t.kind == OpGet && old.Live:

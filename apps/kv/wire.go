@@ -12,7 +12,7 @@ import (
 
 // Kinds of message. Each goes on with a ticket.
 const (
-	kindRequest = iota + 1 // then the origin, a count, and that many tasks
+	kindRequest = iota + 1 // then the bytes of values received so far, the origin, a count, and that many tasks
 	kindReply              // then whether it was refused, and for each task its status and result
 )
 
@@ -25,7 +25,7 @@ const (
 
 func flag(bit byte, on bool) byte { return bit * byte(codec.Flag(on)) }
 
-func encodeRequest(ticket uint64, origin uint32, p *piece) stack.Message {
+func encodeRequest(ticket, received uint64, origin uint32, p *piece) stack.Message {
 	size := 0
 	for _, i := range p.indexes {
 		t := &p.call.tasks[i]
@@ -38,12 +38,12 @@ func encodeRequest(ticket uint64, origin uint32, p *piece) stack.Message {
 		buf = codec.AppendBytes(codec.AppendBytes(codec.AppendBytes(buf, t.key.Name), t.old), t.value)
 	}
 	msg := stack.NewMessage(buf)
-	codec.Push(&msg, kindRequest, ticket, uint64(origin), uint64(len(p.indexes)))
+	codec.Push(&msg, kindRequest, ticket, received, uint64(origin), uint64(len(p.indexes)))
 	return msg
 }
 
 func decodeRequest(in codec.Reader) *run {
-	r := &run{origin: uint32(in.Uvarint(math.MaxUint32))}
+	r := &run{received: in.Uvarint(1 << 62), origin: uint32(in.Uvarint(math.MaxUint32))}
 	n := int(in.Uvarint(uint64(min(MaxOps, len(in.Rest)))))
 	r.tasks, r.results, r.indexes = make([]task, n), make([]Result, n), make([]int32, n)
 	for i := range n {
@@ -76,23 +76,27 @@ func (s *Store) onReceive(e layers.Receive) {
 	in := codec.Reader{Rest: e.Msg.Bytes()}
 	if kind == kindRequest {
 		if r := decodeRequest(in); r != nil && s.place.Parts != nil {
-			r.from, r.ticket = e.From, ticket
+			if s.lent[e.From] == nil {
+				s.lent[e.From] = new(uint64)
+			}
+			r.from, r.ticket, r.lent = e.From, ticket, s.lent[e.From]
 			s.execute(r)
 		} else {
 			stack.Down(s.port, layers.Send{To: e.From, Msg: encodeReply(&run{ticket: ticket}, true)})
 		}
 	} else if p := s.pieces[ticket]; kind == kindReply && p != nil && p.master == e.From {
 		delete(s.pieces, ticket)
-		refused := in.Uvarint(1) == 1
+		refused, received := in.Uvarint(1) == 1, 0
 		for n := 0; n < len(p.indexes) && !refused; n++ {
 			t, result := &p.call.tasks[p.indexes[n]], &p.call.results[p.indexes[n]]
 			flags, value := in.Uvarint(2*okBit-1), in.Bytes(MaxValue)
 			if t.status, result.OK = status(flags&^okBit), flags&okBit != 0; in.Bad || t.status > doubtful {
 				t.status, t.again = doubtful, true
 			} else if t.kind == OpGet && result.OK {
-				result.Value = value
+				result.Value, received = value, received+len(value)
 			}
 		}
+		s.received[e.From] += uint64(received)
 		s.answered(p, refused)
 	}
 }

@@ -54,6 +54,7 @@ type layer struct {
 	openedAt int
 	pending  bool
 	informed bool // it has had a roster from a peer
+	stranger bool // no other server is known to have it in its roster
 	caughtUp bool
 	sessions view.ID // how many there have been, after the ID that stands for this process
 }
@@ -108,6 +109,11 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onSevered)
 	stack.OnDown(p, l.onSend)
 	stack.OnDown(p, l.onOpen)
+	stack.OnDown(p, func(e layers.Break) {
+		if s := l.session(e.Peer); s != nil {
+			l.startAfresh(s)
+		}
+	})
 	stack.OnDown(p, l.onForget)
 	stack.OnDown(p, l.onShutdown)
 	stack.OnDown(p, func(view.CaughtUp) {
@@ -190,10 +196,22 @@ func (l *layer) publish() {
 			r.Absent = append(r.Absent, s.Name)
 		}
 	}
-	l.pending = l.pending && len(r.Absent) > 0
-	r.Pending = !l.opened || l.pending
+	if len(r.Absent) == 0 {
+		l.pending = false
+		l.beKnown()
+	}
+	r.Pending = !l.opened || l.pending || l.stranger
 	stack.Up(l.port, r)
 	l.report()
+}
+
+// beKnown lets a newcomer start work. Before the group knows of it, nobody would count it as
+// absent, or wait for what it has taken.
+func (l *layer) beKnown() {
+	if l.stranger {
+		l.stranger = false
+		l.save()
+	}
 }
 
 func (l *layer) report() {
@@ -201,6 +219,8 @@ func (l *layer) report() {
 	switch {
 	case l.caughtUp:
 		s.State = view.Serving
+	case l.opened && l.stranger:
+		s.Reason = "it has joined the group, and now reaches none of its servers"
 	case l.opened:
 		s.Reason = "catching up with the other servers"
 	case l.admitted:

@@ -73,8 +73,18 @@ func (l *layer) advance(s *peer) {
 		l.sessions++
 		s.open = l.sessions
 		l.port.Log().Debug("a session has opened", "with", s.Name)
+		l.beKnown()
 	}
 	l.publish()
+}
+
+func (l *layer) startAfresh(s *peer) {
+	l.moveOn(s, s.session+1)
+	l.advance(s)
+}
+
+func (l *layer) session(id view.ID) *peer {
+	return l.find(func(s *peer) bool { return s.open == id && s.inReach() })
 }
 
 func (l *layer) linked(id view.ID) *peer {
@@ -127,16 +137,14 @@ func (l *layer) newer(e *entry) []entry {
 }
 
 func (l *layer) onSend(e layers.Send) {
-	s := l.find(func(s *peer) bool { return s.open == e.To && s.inReach() })
-	size := e.Msg.Len()
+	s, size := l.session(e.To), e.Msg.Len()
 	switch {
 	case size > layers.MaxLong:
 		l.port.Fail(fmt.Errorf("a message of %d bytes is over the limit of %d", size, layers.MaxLong))
 	case s == nil:
 	case s.queued+2*size > maxQueued:
 		l.port.Log().Warn("too much is waiting for a peer; starting afresh with it", "peer", s.Name)
-		l.moveOn(s, s.session+1)
-		l.advance(s)
+		l.startAfresh(s)
 	case size <= layers.MaxChunk:
 		e.Msg.Push(layers.Passing)
 		l.enqueue(s, e.Msg)

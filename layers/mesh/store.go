@@ -18,6 +18,7 @@ type head struct {
 	Group    view.GroupID
 	Settings []stack.Setting
 	Roster   []entry // this server's entry first
+	Stranger bool
 }
 
 type store struct {
@@ -55,7 +56,7 @@ func (l *layer) load(r layers.Record) error {
 	if differences != "" {
 		return &view.RefusedError{Reason: differences + "; start the server as it was started before"}
 	}
-	l.group, l.settings, l.waitingFor = h.Group, settings, membership.Listening
+	l.group, l.settings, l.stranger, l.waitingFor = h.Group, settings, h.Stranger, membership.Listening
 	former := h.Roster[0]
 	for _, e := range h.Roster {
 		if e.Name == l.self.Name {
@@ -82,7 +83,7 @@ func (l *layer) write() {
 		return
 	}
 	l.writing = true
-	msg := codec.Encode(head{l.group, l.settings, l.entries()})
+	msg := codec.Encode(head{l.group, l.settings, l.entries(), l.stranger})
 	msg.Push(format)
 	stack.Down(l.port, layers.Commit{Put: []layers.Record{{Key: membership.MeshKey, Value: msg.Bytes()}}})
 }

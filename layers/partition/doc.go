@@ -14,6 +14,6 @@
 //     stops, gives each of them a copy, and lets go when all have stored it.
 //
 // The master is the first holder that has caught up, or else the first that takes writes.
-// A server is serving once it has been ready for all partitions of which it is a target.
+// A server is serving once it has seen the targets of all partitions ready, itself among them.
 // One without storage hands all over before it shuts down.
 package partition

@@ -29,6 +29,8 @@ const MaxRedundancy = 16
 const (
 	redundancySetting = "redundancy"
 	tick              = 200 * time.Millisecond
+	// lingerTicks is how long a server that would take its keys with it waits for the absent.
+	lingerTicks = 25
 )
 
 // Config sets up the layer. A field that is zero takes the group's value, or else its
@@ -69,15 +71,17 @@ type layer struct {
 	stored     []bool
 	tickets    uint64
 
-	reviewer  *stack.Task
-	dirty     []int // partitions to review
-	reshuffle bool  // the servers have changed
-	asks      []shard.Copy
-	unready   int // partitions of which this server is a target, and not ready
-	held      int
-	serving   bool
-	left      bool
-	moved     *stack.Counter
+	reviewer   *stack.Task
+	dirty      []int // partitions to review
+	reshuffle  bool  // the servers have changed
+	asks       []shard.Copy
+	unready    int // partitions of which this server is a target, and not ready
+	held, keys int
+	steadyFor  int // ticks since the servers have changed
+	leavingFor int // ticks
+	serving    bool
+	left       bool
+	moved      *stack.Counter
 }
 
 // New returns the layer.
@@ -104,6 +108,10 @@ func (l *layer) Attach(p *stack.Port) error {
 	}
 	l.port, l.reviewer = p, p.NewTask(l.review)
 	stack.OnUp(p, func(e shard.Stored) { l.stored = e.Partitions })
+	stack.OnUp(p, func(e shard.Census) {
+		l.keys = e.Keys
+		stack.Up(p, e)
+	})
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onCopied)

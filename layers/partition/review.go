@@ -19,16 +19,47 @@ func (l *layer) review() {
 	if l.settled() {
 		l.rebalance()
 	}
-	stays := func(s *server) bool { return !s.leaving }
-	if l.self.leaving && !l.left && (l.held == 0 || !slices.ContainsFunc(l.others, stays)) {
-		l.left = true
+	if l.self.leaving && !l.left && l.mayLeave() {
+		if l.left = true; l.keys > 0 && len(l.reach.Absent) > 0 {
+			l.port.Log().Warn("stopping with keys that no server in reach will take over", "keys", l.keys)
+		}
 		stack.Down(l.port, stack.Shutdown{})
 	}
+}
+
+// mayLeave reports whether this server has handed all over, or has nobody to hand it to.
+func (l *layer) mayLeave() bool {
+	if l.held == 0 {
+		return true
+	}
+	mayReturn := l.reach.Pending || len(l.reach.Absent) > 0
+	return !slices.ContainsFunc(l.others, func(s *server) bool { return !s.leaving }) && (!mayReturn || l.keys == 0 || l.leavingFor >= lingerTicks)
+}
+
+// robust reports whether every partition has its ready holders, or all that it is going to
+// get. A server that says it is serving may be the sign for another to be stopped.
+func (l *layer) robust() bool {
+	for i := range l.parts {
+		p := &l.parts[i]
+		ready, coming := 0, l.steadyFor < patienceTicks
+		for _, h := range p.holders {
+			if h.state == shard.Ready {
+				ready++
+			} else if h.state.Writable() {
+				coming = true
+			}
+		}
+		if ready < len(p.targets) && coming {
+			return false
+		}
+	}
+	return true
 }
 
 func (l *layer) rebalance() {
 	placement := shard.Placement{Reach: l.reach, Redundancy: l.redundancy}
 	if l.reshuffle {
+		l.steadyFor = 0
 		l.aim()
 	}
 	var states []byte
@@ -60,7 +91,7 @@ func (l *layer) rebalance() {
 		stack.Down(l.port, c)
 	}
 	l.dirty, l.asks, l.reshuffle = l.dirty[:0], nil, false
-	if l.unready == 0 && !l.serving {
+	if l.unready == 0 && !l.serving && l.robust() {
 		l.serving = true
 		stack.Down(l.port, view.CaughtUp{})
 	}
@@ -94,9 +125,19 @@ func (l *layer) aim() {
 }
 
 func (l *layer) onTick() {
+	if l.self == nil {
+		return
+	}
+	if l.self.leaving {
+		l.leavingFor++
+	}
+	if l.self.leaving || !l.serving {
+		l.reviewer.Schedule()
+	}
 	if !l.settled() {
 		return
 	}
+	l.steadyFor++
 	for i := range l.parts {
 		p := &l.parts[i]
 		if p.orphaned > 0 {

@@ -2,7 +2,7 @@ package repair
 
 import (
 	"cmp"
-	"encoding/binary"
+	"math"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -12,7 +12,9 @@ import (
 )
 
 // An access goes through rounds, each of which ends when the holders have answered: it
-// probes the keys that it reads, mends those that differ, and spreads what it has put.
+// probes the keys that it reads, mends those that differ, and spreads what it has put. Keys
+// that others have written in between are then probed and mended again, so that it cannot
+// have read what this server alone has.
 type access struct {
 	shard.Access
 	terms []uint64 // of Sole
@@ -22,6 +24,11 @@ type access struct {
 	next    func() // what follows the round; nil between rounds
 	probing bool
 
+	ran bool
+
+	// What the table had of Reads when they were probed, and its count of changes.
+	versions []shard.Version
+	changes  uint64
 	// What the probes have brought.
 	newer      []record
 	stale      []int // indexes into Reads
@@ -57,7 +64,7 @@ func (l *layer) alone(partitions []int) bool {
 	return len(l.place.Others) == 0 || !slices.ContainsFunc(partitions, func(p int) bool { return slices.ContainsFunc(l.place.Parts[p].Holders, other) })
 }
 
-// A letter is one peer's message of a round.
+// A letter is a message of a round.
 type letter struct {
 	to   view.ID
 	body []byte
@@ -65,8 +72,12 @@ type letter struct {
 
 type letters []letter
 
-func (all *letters) to(id view.ID) *[]byte {
-	i := slices.IndexFunc(*all, func(m letter) bool { return m.to == id })
+// to returns the body of a peer's letter.
+func (all *letters) to(id view.ID) *[]byte { return all.within(id, math.MaxInt) }
+
+// within is to, but begins another letter once the last has that many bytes.
+func (all *letters) within(id view.ID, size int) *[]byte {
+	i := slices.IndexFunc(*all, func(m letter) bool { return m.to == id && len(m.body) < size })
 	if i < 0 {
 		i, *all = len(*all), append(*all, letter{to: id})
 	}
@@ -108,109 +119,16 @@ func (l *layer) reconsider(a *access) {
 	l.conclude(a)
 }
 
-func (l *layer) probe(a *access) {
-	if len(a.Reads)+len(a.Sole) == 0 || l.alone(a.Partitions) || !l.allowed(a) {
-		l.run(a)
-		return
-	}
-	versions := make([]shard.Version, len(a.Reads))
-	l.do(func(g *ledger) {
-		g.heads(a.Reads, func(i int, h shard.Head) { versions[i] = h.Version })
-	}, func() {
-		var all letters
-		others := func(part *shard.Part, add func([]byte) []byte) {
-			for _, h := range part.Holders {
-				if h.ID != l.place.Self.ID {
-					body := all.to(h.ID)
-					*body = add(*body)
-				}
-			}
-		}
-		// Each item begins with 0 for a partition, or with one more than the index of a key.
-		for _, p := range a.Sole {
-			part := &l.place.Parts[p]
-			others(part, func(buf []byte) []byte {
-				return le.AppendUint64(binary.AppendUvarint(append(buf, 0), uint64(p)), part.Roll)
-			})
-		}
-		for i, k := range a.Reads {
-			others(l.place.Of(k.Hash), func(buf []byte) []byte {
-				return appendVersion(codec.AppendBytes(binary.AppendUvarint(buf, uint64(i+1)), k.Name), versions[i])
-			})
-		}
-		a.newer, a.stale, a.incomplete = nil, nil, false
-		l.post(a, kindProbe, all, func() { l.mend(a) })
-	})
-}
-
-// heads looks many keys up.
-func (g *ledger) heads(keys []shard.Key, fn func(int, shard.Head)) {
-	var hashes [prefetchRun]uint64
-	for at := 0; at < len(keys); at += prefetchRun {
-		run := keys[at:min(at+prefetchRun, len(keys))]
-		for i := range run {
-			hashes[i] = run[i].Hash
-		}
-		g.Prefetch(hashes[:len(run)])
-		for i, k := range run {
-			fn(at+i, g.Head(k))
-		}
-	}
-}
-
-// The verdicts on a probe.
-const (
-	agreed = iota
-	incomplete
-	disputed
-)
-
-// onProbe answers with the indexes of the keys that differ, and the records that are newer here.
-func (l *layer) onProbe(from *peer, round uint64, body []byte) {
-	var keys []shard.Key
-	var versions []shard.Version
-	var indexes []uint64
-	verdict := uint64(agreed)
-	for in := (codec.Reader{Rest: body}); in.More() && l.place.Parts != nil; {
-		if index := in.Uvarint(1 << 31); index == 0 {
-			if part := &l.place.Parts[in.Int(len(l.place.Parts))]; in.Uint64() != part.Roll || part.Master != from.ID {
-				verdict = disputed
-			}
-		} else if k, v := shard.KeyOf(in.Bytes(shard.MaxKey)), readVersion(&in); !in.Bad {
-			keys, versions, indexes = append(keys, k), append(versions, v), append(indexes, index-1)
-		}
-	}
-	if l.place.Parts == nil && len(body) > 0 && body[0] == 0 {
-		verdict = disputed
-	}
-	var stale, newer []byte
-	l.do(func(g *ledger) {
-		g.heads(keys, func(i int, h shard.Head) {
-			switch {
-			case h.Version == versions[i]:
-			case !h.After(versions[i]):
-				stale = binary.AppendUvarint(stale, indexes[i])
-			case len(newer) >= budget:
-				verdict = max(verdict, incomplete)
-			default:
-				newer = appendStored(newer, g, keys[i], h)
-			}
-		})
-	}, func() {
-		msg := stack.NewMessage(newer)
-		msg.PushBytes(stale)
-		l.send(from.ID, msg.Bytes(), kindAnswer, round, verdict)
-	})
-}
-
 func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 	i, under := l.search(round)
-	if !under || !slices.Contains(l.accesses[i].awaited, from.ID) {
+	if !under {
 		return
 	}
 	a := l.accesses[i]
-	a.awaited = slices.DeleteFunc(a.awaited, func(id view.ID) bool { return id == from.ID })
-	if a.probing {
+	if i = slices.Index(a.awaited, from.ID); i < 0 {
+		return
+	}
+	if a.awaited = slices.Delete(a.awaited, i, i+1); a.probing {
 		verdict, _ := msg.Pop()
 		stale, _ := msg.PopBytes()
 		a.incomplete, a.refused = a.incomplete || verdict == incomplete, a.refused || verdict == disputed
@@ -222,41 +140,6 @@ func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 		a.newer = append(a.newer, readRecords(nil, msg.Bytes())...)
 	}
 	l.conclude(a)
-}
-
-// mend gives all holders the newest of the records that the probes found to differ.
-func (l *layer) mend(a *access) {
-	next := func() {
-		if a.incomplete {
-			l.probe(a)
-		} else {
-			l.run(a)
-		}
-	}
-	if len(a.newer)+len(a.stale) == 0 || !l.allowed(a) {
-		next()
-		return
-	}
-	l.port.Log().Debug("a read has found a difference")
-	newer := slices.DeleteFunc(a.newer, func(r record) bool { return !l.takes(r.Hash) })
-	slices.Sort(a.stale)
-	stale := slices.Compact(a.stale)
-	var mine []byte
-	var cut bool
-	l.do(func(g *ledger) {
-		g.merge(newer)
-		for _, i := range stale {
-			if h := g.Head(a.Reads[i]); h.Stamp != 0 && len(mine) < budget {
-				mine = appendStored(mine, g, a.Reads[i], h)
-			} else if h.Stamp != 0 {
-				cut = true
-			}
-		}
-	}, func() {
-		l.repaired.Add(uint64(len(newer) + len(stale)))
-		a.incomplete = a.incomplete || cut
-		l.spread(a, slices.Concat(newer, readRecords(nil, mine)), nil, next)
-	})
 }
 
 // A recorder is the table of an access.
@@ -283,14 +166,14 @@ func (r *recorder) Put(k shard.Key, old, h shard.Head, value []byte) {
 }
 
 func (l *layer) run(a *access) {
-	if !l.allowed(a) {
-		stack.Up(l.port, shard.Accessed{Ticket: a.Ticket, Refused: true})
+	if a.ran || !l.allowed(a) {
+		stack.Up(l.port, shard.Accessed{Ticket: a.Ticket, Refused: !a.ran})
 		return
 	}
 	r := &recorder{puts: l.spare}
 	l.spare = nil
 	l.do(func(g *ledger) {
-		r.ledger = g
+		r.ledger, a.Reads = g, a.overwritten(g)
 		a.Run(r)
 	}, func() {
 		l.clock.Witness(r.newest)
@@ -298,7 +181,8 @@ func (l *layer) run(a *access) {
 			if clear(r.puts); cap(r.puts) <= maxSpare {
 				l.spare = r.puts[:0]
 			}
-			stack.Up(l.port, shard.Accessed{Ticket: a.Ticket})
+			a.ran, a.Sole = true, nil
+			l.probe(a)
 		})
 	})
 }
@@ -317,7 +201,7 @@ func (l *layer) spread(a *access, records []record, done []view.ID, next func())
 		r := &records[i]
 		for _, h := range l.place.Of(r.Hash).Holders {
 			if h.ID != l.place.Self.ID && h.State.Writable() && !slices.Contains(done, h.ID) {
-				body := all.to(h.ID)
+				body := all.within(h.ID, budget)
 				*body = append(appendHead(*body, r.Key, r.Head), r.value...)
 			}
 		}

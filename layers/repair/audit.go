@@ -56,8 +56,8 @@ func (l *layer) audit() {
 		return
 	}
 	l.auditing = true
-	now := l.clock.Now()
-	epoch, consent := max(now>>epochBits, lagEpochs)-lagEpochs, l.nextConsent(now)
+	epoch := max(l.clock.Now()>>epochBits, lagEpochs) - lagEpochs
+	consent := l.nextConsent(epoch)
 	var held []balance
 	for p := range l.parts {
 		if l.place.Mine(p) != shard.None {
@@ -104,34 +104,45 @@ func (l *layer) beat(to view.ID, epoch uint64, sums []byte) {
 }
 
 func (l *layer) onBeat(from *peer, msg stack.Message) {
-	var theirs tally
+	var theirs standing
 	var epoch uint64
 	if !codec.Pop(&msg, &theirs.consent, &theirs.purged, &theirs.oldest, &epoch) {
 		return
 	}
 	first := from.heard.IsZero()
-	if from.heard, from.consent = l.port.Now(), theirs.consent; first {
-		l.vet(from, theirs)
+	switch from.heard, from.standing = l.port.Now(), theirs; {
+	case first:
+		l.vet(from)
 		l.passReach()
-		return
+	case from.stale && !from.missed(l.horizon):
+		l.vetAgain(from)
+	case from.stale:
+	default:
+		if from.purged > l.tally.purged {
+			l.heed(from, func(*ledger) {})
+		}
+		l.compare(from, epoch, msg.Bytes())
 	}
+}
+
+// compare takes in a peer's checksums.
+func (l *layer) compare(from *peer, epoch uint64, sums []byte) {
 	type claim struct {
 		sum  uint64
 		roll uint32
 		mine balance
 	}
 	var claims []claim
-	for in := (codec.Reader{Rest: msg.Bytes()}); in.More() && l.place.Parts != nil; {
+	for in := (codec.Reader{Rest: sums}); in.More() && l.place.Parts != nil; {
 		c := claim{mine: balance{partition: in.Int(len(l.parts))}}
 		if c.sum, c.roll = in.Uint64(), in.Uint32(); !in.Bad {
 			claims = append(claims, c)
 		}
 	}
-	if len(claims) == 0 && theirs.purged <= l.tally.purged {
+	if len(claims) == 0 {
 		return
 	}
 	l.do(func(g *ledger) {
-		g.vow(vows{purged: theirs.purged})
 		for i := range claims {
 			claims[i].mine = g.balance(claims[i].mine.partition, epoch)
 		}

@@ -26,7 +26,7 @@
 //
 // A tombstone is purged only while every server of the group is in reach and all holders
 // have reported the same checksum, so none has an older record that could come back. A
-// server that has been forgotten takes no part in that. For it, each server stores how long
-// the group was whole, and no tombstone newer than that is purged until it is forgotten. If
-// it returns and finds that one has been, it stops with its records untouched.
+// server that has been forgotten takes no part in that. For it, each server stores up to when
+// its checksums have matched, and no tombstone newer than that is purged until it is forgotten.
+// If it returns and finds that one has been, it stops with its records untouched.
 package repair

@@ -87,9 +87,11 @@ func (l *layer) onCopy(c shard.Copy) {
 
 // give starts the copies for which there is room. The peers take turns.
 func (l *layer) give() {
-	for range l.peers {
-		l.turn = (l.turn + 1) % len(l.peers)
-		if to := l.peers[l.turn]; to.giving == nil && len(to.waiting) > 0 && l.giving < maxGiving {
+	first := l.turn + 1
+	for n := range l.peers {
+		i := (first + n) % len(l.peers)
+		if to := l.peers[i]; to.giving == nil && len(to.waiting) > 0 && l.giving < maxGiving {
+			l.turn = i
 			l.giving++
 			l.tickets++
 			to.giving, to.waiting = to.waiting[0], to.waiting[1:]

@@ -46,8 +46,7 @@ type ledger struct {
 	shard.Table
 	accounts []account
 	census   shard.Census
-	oldest   uint64 // no live record has had a lower stamp
-	vows
+	standing
 }
 
 func (g *ledger) of(hash uint64) *account {
@@ -119,7 +118,7 @@ func (g *ledger) drop(partition int) {
 }
 
 func newLedger(partitions int) *ledger {
-	return &ledger{accounts: make([]account, partitions), oldest: math.MaxUint64}
+	return &ledger{accounts: make([]account, partitions), standing: standing{oldest: math.MaxUint64}}
 }
 
 // maxSlice is about how many records are scanned in one job, and compared in one go.

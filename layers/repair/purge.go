@@ -2,7 +2,6 @@ package repair
 
 import (
 	"bytes"
-	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -10,15 +9,14 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
 // Vows are what a server keeps in its table's note, in this order.
 type vows struct {
-	// consent is a stamp at which it had the whole group in reach. No server that knows of
-	// it purges a later tombstone.
+	// consent is a stamp up to which it has had every delete, with the whole group in reach.
+	// No server that knows of it purges a later tombstone.
 	consent uint64
-	// purged is the stamp of the newest tombstone that it knows to have been purged.
+	// purged is a stamp up to which it knows tombstones to have been purged.
 	purged uint64
 }
 
@@ -35,35 +33,37 @@ func (g *ledger) vow(v vows) {
 }
 
 // nextConsent moves the consent on in steps, each of which is a write to the disk.
-func (l *layer) nextConsent(now uint64) uint64 {
-	if l.whole() && now-l.tally.consent >= uint64(l.cfg.KeepDeleted/4) {
-		return now
+func (l *layer) nextConsent(epoch uint64) uint64 {
+	if !l.whole() {
+		return l.tally.consent
+	}
+	for p := range l.parts {
+		if l.place.Mine(p) != shard.None {
+			agreed, _ := l.agreed(p)
+			epoch = min(epoch, agreed)
+		}
+	}
+	if next := epoch << epochBits; next >= l.tally.consent+uint64(l.cfg.KeepDeleted/4) {
+		return next
 	}
 	return l.tally.consent
 }
 
-// missed reports whether a server may hold a record whose tombstone has been purged.
-func (t *tally) missed(purged uint64) bool { return purged > t.consent && t.oldest <= purged }
-
-// vet decides, by a peer's first beat, whether the two may exchange records.
-func (l *layer) vet(p *peer, theirs tally) {
-	switch {
-	case l.tally.missed(theirs.purged):
-		l.port.Fail(&view.RefusedError{Forgotten: true, Reason: fmt.Sprintf(
-			"this server was forgotten, and %s has since purged deletions that its records would undo; start it again without them (with --data, move the directory away)", p.Name)})
-	case theirs.missed(l.tally.purged):
-		p.stale = true
-		l.port.Log().Warn("a forgotten server has come back too late, and is refused", "name", p.Name)
-	default:
-		l.do(func(g *ledger) {
-			// The peer's records, which this server is about to get, are safe from those purges.
-			v := vows{consent: theirs.purged, purged: theirs.purged}
-			if g.oldest == math.MaxUint64 {
-				v.consent = max(v.consent, theirs.consent)
-			}
-			g.vow(v)
-		}, nil)
+// agreed returns the epoch as of which all other holders of a partition have had this server's
+// checksum, or zero, and those checksums.
+func (l *layer) agreed(partition int) (epoch uint64, matches []match) {
+	if l.place.Mine(partition) != shard.Ready {
+		return 0, nil
 	}
+	epoch, matches = math.MaxUint64>>epochBits, l.parts[partition].matches
+	for _, h := range l.place.Parts[partition].Holders {
+		if i := slices.IndexFunc(matches, func(m match) bool { return m.peer == h.ID }); i >= 0 {
+			epoch = min(epoch, matches[i].epoch)
+		} else if h.ID != l.place.Self.ID {
+			return 0, nil
+		}
+	}
+	return epoch, matches
 }
 
 // A sweeper removes tombstones, a slice at a time.
@@ -89,7 +89,7 @@ func (l *layer) plan(held []balance) {
 // clearance returns the stamp up to which a partition's tombstones may be purged, and the
 // checksums that this rests on.
 func (l *layer) clearance(partition int) (limit uint64, matches []match) {
-	if !l.whole() || l.place.Mine(partition) != shard.Ready {
+	if !l.whole() {
 		return 0, nil
 	}
 	limit = l.tally.consent
@@ -97,15 +97,8 @@ func (l *layer) clearance(partition int) (limit uint64, matches []match) {
 		limit = min(limit, p.consent)
 	}
 	limit -= min(limit, uint64(l.cfg.KeepDeleted))
-	for _, h := range l.place.Parts[partition].Holders {
-		if i := slices.IndexFunc(l.parts[partition].matches, func(m match) bool { return m.peer == h.ID }); i >= 0 {
-			m := l.parts[partition].matches[i]
-			limit, matches = min(limit, m.epoch<<epochBits), append(matches, m)
-		} else if h.ID != l.place.Self.ID {
-			return 0, nil
-		}
-	}
-	return limit, matches
+	epoch, matches := l.agreed(partition)
+	return min(limit, epoch<<epochBits), slices.Clone(matches)
 }
 
 func (l *layer) sweep() {
@@ -151,13 +144,11 @@ func (g *ledger) purge(partition int, limit uint64, matches []match) (removed in
 			a.oldestLeft = min(a.oldestLeft, h.Stamp)
 		}
 	})
-	var newest uint64
 	for _, r := range doomed {
-		newest = max(newest, r.Stamp)
+		g.vow(vows{purged: limit})
 		g.Table.Put(r.Key, r.Head, shard.Head{}, nil)
 		g.count(r.Hash, r.Head, shard.Head{})
 	}
-	g.vow(vows{purged: newest})
 	if a.swept = span.Last - whole.First + 1; span.Last == whole.Last {
 		a.swept, a.oldestDead = 0, a.oldestLeft
 	}

@@ -28,9 +28,9 @@ type Config struct {
 // A peer is one that the mesh has a session with.
 type peer struct {
 	layers.Peer
-	heard   time.Time // its last beat; zero before the first
-	stale   bool      // it has missed a purge, and is about to stop
-	consent uint64
+	heard time.Time // its last beat; zero before the first
+	stale bool      // it has missed a purge, and is about to stop
+	standing
 
 	waiting []*gift // copies for it, in turn
 	giving  *gift
@@ -42,10 +42,11 @@ type layer struct {
 	port  *stack.Port
 	clock layers.Clock
 
-	ledger *ledger
-	jobs   queue.Queue[*job]
-	loaded bool
-	tally  tally // as of the last job
+	ledger  *ledger
+	jobs    queue.Queue[*job]
+	stored  []bool // by partition, whether the table had records at the start
+	tally   tally  // as of the last job
+	horizon uint64 // the purges that peers are vetted against
 
 	reach layers.Reach // as the mesh has it
 	peers []*peer      // in the same order
@@ -56,7 +57,7 @@ type layer struct {
 	accesses []*access // those in a round, by its ticket
 	spare    []record
 	giving   int
-	turn     int // of the peers, to get a copy
+	turn     int // the last of the peers to be given a copy
 	auditing bool
 	sweeper
 
@@ -112,8 +113,7 @@ func (l *layer) Attach(p *stack.Port) error {
 // A tally is what the handlers know of the ledger.
 type tally struct {
 	shard.Census
-	vows
-	oldest uint64
+	standing
 }
 
 type job struct {
@@ -128,7 +128,7 @@ func (l *layer) do(work func(*ledger), then func()) {
 	stack.Down(l.port, shard.Job{Do: func(t shard.Table) {
 		g.Table = t
 		work(g)
-		j.tally = tally{g.census, g.vows, g.oldest}
+		j.tally = tally{g.census, g.standing}
 	}})
 }
 
@@ -162,7 +162,7 @@ func (l *layer) load(settings []stack.Setting) {
 		}, nil)
 	}
 	l.do((*ledger).recall, func() {
-		l.loaded = true
+		l.stored = stored.Partitions
 		l.clock.Witness(max(newest, l.tally.consent))
 		stack.Up(l.port, stored)
 		stack.Down(l.port, layers.Open{})
@@ -199,7 +199,7 @@ func (l *layer) onReach(r layers.Reach) {
 
 // passReach shows the layers above only the peers whose records may be trusted.
 func (l *layer) passReach() {
-	if !l.loaded {
+	if l.stored == nil {
 		return
 	}
 	r := l.reach
@@ -252,10 +252,10 @@ func (l *layer) onReceive(e layers.Receive) {
 	var ticket uint64
 	kind, ok := e.Msg.Pop()
 	switch from := l.peer(e.From); {
-	case !ok || from == nil || from.stale:
+	case !ok || from == nil:
 	case kind == kindBeat:
 		l.onBeat(from, e.Msg)
-	case from.heard.IsZero():
+	case from.heard.IsZero() || from.stale:
 	case kind == layers.Passing:
 		stack.Up(l.port, e)
 	case !codec.Pop(&e.Msg, &ticket):
@@ -272,7 +272,11 @@ func (l *layer) onReceive(e layers.Receive) {
 	}
 }
 
-// takes reports whether this server takes writes for the partition of a hash.
+// takes reports whether this server takes writes for the partition of a hash. Before the
+// first placement, it has told its peers that it does for those that it has stored.
 func (l *layer) takes(hash uint64) bool {
-	return l.place.Parts != nil && l.place.Of(hash).StateOf(l.place.Self.ID).Writable()
+	if l.place.Parts == nil {
+		return l.stored[shard.PartitionOf(hash, len(l.stored))]
+	}
+	return l.place.Of(hash).StateOf(l.place.Self.ID).Writable()
 }

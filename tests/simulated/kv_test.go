@@ -12,109 +12,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/shard"
-	"github.com/pilha-go/pilha/view"
 )
-
-func (w kvWorld) tombstones() (n int) {
-	for _, s := range w.running() {
-		n += s.store.Summary().Tombstones
-	}
-	return n
-}
-
-// holders returns those of a key as a server sees them, the master first.
-func (w kvWorld) holders(at, key string) (names []string) {
-	l := w.server(at).store.Layout()
-	for _, h := range l.Partitions[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(l.Partitions))].Holders {
-		names = append(names, h.Name)
-	}
-	return names
-}
-
-// keyOn returns a key that is held by just these servers, the first of which is its master.
-func (w kvWorld) keyOn(holders string) string {
-	for i := range 1000 {
-		if key := fmt.Sprint("key", i); slices.Equal(w.holders(holders[:1], key), words(holders)) {
-			return key
-		}
-	}
-	require.FailNow(w.t, "no partition is on "+holders)
-	return ""
-}
-
-func TestATombstoneWaitsForTheReplicaThatMissedIt(t *testing.T) {
-	everyStorage(t, 3, "a b c", func(w kvWorld) {
-		w.found()
-		w.fill("a", "v", 0, 100)
-		w.isolate("c")
-		for i := range 100 {
-			w.do("a", delOp(fmt.Sprint(i)))
-		}
-		w.Run(20 * time.Minute)
-		assert.Equal(w.t, 200, w.tombstones())
-		w.Heal()
-		w.until("the tombstones are purged", func() bool { return w.tombstones() == 0 })
-		w.settle()
-		for _, s := range w.servers {
-			assert.Empty(w.t, s.records(allHashes))
-		}
-	})
-}
-
-func TestAForgottenServerCannotUndoAPurgedDelete(t *testing.T) {
-	kvScenario(t, onDisk, 3, "a b c", func(w kvWorld) {
-		w.found()
-		key := w.keyOn("c a")
-		w.do("a", setOp(key, "old"))
-		w.Run(time.Second)
-		w.server("c").Crash()
-		w.settle()
-		w.do("a", delOp(key))
-		w.server("a").forget("c")
-		w.until("the tombstone is purged", func() bool { return w.tombstones() == 0 })
-
-		w.start("c")
-		w.until("c stops", func() bool { return !w.server("c").Up() })
-		var refused *view.RefusedError
-		require.ErrorAs(w.t, w.server("c").Err(), &refused)
-		assert.Contains(w.t, refused.Reason, "purged deletions")
-		assert.Equal(w.t, "old", w.server("c").records(allHashes)[key].value, "its records are untouched")
-		assert.Equal(w.t, missing, w.get("a", key))
-
-		w.Disk("c").Wipe()
-		w.start("c")
-		w.settle()
-		assert.Equal(w.t, missing, w.get("c", key))
-	})
-}
-
-func TestAForgottenServerThatReturnsInTimeBringsItsWrites(t *testing.T) {
-	everyStorage(t, 3, "a b c", func(w kvWorld) {
-		w.found()
-		w.isolate("c")
-		w.fill("c", "alone", 0, 50)
-		w.server("a").forget("c")
-		w.Run(time.Minute)
-		require.NoError(w.t, w.server("a").forgotten.Err)
-		require.Empty(w.t, w.server("b").panel.Status().Absent)
-		w.Heal()
-		w.settle()
-		w.holds("a", "alone", 0, 50)
-	})
-}
-
-func TestAMajorityInMemoryForgetsByItself(t *testing.T) {
-	kvScenario(t, inMemory, 1, "a b c", func(w kvWorld) {
-		w.mesh.ForgetAfter = time.Minute
-		w.found()
-		w.isolate("c")
-		w.Run(50 * time.Second)
-		assert.Equal(w.t, words("c"), w.server("a").panel.Status().Absent)
-		w.Run(20 * time.Second)
-		assert.Empty(w.t, w.server("a").panel.Status().Absent)
-		assert.Equal(w.t, words("a b"), w.server("c").panel.Status().Absent)
-	})
-}
 
 func TestAWriteSupersedesWhatWasSeenWhateverTheClocksSay(t *testing.T) {
 	for _, skew := range []time.Duration{-time.Hour, time.Hour} {
@@ -146,66 +44,6 @@ func TestAWriteSupersedesWhatWasSeenWhateverTheClocksSay(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestARollingRestartLosesNoKey(t *testing.T) {
-	for how, stop := range map[string]func(*kvServer){"stopped": func(s *kvServer) { s.Leave() }, "killed": func(s *kvServer) { s.Crash() }} {
-		t.Run(how, func(t *testing.T) {
-			everyStorage(t, 5, "a b c d", func(w kvWorld) {
-				w.found()
-				for n, name := range words("a b c d b a") {
-					w.fill(name, "v", 500*n, 500*(n+1))
-					stop(w.server(name))
-					w.until(name+" stops", func() bool { return !w.server(name).Up() })
-					w.Run(w.Between(0, 20*time.Millisecond))
-					w.start(name)
-					w.until(name+" is ready", w.server(name).serving)
-				}
-				w.holds("c", "v", 0, 3000)
-			})
-		})
-	}
-}
-
-func TestAServerInMemoryHandsOverItsOnlyCopy(t *testing.T) {
-	kvScenario(t, inMemory, 3, "a b c", func(w kvWorld) {
-		w.partition.Redundancy = 1
-		w.found()
-		w.fill("a", "v", 0, 1000)
-		w.server("a").Leave()
-		w.server("b").Leave()
-		w.until("they stop", func() bool { return len(w.running()) == 1 })
-		w.holds("c", "v", 0, 1000)
-	})
-}
-
-func TestAHolderLetsGoOnlyOnceOthersHaveCaughtUp(t *testing.T) {
-	everyStorage(t, 3, "a b", func(w kvWorld) {
-		w.found()
-		ballast := strings.Repeat("x", 4000)
-		w.fill("a", ballast, 0, 500)
-		w.start("c", "d")
-		for _, to := range words("c d") {
-			w.Throttle("a", to, 100<<10)
-			w.Throttle("b", to, 100<<10)
-		}
-		written := 500
-		for ; w.unsettled() != ""; written++ {
-			w.fill("b", ballast, written, written+1)
-			copies := map[string]int{}
-			for _, s := range w.servers {
-				for key := range s.records(allHashes) {
-					copies[key]++
-				}
-			}
-			for i := range written + 1 {
-				require.GreaterOrEqual(w.t, copies[fmt.Sprint(i)], 2)
-			}
-			w.Run(100 * time.Millisecond)
-		}
-		assert.Greater(w.t, written, 505, "writes went on during the copies")
-		w.holds("d", ballast, 300, 500)
-	})
 }
 
 func TestChecksumsAgreeWhileWritesGoOn(t *testing.T) {
@@ -332,67 +170,90 @@ func TestARequestThatOutlivesItsSessionUndoesNothing(t *testing.T) {
 	})
 }
 
-func TestAJoinerWithOtherSettingsOrATakenNameIsRefused(t *testing.T) {
-	everyStorage(t, 1, "a", func(w kvWorld) {
+func TestAReadReturnsOnlyWhatAllHoldersHave(t *testing.T) {
+	everyStorage(t, 3, "a b c", func(w kvWorld) {
 		w.found()
-		refusal := func(s *kvServer) string {
-			w.until("it stops", func() bool { return !s.Up() })
-			return s.Err().Error()
-		}
-		assert.Contains(w.t, refusal(w.startAs("twin", "a")), "is named a too")
-		w.partition.Partitions = 17
-		assert.Contains(w.t, refusal(w.startAs("b", "b")), `partitions is "17" here but "16" in the group`)
-		w.partition.Partitions = 0
-		w.start("b")
-		w.settle()
-		assert.Len(w.t, w.server("b").store.Layout().Partitions, 16)
+		key := w.keyOn("a b")
+		w.do("a", setOp(key, "old"))
+		w.Delay("b", "a", 100*time.Millisecond)
+		read := w.server("c").begin(getOp(key))
+		w.Run(50 * time.Millisecond) // b has answered the probe
+		w.Delay("a", "b", 300*time.Millisecond)
+		w.server("a").begin(setOp(key, "new"))
+		w.until("the read ends", func() bool { return ended(read) })
+		require.Equal(w.t, "new", valueOf(read.Wait(w.t.Context())[0]))
+		assert.Equal(w.t, "new", w.server("b").records(allHashes)[key].value)
 	})
 }
 
-func TestBalanceAndTrafficOf128Servers(t *testing.T) {
-	kvScenario(t, inMemory, 1, "s0", func(w kvWorld) {
-		const servers, keys = 128, 20_000
-		w.partition.Partitions = shard.MaxPartitions
-		for i := range servers - 1 {
-			w.start(fmt.Sprint("s", i))
+func TestWritesThatAreSentAgainCostTheirOwnSize(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a b c", func(w kvWorld) {
+		w.found()
+		key, large := w.keyOn("a b"), strings.Repeat("x", 256<<10)
+		c := w.server("c").begin(append(slices.Repeat([]kv.Op{setOp(key, "small")}, 700), setOp(key, large))...)
+		w.until("b has it", func() bool { return w.server("b").records(allHashes)[key].value == large })
+		before := w.server("b").Sent()
+		w.server("a").Crash()
+		w.until("the call ends", func() bool { return ended(c) })
+		for _, r := range c.Wait(w.t.Context()) {
+			require.NoError(w.t, r.Err)
 		}
-		w.until("the last is ready", w.servers[servers-2].serving)
-		w.Run(3 * time.Second)
-		w.settle()
-		w.fill("s1", "v", 0, keys)
-		sum := func(of func(*kvServer) float64) (total float64) {
-			for _, s := range w.servers {
-				total += of(s)
-			}
-			return total
+		assert.Less(w.t, int(w.server("b").Sent()-before), 4*len(large))
+		assert.Len(w.t, w.get("c", key), len(large))
+	})
+}
+
+func TestAReadRepairsARecordThatManyHoldersBring(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a b c d", func(w kvWorld) {
+		w.partition.Redundancy, w.partition.Partitions = 4, 1
+		w.found()
+		holders := w.holders("a", "k")
+		master, large := w.server(holders[0]), strings.Repeat("x", 2<<20)
+		w.isolate(master.Name())
+		w.do(holders[1], setOp("k", large))
+		w.Heal()
+		w.until("it sees all", func() bool { return len(w.holders(master.Name(), "k")) == 4 })
+		before := master.Sent()
+		assert.True(w.t, w.do(master.Name(), kv.Op{Kind: kv.OpExists, Key: []byte("k")})[0].OK)
+		require.InDelta(w.t, 1, master.measure("read_repairs_total"), 0)
+		assert.Less(w.t, int(master.Sent()-before), 4*len(large), "one copy for each of three holders")
+	})
+}
+
+func TestAMasterReadsNoFurtherAheadThanItsLinkCarries(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a b", func(w kvWorld) {
+		w.partition.Redundancy = 1
+		w.found()
+		key, large := w.keyOn("a"), strings.Repeat("x", 2<<20)
+		w.do("a", setOp(key, large))
+		var calls []*kv.Call
+		for range 50 {
+			calls = append(calls, w.server("b").begin(getOp(key)))
 		}
-		copied := func(s *kvServer) float64 { return s.measure("records_copied_total") }
-		sent := func(s *kvServer) float64 { return float64(s.Sent()) }
-
-		before := sum(copied)
-		last := w.startAs("last", "last")
-		w.until("it is ready", last.serving)
-		w.Run(time.Second)
-		w.settle()
-		assert.InDelta(w.t, last.store.Summary().Keys, sum(copied)-before, 0, "only the joiner's share has moved")
-
-		var held []int
-		for _, s := range w.servers {
-			held = append(held, s.store.Summary().Partitions)
+		var most float64
+		w.until("all end", func() bool {
+			most = max(most, w.server("a").measure("member_lag_bytes"))
+			return !slices.ContainsFunc(calls, func(c *kv.Call) bool { return !ended(c) })
+		})
+		assert.Less(w.t, most, 40.0*(1<<20))
+		for _, c := range calls {
+			assert.Len(w.t, c.Wait(w.t.Context())[0].Value, len(large))
 		}
-		const mean = 2 * shard.MaxPartitions / servers
-		assert.Greater(w.t, slices.Min(held), mean/2)
-		assert.Less(w.t, slices.Max(held), mean*3/2)
+	})
+}
 
-		before = sum(sent)
-		w.Run(3 * time.Second)
-		idle := (sum(sent) - before) / 3 / servers
-		assert.Less(w.t, idle, 32.0*1024)
-
-		before = sum(sent)
-		w.fill("s1", "w", 0, keys)
-		write := (sum(sent) - before) / keys
-		assert.Less(w.t, write, 150.0)
-		w.t.Logf("%d to %d partitions a server; each sends %.0f bytes a second when idle; a write takes %.0f", slices.Min(held), slices.Max(held), idle, write)
+func TestAHolderThatHasJustStartedKeepsWhatItAnswersFor(t *testing.T) {
+	kvScenario(t, onDiskSynced, 3, "a b c", func(w kvWorld) {
+		w.found()
+		key := w.keyOn("a b")
+		w.do("a", setOp(key, "old"))
+		w.server("b").Crash()
+		w.server("c").Crash() // so b waits before it places anything
+		w.start("b")
+		w.until("a sees it", func() bool { return w.server("b").table != nil && len(w.holders("a", key)) == 1 })
+		w.until("b is a holder", func() bool { return slices.Contains(w.holders("a", key), "b") })
+		require.Empty(w.t, w.server("b").store.Layout().Partitions)
+		w.do("a", setOp(key, "new"))
+		assert.Equal(w.t, "new", w.server("b").records(allHashes)[key].value)
 	})
 }

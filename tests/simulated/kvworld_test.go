@@ -376,3 +376,30 @@ func (w kvWorld) isolate(name string) {
 	w.Partition([]string{name}, rest)
 	w.Run(5 * time.Second)
 }
+
+func (w kvWorld) tombstones() (n int) {
+	for _, s := range w.running() {
+		n += s.store.Summary().Tombstones
+	}
+	return n
+}
+
+// holders returns those of a key as a server sees them, the master first.
+func (w kvWorld) holders(at, key string) (names []string) {
+	l := w.server(at).store.Layout()
+	for _, h := range l.Partitions[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(l.Partitions))].Holders {
+		names = append(names, h.Name)
+	}
+	return names
+}
+
+// keyOn returns a key that is held by just these servers, the first of which is its master.
+func (w kvWorld) keyOn(holders string) string {
+	for i := range 1000 {
+		if key := fmt.Sprint("key", i); slices.Equal(w.holders(holders[:1], key), words(holders)) {
+			return key
+		}
+	}
+	require.FailNow(w.t, "no partition is on "+holders)
+	return ""
+}

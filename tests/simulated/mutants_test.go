@@ -133,7 +133,7 @@ var kvMutants = []mutant{
 	}},
 	{"purge while a server is absent", lastWriter, []edit{
 		{"layers/repair/audit.go", " && len(l.place.Absent)+len(l.reach.Absent) == 0", ""},
-		{"layers/repair/purge.go", "return purged > t.consent && t.oldest <= purged", "return false"},
+		{"layers/repair/vet.go", "return purged > s.consent && s.oldest <= purged", "return false"},
 	}},
 	{"be ready without a copy", lastWriter, []edit{
 		{"layers/partition/part.go", "func(t transfer) bool { return t.done })", "func(transfer) bool { return true })"},

@@ -1,0 +1,69 @@
+package repair
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A standing is what decides whether a server's records may be trusted.
+type standing struct {
+	vows
+	oldest uint64 // none of its live records has had a lower stamp
+}
+
+// missed reports whether a server may hold a record whose tombstone has been purged.
+func (s *standing) missed(purged uint64) bool { return purged > s.consent && s.oldest <= purged }
+
+// vet decides, by a peer's first beat, whether the two may exchange records.
+func (l *layer) vet(p *peer) {
+	if l.horizon = max(l.horizon, l.tally.purged); p.missed(l.horizon) {
+		p.stale = true
+		l.port.Log().Warn("a forgotten server has come back too late, and is refused", "name", p.Name)
+	}
+	p.stale = p.stale || l.tally.missed(p.purged) // this server is about to stop
+	if p.purged > l.horizon {
+		// A newcomer may have met a forgotten server before any that knew better.
+		l.horizon = p.purged
+		for _, o := range l.peers {
+			if !o.heard.IsZero() && !o.stale && o.missed(l.horizon) {
+				l.vetAgain(o)
+			}
+		}
+	}
+	theirs, trusted := p.standing, !p.stale
+	l.heed(p, func(g *ledger) {
+		if trusted && g.oldest == math.MaxUint64 { // all that it gets will be as safe as the peer's records
+			g.vow(vows{consent: theirs.consent})
+		}
+	})
+}
+
+// vetAgain takes nothing more from a peer until a new session has brought a fresh beat.
+func (l *layer) vetAgain(p *peer) {
+	p.stale = true
+	for _, a := range l.accesses {
+		a.newer, a.incomplete = nil, a.incomplete || a.probing
+	}
+	stack.Down(l.port, layers.Break{Peer: p.ID})
+}
+
+// heed stops this server if it has missed the purges that a peer tells of. Otherwise its
+// records are safe from those, and the job goes on with more.
+func (l *layer) heed(p *peer, more func(*ledger)) {
+	purged, missed := p.purged, false
+	l.do(func(g *ledger) {
+		if missed = g.missed(purged); !missed {
+			g.vow(vows{consent: purged, purged: purged})
+			more(g)
+		}
+	}, func() {
+		if missed {
+			l.port.Fail(&view.RefusedError{Forgotten: true, Reason: fmt.Sprintf(
+				"this server was forgotten, and %s has since purged deletions that its records would undo; start it again without them (with --data, move the directory away)", p.Name)})
+		}
+	})
+}

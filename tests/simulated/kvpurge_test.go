@@ -1,0 +1,202 @@
+package simulated
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/view"
+)
+
+func TestATombstoneWaitsForTheReplicaThatMissedIt(t *testing.T) {
+	everyStorage(t, 3, "a b c", func(w kvWorld) {
+		w.found()
+		w.fill("a", "v", 0, 100)
+		w.isolate("c")
+		for i := range 100 {
+			w.do("a", delOp(fmt.Sprint(i)))
+		}
+		w.Run(20 * time.Minute)
+		assert.Equal(w.t, 200, w.tombstones())
+		w.Heal()
+		w.until("the tombstones are purged", func() bool { return w.tombstones() == 0 })
+		w.settle()
+		for _, s := range w.servers {
+			assert.Empty(w.t, s.records(allHashes))
+		}
+	})
+}
+
+func TestAForgottenServerCannotUndoAPurgedDelete(t *testing.T) {
+	kvScenario(t, onDisk, 3, "a b c", func(w kvWorld) {
+		w.found()
+		key := w.keyOn("c a")
+		w.do("a", setOp(key, "old"))
+		w.Run(time.Second)
+		w.server("c").Crash()
+		w.settle()
+		w.do("a", delOp(key))
+		w.server("a").forget("c")
+		w.until("the tombstone is purged", func() bool { return w.tombstones() == 0 })
+
+		w.start("c")
+		w.until("c stops", func() bool { return !w.server("c").Up() })
+		var refused *view.RefusedError
+		require.ErrorAs(w.t, w.server("c").Err(), &refused)
+		assert.Contains(w.t, refused.Reason, "purged deletions")
+		assert.Equal(w.t, "old", w.server("c").records(allHashes)[key].value, "its records are untouched")
+		assert.Equal(w.t, missing, w.get("a", key))
+
+		w.Disk("c").Wipe()
+		w.start("c")
+		w.settle()
+		assert.Equal(w.t, missing, w.get("c", key))
+	})
+}
+
+func TestAForgottenServerThatReturnsInTimeBringsItsWrites(t *testing.T) {
+	everyStorage(t, 3, "a b c", func(w kvWorld) {
+		w.found()
+		w.isolate("c")
+		w.fill("c", "alone", 0, 50)
+		w.server("a").forget("c")
+		w.Run(time.Minute)
+		require.NoError(w.t, w.server("a").forgotten.Err)
+		require.Empty(w.t, w.server("b").panel.Status().Absent)
+		w.Heal()
+		w.settle()
+		w.holds("a", "alone", 0, 50)
+	})
+}
+
+func TestAMajorityInMemoryForgetsByItself(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a b c", func(w kvWorld) {
+		w.mesh.ForgetAfter = time.Minute
+		w.found()
+		w.isolate("c")
+		w.Run(50 * time.Second)
+		assert.Equal(w.t, words("c"), w.server("a").panel.Status().Absent)
+		w.Run(20 * time.Second)
+		assert.Empty(w.t, w.server("a").panel.Status().Absent)
+		assert.Equal(w.t, words("a b"), w.server("c").panel.Status().Absent)
+	})
+}
+
+// ballast is a value that makes a copy slow.
+var ballast = strings.Repeat("x", 10_000)
+
+func (w kvWorld) purge() {
+	w.t.Helper()
+	w.until("the tombstones are purged", func() bool { return w.tombstones() == 0 })
+}
+
+func TestAServerThatHasNotCaughtUpConsentsToNoPurge(t *testing.T) {
+	kvScenario(t, onDiskSynced, 3, "a b c", func(w kvWorld) {
+		w.repair.KeepDeleted = 2 * time.Second
+		w.found()
+		key := w.keyOn("a c")
+		w.do("a", setOp(key, "old"))
+		w.server("c").Crash()
+		w.Run(5 * time.Second)
+		w.do("a", delOp(key))
+		w.fill("a", ballast, 0, 2000)
+		w.Run(10 * time.Second)
+		for _, from := range words("a b") {
+			w.Throttle(from, "c", 300<<10)
+		}
+		w.start("c")
+		w.Run(2500 * time.Millisecond)
+		require.True(w.t, w.server("c").records(allHashes)[key].Live)
+		w.server("c").Crash()
+		for _, from := range words("a b") {
+			w.Throttle(from, "c", 0)
+		}
+		w.Run(5 * time.Second)
+		w.server("a").forget("c")
+		w.purge()
+		w.start("c")
+		w.Run(20 * time.Second)
+		assert.Equal(w.t, missing, w.get("a", key))
+	})
+}
+
+func TestAForgottenServerCannotUndoADeleteThroughANewcomer(t *testing.T) {
+	kvScenario(t, onDiskSynced, 10, "a b c", func(w kvWorld) {
+		w.found()
+		w.fill("a", "old", 0, 100)
+		w.server("c").Crash()
+		w.Run(5 * time.Second)
+		for i := range 100 {
+			w.do("a", delOp(fmt.Sprint(i)))
+		}
+		w.server("a").forget("c")
+		w.purge()
+		w.Partition(words("c"), words("a b"))
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.start("d") // it reaches all
+		w.Run(15 * time.Second)
+		w.Heal()
+		w.Run(20 * time.Second)
+		for i := range 100 {
+			require.Equal(w.t, missing, w.get("a", fmt.Sprint(i)))
+		}
+		assert.False(w.t, w.server("c").Up())
+	})
+}
+
+func TestAPurgeWaitsUntilAFormerHolderHasLetGoOnItsDisk(t *testing.T) {
+	kvScenario(t, onDiskSynced, 3, "a", func(w kvWorld) {
+		w.partition.Redundancy, w.repair.KeepDeleted = 1, time.Second
+		w.found()
+		w.fill("a", "old", 0, 200)
+		w.start("b")
+		w.Delay("a", "b", 200*time.Millisecond)
+		var key string
+		w.until("a drains a key", func() bool {
+			parts := w.server("a").store.Layout().Partitions
+			for i := range 200 {
+				key = fmt.Sprint(i)
+				if slices.Contains(parts[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(parts))].Holders, kv.Holder{Name: "a", State: "draining"}) {
+					return true
+				}
+			}
+			return false
+		})
+		w.do("b", delOp(key))
+		w.until("a lets go", func() bool { return !slices.Contains(w.holders("a", key), "a") })
+		w.Disk("a").Stall(true)
+		w.Run(5 * time.Second)
+		w.server("a").Crash()
+		w.Disk("a").Stall(false)
+		w.start("a")
+		w.Run(30 * time.Second)
+		assert.Equal(w.t, missing, w.get("b", key))
+	})
+}
+
+func TestANewcomerTakesNoWritesBeforeTheGroupKnowsOfIt(t *testing.T) {
+	kvScenario(t, onDiskSynced, 3, "a b", func(w kvWorld) {
+		w.found()
+		w.Disk("d").Slow(30 * time.Millisecond)
+		w.start("d")
+		w.until("d has been given the roster", func() bool { return w.Disk("d").Writes() > 0 })
+		w.isolate("d")
+		w.server("d").Crash()
+		w.start("d")
+		w.do("a", delOp("other"))
+		w.purge()
+		require.Empty(w.t, w.server("a").panel.Status().Absent)
+		assert.Contains(w.t, w.server("d").panel.Status().Reason, "reaches none of its servers")
+		w.Heal()
+		w.settle()
+		assert.Len(w.t, w.running(), 3)
+	})
+}
