@@ -71,9 +71,9 @@ type server struct {
 	kill        func()
 }
 
-func newCluster(t *testing.T) *cluster {
-	c := &cluster{t, filepath.Join(t.TempDir(), "regserver"), rand.Text()}
-	command{dir: root}.run(t, "go", "build", "-buildvcs=false", "-o", c.binary, "./cmd/regserver")
+func newCluster(t *testing.T, program string) *cluster {
+	c := &cluster{t, filepath.Join(t.TempDir(), program), rand.Text()}
+	command{dir: root}.run(t, "go", "build", "-buildvcs=false", "-o", c.binary, "./cmd/"+program)
 	return c
 }
 

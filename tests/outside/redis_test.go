@@ -3,10 +3,12 @@
 package outside
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
@@ -14,7 +16,7 @@ import (
 )
 
 func TestRedisClientsWorkUnchanged(t *testing.T) {
-	c := newCluster(t)
+	c := newCluster(t, "regserver")
 	file := filepath.Join(t.TempDir(), "password")
 	require.NoError(t, os.WriteFile(file, []byte("secret\n"), 0o600))
 	for name, password := range map[string]string{"open": "", "with a password": "secret"} {
@@ -65,4 +67,25 @@ func TestRedisClientsWorkUnchanged(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestRedisClientsUseKVServerAsTheyUseRedis(t *testing.T) {
+	s, ctx := newCluster(t, "kvserver").start("--replicas", "3"), t.Context()
+	tool := func(input, program string, args ...string) string {
+		return command{input: input}.run(t, append([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, args...)...)
+	}
+	assert.Equal(t, "OK\n1) \"a\\x00b\"\n2) (nil)\n(integer) 1\n(nil)\n",
+		tool("SET k \"a\\x00b\"\nMGET k none\nDEL k none\nGET k\n", "redis-cli", "--no-raw"))
+	assert.Regexp(t, `(?s)"SET".*"GET".*"MSET`, tool("", "redis-benchmark", "--csv", "-n", "20000", "-P", "100", "-d", "4", "-r", "10", "-t", "set,get,mset"))
+	assert.Equal(t, "1\n", tool("", "redis-cli", "EXISTS", "key:000000000009", "key:000000000010"))
+
+	client := redis.NewClient(&redis.Options{Addr: s.listen, MaxRetries: -1})
+	defer func() { _ = client.Close() }()
+	require.ErrorIs(t, client.Get(ctx, "none").Err(), redis.Nil)
+	require.NoError(t, client.Set(ctx, "\r\n", "\xff", 0).Err())
+	require.NoError(t, client.MSet(ctx, "a", 1, "b", "").Err())
+	assert.Equal(t, "[\xff 1  <nil>]", fmt.Sprint(client.MGet(ctx, "\r\n", "a", "b", "none").Val()))
+	assert.EqualValues(t, 1, client.Do(ctx, "CAS", "a", 1, 2).Val())
+	assert.EqualValues(t, 2, client.Del(ctx, "a", "b", "none").Val())
+	assert.ErrorContains(t, client.Set(ctx, "a", 1, time.Minute).Err(), "no options such as EX")
 }

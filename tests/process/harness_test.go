@@ -14,6 +14,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -43,6 +44,10 @@ var raced = func() bool {
 }()
 
 func TestMain(m *testing.M) {
+	// The tests mostly wait, so more can run than there are processors.
+	if err := flag.Set("test.parallel", strconv.Itoa(max(4, runtime.GOMAXPROCS(0)))); err != nil {
+		panic(err)
+	}
 	flag.Parse()
 	os.Exit(buildAndRun(m))
 }
