@@ -1,7 +1,9 @@
 package tests
 
 import (
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -85,5 +87,17 @@ func TestOnlyTheServersImportPrometheus(t *testing.T) {
 	for pkg, paths := range imports(t) {
 		uses := slices.ContainsFunc(paths, func(p string) bool { return strings.Contains(p, "prometheus") })
 		assert.Equal(t, pkg == "internal/monitor", uses, pkg)
+	}
+}
+
+// See package internal/cause.
+func TestNoApplicationWrapsTheCauseOfACallersContext(t *testing.T) {
+	files, err := filepath.Glob("../apps/*/*.go")
+	require.NoError(t, err)
+	require.NotEmpty(t, files)
+	for _, file := range files {
+		text, err := os.ReadFile(file)
+		require.NoError(t, err)
+		assert.False(t, strings.Contains(string(text), "context.Cause(ctx)"), "%s should use cause.Of", file)
 	}
 }

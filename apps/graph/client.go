@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
 	"github.com/pilha-go/pilha/transaction"
 )
@@ -115,7 +116,7 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 		}
 	}
 	if ctx.Err() != nil {
-		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, context.Cause(ctx))
+		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, cause.Of(ctx))
 	}
 	return nil, fmt.Errorf("%w: no server can begin a transaction: %s", ErrUnavailable, strings.Join(failures, "; "))
 }

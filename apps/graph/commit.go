@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -52,7 +53,7 @@ func (t *local) submit(ctx context.Context) *Pending {
 	p := &Pending{tx: t, update: t.update(), done: make(chan struct{})}
 	err := t.db.vet(t)
 	if err == nil && len(t.log) > 0 {
-		if err = context.Cause(ctx); err == nil {
+		if err = cause.Of(ctx); err == nil {
 			err = t.db.port.Post(ctx, func() { t.db.take(p) })
 		}
 		if err == nil {
@@ -76,9 +77,9 @@ func (p *Pending) Wait(ctx context.Context) error {
 		select {
 		case <-p.done:
 		case <-ctx.Done():
-			p.giveUp(context.Cause(ctx))
+			p.giveUp(cause.Of(ctx))
 		case <-port.Stopping():
-			p.giveUp(cmp.Or(context.Cause(ctx), port.Err()))
+			p.giveUp(cmp.Or(cause.Of(ctx), port.Err()))
 		}
 	}
 	<-p.done

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/transaction"
 	"github.com/pilha-go/pilha/view"
@@ -103,7 +104,7 @@ func (db *DB) Begin(ctx context.Context, level transaction.Level) (*Tx, error) {
 func (db *DB) awaitJoined(ctx context.Context) error {
 	for db.port.Err() == nil && db.status.State == view.Joining {
 		if ctx.Err() != nil {
-			return context.Cause(ctx)
+			return cause.Of(ctx)
 		}
 		joined := db.joined
 		db.mu.Unlock()

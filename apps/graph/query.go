@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
 )
 
@@ -153,7 +154,7 @@ func (t *local) search(ctx context.Context, from, to string) ([]string, error) {
 		for _, node := range level[d] {
 			ids, err := t.adjacent(d, node, "")
 			if ctx.Err() != nil {
-				err = fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, context.Cause(ctx))
+				err = fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, cause.Of(ctx))
 			}
 			if err != nil {
 				return nil, err

@@ -14,6 +14,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
 )
 
@@ -62,7 +63,7 @@ func (k *conn) ask(ctx context.Context, timeout time.Duration, lines []byte, cou
 	}
 	// In a strict transaction nothing is committed after a refusal, whatever became of the rest.
 	if err := <-written; count > 0 && first == nil {
-		first = fmt.Errorf("%w: %v has not answered: %w", ErrUnavailable, k.RemoteAddr(), cmp.Or(context.Cause(ctx), k.replies.Err(), err, io.EOF))
+		first = fmt.Errorf("%w: %v has not answered: %w", ErrUnavailable, k.RemoteAddr(), cmp.Or(cause.Of(ctx), k.replies.Err(), err, io.EOF))
 		return nil, lost{first}
 	}
 	return answers, first
@@ -204,7 +205,7 @@ func (t *remote) remove(id string) error {
 }
 
 func (t *remote) commit(ctx context.Context) error {
-	if err := context.Cause(ctx); err != nil || t.failure != nil {
+	if err := cause.Of(ctx); err != nil || t.failure != nil {
 		t.abort()
 		return cmp.Or(t.failure, notSent(err))
 	}

@@ -9,6 +9,7 @@ import (
 	"net"
 	"sync/atomic"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -99,7 +100,7 @@ func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
 	case <-c.done:
 		return c.result, c.err
 	default:
-		return result, unknown(context.Cause(ctx))
+		return result, unknown(cause.Of(ctx))
 	}
 }
 
@@ -153,7 +154,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 		return err
 	case <-ctx.Done():
 		r.abruptly.Store(true)
-		return errors.Join(err, context.Cause(ctx))
+		return errors.Join(err, cause.Of(ctx))
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/shard"
 )
 
@@ -172,7 +173,7 @@ func (c *Client) Flush(ctx context.Context) error {
 	for _, k := range c.allLinks() {
 		if n := k.conn.Load(); n != nil && n.async.Load() > 0 {
 			if r, _, err := n.ask(ctx, [][]byte{ping}, true); cmp.Or(err, r.Err) != nil && ctx.Err() != nil {
-				return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, context.Cause(ctx))
+				return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, cause.Of(ctx))
 			} else if err != nil {
 				<-n.ended // which records them as failed
 			}

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/queue"
 )
 
@@ -81,7 +82,7 @@ func (n *conn) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, se
 		select {
 		case r, answered = <-w:
 		case <-done:
-			return Result{}, true, context.Cause(ctx)
+			return Result{}, true, cause.Of(ctx)
 		}
 	}
 	if !answered {
@@ -93,7 +94,7 @@ func (n *conn) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, se
 
 func (n *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 	if ctx.Err() != nil {
-		return context.Cause(ctx)
+		return cause.Of(ctx)
 	}
 	n.mu.Lock()
 	for n.ctx.Err() == nil && (n.pending.Len() >= maxPending || len(n.unsent) >= maxUnsent) {
@@ -106,7 +107,7 @@ func (n *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 		case <-room:
 		case <-n.ctx.Done():
 		case <-ctx.Done():
-			return context.Cause(ctx)
+			return cause.Of(ctx)
 		}
 		n.mu.Lock()
 	}

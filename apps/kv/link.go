@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/pilha-go/pilha/internal/cause"
 )
 
 const (
@@ -68,7 +70,7 @@ func (k *link) connect(ctx context.Context) (*conn, error) {
 	select {
 	case <-dialling:
 	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+		return nil, cause.Of(ctx)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -26,6 +26,7 @@ const (
 type routes struct {
 	masters []*link // by partition
 	all     []*link // the one that has told them first
+	byName  map[string]*link
 }
 
 func (c *Client) link(addr string) *link {
@@ -47,7 +48,7 @@ func parseLayout(r Result) (l Layout, err error) {
 	if r.Err != nil && !errors.Is(r.Err, ErrSyntax) {
 		return l, r.Err
 	}
-	if r.Err != nil || json.Unmarshal(r.Value, &l) != nil || len(l.Partitions) > shard.MaxPartitions || len(l.Servers) > view.MaxMembers {
+	if r.Err != nil || json.Unmarshal(r.Value, &l) != nil || len(l.Partitions) > shard.MaxPartitions || len(l.Servers)+len(l.Absent) > 2*view.MaxMembers {
 		return l, errors.New("it is no kvserver")
 	}
 	return l, nil
@@ -94,7 +95,8 @@ func (c *Client) discover(ctx context.Context) error {
 
 // adopt takes up the layout that has come by a link.
 func (c *Client) adopt(from *link, l Layout) {
-	r, byName := &routes{all: []*link{from}}, map[string]*link{l.Self: from}
+	byName := map[string]*link{l.Self: from}
+	r := &routes{all: []*link{from}, byName: byName}
 	add := func(k *link) {
 		if !slices.Contains(r.all, k) {
 			r.all = append(r.all, k)
@@ -114,6 +116,12 @@ func (c *Client) adopt(from *link, l Layout) {
 		r.masters = append(r.masters, master)
 	}
 	inReach := slices.Clone(r.all)
+	for _, name := range l.Absent { // it may be the next to answer
+		if old := c.routes.Load(); old != nil && old.byName[name] != nil {
+			byName[name] = old.byName[name]
+			add(byName[name])
+		}
+	}
 	for _, addr := range c.cfg.Addrs {
 		add(c.link(addr))
 	}

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -129,17 +130,17 @@ func (s *Store) enter(ctx context.Context, c *Call) error {
 		return errDetached
 	}
 	if !s.room.TryAcquire(c.weight) {
-		ctx, cancel := context.WithCancelCause(ctx)
-		defer cancel(nil)
+		waiting, cancel := context.WithCancel(ctx)
+		defer cancel()
 		go func() {
 			select {
 			case <-s.port.Stopping():
-				cancel(s.port.Err())
-			case <-ctx.Done():
+				cancel()
+			case <-waiting.Done():
 			}
 		}()
-		if s.room.Acquire(ctx, c.weight) != nil {
-			return fmt.Errorf("too many requests are in flight: %w", context.Cause(ctx))
+		if s.room.Acquire(waiting, c.weight) != nil {
+			return fmt.Errorf("too many requests are in flight: %w", cmp.Or(cause.Of(ctx), s.port.Err()))
 		}
 	}
 	err := s.port.Post(ctx, func() { s.begin(c) })
@@ -170,13 +171,13 @@ func (c *Call) Wait(ctx context.Context) []Result {
 	if c.store.port != nil {
 		stopping = c.store.port.Stopping()
 	}
-	var cause error
+	var why error
 	select {
 	case <-c.done:
 	case <-ctx.Done():
-		cause = context.Cause(ctx)
+		why = cause.Of(ctx)
 	case <-stopping:
-		cause = c.store.port.Err()
+		why = c.store.port.Err()
 	}
 	select {
 	case <-c.done:
@@ -185,8 +186,8 @@ func (c *Call) Wait(ctx context.Context) []Result {
 	default:
 	}
 	unsent := c.state.Swap(abandoned) == waiting
-	c.outcome = slices.Repeat([]Result{{Err: fmt.Errorf("%w: no holder has answered: %w", ErrUnavailable, cause)}}, len(c.tasks))
-	unknown := fmt.Errorf("%w: not every holder has answered, so it may or may not take effect: %w", ErrUnknown, cause)
+	c.outcome = slices.Repeat([]Result{{Err: fmt.Errorf("%w: no holder has answered: %w", ErrUnavailable, why)}}, len(c.tasks))
+	unknown := fmt.Errorf("%w: not every holder has answered, so it may or may not take effect: %w", ErrUnknown, why)
 	for i := range c.tasks {
 		if c.tasks[i].kind.writes() && !unsent {
 			c.outcome[i].Err = unknown

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -71,7 +72,7 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)
 	case ctx.Err() != nil:
-		return a.notApplied(context.Cause(ctx))
+		return a.notApplied(cause.Of(ctx))
 	}
 	c.room = a.readRoom
 	if a.keepsWrites(c) {
@@ -123,7 +124,7 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 		}
 	}()
 	if c.room.Acquire(waiting, c.weight()) != nil {
-		return a.notApplied(cmp.Or(context.Cause(ctx), a.port.Err()))
+		return a.notApplied(cmp.Or(cause.Of(ctx), a.port.Err()))
 	}
 	return nil
 }
@@ -141,9 +142,9 @@ func (c *Call) Wait(ctx context.Context) []Result {
 		select {
 		case <-c.done:
 		case <-ctx.Done():
-			c.abort(context.Cause(ctx))
+			c.abort(cause.Of(ctx))
 		case <-c.array.port.Stopping():
-			c.abort(cmp.Or(context.Cause(ctx), c.array.port.Err()))
+			c.abort(cmp.Or(cause.Of(ctx), c.array.port.Err()))
 		}
 	}
 	<-c.done

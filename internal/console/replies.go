@@ -6,6 +6,7 @@ import (
 	"io"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
 )
 
@@ -20,6 +21,9 @@ type Replies struct {
 	buf      []byte
 	failures int
 	quit     bool
+
+	deadline *time.Timer
+	timeout  time.Duration
 }
 
 func (r *Replies) begin(kind byte) {
@@ -144,9 +148,19 @@ func (r *Replies) Quit() { r.quit = true }
 
 // Spill sends the replies so far, if they are many. A failure shows once the handler has returned.
 func (r *Replies) Spill() {
-	if len(r.buf) > maxUnsent {
-		_ = r.write()
+	if len(r.buf) <= maxUnsent {
+		return
 	}
+	running := r.deadline != nil && r.deadline.Stop()
+	if _ = r.write(); running {
+		r.deadline.Reset(r.timeout)
+	}
+}
+
+// Spare has each Spill suspend a deadline and then begin it afresh, so that a client that reads
+// slowly does not use up the time of the requests that are still to be answered. Nil is none.
+func (r *Replies) Spare(deadline *time.Timer, timeout time.Duration) {
+	r.deadline, r.timeout = deadline, timeout
 }
 
 func (r *Replies) write() error {

@@ -69,7 +69,7 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	case "STATUS":
 		reply, err = r.status()
 	case "VIEW":
-		s.inTime(ctx, func(ctx context.Context) { reply, err = r.view(ctx) })
+		s.inTime(ctx, out, func(ctx context.Context) { reply, err = r.view(ctx) })
 	case "STACK":
 		reply = strings.Join(r.stack.Layers(), " ")
 	case "FORCE":

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/console"
 )
@@ -90,18 +91,21 @@ func (s *session) Flush(ctx context.Context, out *console.Replies) {
 func (s *session) run(ctx context.Context, out *console.Replies) {
 	if s.pending {
 		s.pending = false
-		s.inTime(ctx, func(ctx context.Context) { s.batch.Run(ctx, out) })
+		s.inTime(ctx, out, func(ctx context.Context) { s.batch.Run(ctx, out) })
 	}
 }
 
 // inTime runs a request that waits for the group, within its deadline.
-func (s *session) inTime(ctx context.Context, request func(context.Context)) {
-	left := s.host.flags.Timeout
+func (s *session) inTime(ctx context.Context, out *console.Replies, request func(context.Context)) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
 	if s.overdue {
-		left = 0
+		cancel(s.host.late)
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, left, s.host.late)
-	defer cancel()
+	deadline := time.AfterFunc(s.host.flags.Timeout, func() { cancel(s.host.late) })
+	defer deadline.Stop()
+	out.Spare(deadline, s.host.flags.Timeout)
+	defer out.Spare(nil, 0)
 	request(ctx)
 	s.overdue = ctx.Err() != nil
 }

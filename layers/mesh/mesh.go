@@ -159,7 +159,9 @@ func (l *layer) onBound(b layers.Bound) {
 	l.self = entry{Name: cmp.Or(l.cfg.Name, b.Addr.String()), Addr: b.Addr, Process: l.random()}
 	l.self.Service, _ = address.Reachable(l.cfg.Service, b.Addr.Addr())
 	l.report()
-	stack.Up(l.port, b)
+	if stack.Up(l.port, b); l.early != nil {
+		l.onMounted(*l.early)
+	}
 }
 
 func (l *layer) random() uint64 { return max(l.port.Rand().Uint64(), 1) }
@@ -208,9 +210,16 @@ func (l *layer) publish() {
 // beKnown lets a newcomer start work. Before the group knows of it, nobody would count it as
 // absent, or wait for what it has taken.
 func (l *layer) beKnown() {
-	if l.stranger {
-		l.stranger = false
-		l.save()
+	if !l.stranger {
+		return
+	}
+	l.stranger = false
+	l.save()
+	for _, s := range l.peers {
+		if s.said { // other newcomers may be waiting for the word
+			s.said = false
+			l.sayHello(s)
+		}
 	}
 }
 

@@ -15,7 +15,7 @@ const (
 	kindFirst   = iota + 1 // then the length of a long message, and its first part
 	kindMore               // then its next part
 	kindCredit             // then the cost of all such messages that have arrived
-	kindHello              // then the session's number, and the sender's entry
+	kindHello              // then the session's number, whether the sender is a stranger, and its entry
 	kindDigest             // then that of the sender's roster
 	kindEntries            // then some of it
 )
@@ -35,6 +35,7 @@ type link struct {
 	session uint64  // this end's number
 	said    bool    // hello, with that number
 	heard   bool    // the same
+	vouches bool    // the group knows of the peer, and so through it of this process
 	open    view.ID // the session's name for the layers above, or zero
 
 	queue          queue.Queue[stack.Message]
@@ -54,7 +55,7 @@ func (l *layer) sayHello(s *peer) {
 	}
 	s.said = true
 	msg := codec.Encode(l.self)
-	codec.Push(&msg, kindHello, s.session)
+	codec.Push(&msg, kindHello, s.session, codec.Flag(l.stranger))
 	l.transmit(s, msg)
 }
 
@@ -73,6 +74,8 @@ func (l *layer) advance(s *peer) {
 		l.sessions++
 		s.open = l.sessions
 		l.port.Log().Debug("a session has opened", "with", s.Name)
+	}
+	if s.inReach() && s.vouches {
 		l.beKnown()
 	}
 	l.publish()
@@ -108,6 +111,7 @@ func (l *layer) onSevered(e layers.Severed) {
 
 func (l *layer) onHello(from view.ID, msg stack.Message) {
 	session, _ := msg.Pop()
+	stranger, _ := msg.Pop()
 	e, err := codec.Decode[entry](msg)
 	if err != nil || !e.valid() || e.Link != from {
 		return
@@ -121,7 +125,7 @@ func (l *layer) onHello(from view.ID, msg stack.Message) {
 	if session > s.session {
 		l.moveOn(s, session)
 	}
-	s.heard = s.heard || session == s.session
+	s.heard, s.vouches = s.heard || session == s.session, stranger == 0
 	l.advance(s)
 	l.succeed(&e)
 }

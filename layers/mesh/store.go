@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
@@ -23,13 +24,18 @@ type head struct {
 
 type store struct {
 	durable, mounted bool
+	early            *layers.Mounted // it waits until the process has its name
 	place            string
 	unstored         bool // the group itself is
 	writing, dirty   bool
 }
 
 func (l *layer) onMounted(m layers.Mounted) {
-	l.place = m.Place
+	if l.self.Name == "" {
+		l.early = &m
+		return
+	}
+	l.place, l.early = m.Place, nil
 	if len(m.Records) > 0 {
 		if err := l.load(m.Records[0]); err != nil {
 			l.port.Fail(err)
@@ -58,6 +64,9 @@ func (l *layer) load(r layers.Record) error {
 	}
 	l.group, l.settings, l.stranger, l.waitingFor = h.Group, settings, h.Stranger, membership.Listening
 	former := h.Roster[0]
+	if slices.ContainsFunc(h.Roster[1:], func(e entry) bool { return e.Name == l.self.Name && !e.Gone }) {
+		return &view.RefusedError{Reason: fmt.Sprintf("%s belongs to %s, and %s is another server of its group; give this server its own directory, or the name %[2]s", l.place, former.Name, l.self.Name)}
+	}
 	for _, e := range h.Roster {
 		if e.Name == l.self.Name {
 			l.self.Version = e.Version + 1

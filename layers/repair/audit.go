@@ -119,7 +119,7 @@ func (l *layer) onBeat(from *peer, msg stack.Message) {
 	case from.stale:
 	default:
 		if from.purged > l.tally.purged {
-			l.heed(from, func(*ledger) {})
+			l.heed(from)
 		}
 		l.compare(from, epoch, msg.Bytes())
 	}

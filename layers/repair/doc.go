@@ -28,5 +28,6 @@
 // have reported the same checksum, so none has an older record that could come back. A
 // server that has been forgotten takes no part in that. For it, each server stores up to when
 // its checksums have matched, and no tombstone newer than that is purged until it is forgotten.
-// If it returns and finds that one has been, it stops with its records untouched.
+// Every purge is announced, and begins once all servers have stored the news. A forgotten
+// server that returns and hears of one stops, with its records untouched.
 package repair

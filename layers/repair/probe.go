@@ -86,6 +86,7 @@ func (l *layer) onProbe(from *peer, round uint64, body []byte) {
 	var keys []shard.Key
 	var versions []shard.Version
 	var indexes []uint64
+	var wanted []bool // a holder that is draining takes no repairs
 	verdict := uint64(agreed)
 	for in := (codec.Reader{Rest: body}); in.More() && l.place.Parts != nil; {
 		if index := in.Uvarint(1 << 31); index == 0 {
@@ -94,6 +95,7 @@ func (l *layer) onProbe(from *peer, round uint64, body []byte) {
 			}
 		} else if k, v := shard.KeyOf(in.Bytes(shard.MaxKey)), readVersion(&in); !in.Bad {
 			keys, versions, indexes = append(keys, k), append(versions, v), append(indexes, index-1)
+			wanted = append(wanted, l.takes(k.Hash))
 		}
 	}
 	if l.place.Parts == nil && len(body) > 0 && body[0] == 0 {
@@ -103,7 +105,7 @@ func (l *layer) onProbe(from *peer, round uint64, body []byte) {
 	l.do(func(g *ledger) {
 		g.heads(keys, func(i int, h shard.Head) {
 			switch {
-			case h.Version == versions[i]:
+			case h.Version == versions[i], !h.After(versions[i]) && !wanted[i]:
 			case !h.After(versions[i]):
 				stale = binary.AppendUvarint(stale, indexes[i])
 			case len(newer) >= budget:

@@ -16,7 +16,8 @@ type vows struct {
 	// consent is a stamp up to which it has had every delete, with the whole group in reach.
 	// No server that knows of it purges a later tombstone.
 	consent uint64
-	// purged is a stamp up to which it knows tombstones to have been purged.
+	// purged is a stamp up to which tombstones may have been purged. None is until every
+	// server has stored that.
 	purged uint64
 }
 
@@ -71,6 +72,9 @@ type sweeper struct {
 	due      []balance
 	sweeping bool
 	pause    *stack.Timer
+	// changed is when a server last came or went. A purge goes beyond it, and so beyond the
+	// consent of any server that has been forgotten, whatever that has taken in since.
+	changed uint64
 }
 
 // A partition is swept once it has a tombstone of twice the age that they are kept, or if
@@ -101,11 +105,25 @@ func (l *layer) clearance(partition int) (limit uint64, matches []match) {
 	return min(limit, epoch<<epochBits), slices.Clone(matches)
 }
 
+// announced returns the stamp up to which all servers know of purges.
+func (l *layer) announced() uint64 {
+	known := l.tally.purged
+	for _, p := range l.peers {
+		known = min(known, p.purged)
+	}
+	return known
+}
+
 func (l *layer) sweep() {
 	for ; len(l.due) > 0 && !l.sweeping; l.due = l.due[1:] {
 		b := l.due[0]
 		limit, matches := l.clearance(b.partition)
-		if limit < b.oldestDead {
+		least := max(b.oldestDead, l.changed+1)
+		if limit >= least && l.tally.purged < least {
+			l.sweeping = true
+			l.learn(limit, func(bool) { l.sweeping = false }) // it is within the consent
+		}
+		if limit = min(limit, l.announced()); limit < least {
 			continue
 		}
 		var removed int
@@ -145,7 +163,6 @@ func (g *ledger) purge(partition int, limit uint64, matches []match) (removed in
 		}
 	})
 	for _, r := range doomed {
-		g.vow(vows{purged: limit})
 		g.Table.Put(r.Key, r.Head, shard.Head{}, nil)
 		g.count(r.Hash, r.Head, shard.Head{})
 	}

@@ -181,7 +181,7 @@ func (l *layer) onReach(r layers.Reach) {
 		l.load(r.Settings)
 	}
 	was := l.peers
-	l.reach, l.peers = r, nil
+	l.reach, l.peers, l.changed = r, nil, l.clock.Now()
 	for _, o := range r.Others {
 		if i := slices.IndexFunc(was, func(p *peer) bool { return p.ID == o.ID }); i >= 0 {
 			l.peers = append(l.peers, was[i])

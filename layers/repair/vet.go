@@ -34,12 +34,14 @@ func (l *layer) vet(p *peer) {
 			}
 		}
 	}
-	theirs, trusted := p.standing, !p.stale
-	l.heed(p, func(g *ledger) {
-		if trusted && g.oldest == math.MaxUint64 { // all that it gets will be as safe as the peer's records
-			g.vow(vows{consent: theirs.consent})
-		}
-	})
+	if l.heed(p); !p.stale {
+		consent := p.consent
+		l.do(func(g *ledger) {
+			if g.oldest == math.MaxUint64 { // all that it gets will be as safe as the peer's records
+				g.vow(vows{consent: consent})
+			}
+		}, nil)
+	}
 }
 
 // vetAgain takes nothing more from a peer until a new session has brought a fresh beat.
@@ -51,19 +53,33 @@ func (l *layer) vetAgain(p *peer) {
 	stack.Down(l.port, layers.Break{Peer: p.ID})
 }
 
-// heed stops this server if it has missed the purges that a peer tells of. Otherwise its
-// records are safe from those, and the job goes on with more.
-func (l *layer) heed(p *peer, more func(*ledger)) {
-	purged, missed := p.purged, false
-	l.do(func(g *ledger) {
-		if missed = g.missed(purged); !missed {
-			g.vow(vows{consent: purged, purged: purged})
-			more(g)
-		}
-	}, func() {
+// heed stops this server if it has missed the purges that a peer tells of.
+func (l *layer) heed(p *peer) {
+	l.learn(p.purged, func(missed bool) {
 		if missed {
 			l.port.Fail(&view.RefusedError{Forgotten: true, Reason: fmt.Sprintf(
 				"this server was forgotten, and %s has since purged deletions that its records would undo; start it again without them (with --data, move the directory away)", p.Name)})
 		}
+	})
+}
+
+// learn stores the news of a purge, unless this server has missed it. The peers then hear of
+// it before they get any record that has come since.
+func (l *layer) learn(purged uint64, then func(missed bool)) {
+	var missed, news bool
+	l.do(func(g *ledger) {
+		if missed = g.missed(purged); !missed {
+			news = purged > g.purged
+			if g.vow(vows{consent: purged, purged: purged}); news {
+				g.Sync()
+			}
+		}
+	}, func() {
+		for _, p := range l.peers {
+			if news {
+				l.beat(p.ID, 0, nil)
+			}
+		}
+		then(missed)
 	})
 }

@@ -114,7 +114,7 @@ func TestTheStatusPageMapsThePartitions(t *testing.T) {
 	third := c.start("--name", hostile, "--bind", freeAddr(t), "--join", seed)
 	p := browse(t, a)
 	count := func(class string) string {
-		return `String(document.querySelectorAll("#partitions .` + class + `").length)`
+		return `String(document.querySelectorAll("#map .` + class + `").length)`
 	}
 	p.gives(count("well"), "^256$")
 	p.gives(count("mine"), `^1\d\d$`)

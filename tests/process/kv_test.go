@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -298,4 +299,15 @@ func TestTheKeysOfEveryFormatStillOpen(t *testing.T) {
 		require.NoError(t, os.CopyFS(copied, os.DirFS(filepath.Join(format, "a"))))
 		converse(t, kvBinary, string(want), "--group", "fixture", "--name", "a", "--bind", freeAddr(), "--data", copied)
 	}
+}
+
+func TestASlowReaderDoesNotUseUpTheTimeOfItsRequests(t *testing.T) {
+	t.Parallel()
+	c := newKVCluster(t, false, "--timeout", "3s")
+	c.equals(1)
+	conn, value := c.servers[0].client(), strings.Repeat("x", 1<<20)
+	conn.exchange(t, resp("SET", "k", value), "+OK\r\n")
+	require.NoError(t, conn.send(strings.Repeat(resp("GET", "k"), 40)+resp("SET", "z", "1")))
+	time.Sleep(3500 * time.Millisecond)
+	conn.exchange(t, "", strings.Repeat(bulk(value), 40)+"+OK\r\n")
 }

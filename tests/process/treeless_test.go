@@ -313,3 +313,17 @@ func tableBytes(t *testing.T, dir string) (total int64) {
 	}
 	return total
 }
+
+func TestAClientReturnsToAServerThatWasAbsent(t *testing.T) {
+	t.Parallel()
+	c := newKVCluster(t, true)
+	c.equals(2)
+	a, b := c.servers[0], c.servers[1]
+	client := dialKV(t, kv.ClientConfig{}, a)
+	b.kill()
+	c.settle(a)
+	time.Sleep(1500 * time.Millisecond) // for the client to hear of it; the test cannot fail if it has not
+	a.kill()
+	b.start()
+	await(t, "the client to find b", func() bool { return client.Set(t.Context(), []byte("k"), []byte("v")) == nil })
+}

@@ -1,6 +1,7 @@
 package simulated
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -255,5 +256,55 @@ func TestAHolderThatHasJustStartedKeepsWhatItAnswersFor(t *testing.T) {
 		require.Empty(w.t, w.server("b").store.Layout().Partitions)
 		w.do("a", setOp(key, "new"))
 		assert.Equal(w.t, "new", w.server("b").records(allHashes)[key].value)
+	})
+}
+
+func TestAReadDoesNotRepairAHolderThatIsDraining(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a", func(w kvWorld) {
+		w.partition.Redundancy, w.partition.Partitions = 1, 256
+		w.found()
+		w.fill("a", "old", 0, 3000)
+		w.start("b")
+		w.Delay("a", "b", 20*time.Millisecond)
+		draining := func() (all []int) {
+			for p, part := range w.server("b").store.Layout().Partitions {
+				if slices.Contains(part.Holders, kv.Holder{Name: "a", State: "draining"}) {
+					all = append(all, p)
+				}
+			}
+			return all
+		}
+		require.True(w.t, w.await(time.Minute, func() bool { return len(draining()) > 60 }))
+		p := draining()[len(draining())-1]
+		var ops []kv.Op
+		for i := 0; len(ops) < 2; i++ {
+			if key := fmt.Sprint("big", i); shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, 256) == p {
+				w.do("b", setOp(key, strings.Repeat("x", 1<<20)))
+				ops = append(ops, kv.Op{Kind: kv.OpExists, Key: []byte(key)})
+			}
+		}
+		before := w.server("b").measure("read_repairs_total")
+		w.do("b", ops...)
+		require.Contains(w.t, draining(), p)
+		assert.Equal(w.t, before, w.server("b").measure("read_repairs_total"))
+	})
+}
+
+func TestAnotherCallsErrorDoesNotMakeAWriteSafeToRetry(t *testing.T) {
+	kvScenario(t, inMemory, 1, "a b", func(w kvWorld) {
+		w.found()
+		key := w.keyOn("a b")
+		w.server("b").Pause()
+		c := w.server("a").begin(setOp(key, "v"))
+		w.Run(50 * time.Millisecond)
+		ctx, cancel := context.WithCancelCause(context.Background())
+		cancel(fmt.Errorf("a sibling: %w", kv.ErrUnavailable))
+		err := c.Wait(ctx)[0].Err
+		w.server("b").Resume()
+		require.Equal(w.t, "v", w.get("a", key))
+		require.NotErrorIs(w.t, err, kv.ErrUnavailable)
+		require.ErrorIs(w.t, err, kv.ErrUnknown)
+		require.ErrorIs(w.t, err, context.Canceled)
+		assert.ErrorContains(w.t, err, "a sibling")
 	})
 }

@@ -176,3 +176,21 @@ func TestALeaverWaitsAMomentForTheAbsent(t *testing.T) {
 		assert.False(w.t, w.server("a").Up(), "but not for ever")
 	})
 }
+
+func TestAServerRefusesTheDirectoryOfAnother(t *testing.T) {
+	kvScenario(t, onDiskSynced, 1, "a b", func(w kvWorld) {
+		w.partition.Redundancy = 1
+		w.found()
+		w.fill("a", "v", 0, 100)
+		w.server("a").Crash()
+		w.server("b").Crash()
+		s := w.startAs("b", "a")
+		w.until("it stops", func() bool { return !s.Up() })
+		require.ErrorContains(w.t, s.Err(), "belongs to b, and a is another server of its group")
+
+		w.startAs("b", "renamed")
+		w.start("a")
+		w.settle()
+		w.holds("a", "v", 0, 100)
+	})
+}

@@ -200,3 +200,123 @@ func TestANewcomerTakesNoWritesBeforeTheGroupKnowsOfIt(t *testing.T) {
 		assert.Len(w.t, w.running(), 3)
 	})
 }
+
+func TestAForgottenServerCannotUndoADeleteThroughAnother(t *testing.T) {
+	kvScenario(t, onDiskSynced, 3, "a b c d e", func(w kvWorld) {
+		w.found()
+		w.fill("a", "old", 0, 100)
+		w.Run(time.Second)
+		w.server("c").Crash()
+		w.Run(5 * time.Second)
+		w.settle()
+		for i := range 100 {
+			w.do("a", delOp(fmt.Sprint(i)))
+		}
+		w.server("a").forget("c")
+		w.Run(20 * time.Second)
+		w.Partition(words("c d"), words("a b e"))
+		w.start("c")
+		w.Run(7 * time.Second)
+		w.server("a").forget("d")
+		w.until("the majority has purged", func() bool {
+			return w.server("a").store.Summary().Tombstones+w.server("b").store.Summary().Tombstones+w.server("e").store.Summary().Tombstones == 0
+		})
+		require.NoError(w.t, w.server("a").forgotten.Err)
+		w.Heal()
+		w.Run(20 * time.Second)
+		back := 0
+		for i := range 100 {
+			if w.get("a", fmt.Sprint(i)) != missing {
+				back++
+			}
+		}
+		assert.Zero(w.t, back, "deletes undone; c up %v, d up %v", w.server("c").Up(), w.server("d").Up())
+	})
+}
+
+func TestANewcomerThatJoinsThroughAnotherIsNotTakenForForgotten(t *testing.T) {
+	kvScenario(t, onDiskSynced, 10, "a b", func(w kvWorld) {
+		w.found()
+		w.fill("a", "v", 0, 100)
+		w.do("a", delOp("other"))
+		w.Run(time.Second)
+		w.purge()
+		w.Disk("d").Slow(30 * time.Millisecond)
+		w.start("d")
+		w.until("d has been given the roster", func() bool { return w.Disk("d").Writes() > 0 })
+		w.Partition(words("d e"), words("a b"))
+		w.Disk("d").Slow(time.Millisecond)
+		w.seeds = words("a b d")
+		w.Run(w.Between(0, time.Second))
+		w.start("e")
+		w.Run(10*time.Second + w.Between(0, time.Second))
+		w.Heal()
+		w.Partition(words("e"), words("a b"))
+		w.Run(2 * time.Second)
+		w.Heal()
+		w.Run(10 * time.Second)
+		assert.NoError(w.t, w.server("d").Err())
+		assert.NoError(w.t, w.server("e").Err())
+	})
+}
+
+func TestNewcomersDoNotVouchForEachOther(t *testing.T) {
+	kvScenario(t, onDiskSynced, 5, "a b", func(w kvWorld) {
+		w.found()
+		w.Disk("d").Slow(30 * time.Millisecond)
+		w.start("d")
+		w.until("d has been given the roster", func() bool { return w.Disk("d").Writes() > 0 })
+		w.Partition(words("d e"), words("a b"))
+		w.seeds = words("a b d")
+		w.start("e")
+		w.Run(10 * time.Second)
+		require.Empty(w.t, w.server("a").panel.Status().Absent)
+		assert.False(w.t, w.server("d").serving() || w.server("e").serving())
+		w.Heal()
+		w.settle()
+		assert.Len(w.t, w.running(), 4)
+	})
+}
+
+// The forgotten c returns at every moment of a purge, while a's disk is slow or a is cut off.
+func TestAForgottenServerThatReturnsDuringAPurgeUndoesNothing(t *testing.T) {
+	for name, trouble := range map[string]func(w kvWorld){
+		"a stalled disk": func(w kvWorld) {
+			w.Disk("a").Stall(true)
+			w.Heal()
+			w.Run(800 * time.Millisecond)
+			w.Disk("a").Stall(false)
+		},
+		"a server that is cut off": func(w kvWorld) {
+			w.Heal()
+			w.Partition(words("a"), words("b c d"))
+			w.Run(5 * time.Second)
+			w.Heal()
+			w.Partition(words("a b d"), words("c"))
+			w.Run(5 * time.Second)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			kvScenario(t, onDiskSynced, 20, "a b c d", func(w kvWorld) {
+				w.repair.KeepDeleted = time.Second
+				w.found()
+				w.fill("a", "old", 0, 50)
+				w.isolate("c")
+				for i := range 50 {
+					w.do("b", delOp(fmt.Sprint(i)))
+				}
+				all := w.tombstones()
+				w.server("a").forget("c")
+				if w.Run(w.Between(3*time.Second, 6*time.Second)); w.Between(0, 100) < 50 {
+					w.until("the purge begins", func() bool { return w.tombstones() < all })
+				}
+				trouble(w)
+				w.Heal()
+				w.Run(20 * time.Second)
+				for i := range 50 {
+					require.Equal(w.t, missing, w.get("b", fmt.Sprint(i)))
+				}
+			})
+		})
+	}
+}
