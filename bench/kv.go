@@ -5,6 +5,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -28,6 +29,7 @@ type kvTrial struct {
 
 var (
 	oneServer    = kvTrial{"one", 1, redisKeys, 5}
+	oneOnDisk    = kvTrial{"one", 1, redisKeys, 1}
 	threeServers = kvTrial{"three", 3, redisKeys, 5}
 	tenfold      = kvTrial{"tenfold", 1, 10 * redisKeys, 15}
 )
@@ -64,8 +66,8 @@ func kvEntries() (entries []entry) {
 	}
 	add(oneServer, 0, pilha)
 	addRedis(oneServer, 0)
-	add(oneServer, 1, pilhaOnDisk)
-	add(oneServer, 1, pilhaOnDisk+" --sync", "--sync")
+	add(oneOnDisk, 1, pilhaOnDisk)
+	add(oneOnDisk, 1, pilhaOnDisk+" --sync", "--sync")
 	add(threeServers, 3, pilha)
 	add(tenfold, 1, pilha)
 	addRedis(tenfold, 1)
@@ -74,7 +76,7 @@ func kvEntries() (entries []entry) {
 			return benchmarkClient(p, kv.Buffering(mode), note)
 		}})
 	}
-	return entries
+	return append(entries, entry{"kv/large", pilhaOnDisk, []string{"kvserver"}, 1, benchmarkLargeStore})
 }
 
 func (t kvTrial) run(p *processes, addr string, servers []*exec.Cmd, note noter) error {
@@ -162,4 +164,54 @@ func benchmarkClient(p *processes, mode kv.Buffering, note noter) error {
 		}
 	}
 	return nil
+}
+
+// benchmarkLargeStore gives one server many times its memory in values that do not compress,
+// and reads some back.
+func benchmarkLargeStore(p *processes, note noter) error {
+	const keys, size, readers, reads = 1 << 20, 4 << 10, 64, 1000
+	valueOf := func(key int) []byte {
+		var seed [32]byte
+		binary.LittleEndian.PutUint64(seed[:], uint64(key))
+		value := make([]byte, size)
+		_, _ = rand.NewChaCha8(seed).Read(value) // it cannot fail
+		return value
+	}
+	s, err := startServers(p, "kvserver", 1, true)
+	if err != nil {
+		return err
+	}
+	client, err := kv.Dial(p.ctx, kv.ClientConfig{Addrs: s.listen})
+	if err != nil {
+		return err
+	}
+	p.keep(client)
+	began := time.Now()
+	for key := 0; key < keys && err == nil; key++ {
+		err = client.SetAsync(p.ctx, []byte(strconv.Itoa(key)), valueOf(key))
+	}
+	if err = errors.Join(err, client.Flush(p.ctx)); err != nil {
+		return err
+	}
+	note(figure{"4 GiB in values of 4 KiB: writing", "MiB/s"}, keys*size>>20/time.Since(began).Seconds())
+	began = time.Now()
+	var callers errgroup.Group
+	for range readers {
+		callers.Go(func() error {
+			for range reads {
+				key := rand.IntN(keys)
+				if value, _, err := client.Get(p.ctx, []byte(strconv.Itoa(key))); err != nil || !bytes.Equal(value, valueOf(key)) {
+					return errors.Join(fmt.Errorf("key %d has not kept its value", key), err)
+				}
+			}
+			return nil
+		})
+	}
+	if err := callers.Wait(); err != nil {
+		return err
+	}
+	note(figure{"4 GiB in values of 4 KiB: Get", "calls/s"}, readers*reads/time.Since(began).Seconds())
+	most, err := mostMemory("VmHWM", s.servers...)
+	note(figure{"4 GiB in values of 4 KiB: peak memory", "MiB"}, most)
+	return err
 }

@@ -23,7 +23,7 @@ func rank(pkg string) int {
 		return 0
 	case pkg == "view", pkg == "internal/keymap":
 		return 1
-	case (top == "layers" || top == "totalorder" || top == "transaction" || top == "shard") && !nested:
+	case (top == "layers" || top == "totalorder" || top == "transaction") && !nested:
 		return 2
 	case pkg == "totalorder/ordertest", pkg == "apps/group":
 		return 6 // they declare stacks
@@ -33,7 +33,7 @@ func rank(pkg string) int {
 		return 6 // it reads and writes the items of apps/graph
 	case pkg == "internal/server":
 		return 7 // it declares nothing, but configures layers for those who do
-	case top == "internal":
+	case top == "internal", pkg == "shard": // a contract that builds on layers
 		return 3
 	case top == "layers" || top == "totalorder":
 		return 4

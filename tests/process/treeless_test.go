@@ -12,6 +12,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -237,7 +238,8 @@ func TestAHundredClientsIncrementAHundredTimes(t *testing.T) {
 func TestAServerGetsWhatItMissed(t *testing.T) {
 	for name, repair := range map[string]func(t *testing.T, a, b *server){
 		"by a read": func(t *testing.T, a, b *server) {
-			await(t, "them to meet", func() bool { return a.status()["members"] == "2" && b.ask("MGET k gone") == "new (nil)" })
+			await(t, "a to count b as a holder", func() bool { return strings.Contains(a.ask("PLACEMENT"), `{"name":"b","state"`) })
+			require.Equal(t, "new (nil)", a.ask("MGET k gone"))
 		},
 		"in the background": func(t *testing.T, a, b *server) {
 			await(t, "the same records", func() bool { return a.status()["digest"] == b.status()["digest"] })

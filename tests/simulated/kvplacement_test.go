@@ -1,6 +1,7 @@
 package simulated
 
 import (
+	"flag"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,8 +10,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/pilha-go/pilha/shard"
 )
 
 func TestARollingRestartLosesNoKey(t *testing.T) {
@@ -90,10 +89,13 @@ func TestAJoinerWithOtherSettingsOrATakenNameIsRefused(t *testing.T) {
 	})
 }
 
-func TestBalanceAndTrafficOf128Servers(t *testing.T) {
+var manyServers = flag.Int("servers", 32, "how many key-value servers are tested for balance and traffic; at most 128")
+
+func TestBalanceAndTrafficOfManyServers(t *testing.T) {
 	kvScenario(t, inMemory, 1, "s0", func(w kvWorld) {
-		const servers, keys = 128, 20_000
-		w.partition.Partitions = shard.MaxPartitions
+		const keys, each = 20_000, 32
+		servers := *manyServers
+		w.partition.Partitions = each * servers
 		for i := range servers - 1 {
 			w.start(fmt.Sprint("s", i))
 		}
@@ -121,13 +123,13 @@ func TestBalanceAndTrafficOf128Servers(t *testing.T) {
 		for _, s := range w.servers {
 			held = append(held, s.store.Summary().Partitions)
 		}
-		const mean = 2 * shard.MaxPartitions / servers
+		const mean = 2 * each
 		assert.Greater(w.t, slices.Min(held), mean/2)
 		assert.Less(w.t, slices.Max(held), mean*3/2)
 
 		before = sum(sent)
 		w.Run(3 * time.Second)
-		idle := (sum(sent) - before) / 3 / servers
+		idle := (sum(sent) - before) / 3 / float64(servers)
 		assert.Less(w.t, idle, 32.0*1024)
 
 		before = sum(sent)

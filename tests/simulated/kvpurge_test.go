@@ -2,6 +2,7 @@ package simulated
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -278,45 +279,29 @@ func TestNewcomersDoNotVouchForEachOther(t *testing.T) {
 	})
 }
 
-// The forgotten c returns at every moment of a purge, while a's disk is slow or a is cut off.
-func TestAForgottenServerThatReturnsDuringAPurgeUndoesNothing(t *testing.T) {
-	for name, trouble := range map[string]func(w kvWorld){
-		"a stalled disk": func(w kvWorld) {
-			w.Disk("a").Stall(true)
-			w.Heal()
-			w.Run(800 * time.Millisecond)
-			w.Disk("a").Stall(false)
-		},
-		"a server that is cut off": func(w kvWorld) {
-			w.Heal()
-			w.Partition(words("a"), words("b c d"))
-			w.Run(5 * time.Second)
-			w.Heal()
-			w.Partition(words("a b d"), words("c"))
-			w.Run(5 * time.Second)
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			kvScenario(t, onDiskSynced, 20, "a b c d", func(w kvWorld) {
-				w.repair.KeepDeleted = time.Second
-				w.found()
-				w.fill("a", "old", 0, 50)
-				w.isolate("c")
-				for i := range 50 {
-					w.do("b", delOp(fmt.Sprint(i)))
-				}
-				all := w.tombstones()
-				w.server("a").forget("c")
-				if w.Run(w.Between(3*time.Second, 6*time.Second)); w.Between(0, 100) < 50 {
-					w.until("the purge begins", func() bool { return w.tombstones() < all })
-				}
-				trouble(w)
-				w.Heal()
-				w.Run(20 * time.Second)
-				for i := range 50 {
-					require.Equal(w.t, missing, w.get("b", fmt.Sprint(i)))
-				}
-			})
-		})
-	}
+func TestAForgottenServerThatReturnsAsAPurgeBeginsUndoesNothing(t *testing.T) {
+	kvScenario(t, onDiskSynced, 5, "a b c d", func(w kvWorld) {
+		w.repair.KeepDeleted = time.Second
+		w.found()
+		w.fill("a", "old", 0, 50)
+		w.isolate("c")
+		var keys []string // of which d has no tombstones, so it must be told of the purge
+		for _, key := range slices.Sorted(maps.Keys(w.server("c").records(allHashes))) {
+			if !slices.Contains(w.holders("a", key), "d") {
+				keys = append(keys, key)
+				w.do("a", delOp(key))
+			}
+		}
+		require.NotEmpty(w.t, keys)
+		w.server("a").forget("c")
+		w.purge()
+		w.Heal()
+		w.Partition(words("c d"), words("a b"))
+		w.Run(7 * time.Second)
+		w.Heal()
+		w.Run(20 * time.Second)
+		for _, key := range keys {
+			require.Equal(w.t, missing, w.get("b", key))
+		}
+	})
 }

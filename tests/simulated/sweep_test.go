@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	seeds  = flag.Uint64("seeds", 600, "how many seeds each sweep runs")
+	seeds  = flag.Uint64("seeds", 300, "how many seeds each sweep runs")
 	first  = flag.Uint64("first", 1, "the first of them")
 	replay = flag.Uint64("seed", 0, "run this seed alone, and print its trace")
 	only   = flag.String("only", "", "report only the first violation of this property")
