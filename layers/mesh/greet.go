@@ -21,6 +21,7 @@ type greeting struct {
 	Wants    bool    // the roster
 	Roster   []entry // all of it if that was wanted, or what the receiver has wrong of itself
 	Whole    bool
+	Stranger bool   // the group may not know of the sender, or so of its roster
 	Refusal  string // why the receiver cannot have a place
 
 	// From a process without a group.
@@ -30,7 +31,7 @@ type greeting struct {
 }
 
 func (l *layer) greet(addr netip.AddrPort, g greeting) {
-	g.From, g.Group, g.Settings, g.Wants = l.self, l.group, l.settings, !l.informed
+	g.From, g.Group, g.Settings, g.Wants, g.Stranger = l.self, l.group, l.settings, !l.informed, l.stranger
 	if l.group == 0 {
 		g.Settings, g.Expect, g.Ready, g.Backs = l.profile, l.cfg.Expect, l.ready, l.backs
 	}

@@ -110,6 +110,7 @@ func (l *layer) onBeat(from *peer, msg stack.Message) {
 		return
 	}
 	first := from.heard.IsZero()
+	from.epoch = max(from.epoch, epoch)
 	switch from.heard, from.standing = l.port.Now(), theirs; {
 	case first:
 		l.vet(from)

@@ -38,6 +38,9 @@ func (l *layer) nextConsent(epoch uint64) uint64 {
 	if !l.whole() {
 		return l.tally.consent
 	}
+	for _, p := range l.peers { // after a pause, it only seems to be in reach
+		epoch = min(epoch, p.epoch)
+	}
 	for p := range l.parts {
 		if l.place.Mine(p) != shard.None {
 			agreed, _ := l.agreed(p)
@@ -72,7 +75,7 @@ type sweeper struct {
 	due      []balance
 	sweeping bool
 	pause    *stack.Timer
-	// changed is when a server last came or went. A purge goes beyond it, and so beyond the
+	// changed is when a server last came or went. An announcement goes beyond it, and so beyond the
 	// consent of any server that has been forgotten, whatever that has taken in since.
 	changed uint64
 }
@@ -119,11 +122,13 @@ func (l *layer) sweep() {
 		b := l.due[0]
 		limit, matches := l.clearance(b.partition)
 		least := max(b.oldestDead, l.changed+1)
-		if limit >= least && l.tally.purged < least {
+		// However long tombstones are kept, a short calm will do, or daily restarts would starve it.
+		calm := limit+uint64(l.cfg.KeepDeleted-min(l.cfg.KeepDeleted, DefaultKeepDeleted)) > l.changed
+		if limit >= b.oldestDead && calm && l.tally.purged < least {
 			l.sweeping = true
-			l.learn(limit, func(bool) { l.sweeping = false }) // it is within the consent
+			l.learn(max(limit, least), func(bool) { l.sweeping = false }) // it is within the consent
 		}
-		if limit = min(limit, l.announced()); limit < least {
+		if limit = min(limit, l.announced()); limit < b.oldestDead || l.announced() < least {
 			continue
 		}
 		var removed int

@@ -30,6 +30,7 @@ type peer struct {
 	layers.Peer
 	heard time.Time // its last beat; zero before the first
 	stale bool      // it has missed a purge, and is about to stop
+	epoch uint64    // the latest that it has audited
 	standing
 
 	waiting []*gift // copies for it, in turn

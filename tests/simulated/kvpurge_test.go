@@ -273,6 +273,11 @@ func TestNewcomersDoNotVouchForEachOther(t *testing.T) {
 		w.Run(10 * time.Second)
 		require.Empty(w.t, w.server("a").panel.Status().Absent)
 		assert.False(w.t, w.server("d").serving() || w.server("e").serving())
+		w.Disk("e").Wipe() // and it then finds its name in d's roster
+		w.Run(5 * time.Second)
+		w.start("e")
+		w.Run(15 * time.Second)
+		assert.False(w.t, w.server("d").serving() || w.server("e").serving())
 		w.Heal()
 		w.settle()
 		assert.Len(w.t, w.running(), 4)
@@ -303,5 +308,38 @@ func TestAForgottenServerThatReturnsAsAPurgeBeginsUndoesNothing(t *testing.T) {
 		for _, key := range keys {
 			require.Equal(w.t, missing, w.get("b", key))
 		}
+	})
+}
+
+func TestAPausedServerWithTheOnlyCopyConsentsToNoPurge(t *testing.T) {
+	everyStorage(t, 1, "a b c", func(w kvWorld) {
+		w.partition.Redundancy = 1
+		w.found()
+		key := w.keyOn("c")
+		w.do("a", setOp(key, "old"))
+		w.server("c").Pause()
+		w.Run(10 * time.Second)
+		w.do("a", delOp(key))
+		w.server("a").forget("c")
+		w.purge()
+		w.server("c").Resume()
+		w.Run(20 * time.Second)
+		assert.Equal(w.t, missing, w.get("a", key))
+	})
+}
+
+func TestBriefOutagesDoNotStarvePurges(t *testing.T) {
+	kvScenario(t, onDisk, 1, "a b c", func(w kvWorld) {
+		w.repair.KeepDeleted = 2 * time.Minute
+		w.found()
+		w.do("a", setOp("k", "v"))
+		w.do("a", delOp("k"))
+		for range 15 {
+			w.Run(110 * time.Second)
+			w.isolate("c")
+			w.Heal()
+		}
+		w.Run(30 * time.Second)
+		assert.Zero(w.t, w.tombstones(), "after %v", w.Now())
 	})
 }
