@@ -36,8 +36,20 @@ var (
 	ViewSynchrony = stack.Guarantee{Name: "view synchrony", Provider: "vsync"}
 	// CausalOrder: a [Cast] is delivered after all that its sender had delivered.
 	CausalOrder = stack.Guarantee{Name: "causal order", Provider: "causal"}
+	// Replication: either Propagation or Cells.
+	Replication = stack.Guarantee{Name: "replication", Provider: "propagation, quorum or optimistic"}
 	// Propagation: [Update], [Apply], [Confirm], [Query], [Readable].
 	Propagation = stack.Guarantee{Name: "update propagation", Provider: "propagation.Atomic or propagation.BestEffort"}
+	// FreshReads: a [Readable] comes only once all that was confirmed before its Query is applied.
+	FreshReads = stack.Guarantee{Name: "read barriers", Provider: "propagation with Barrier"}
+	// OneMaster: [Mastery].
+	OneMaster = stack.Guarantee{Name: "a single master", Provider: "primary"}
+	// Freshness: [Demand], [Met], and the Parts of an [Update].
+	Freshness = stack.Guarantee{Name: "bounded staleness", Provider: "freshness"}
+	// Cells: [Access], [Accessed], [Changed].
+	Cells = stack.Guarantee{Name: "replicated cells", Provider: "quorum or optimistic"}
+	// LocalCells: a [Step] may have a Change.
+	LocalCells = stack.Guarantee{Name: "cells that are changed in place", Provider: "optimistic"}
 )
 
 const (

@@ -40,28 +40,3 @@ type Hold struct {
 	On bool
 	By string // the layer's name, which tells its Hold from another's
 }
-
-// Update travels down from an application with a change to its state. The
-// application sends one only while it is serving.
-type Update struct{ Msg stack.Message }
-
-// Apply travels up with an [Update] that the application must apply at once.
-// This process's own updates come back in the order sent.
-type Apply struct {
-	Msg stack.Message
-	Own bool
-}
-
-// Confirm travels up when the writers of the next Count of this process's
-// updates may be answered. Each has been through [Apply].
-type Confirm struct{ Count int }
-
-// Query travels down when reads are waiting. Tickets count up from 1.
-type Query struct{ Ticket uint64 }
-
-// Readable travels up when the reads of every [Query] up to Ticket may be
-// answered from the local state or, with Refused set, must be turned away.
-type Readable struct {
-	Ticket  uint64
-	Refused bool
-}

@@ -18,6 +18,8 @@ type Reach struct {
 	// Settings are those of the group, which a default setting gives way to.
 	Settings []stack.Setting
 	Self     Peer
+	// Founder is set on the one process that has founded the group.
+	Founder bool
 	// Others are in reach, in the order of their names. The ID of each stands for one
 	// unbroken session: its messages arrive exactly once and in order until a Reach lacks
 	// that ID, and none arrives afterwards. A peer that comes back has a new ID.

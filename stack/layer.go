@@ -53,6 +53,16 @@ type Setting struct {
 	Default bool
 }
 
+// Lookup returns the value of the setting of that name, or "".
+func Lookup(settings []Setting, name string) string {
+	for _, s := range settings {
+		if s.Name == name {
+			return s.Value
+		}
+	}
+	return ""
+}
+
 func specOf(l Layer) Spec {
 	var spec Spec
 	if d, ok := l.(Declarer); ok {

@@ -58,6 +58,9 @@ type Deliver struct {
 	Position uint64 // 1 for the group's first message
 	From     view.ID
 	Msg      stack.Message
+	// Again marks a message that this process has delivered before a [Restore] undid it. Only
+	// package timestamp does that, after its bound on delays has been broken.
+	Again bool
 }
 
 // A Checkpoint is a place in the sequence.

@@ -68,6 +68,13 @@ type Transfer struct {
 	Done         bool   // it has ended, or been given up
 }
 
+// A Figure travels up when a number that an operator follows has changed. The servers show
+// it in STATUS.
+type Figure struct {
+	Name  string // one word
+	Value uint64
+}
+
 // Force travels down to ask that the group go on with the members in reach,
 // although they are no quorum or are below the floor. Writes that only the
 // others hold are lost, and if those others still serve there will be two

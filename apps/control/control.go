@@ -30,6 +30,8 @@ type Status struct {
 	View view.View
 	// Transfer is the state on its way in. It is zero if there is none.
 	Transfer view.Transfer
+	// Figures are the latest of each name. Nobody may change the slice.
+	Figures []view.Figure
 }
 
 // maxChanges bounds the views that a panel remembers.
@@ -97,6 +99,7 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, c.onTransfer)
+	stack.OnUp(p, c.onFigure)
 	stack.OnDown(p, c.onSnapshot)
 	p.Gauge("transfer_bytes", "How much of the group's state has come in, while it is coming.", func() float64 { return float64(c.Status().Transfer.Bytes) })
 	return nil
@@ -119,6 +122,17 @@ func (c *Panel) onReach(e layers.Reach) {
 	if !e.Pending && !slices.Equal(v.Members, was.Members) {
 		c.install(v)
 	}
+}
+
+func (c *Panel) onFigure(f view.Figure) {
+	stack.Up(c.port, f)
+	c.update(func(s *Status) {
+		if i := slices.IndexFunc(s.Figures, func(o view.Figure) bool { return o.Name == f.Name }); i >= 0 {
+			s.Figures = slices.Concat(s.Figures[:i], []view.Figure{f}, s.Figures[i+1:])
+		} else {
+			s.Figures = append(slices.Clip(s.Figures), f)
+		}
+	})
 }
 
 // logEvery is how often a transfer's progress is logged; a shorter one never is.

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -45,6 +46,11 @@ type Call struct {
 	state   atomic.Int32
 	outcome []Result // set before done is closed
 	done    chan struct{}
+
+	within  *layers.Staleness // of a call that only reads, or nil
+	quote   bool              // it asks only for the cost of that
+	cost    int
+	stepped []int32 // over cells: the operations that have a step
 }
 
 // Go starts ops and returns without waiting for them, unless so many are in
@@ -53,9 +59,14 @@ type Call struct {
 //
 // The operations of a call take effect in order, with none from elsewhere in
 // between; one that fails does not stop the rest. Calls that write take effect
-// in the order started. A call that only reads may overtake them.
+// in the order started. A call that only reads may overtake them. Over a quorum,
+// all of that holds for each register, but not between two.
 func (a *Array) Go(ctx context.Context, ops ...Op) *Call {
-	c := &Call{array: a, ops: slices.Clone(ops), results: make([]Result, len(ops)), done: make(chan struct{})}
+	return a.start(ctx, &Call{ops: slices.Clone(ops)})
+}
+
+func (a *Array) start(ctx context.Context, c *Call) *Call {
+	c.array, c.results, c.done = a, make([]Result, len(c.ops)), make(chan struct{})
 	if err := a.enter(ctx, c); err != nil {
 		for i := range c.results {
 			c.results[i].Err = err
@@ -69,6 +80,8 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	switch {
 	case len(c.ops) > MaxOps:
 		return fmt.Errorf("%w: a call takes at most %d operations, not %d", ErrLimit, MaxOps, len(c.ops))
+	case c.within != nil && negative(c.within):
+		return fmt.Errorf("%w: a bound on staleness cannot be negative", ErrRange)
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)
 	case ctx.Err() != nil:

@@ -63,8 +63,18 @@ func (c *contents) do(op Op) Result {
 		return Result{Value: c.get(op.Index)}
 	}
 	c.applied++
+	old := c.get(op.Index)
+	r := op.on(old)
+	if r.Value != old {
+		c.set(op.Index, r.Value)
+	}
+	return r
+}
+
+// on returns the outcome of a write to a register that holds old.
+func (op *Op) on(old int64) Result {
 	value := op.Value
-	switch old := c.get(op.Index); {
+	switch {
 	case op.Kind == OpCAS && old != op.Old:
 		return Result{Value: old}
 	case op.Kind == OpAdd:
@@ -72,21 +82,14 @@ func (c *contents) do(op Op) Result {
 			return Result{Value: old, Err: fmt.Errorf("%w: %d plus %d overflows a 64-bit register; it is unchanged", ErrRange, old, op.Value)}
 		}
 	}
-	c.set(op.Index, value)
 	return Result{Value: value, Swapped: op.Kind == OpCAS}
 }
 
-// appendWrites encodes the writes of a call that have not failed. Each is a
-// varint of its index and kind, then Value and, for a CAS, Old.
-func appendWrites(buf []byte, c *Call) []byte {
-	for i, op := range c.ops {
-		if op.Kind == OpRead || c.results[i].Err != nil {
-			continue
-		}
-		buf = binary.AppendVarint(binary.AppendUvarint(buf, uint64(op.Index)<<2|uint64(op.Kind)), op.Value)
-		if op.Kind == OpCAS {
-			buf = binary.AppendVarint(buf, op.Old)
-		}
+// appendWrite encodes a varint of the index and kind, then Value and, for a CAS, Old.
+func appendWrite(buf []byte, op *Op) []byte {
+	buf = binary.AppendVarint(binary.AppendUvarint(buf, uint64(op.Index)<<2|uint64(op.Kind)), op.Value)
+	if op.Kind == OpCAS {
+		buf = binary.AppendVarint(buf, op.Old)
 	}
 	return buf
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
 const testSize = 3*pageSize + 5
@@ -132,9 +131,9 @@ func TestADamagedSnapshotIsRefused(t *testing.T) {
 	}
 }
 
-func TestAViewWithoutAValidSizeIsRefused(t *testing.T) {
+func TestAGroupWithoutAValidSizeIsRefused(t *testing.T) {
 	for _, s := range []stack.Setting{{}, {Name: sizeSetting, Value: "0"}, {Name: sizeSetting, Value: "134217729"}, {Name: "other", Value: "5"}} {
-		_, err := groupSize(view.View{Settings: []stack.Setting{s}})
+		_, err := groupSize([]stack.Setting{s})
 		assert.Error(t, err, s)
 	}
 }
@@ -143,7 +142,7 @@ func TestAViewWithoutAValidSizeIsRefused(t *testing.T) {
 func FuzzUpdatesAndSnapshots(f *testing.F) {
 	ops := []Op{{OpWrite, 1, 5, 0}, {OpAdd, 1, -9, 0}, {OpCAS, testSize - 1, 7, 0}}
 	empty, _ := io.ReadAll(newContents(testSize).snapshot())
-	f.Add(appendWrites(nil, &Call{ops: ops, results: make([]Result, len(ops))}), empty)
+	f.Add(appendWrite(appendWrite(appendWrite(nil, &ops[0]), &ops[1]), &ops[2]), empty)
 	f.Fuzz(func(t *testing.T, update, snapshot []byte) {
 		r := restorer{contents: newContents(testSize)}
 		_ = r.write(snapshot, true)

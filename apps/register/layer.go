@@ -12,15 +12,10 @@ import (
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	sizeSetting = "registers"
-	// updateSize is where an update is closed. One call may pass it.
-	updateSize = 48 << 10
-)
+const sizeSetting = "registers"
 
 var (
 	errExcluded = errors.New("this replica was excluded from the group")
@@ -41,21 +36,30 @@ type Array struct {
 
 	// The rest belongs to the stack's goroutine.
 	contents              *contents // nil until the process has joined
-	restoring             *restorer
 	congested             bool
 	leaving               bool // calls are refused
 	holding               bool // a Shutdown waits for the calls that were sent
 	sender                *stack.Task
-	scratch               []byte
 	writeTimes, readTimes *stack.Histogram
 	failures              *stack.Counter
 	inFlight              int // operations
 
-	taken     queue.Queue[*Call]
-	unapplied queue.Queue[[]*Call] // the calls of each update that was sent
-	applied   queue.Queue[[]*Call] // and of each that waits to be confirmed
-	reading   queue.Queue[[]*Call] // and of each query
-	answered  uint64               // the ticket before the first of reading
+	taken queue.Queue[*Call]
+	route route
+	// open has the calls of each access or demand, by its ticket.
+	open    map[uint64][]*Call
+	tickets uint64
+}
+
+// A route is how calls reach the group, which depends on the layers below.
+type route interface {
+	// screen says why a call's operations of one kind cannot go ahead here.
+	screen(c *Call, kind Kind) error
+	// write takes a call that writes, and flush sends those on with the calls that only read.
+	write(c *Call)
+	flush(readers []*Call)
+	// idle reports whether it has no call, other than those that are open.
+	idle() bool
 }
 
 // New returns a replica with size registers. With size 0 it takes its group's
@@ -73,7 +77,7 @@ func (a *Array) Spec() stack.Spec {
 	if a.wanted == 0 {
 		size.Value, size.Default = strconv.Itoa(DefaultSize), true
 	}
-	return stack.Spec{Name: "register", Needs: []stack.Guarantee{layers.Propagation}, Settings: []stack.Setting{size}}
+	return stack.Spec{Name: "register", Needs: []stack.Guarantee{layers.Replication}, Settings: []stack.Setting{size}}
 }
 
 // Attach implements [stack.Layer].
@@ -89,21 +93,16 @@ func (a *Array) Attach(p *stack.Port) error {
 	a.readTimes = p.NewHistogram("read_seconds", "The same for a call that only reads.")
 	a.failures = p.NewCounter("abandoned_calls_total", "Calls that were cut short by a deadline, an exclusion or a shutdown, and have since been let go.")
 	p.Bound("operations in flight", 2*maxInFlight, func() int { return a.inFlight })
-	stack.OnUp(p, a.onApply)
-	stack.OnUp(p, a.onConfirm)
-	stack.OnUp(p, a.onReadable)
-	stack.OnUp(p, a.onInstalled)
+	if a.open = map[uint64][]*Call{}; p.Has(layers.Cells) {
+		a.route = attachCells(a)
+	} else {
+		a.route = attachUpdates(a)
+	}
 	stack.OnUp(p, a.onStatus)
-	stack.OnUp(p, a.onExcluded)
-	stack.OnUp(p, a.onRestore)
 	stack.OnUp(p, func(c layers.Congestion) {
 		a.congested = c.Full
 		a.sender.Schedule()
 		stack.Up(p, c)
-	})
-	stack.OnDown(p, func(s totalorder.Snapshot) {
-		s.State, s.Size = a.contents.snapshot(), a.contents.snapshotSize()
-		stack.Down(p, s)
 	})
 	stack.OnDown(p, func(stack.Shutdown) {
 		a.leaving, a.holding = true, true
@@ -138,16 +137,9 @@ func (a *Array) fail(c *Call, cause error) {
 	a.release(c)
 }
 
-// send packs the calls of a turn into updates and one query.
+// send passes the calls of a turn on together.
 func (a *Array) send() {
-	var writers, readers []*Call
-	flush := func() {
-		if len(writers) > 0 {
-			a.unapplied.Push(writers)
-			stack.Down(a.port, layers.Update{Msg: stack.NewMessage(append([]byte(nil), a.scratch...))})
-			writers, a.scratch = nil, a.scratch[:0]
-		}
-	}
+	var readers []*Call
 	mustWait := a.status.State == view.Joining || a.status.State == view.Serving && a.congested
 	for a.taken.Len() > 0 && (a.leaving || !mustWait) {
 		c := a.taken.Pop()
@@ -157,22 +149,15 @@ func (a *Array) send() {
 		}
 		switch reads, writes := a.screen(c); {
 		case writes && c.state.CompareAndSwap(waiting, sent):
-			writers, a.scratch = append(writers, c), appendWrites(a.scratch, c)
-			if len(a.scratch) >= updateSize {
-				flush()
-			}
+			a.route.write(c)
 		case reads && !writes:
 			readers = append(readers, c)
 		default:
 			a.release(c)
 		}
 	}
-	flush()
-	if len(readers) > 0 {
-		a.reading.Push(readers)
-		stack.Down(a.port, layers.Query{Ticket: a.answered + uint64(a.reading.Len())})
-	}
-	if a.holding && (a.status.State != view.Serving || a.unapplied.Len()+a.applied.Len()+a.reading.Len() == 0) {
+	a.route.flush(readers)
+	if a.holding && (a.status.State != view.Serving || a.route.idle() && len(a.open) == 0) {
 		a.holding = false
 		stack.Down(a.port, stack.Shutdown{})
 	}
@@ -180,99 +165,61 @@ func (a *Array) send() {
 
 // screen fails the operations that cannot go ahead, and says what is left.
 func (a *Array) screen(c *Call) (reads, writes bool) {
-	var refusal error
+	var refusals [OpCAS + 1]error
+	for kind := range OpCAS + 1 {
+		if refusals[kind] = a.route.screen(c, kind); refusals[kind] == nil && kind != OpRead && a.status.State != view.Serving {
+			refusals[kind] = refuse(a.status)
+		}
+	}
 	for i, op := range c.ops {
 		switch err := a.contents.check(op); {
 		case err != nil:
 			c.results[i].Err = err
+		case refusals[op.Kind] != nil:
+			c.results[i].Err = refusals[op.Kind]
 		case c.results[i].Err != nil:
 		case op.Kind == OpRead:
 			reads = true
-		case a.status.State == view.Serving:
-			writes = true
 		default:
-			if refusal == nil {
-				refusal = refuse(a.status)
-			}
-			c.results[i].Err = refusal
+			writes = true
 		}
 	}
 	return reads, writes
 }
 
-// run carries out those operations of a call that have not failed.
-func (a *Array) run(c *Call) {
-	for i, op := range c.ops {
-		if c.results[i].Err == nil {
-			c.results[i] = a.contents.do(op)
-		}
-	}
+// await files calls under a new ticket, until collect.
+func (a *Array) await(calls ...*Call) uint64 {
+	a.tickets++
+	a.open[a.tickets] = calls
+	return a.tickets
 }
 
-func (a *Array) onApply(e layers.Apply) {
-	if e.Own && a.unapplied.Len() == 0 {
-		a.port.Fail(errors.New("an update came back that this replica never sent"))
-	} else if e.Own {
-		// The calls hold the same writes as the message, with their reads between.
-		calls := a.unapplied.Pop()
-		for _, c := range calls {
-			a.run(c)
-		}
-		a.applied.Push(calls)
-	} else if err := a.contents.applyWrites(e.Msg.Bytes()); err != nil {
+func (a *Array) collect(ticket uint64) []*Call {
+	calls := a.open[ticket]
+	delete(a.open, ticket)
+	a.sender.Schedule()
+	return calls
+}
+
+// size gives a process that has found its group an array.
+func (a *Array) size(settings []stack.Setting) {
+	if a.contents != nil {
+		return
+	}
+	if size, err := groupSize(settings); err != nil {
 		a.port.Fail(err)
-	}
-	a.publish()
-}
-
-func (a *Array) onConfirm(e layers.Confirm) {
-	for range e.Count {
-		for _, c := range a.applied.Pop() {
-			a.release(c)
-		}
-	}
-	a.sender.Schedule()
-}
-
-func (a *Array) onReadable(e layers.Readable) {
-	var refusal error
-	if e.Refused {
-		refusal = refuse(a.status)
-	}
-	for ; a.answered < e.Ticket; a.answered++ {
-		for _, c := range a.reading.Pop() {
-			for i := range c.results {
-				if c.results[i].Err == nil {
-					c.results[i].Err = refusal
-				}
-			}
-			a.run(c)
-			a.release(c)
-		}
-	}
-	a.sender.Schedule()
-}
-
-func (a *Array) onInstalled(e view.Installed) {
-	if a.contents == nil {
-		size, err := groupSize(e.View)
-		if err != nil {
-			a.port.Fail(err)
-			return
-		}
+	} else {
 		a.contents = newContents(size)
 		a.publish()
 	}
-	stack.Up(a.port, e)
 }
 
-func groupSize(v view.View) (int, error) {
-	for _, s := range v.Settings {
-		if size, err := strconv.Atoi(s.Value); s.Name == sizeSetting && err == nil && size >= 1 && size <= MaxSize {
-			return size, nil
-		}
+func groupSize(settings []stack.Setting) (int, error) {
+	size, err := strconv.Atoi(stack.Lookup(settings, sizeSetting))
+	if err != nil || size < 1 || size > MaxSize {
+		return 0, errors.New("the group gives no valid number of registers")
 	}
-	return 0, errors.New("the group's view gives no valid number of registers")
+	return size, nil
 }
 
 func (a *Array) onStatus(s view.Status) {
@@ -291,34 +238,6 @@ func (a *Array) currentStatus() view.Status {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.status
-}
-
-func (a *Array) onExcluded(e view.Excluded) {
-	a.restoring = nil
-	a.setStatus(view.Status{Reason: errExcluded.Error()})
-	for _, q := range []*queue.Queue[[]*Call]{&a.applied, &a.unapplied} {
-		for q.Len() > 0 {
-			for _, c := range q.Pop() {
-				a.fail(c, errExcluded)
-			}
-		}
-	}
-	a.sender.Schedule()
-	stack.Up(a.port, e)
-}
-
-func (a *Array) onRestore(e totalorder.Restore) {
-	if e.First {
-		a.restoring = &restorer{contents: newContents(a.contents.size)}
-	}
-	if err := a.restoring.write(e.Data, e.Last); err != nil {
-		a.port.Fail(fmt.Errorf("the donor's snapshot: %w", err))
-		return
-	}
-	if e.Last {
-		a.contents, a.restoring = a.restoring.contents, nil
-		a.publish()
-	}
 }
 
 func (a *Array) publish() {

@@ -1,8 +1,8 @@
 // Package register is a replicated array of 64-bit integers, as the top layer
 // of a stack.
 //
-// It needs [layers.Propagation], and the propagation layer decides what a read
-// may return. Registers are indexed from 0 and start at 0.
+// It needs [layers.Replication], and the layers that provide it decide who may write and what a
+// read may return. Registers are indexed from 0 and start at 0.
 //
 // While the process is joining its group, calls wait. Once it has joined, a
 // process that cannot serve refuses them at once. Every error says whether the
@@ -25,6 +25,8 @@ const (
 
 // Every error of this package wraps one of these, and starts with its text.
 var (
+	// ErrSyntax means an operation that the layers below cannot honour, such as a CAS over a quorum.
+	ErrSyntax = errors.New("syntax")
 	// ErrRange means an index outside the array, or a sum that overflows.
 	ErrRange = errors.New("range")
 	// ErrLimit means a call with more than MaxOps operations, or one made while

@@ -19,6 +19,12 @@ var commands = []server.Command{
 	register.OpCAS:   {Verbs: []string{"CAS"}, Args: "x old new", Does: "set register x to new if it holds old"},
 }
 
+// lazyCommands are those that only lazy mode honours.
+var lazyCommands = []server.Command{
+	{Verbs: []string{"LER", "READ"}, Args: "x WITHIN bound ...", Does: "the same, at most so stale: versions=10 age=200ms delta=5"},
+	{Verbs: []string{"COST"}, Args: "x WITHIN bound ...", Does: "how many writes this replica would first apply for that"},
+}
+
 var arity = [...]int{register.OpRead: 1, register.OpWrite: 2, register.OpAdd: 2, register.OpCAS: 3}
 
 type service struct {
@@ -33,18 +39,25 @@ func (s service) Contents() server.Contents {
 	return server.Contents{Mode: s.mode, Applied: sum.Applied, Digest: sum.Digest, Extra: "registers=" + strconv.Itoa(sum.Size)}
 }
 
-func (s service) Refresh(ctx context.Context) error {
+// restorable is the service of a mode whose backups could be restored.
+type restorable struct {
+	service
+}
+
+func (s restorable) Refresh(ctx context.Context) error {
 	_, err := s.regs.Read(ctx, 0)
 	return err
 }
 
-// A batch turns a run of commands into one call, which keeps their order.
+// A batch turns a run of commands into one call, which keeps their order. Reads with a bound
+// are calls of their own.
 type batch struct {
-	regs *register.Array
-	ops  []register.Op
+	regs    *register.Array
+	ops     []register.Op
+	bounded []boundedRead
 }
 
-func (b *batch) Full() bool { return len(b.ops) == register.MaxOps }
+func (b *batch) Full() bool { return len(b.ops)+len(b.bounded) == register.MaxOps }
 
 func (*batch) Open() bool { return false }
 
@@ -52,7 +65,9 @@ func (*batch) Close() {}
 
 func (b *batch) Add(words []console.Word) (bool, error) {
 	kind := slices.IndexFunc(commands, func(c server.Command) bool { return slices.ContainsFunc(c.Verbs, words[0].Is) })
-	if kind < 0 {
+	if words[0].Is("COST") || kind == int(register.OpRead) && len(words) > 2 && words[2].Is("WITHIN") {
+		return true, b.addBounded(words)
+	} else if kind < 0 {
 		return false, nil
 	}
 	args := words[1:]
@@ -78,17 +93,33 @@ func (b *batch) Add(words []console.Word) (bool, error) {
 }
 
 func (b *batch) Run(ctx context.Context, out *console.Replies) {
-	for i, r := range b.regs.Go(ctx, b.ops...).Wait(ctx) {
-		switch kind := b.ops[i].Kind; {
-		case r.Err != nil:
-			out.Error(r.Err)
-		case kind == register.OpRead, kind == register.OpAdd:
-			out.Int(r.Value)
-		case kind == register.OpCAS && !r.Swapped:
-			out.Text("FAIL " + strconv.FormatInt(r.Value, 10))
-		default:
-			out.Text("OK")
+	done := 0
+	for rest := b.bounded; len(rest) > 0; {
+		b.run(ctx, b.ops[done:rest[0].after], out)
+		done = rest[0].after
+		rest = b.runBounded(ctx, rest, out)
+	}
+	b.run(ctx, b.ops[done:], out)
+	b.ops, b.bounded = b.ops[:0], nil
+}
+
+func (b *batch) run(ctx context.Context, ops []register.Op, out *console.Replies) {
+	if len(ops) > 0 {
+		for i, r := range b.regs.Go(ctx, ops...).Wait(ctx) {
+			reply(ops[i].Kind, r, out)
 		}
 	}
-	b.ops = b.ops[:0]
+}
+
+func reply(kind register.Kind, r register.Result, out *console.Replies) {
+	switch {
+	case r.Err != nil:
+		out.Error(r.Err)
+	case kind == register.OpRead, kind == register.OpAdd:
+		out.Int(r.Value)
+	case kind == register.OpCAS && !r.Swapped:
+		out.Text("FAIL " + strconv.FormatInt(r.Value, 10))
+	default:
+		out.Text("OK")
+	}
 }

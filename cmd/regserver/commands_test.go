@@ -15,7 +15,7 @@ import (
 // A command either becomes the one operation that its words spell, or none and
 // an error that is one printable line with a code.
 func FuzzCommand(f *testing.F) {
-	for _, line := range []string{"ler 007", "CAS 1 -2 +3", "WRITE 1 9223372036854775808", "ADD 1 \x1b[2J", "ADD 1"} {
+	for _, line := range []string{"ler 007", "CAS 1 -2 +3", "WRITE 1 9223372036854775808", "ADD 1 \x1b[2J", "ADD 1", "LER 1 WITHIN versions=1 AGE=2s", "COST 1 within delta=\x1b"} {
 		f.Add(line)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
@@ -33,7 +33,7 @@ func FuzzCommand(f *testing.F) {
 			require.Regexp(t, "^(syntax|range): ", err.Error())
 			require.False(t, strings.ContainsFunc(err.Error(), unicode.IsControl))
 		}
-		if !known || err != nil {
+		if !known || err != nil || len(b.bounded) > 0 {
 			require.Empty(t, b.ops)
 			return
 		}

@@ -4,19 +4,24 @@
 //
 //	regserver --mode atomic --replicas 3
 //
-// docs/regserver.md describes its flags and commands.
+// docs/regserver.md describes its flags and commands, and docs/modes.md its modes.
 package main
 
 import (
-	"fmt"
 	"os"
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/internal/server"
 	"github.com/pilha-go/pilha/layers/disk"
+	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/hlc"
+	"github.com/pilha-go/pilha/layers/mesh"
+	"github.com/pilha-go/pilha/layers/optimistic"
+	"github.com/pilha-go/pilha/layers/primary"
 	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/statetransfer"
 	"github.com/pilha-go/pilha/layers/transport"
@@ -24,55 +29,70 @@ import (
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/totalorder/timestamp"
 )
-
-var modes = map[string]func() stack.Layer{
-	"atomic":     propagation.Atomic,
-	"besteffort": propagation.BestEffort,
-}
 
 // declare returns the stack of one replica, bottom first.
 func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
 	regs := register.New(int(f.Registers))
-	links := []stack.Layer{
+	all := slices.Concat([]stack.Layer{
 		transport.New(c.Transport), // TCP links, on one port
 		gossip.New(c.Gossip),       // who is out there, and who seems dead
 		reliable.New(),             // exactly once and in order, between two members
+	}, f.replication(c), []stack.Layer{
+		c.Control, // STATUS, VIEW, FORCE, FORGET and backups
+		regs,      // the registers
+	})
+	if f.inMemoryBecause() == "" {
+		return all, restorable{service{regs, f.Mode}}
 	}
+	return all, service{regs, f.Mode}
+}
+
+// replication returns the layers that make the mode.
+func (f *flags) replication(c server.Config) []stack.Layer {
 	order := []stack.Layer{
-		vsync.New(c.Vsync), // agreed views, and multicast within them
-		sequencer.New(),    // one order for all messages
+		vsync.New(c.Vsync),  // agreed views, and multicast within them
+		sequencer.New(),     // one order for all messages
+		statetransfer.New(), // joiners get the registers
 	}
 	if c.Durable {
 		order = []stack.Layer{
 			disk.New(c.Disk), // the data directory
 			raft.New(c.Raft), // views and order, in a log on a majority's disks
+			statetransfer.New(),
 		}
 	}
-	return slices.Concat(links, order, []stack.Layer{
-		statetransfer.New(), // joiners get the registers
-		modes[f.Mode](),     // when writers and readers are answered
-		c.Control,           // STATUS, VIEW, FORCE, FORGET and backups
-		regs,                // the registers
-	}), service{regs, f.Mode}
-}
-
-type flags struct {
-	Mode      string       `enum:"atomic,besteffort" default:"atomic" help:"atomic: every read sees every finished write. besteffort: reads are local and may lag."`
-	Registers server.Count `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
-	server.Flags
-}
-
-// Check says what is wrong with the flags.
-func (f *flags) Check() error {
-	if f.Registers > register.MaxSize {
-		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
+	switch f.Mode {
+	case "atomic":
+		return append(order, propagation.Atomic())
+	case "besteffort":
+		return append(order, propagation.BestEffort())
+	case "primary":
+		return append(order, propagation.New(propagation.Config{Mode: f.Mode, AwaitAll: true}), primary.New())
+	case "lazy":
+		return append(order, propagation.New(propagation.Config{Mode: f.Mode, Barrier: true}), primary.New(), freshness.New(f.strategy))
+	case "preventive":
+		return []stack.Layer{
+			vsync.New(c.Vsync), timestamp.New(timestamp.Config{MaxDelay: f.maxDelay}), statetransfer.New(),
+			propagation.New(propagation.Config{Mode: f.Mode}),
+		}
+	case "quorum":
+		return []stack.Layer{mesh.New(c.Mesh), quorum.New(f.weights())}
+	default:
+		return []stack.Layer{mesh.New(c.Mesh), hlc.New(), optimistic.New(optimistic.Config{Resolver: optimistic.Named(f.Resolve), Priority: int(f.Priority)})}
 	}
-	return f.Flags.Check()
 }
 
 func main() {
 	var f flags
 	server.Parse(&f, "regserver", "One replica of an array of integers, with a console.", server.BackupTools)
-	os.Exit(server.Main(server.App{Name: "regserver", Commands: commands, Settings: []string{"mode", "registers"}, Declare: f.declare}, f.Flags))
+	app := server.App{
+		Name: "regserver", Commands: commands, Settings: []string{"mode", "registers"}, Declare: f.declare,
+		Viewless: f.Mode == "quorum" || f.Mode == "optimistic", Weighted: f.Mode == "quorum",
+	}
+	if f.Mode == "lazy" {
+		app.Commands = slices.Concat(commands, lazyCommands)
+	}
+	os.Exit(server.Main(app, f.Flags))
 }

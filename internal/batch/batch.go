@@ -14,6 +14,7 @@ type Batch struct {
 	Sender view.ID
 	First  uint64 // how many messages the sender has broadcast before
 	Count  uint64
+	Again  bool          // it has been delivered before, in another place
 	body   stack.Message // each message after its length
 }
 
@@ -63,6 +64,6 @@ func (b *Batch) Deliver(p *stack.Port, after uint64) {
 	rest := b.body
 	for i := range b.Count {
 		msg, _ := next(&rest)
-		stack.Up(p, totalorder.Deliver{Position: after + i + 1, From: b.Sender, Msg: msg})
+		stack.Up(p, totalorder.Deliver{Position: after + i + 1, From: b.Sender, Msg: msg, Again: b.Again})
 	}
 }

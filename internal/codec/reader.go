@@ -30,6 +30,12 @@ func (r *Reader) Uvarint(limit uint64) uint64 {
 	return v
 }
 
+// Varint reads a signed number.
+func (r *Reader) Varint() int64 {
+	v := r.Uvarint(1<<64 - 1)
+	return int64(v>>1) ^ -int64(v&1)
+}
+
 // Int is Uvarint, for a number below n.
 func (r *Reader) Int(n int) int {
 	if n <= 0 {

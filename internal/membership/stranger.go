@@ -18,7 +18,7 @@ const (
 	KindStranger       = 15 // then the sender's group, or 0
 	KindDiskGreeting   = 16
 	KindMeshGreeting   = 64
-	KindOtherFamily    = 65
+	KindOtherFamily    = 65 // then the sender's profile
 )
 
 // MeshKey is that of the one record of a mesh's storage. No log begins with it.
@@ -26,14 +26,24 @@ const MeshKey = 1 << 63
 
 // MeetOtherFamily handles a KindOtherFamily, or a greeting between a process that agrees on
 // views and one that does not. Whichever is in a group turns the other away, if it was sent there.
-func (c *Contacts) MeetOtherFamily(p *stack.Port, kind uint64, from netip.AddrPort, inGroup bool) {
+func (c *Contacts) MeetOtherFamily(p *stack.Port, kind uint64, d layers.Datagram, inGroup bool) {
 	switch {
 	case kind != KindOtherFamily && inGroup:
-		stack.Down(p, layers.Datagram{Peer: from, Msg: codec.Header(KindOtherFamily)})
-	case kind == KindOtherFamily && !inGroup && slices.Contains(c.Seeds, from):
-		p.Fail(&view.RefusedError{Reason: fmt.Sprintf("the group at %s is of another kind of server", from)})
+		msg := codec.Encode(p.Profile())
+		msg.Push(KindOtherFamily)
+		stack.Down(p, layers.Datagram{Peer: d.Peer, Msg: msg})
+	case kind == KindOtherFamily && !inGroup && slices.Contains(c.Seeds, d.Peer):
+		reason := fmt.Sprintf("the group at %s is of another kind of server", d.Peer)
+		theirs, _ := codec.Decode[[]stack.Setting](d.Msg) // they only make the reason clearer
+		if here, there := stack.Lookup(p.Profile(), ModeSetting), stack.Lookup(theirs, ModeSetting); here != "" && there != "" && here != there {
+			reason = fmt.Sprintf("%s is %q here but %q in the group (met at %s)", ModeSetting, here, there, d.Peer)
+		}
+		p.Fail(&view.RefusedError{Reason: reason})
 	}
 }
+
+// ModeSetting names the setting that says how a stack replicates.
+const ModeSetting = "mode"
 
 // OtherFamily is why a process cannot use the storage of one of the other family.
 func OtherFamily(place string) error {

@@ -28,6 +28,8 @@ type App struct {
 	Declare func(Config) ([]stack.Layer, Service)
 	// Viewless marks a server whose group has no agreed views, and so no backups.
 	Viewless bool
+	// Weighted marks a viewless one that still needs a quorum, and so has FORCE.
+	Weighted bool
 	Dialect  console.Dialect
 	// Tool, if set, runs in place of the server.
 	Tool func(context.Context) error

@@ -36,7 +36,7 @@ var replicaCommands = []Command{
 func (h *host) commands() []Command {
 	shared := slices.Clone(groupCommands)
 	if h.app.Viewless {
-		shared = slices.DeleteFunc(shared, func(c Command) bool { return c.Verbs[0] == "FORCE" || c.Verbs[0] == "BACKUP" })
+		shared = slices.DeleteFunc(shared, func(c Command) bool { return c.Verbs[0] == "FORCE" && !h.app.Weighted || c.Verbs[0] == "BACKUP" })
 		for i, c := range shared {
 			shared[i].Does = cmp.Or(viewlessHelp[c.Verbs[0]], c.Does)
 		}
@@ -109,6 +109,9 @@ func (r *replica) status() (string, error) {
 	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
 		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
+	for _, f := range s.Figures {
+		line += fmt.Sprintf(" %s=%d", f.Name, f.Value)
+	}
 	if s.Voters != 0 {
 		line += fmt.Sprintf(" voters=%d", s.Voters)
 	}
@@ -136,7 +139,7 @@ func (r *replica) view(ctx context.Context) (string, error) {
 }
 
 func (r *replica) force(ctx context.Context, args []console.Word) error {
-	if r.viewless {
+	if !r.forcible {
 		return errors.New("syntax: this group needs no majority, so there is nothing to force")
 	}
 	if len(args) != 1 || !args[0].Is("YES") {

@@ -30,6 +30,7 @@ type replica struct {
 	control  *control.Panel
 	service  Service
 	viewless bool
+	forcible bool
 }
 
 func (r *replica) running() bool {
@@ -131,7 +132,7 @@ func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, erro
 		cfg.Transport.Bind = anyLoopbackPort
 		return h.start(cfg, false, log)
 	}
-	r := &replica{stack: s, control: cfg.Control, service: service, viewless: h.app.Viewless}
+	r := &replica{stack: s, control: cfg.Control, service: service, viewless: h.app.Viewless, forcible: !h.app.Viewless || h.app.Weighted}
 	// The first status brings the name and address; a failure shows in watch.
 	status, _ := r.control.Await(context.Background(), func(s control.Status) bool { return s.Name != "" })
 	if len(h.names) == 0 && status.Name != "" {

@@ -29,7 +29,7 @@ const (
 	exitRefused = 3
 )
 
-const noBackups = "a group without views has no common state to back up; copy the servers' directories while they are stopped"
+const noBackups = "this kind of group has no backups, as only one with views and --data could be restored from them"
 
 var errNoBackups = errors.New("syntax: " + noBackups)
 

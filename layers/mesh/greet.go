@@ -76,7 +76,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 			l.onGreeting(&g)
 		}
 	case membership.KindMemoryGreeting, membership.KindDiskGreeting, membership.KindOtherFamily:
-		l.contacts.MeetOtherFamily(l.port, kind, d.Peer, l.group != 0)
+		l.contacts.MeetOtherFamily(l.port, kind, d, l.group != 0)
 	}
 }
 

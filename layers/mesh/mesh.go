@@ -49,6 +49,7 @@ type layer struct {
 	seeker
 	store
 
+	founded  bool // by this process
 	admitted bool // the layers above know of the group
 	opened   bool
 	openedAt int
@@ -190,7 +191,7 @@ func (l *layer) onOpen(layers.Open) {
 
 // publish tells the layers above who is in reach.
 func (l *layer) publish() {
-	r := layers.Reach{Group: l.group, Settings: l.settings, Self: l.self.peer(selfID)}
+	r := layers.Reach{Group: l.group, Settings: l.settings, Self: l.self.peer(selfID), Founder: l.founded}
 	for _, s := range l.peers {
 		if s.inReach() {
 			r.Others = append(r.Others, s.peer(s.open))

@@ -139,6 +139,7 @@ func (l *layer) found() (reason string) {
 		return "founding the group"
 	}
 	l.group, l.settings, l.informed, l.metKin = view.GroupID(l.random()), slices.Clone(l.profile), true, true
+	l.founded = true
 	l.port.Log().Info("founding a new group", "group", l.group)
 	var roster []entry
 	for _, b := range backers {

@@ -140,11 +140,8 @@ func (l *layer) other(id view.ID) *server {
 
 func (l *layer) begin(r layers.Reach) {
 	l.self, l.parts = newServer(r.Self), make([]part, len(l.stored))
-	l.redundancy = DefaultRedundancy
-	if i := slices.IndexFunc(r.Settings, func(s stack.Setting) bool { return s.Name == redundancySetting }); i >= 0 {
-		n, _ := strconv.Atoi(r.Settings[i].Value)
-		l.redundancy = min(max(n, 1), MaxRedundancy)
-	}
+	n, _ := strconv.Atoi(stack.Lookup(r.Settings, redundancySetting))
+	l.redundancy = min(max(n, 1), MaxRedundancy)
 	for i := range l.parts {
 		p := &l.parts[i]
 		if p.number, p.changed = i, true; l.stored[i] {

@@ -145,10 +145,7 @@ func (l *layer) onDone(shard.Done) {
 
 // load counts what the table holds, a partition at a time.
 func (l *layer) load(settings []stack.Setting) {
-	var partitions int
-	if i := slices.IndexFunc(settings, func(s stack.Setting) bool { return s.Name == shard.PartitionsSetting }); i >= 0 {
-		partitions, _ = strconv.Atoi(settings[i].Value)
-	}
+	partitions, _ := strconv.Atoi(stack.Lookup(settings, shard.PartitionsSetting))
 	if partitions < 1 || partitions > shard.MaxPartitions {
 		l.port.Fail(errors.New("the group's number of partitions is not known"))
 		return

@@ -158,7 +158,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 	case kind == membership.KindDiskGreeting, kind == membership.KindStranger:
 		l.meetStranger(kind, d)
 	case kind == membership.KindMeshGreeting, kind == membership.KindOtherFamily:
-		l.neighbours.contacts.MeetOtherFamily(l.port, kind, d.Peer, l.cur != nil || l.outside.former != nil)
+		l.neighbours.contacts.MeetOtherFamily(l.port, kind, d, l.cur != nil || l.outside.former != nil)
 	}
 }
 

@@ -44,12 +44,11 @@ type kvStorm struct {
 	*store
 	rough, skewed bool
 	names         []string
-	calm          bool
-	disturbed     int             // network faults and pauses in force
-	spare         map[string]bool // it has stopped with nothing that others lack
-	history       kvHistory
-	open          []*kvCall
-	counter       int // as last seen
+	weatherman
+	spare   map[string]bool // it has stopped with nothing that others lack
+	history kvHistory
+	open    []*kvCall
+	counter int // as last seen
 }
 
 type kvCall struct {
@@ -61,6 +60,7 @@ type kvCall struct {
 func kvWeather(cfg sim.Config) (*kvStorm, error) {
 	w := &kvStorm{store: newStore(cfg, storage(cfg.Seed%3)), rough: cfg.Seed/3%3 > 0, spare: map[string]bool{}}
 	r := w.Rand()
+	w.world = w.Sim
 	w.names, w.skewed = words("a b c d e f")[:2+r.IntN(5)], r.IntN(2) == 0
 	w.seeds, w.mesh.Expect = w.names, len(w.names)
 	w.partition.Partitions, w.partition.Redundancy = 1+r.IntN(8), 2+r.IntN(2)
@@ -125,25 +125,6 @@ func (w *kvStorm) rest() error {
 	return w.Check()
 }
 
-func (w *kvStorm) repeat(atMost time.Duration, fn func()) {
-	w.After(w.Between(0, atMost), func() {
-		if !w.calm {
-			fn()
-			w.repeat(atMost, fn)
-		}
-	})
-}
-
-// during has a disturbance last for a while.
-func (w *kvStorm) during(begin, end func()) {
-	begin()
-	w.disturbed++
-	w.After(w.Between(0, []time.Duration{time.Second, 3 * time.Second, 8 * time.Second}[w.Rand().IntN(3)]), func() {
-		end()
-		w.disturbed--
-	})
-}
-
 // expendable reports whether, by what the servers say, one can vanish and take no record with it.
 func (w *kvStorm) expendable() bool {
 	return w.disturbed == 0 && len(w.running()) > 1 && !slices.ContainsFunc(w.servers, func(s *kvServer) bool { return !s.Up() && !w.spare[s.Name()] }) &&
@@ -180,25 +161,14 @@ func (w *kvStorm) fault() {
 				w.boot(a)
 			}
 		})
-	case kind == 3:
-		w.Reset(a, b)
-	case kind == 4:
-		w.during(func() { w.Delay(a, b, w.Between(0, 100*time.Millisecond)) }, func() { w.Delay(a, b, 0) })
+	case kind <= 4:
+		w.slow(a, b)
 	case kind == 5:
 		w.Disk(a).Slow(w.Between(time.Millisecond, 30*time.Millisecond))
-	case kind == 6:
-		w.during(s.Pause, s.Resume)
-	case kind == 7:
-		w.during(func() { w.Cut(a, b) }, func() { w.Mend(a, b) })
-	case kind == 8 && w.storage != inMemory:
+	case kind == 6 && w.storage != inMemory:
 		w.during(func() { w.Disk(a).Stall(true) }, func() { w.Disk(a).Stall(false) })
 	default:
-		var sides [2][]string
-		for n, i := range order {
-			side := &sides[min(n/(1+order[0]%(len(order)-1)), 1)]
-			*side = append(*side, w.names[i])
-		}
-		w.during(func() { w.Partition(sides[0], sides[1]) }, w.Heal)
+		w.disturb(s.Node, b, w.names)
 	}
 }
 

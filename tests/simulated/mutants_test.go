@@ -45,8 +45,8 @@ var mutants = []mutant{
 		{"layers/vsync/install.go", "if p.delivered > c.Cut[i] || p.held() < c.Cut[i] {", "if false {"},
 	}},
 	{"skip the read barrier", sim.Linearizable, []edit{
-		{"layers/propagation/atomic.go", "case !l.serving:", "case true:"},
-		{"layers/propagation/atomic.go", "Refused: true", "Refused: !l.serving"},
+		{"layers/propagation/readers.go", "case !l.cfg.Barrier || !l.serving:", "case true:"},
+		{"layers/propagation/readers.go", "Refused: l.cfg.Barrier", "Refused: l.cfg.Barrier && !l.serving"},
 	}},
 	{"skip deduplication", sim.ExactlyOnce, []edit{
 		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
@@ -80,7 +80,7 @@ var mutants = []mutant{
 		{"totalorder/sequencer/sequencer.go", "if b.First > l.ordered.sent[b.Sender] {", "if false {"},
 	}},
 	{"do not submit again after a view change", sim.NothingLost, []edit{
-		{"totalorder/sequencer/sequencer.go", "	l.outbox.Rewind()\n", ""},
+		{"internal/batch/sender.go", "	s.outbox.Rewind()\n", ""},
 	}},
 	{"deliver a cast before its cause", sim.CausalOrder, []edit{
 		{"layers/causal/causal.go", "l.senders[c.sender].delivered < c.count", "l.senders[c.sender].delivered < 0"},

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/causal"
+	"github.com/pilha-go/pilha/layers/primary"
 	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/sim"
@@ -18,10 +20,18 @@ import (
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/totalorder/timestamp"
 	"github.com/pilha-go/pilha/view"
 )
 
-var modes = map[string]func() stack.Layer{"atomic": propagation.Atomic, "besteffort": propagation.BestEffort}
+// modeLayers returns what regserver has above the order, but for lazy mode's strategy.
+func modeLayers(mode string) []stack.Layer {
+	all := []stack.Layer{propagation.New(propagation.Config{Mode: mode, AwaitAll: mode == "atomic" || mode == "primary", Barrier: mode == "atomic" || mode == "lazy"})}
+	if mode == "primary" || mode == "lazy" {
+		all = append(all, primary.New())
+	}
+	return all
+}
 
 func fifoStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 	below := []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), m.CastTap()}
@@ -39,6 +49,17 @@ func orderedStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 
 // An order is the layers that provide the total order, and its check.
 type order func(m *sim.Member, above ...stack.Layer) []stack.Layer
+
+// timestampStack returns the preventive order. Its check is for runs in which nothing is late.
+func timestampStack(maxDelay time.Duration, checked bool) order {
+	return func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+		all := fifoStack(m, timestamp.New(timestamp.Config{MaxDelay: maxDelay}), statetransfer.New())
+		if checked {
+			all = append(all, m.OrderTap())
+		}
+		return append(all, above...)
+	}
+}
 
 // durableStack returns the order on Raft. A short log brings snapshots on often.
 func durableStack(logSize int) order {

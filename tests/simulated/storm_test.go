@@ -114,7 +114,7 @@ func (w *registerLoad) String() string { return "registers, " + w.mode }
 
 func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
 	w.arrays[m] = register.New(w.keys)
-	return w.below(m, modes[w.mode](), w.arrays[m])
+	return w.below(m, append(modeLayers(w.mode), w.arrays[m])...)
 }
 
 func (w *registerLoad) start(g *sim.Group) {
@@ -155,6 +155,8 @@ func (w *registerLoad) finish() error {
 			ops := []register.Op{{Kind: register.OpAdd, Value: 1}}
 			if final {
 				ops = w.readAll()
+			} else if w.mode == "primary" {
+				m = w.g.Member(m.View.Leader().Name)
 			}
 			k := w.begin(m, ops...)
 			k.final = final

@@ -12,6 +12,7 @@ import (
 	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers/certify"
+	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
@@ -23,16 +24,17 @@ import (
 // or "causal". With "graph" it is one of graphs.
 type world struct {
 	*sim.Group
-	t       *testing.T
-	mode    string // of the next process to start
-	size    int
-	order   order // of the next process to start
-	ballast int
-	extra   func(name string) []stack.Layer // local layers, on top of the order
-	arrays  map[string]*register.Array
-	talkers map[string]*talker
-	graphs  map[string]*graph.DB
-	history int // of certify
+	t        *testing.T
+	mode     string // of the next process to start
+	size     int
+	order    order // of the next process to start
+	ballast  int
+	extra    func(name string) []stack.Layer // local layers, on top of the order
+	arrays   map[string]*register.Array
+	talkers  map[string]*talker
+	graphs   map[string]*graph.DB
+	history  int // of certify
+	strategy freshness.Config
 }
 
 // scenario plays with several seeds. The checkers watch throughout, and a
@@ -82,7 +84,10 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 		return w.order(m, append(above, propagation.Atomic(), certify.New(certify.Config{MaxHistory: w.history}), w.graphs[name])...)
 	}
 	w.arrays[name] = register.New(w.size)
-	return w.order(m, append(above, modes[w.mode](), w.arrays[name])...)
+	if above = append(above, modeLayers(w.mode)...); w.mode == "lazy" {
+		above = append(above, freshness.New(w.strategy))
+	}
+	return w.order(m, append(above, w.arrays[name])...)
 }
 
 func words(s string) []string { return strings.Fields(s) }

@@ -51,7 +51,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 	case kind == membership.KindMemoryGreeting, kind == membership.KindStranger:
 		l.meetStranger(kind, d)
 	case kind == membership.KindMeshGreeting, kind == membership.KindOtherFamily:
-		l.contacts.MeetOtherFamily(l.port, kind, d.Peer, l.head.Group != 0 || l.group != 0)
+		l.contacts.MeetOtherFamily(l.port, kind, d, l.head.Group != 0 || l.group != 0)
 	case !codec.Pop(&d.Msg, &group, &from, &to) || l.node == nil:
 	case group == uint64(l.group) && to == uint64(l.identity) && from != to && identity(from).valid():
 		if p := l.hear(identity(from), d.Peer); p != nil {

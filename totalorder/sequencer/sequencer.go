@@ -12,17 +12,13 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+const name = "sequencer"
+
 // Kinds of message.
 const (
 	kindSubmit  = iota + 1 // a Send: then a batch
 	kindOrdered            // a Cast: then position, sender and the batch
 )
-
-// A placed batch has its position: how many messages are ordered before it.
-type placed struct {
-	batch.Batch
-	position uint64
-}
 
 // A tally says how far the sequence has come.
 type tally struct {
@@ -30,23 +26,20 @@ type tally struct {
 	sent     map[view.ID]uint64 // how many messages of each sender it holds
 }
 
-func (t *tally) count(b *placed) {
-	t.position, t.sent[b.Sender] = b.position+b.Count, b.First+b.Count
+func (t *tally) count(b *batch.Placed) {
+	t.position, t.sent[b.Sender] = b.Position+b.Count, b.First+b.Count
 }
 
 type layer struct {
 	port     *stack.Port
-	sender   *stack.Task // runs send
-	replayer *stack.Task // runs replay
+	sender   *batch.Sender
+	sequence *batch.Sequence
 	self     view.ID
 	view     view.View // zero while outside
 
-	deliveries *stack.Counter
-	delivered  tally
-	ordered    tally // on the leader: with the batches that are cast and not yet delivered
-
-	sending
-	catchUp *catchUp // nil unless the process waits for its state
+	delivered tally
+	ordered   tally        // on the leader: with the batches that are cast and not yet delivered
+	arriving  batch.Placed // kept here so that it need not be allocated
 }
 
 // New returns the layer.
@@ -54,7 +47,7 @@ func New() stack.Layer { return &layer{delivered: tally{sent: map[view.ID]uint64
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
-		Name:       "sequencer",
+		Name:       name,
 		Needs:      []stack.Guarantee{layers.ViewSynchrony},
 		NeedsAbove: []stack.Guarantee{totalorder.StateTransfer},
 		Provides:   []stack.Guarantee{totalorder.Order},
@@ -62,39 +55,20 @@ func (*layer) Spec() stack.Spec {
 }
 
 func (l *layer) Attach(p *stack.Port) error {
-	l.port, l.replayer, l.sender = p, p.NewTask(l.replay), p.NewTask(l.send)
-	l.deliveries = batch.NewDeliveries(p)
-	p.Bound("bytes of own broadcasts", batch.MaxCost, l.outbox.Cost)
-	stack.OnDown(p, l.onBroadcast)
+	l.port = p
+	l.sequence = batch.NewSequence(p, name, l.onDelivered, func() { l.sender.Wake() })
+	l.sender = batch.NewSender(p, func() bool { return !l.sequence.Waiting() }, func(b *batch.Batch) {
+		stack.Down(p, layers.Send{To: l.view.Leader().ID, Msg: b.Message(kindSubmit)})
+	})
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
-	stack.OnUp(p, func(c layers.Congestion) {
-		l.congestedBelow = c.Full
-		l.checkWindow()
-	})
-	stack.OnUp(p, func(s view.Status) {
-		l.serving = s.State == view.Serving
-		l.sender.Schedule()
-		stack.Up(p, s)
-	})
-	stack.OnDown(p, func(stack.Shutdown) {
-		l.leaving = true
-		l.sender.Schedule()
-	})
 	stack.OnDown(p, func(s layers.Send) {
 		s.Msg.Push(layers.Passing)
 		stack.Down(p, s)
 	})
-	stack.OnDown(p, func(c layers.Cast) {
-		l.castsPass = true
-		c.Msg.Push(layers.Passing)
-		stack.Down(p, c)
-	})
 	stack.OnDown(p, l.onCapture)
-	stack.OnDown(p, l.onCaughtUp)
-	stack.OnDown(p, l.onRestoring)
 	stack.OnDown(p, l.onRestored)
 	return nil
 }
@@ -105,7 +79,7 @@ func (l *layer) onReceive(r layers.Receive) {
 		stack.Up(l.port, r)
 		return
 	}
-	b := placed{Batch: batch.Batch{Sender: r.From}, position: l.ordered.position}
+	b := batch.Placed{Batch: batch.Batch{Sender: r.From}, Position: l.ordered.position}
 	if kind != kindSubmit || l.self != l.view.Leader().ID || !l.view.Serves() || !b.Parse(r.Msg) {
 		return
 	}
@@ -119,7 +93,7 @@ func (l *layer) onReceive(r layers.Receive) {
 		return
 	}
 	l.ordered.count(&b)
-	stack.Down(l.port, layers.Cast{Msg: b.Message(kindOrdered, b.position, uint64(b.Sender)), Within: l.view.Number})
+	stack.Down(l.port, layers.Cast{Msg: b.Message(kindOrdered, b.Position, uint64(b.Sender)), Within: l.view.Number})
 }
 
 func (l *layer) onDeliver(d layers.Deliver) {
@@ -128,31 +102,15 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		stack.Up(l.port, d)
 		return
 	}
-	var b placed
-	if kind != kindOrdered || d.From != l.view.Leader().ID ||
-		!codec.Pop(&d.Msg, &b.position, (*uint64)(&b.Sender)) || !b.Parse(d.Msg) {
-		return
+	b := &l.arriving
+	if kind == kindOrdered && d.From == l.view.Leader().ID && codec.Pop(&d.Msg, &b.Position, (*uint64)(&b.Sender)) && b.Parse(d.Msg) {
+		l.sequence.Put(b)
 	}
-	if l.catchUp != nil {
-		l.postpone(b)
-		return
-	}
-	l.deliver(&b)
 }
 
-func (l *layer) deliver(b *placed) {
-	switch at := l.delivered.position; {
-	case b.position < at:
-		return // the snapshot held it
-	case b.position > at:
-		l.port.Fail(fmt.Errorf("messages %d to %d are missing from the order", at+1, b.position))
-		return
-	}
-	l.delivered.count(b)
-	b.Deliver(l.port, b.position)
-	l.deliveries.Add(b.Count)
-	if b.Sender == l.self {
-		l.retire()
+func (l *layer) onDelivered(b *batch.Placed) {
+	if l.delivered.count(b); b.Sender == l.self {
+		l.sender.Retire()
 	}
 }
 
@@ -163,17 +121,46 @@ func (l *layer) onInstalled(e view.Installed) {
 	l.ordered = tally{l.delivered.position, maps.Clone(l.delivered.sent)}
 	stack.Up(l.port, e)
 	if admitted {
-		l.catchUp = &catchUp{}
+		l.sequence.Await()
 		stack.Up(l.port, totalorder.NeedState{})
 	}
-	l.outbox.Rewind()
-	l.sender.Schedule()
-	l.checkWindow()
+	l.sender.Enter(e.View)
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
-	l.self, l.view, l.catchUp = 0, view.View{}, nil
-	l.outbox = batch.Outbox{}
+	l.self, l.view = 0, view.View{}
+	l.sequence.Abandon()
 	stack.Up(l.port, e)
-	l.checkWindow()
+	l.sender.Enter(l.view)
+}
+
+// sentCount is an entry of the table that a checkpoint carries.
+type sentCount struct {
+	Sender view.ID
+	Count  uint64
+}
+
+func (l *layer) onCapture(totalorder.Capture) {
+	var table []sentCount
+	for _, m := range l.view.All() {
+		table = append(table, sentCount{m.ID, l.delivered.sent[m.ID]})
+	}
+	encoded := codec.Encode(table)
+	stack.EchoUp(l.port, totalorder.Snapshot{At: totalorder.Checkpoint{Position: l.delivered.position, Order: encoded.Bytes()}})
+}
+
+func (l *layer) onRestored(e totalorder.Restored) {
+	if !l.sequence.Waiting() {
+		return
+	}
+	table, err := codec.Decode[[]sentCount](stack.NewMessage(e.At.Order))
+	if err != nil {
+		l.port.Fail(fmt.Errorf("the donor's checkpoint: %w", err))
+		return
+	}
+	l.delivered = tally{e.At.Position, map[view.ID]uint64{}}
+	for _, s := range table {
+		l.delivered.sent[s.Sender] = s.Count
+	}
+	l.sequence.Restored(e.At.Position)
 }

@@ -1,0 +1,33 @@
+// Package primary gives a group one master, which alone takes writes.
+//
+// It needs [layers.Propagation] and provides [layers.OneMaster]. The master is the view's
+// leader, so when it fails another takes over with every update that was confirmed. The
+// propagation layer decides whether a writer waits for the backups.
+package primary
+
+import (
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+type layer struct{}
+
+// New returns the layer.
+func New() stack.Layer { return layer{} }
+
+func (layer) Spec() stack.Spec {
+	return stack.Spec{Name: "primary", Needs: []stack.Guarantee{layers.Views, layers.Propagation}, Provides: []stack.Guarantee{layers.OneMaster}}
+}
+
+func (layer) Attach(p *stack.Port) error {
+	var master view.Member
+	stack.OnUp(p, func(e view.Installed) {
+		if stack.Up(p, e); e.View.Leader() != master {
+			master = e.View.Leader()
+			p.Log().Debug("a new master", "name", master.Name)
+		}
+		stack.Up(p, layers.Mastery{Master: master, Own: master.ID == e.Self.ID})
+	})
+	return nil
+}

@@ -1,0 +1,173 @@
+package quorum
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A donation is the latest copy that a peer has been asked for.
+type donation struct {
+	ticket  uint64
+	claim   uint64 // the version of this process's seat, which the peer has seen first
+	trusted bool   // the peer was counting
+	done    bool
+}
+
+func (l *layer) Copied(from view.ID, ticket uint64) {
+	if p := l.peer(from); p != nil && p.ticket == ticket {
+		p.done = true
+		l.reviewer.Schedule()
+	}
+}
+
+// seek takes the process towards a seat that counts, and keeps it there.
+func (l *layer) seek() {
+	switch mine := l.mine(); {
+	case l.claimed == "":
+		l.findSeat()
+	case mine.Holder != l.reach.Self.Name:
+		l.port.Log().Warn("another server has taken this one's votes", "name", mine.Holder)
+		l.claimed, l.counting = "", false
+		l.tellAll()
+	case mine.Process != l.process || mine.Vacant: // news from before its time
+		l.claim(mine)
+	}
+	if l.claimed == "" {
+		return
+	}
+	claim := l.mine().Version
+	for _, p := range l.peers {
+		// One that counts asks once in a session, for what it has missed meanwhile.
+		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.claim != claim || p.trusted != p.counting) {
+			l.copies++
+			p.donation = donation{ticket: l.copies, claim: claim, trusted: p.counting}
+			l.cells.Ask(p.ID, l.copies)
+		}
+	}
+	if !l.counting {
+		if l.waitingFor = l.obstacle(); l.waitingFor == "" {
+			l.count()
+		}
+	}
+}
+
+const lostMemory = "too few servers in reach have the state; if the others have lost it, type FORCE YES"
+
+func (l *layer) findSeat() {
+	if !l.forced && !slices.ContainsFunc(l.peers, func(p *peer) bool { return p.counting }) {
+		l.waitingFor = lostMemory // or they are about to speak
+		return
+	}
+	name, weight := l.reach.Self.Name, l.cfg.Weight
+	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Holder == name && s.taken() })
+	vacant := slices.IndexFunc(l.seats, func(s seat) bool { return s.Vacant && s.Known && s.Weight == weight })
+	switch {
+	case own >= 0 && l.seats[own].Weight != weight:
+		l.refuse(fmt.Sprintf("weight is %d here but %d for %s in the group", weight, l.seats[own].Weight, name))
+	case own >= 0:
+		l.claim(l.seats[own])
+	case vacant >= 0:
+		l.claim(l.seats[vacant])
+	case l.taken()+weight <= l.cfg.Total:
+		l.claim(l.newSeat())
+	case len(l.reach.Absent) > 0:
+		l.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, to take its place (absent: %s)", l.cfg.Total, strings.Join(l.reach.Absent, " "))
+	case l.weigh(func(uint64) bool { return true }) == l.inReach():
+		l.refuse(fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d", l.taken(), l.cfg.Total, weight))
+	default:
+		l.waitingFor = "other servers are claiming the last votes"
+	}
+}
+
+func (l *layer) newSeat() seat {
+	for id := l.reach.Self.Name; ; id += "'" {
+		if i, ok := l.search(id); !ok {
+			return seat{ID: id}
+		} else if !l.seats[i].taken() {
+			return l.seats[i]
+		}
+	}
+}
+
+// obstacle says why the process may not count yet.
+func (l *layer) obstacle() string {
+	mine, donors := l.mine(), 0
+	uncopied := mine.Weight
+	var unaware, rivals []string
+	for _, s := range l.seats {
+		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
+		if s.ID == mine.ID || !s.taken() {
+			continue
+		}
+		switch copied := i >= 0 && !s.Vacant && l.peers[i].done; {
+		case copied && l.peers[i].trusted:
+			donors++
+		case copied && !s.Reused: // it has acknowledged nothing
+		default:
+			if uncopied += s.Weight; !copied && !s.Vacant {
+				unaware = append(unaware, s.Holder)
+			}
+		}
+		if i >= 0 && !s.Known {
+			rivals = append(rivals, s.Holder)
+		}
+	}
+	switch {
+	case !mine.Known && l.taken() > l.cfg.Total:
+		if !slices.ContainsFunc(rivals, func(name string) bool { return name > mine.Holder }) {
+			l.port.Log().Debug("withdrew a claim")
+			l.claimed = ""
+			l.vacate(func(name string) bool { return name == mine.Holder })
+		}
+		return "other servers are claiming the last votes"
+	case slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }) && (l.forced || donors == 0):
+		return "copying the state"
+	case l.forced:
+		return ""
+	case !mine.Known && len(unaware) > 0:
+		return "a new server must be seen by all others, and has not been by " + strings.Join(unaware, " ")
+	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
+		if slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }) {
+			return "copying the state"
+		}
+		return lostMemory
+	}
+	return ""
+}
+
+func (l *layer) count() {
+	mine := l.mine()
+	if l.forced {
+		l.port.Log().Warn("FORCE: going on with what the servers in reach have")
+	} else if mine.Reused {
+		l.port.Log().Debug("caught up after a restart")
+	}
+	mine.Known, l.counting, l.forced = true, true, false
+	l.put(mine)
+	l.tellAll()
+}
+
+// onForce lets this process and those in reach count, once they have copied each other's cells.
+func (l *layer) onForce(view.Force) {
+	var err error
+	switch {
+	case l.reach.Group == 0:
+		err = errors.New("this server is in no group")
+	case l.inReach() >= max(l.cfg.Read, l.cfg.Write) && l.counting:
+		err = errors.New("a quorum is in reach, so there is nothing to force")
+	case l.counting && !slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.counting }):
+		err = errors.New("votes cannot be forced, only taken over; first start servers under the names of those that are lost")
+	default:
+		l.forced = !l.counting
+		for _, p := range l.peers {
+			l.send(p.ID, stack.Message{}, kindForce)
+		}
+		l.reviewer.Schedule()
+	}
+	stack.Up(l.port, view.Forced{Err: err})
+}

@@ -1,0 +1,143 @@
+package quorum
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// maxSeats bounds the table, which also keeps the claims that were withdrawn.
+const maxSeats = 2 * view.MaxMembers
+
+// A seat is some of the total weight.
+type seat struct {
+	ID      string
+	Version uint64
+	Holder  string
+	Process uint64
+	Weight  int
+	Vacant  bool
+
+	// These, once set, stay set.
+	Known  bool // all other seats have seen it, so its weight is taken for good
+	Reused bool // an earlier process may have acknowledged writes in it
+}
+
+func (s *seat) taken() bool { return s.Known || !s.Vacant }
+
+func (s seat) merge(o seat) seat {
+	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
+	if cmp.Or(cmp.Compare(o.Version, s.Version), cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
+		s = o
+	}
+	s.Known, s.Reused = known, reused
+	return s
+}
+
+// A standing is what a process tells its peers.
+type standing struct {
+	Process  uint64
+	Counting bool
+	Seats    []seat
+}
+
+type seating struct {
+	seats    []seat // by ID
+	process  uint64
+	claimed  string // the ID of this process's seat, or empty
+	counting bool
+	forced   bool
+
+	waitingFor string
+	copies     uint64 // asked for
+}
+
+func (t *seating) search(id string) (int, bool) {
+	return slices.BinarySearchFunc(t.seats, id, func(s seat, id string) int { return cmp.Compare(s.ID, id) })
+}
+
+func (t *seating) mine() seat {
+	if i, ok := t.search(t.claimed); ok {
+		return t.seats[i]
+	}
+	return seat{}
+}
+
+// weigh returns the weight of the seats whose present process is in a set.
+func (t *seating) weigh(in func(process uint64) bool) (weight int) {
+	for i := range t.seats {
+		if s := &t.seats[i]; !s.Vacant && in(s.Process) {
+			weight += s.Weight
+		}
+	}
+	return weight
+}
+
+func (t *seating) taken() (weight int) {
+	for i := range t.seats {
+		if t.seats[i].taken() {
+			weight += t.seats[i].Weight
+		}
+	}
+	return weight
+}
+
+// put merges seats into the table, and tells all peers if that has changed it.
+func (l *layer) put(seats ...seat) {
+	was := slices.Clone(l.seats)
+	for _, s := range seats {
+		switch i, ok := l.search(s.ID); {
+		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62:
+		case ok:
+			l.seats[i] = l.seats[i].merge(s)
+		case len(l.seats) < maxSeats:
+			l.seats = slices.Insert(l.seats, i, s)
+		}
+	}
+	if !slices.Equal(was, l.seats) {
+		l.tellAll()
+	}
+}
+
+func (l *layer) tellAll() {
+	for _, p := range l.peers {
+		l.tell(p.ID)
+	}
+	l.reviewer.Schedule()
+}
+
+func (l *layer) tell(to view.ID) {
+	l.send(to, codec.Encode(standing{l.process, l.counting, l.seats}), kindStanding)
+}
+
+func (l *layer) onStanding(from *peer, msg stack.Message) {
+	s, err := codec.Decode[standing](msg)
+	if err != nil {
+		return
+	}
+	l.put(s.Seats...)
+	counted := from.counting
+	if from.process, from.counting = s.Process, s.Counting; s.Counting && !counted {
+		l.repeatTo(from)
+	}
+	l.reviewer.Schedule()
+}
+
+func (l *layer) claim(s seat) {
+	s.Version, s.Holder, s.Process, s.Weight, s.Vacant = s.Version+1, l.reach.Self.Name, l.process, l.cfg.Weight, false
+	l.claimed = s.ID
+	l.put(s)
+}
+
+// vacate frees the seats of servers that have left, or have been forgotten.
+func (l *layer) vacate(gone func(name string) bool) {
+	for _, s := range slices.Clone(l.seats) {
+		if !s.Vacant && gone(s.Holder) {
+			s.Version, s.Vacant = s.Version+1, true
+			l.put(s)
+		}
+	}
+}

@@ -1,0 +1,200 @@
+package simulated
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/hlc"
+	"github.com/pilha-go/pilha/layers/mesh"
+	"github.com/pilha-go/pilha/layers/optimistic"
+	"github.com/pilha-go/pilha/layers/quorum"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
+)
+
+// A cellGroup is simulated register replicas over a mesh.
+type cellGroup struct {
+	*sim.Sim
+	mode     func(name string) []stack.Layer
+	see      func(layers.Datagram) layers.Datagram // what arrives
+	founders []string
+	replicas []*cellReplica // the latest process of each name
+}
+
+type cellReplica struct {
+	*sim.Node
+	regs  *register.Array
+	panel *control.Panel
+	operator
+}
+
+// votes is quorum mode. The servers that it does not name have one vote.
+func votes(cfg quorum.Config, weights map[string]int) func(string) []stack.Layer {
+	return func(name string) []stack.Layer {
+		cfg.Weight = weights[name]
+		return []stack.Layer{quorum.New(cfg)}
+	}
+}
+
+// resolving is optimistic mode, in which b has the highest priority.
+func resolving(r optimistic.Resolver) func(string) []stack.Layer {
+	return func(name string) []stack.Layer {
+		return []stack.Layer{hlc.New(), optimistic.New(optimistic.Config{Resolver: r, Priority: map[string]int{"b": 1}[name]})}
+	}
+}
+
+func newCellGroup(cfg sim.Config, founders ...string) *cellGroup {
+	return &cellGroup{Sim: sim.New(cfg), founders: founders, see: func(d layers.Datagram) layers.Datagram { return d }}
+}
+
+func (w *cellGroup) at(name string) *cellReplica {
+	if i := slices.IndexFunc(w.replicas, func(r *cellReplica) bool { return r.Name() == name }); i >= 0 {
+		return w.replicas[i]
+	}
+	return nil
+}
+
+func (w *cellGroup) running() []*cellReplica {
+	return slices.DeleteFunc(slices.Clone(w.replicas), func(r *cellReplica) bool { return !r.Up() })
+}
+
+// start lets only the first process of a founder found the group.
+func (w *cellGroup) start(names ...string) {
+	for _, name := range names {
+		r, cfg, old := &cellReplica{regs: register.New(16), panel: control.New()}, mesh.Config{Name: name}, w.at(name)
+		if old == nil && slices.Contains(w.founders, name) {
+			cfg.Expect = len(w.founders)
+		}
+		var err error
+		below := []stack.Layer{&meddler{see: func(d layers.Datagram) layers.Datagram { return w.see(d) }}, reliable.New(), mesh.New(cfg)}
+		if r.Node, err = w.Start(name, w.founders, slices.Concat(below, w.mode(name), []stack.Layer{&r.operator, r.panel, r.regs})...); err != nil {
+			panic(err)
+		}
+		if old != nil {
+			w.replicas[slices.Index(w.replicas, old)] = r
+		} else {
+			w.replicas = append(w.replicas, r)
+		}
+	}
+}
+
+func (r *cellReplica) status() control.Status { return r.panel.Status() }
+
+func (r *cellReplica) serving() bool { return r.Up() && r.status().State == view.Serving }
+
+func (r *cellReplica) begin(ops ...register.Op) *register.Call {
+	defer r.Wake()
+	return r.regs.Go(context.Background(), ops...)
+}
+
+func (r *cellReplica) post(fn func()) {
+	_ = r.port.Post(expired, fn) // unless it has stopped
+	r.Wake()
+}
+
+func (r *cellReplica) force() { r.post(func() { stack.Down(r.port, view.Force{}) }) }
+
+func (r *cellReplica) forget(name string) {
+	r.post(func() { stack.Down(r.port, view.Forget{Name: name}) })
+}
+
+// unsettled says why the running replicas are not all serving, in each other's reach and equal.
+func (w *cellGroup) unsettled() string {
+	up := w.running()
+	for _, r := range up {
+		if s := r.status(); !r.serving() || len(s.View.Members) != len(up) {
+			return fmt.Sprintf("%s is %v in %v: %s", r.Name(), s.State, s.View, s.Reason)
+		}
+		if a, b := up[0].regs.Summary(), r.regs.Summary(); a != b {
+			return fmt.Sprintf("%s has %+v, and %s has %+v", up[0].Name(), a, r.Name(), b)
+		}
+	}
+	return ""
+}
+
+func (w *cellGroup) rest(limit time.Duration) bool {
+	for end := w.Now() + limit; w.Now() < end; {
+		if w.Run(200 * time.Millisecond); w.unsettled() == "" {
+			return true
+		}
+	}
+	return false
+}
+
+// A cellWorld is the stage of one scenario.
+type cellWorld struct {
+	*cellGroup
+	t *testing.T
+}
+
+// cellScenario plays with several seeds, once the founders serve.
+func cellScenario(t *testing.T, mode func(string) []stack.Layer, seeds uint64, founders string, play func(w cellWorld)) {
+	t.Helper()
+	t.Parallel()
+	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			var trace strings.Builder
+			w := cellWorld{newCellGroup(sim.Config{Seed: seed, Trace: &trace}, words(founders)...), t}
+			defer func() {
+				if text := trace.String(); t.Failed() {
+					t.Log("the end of the trace:\n" + text[max(0, len(text)-4000):])
+				}
+			}()
+			w.mode = mode
+			w.start(w.founders...)
+			w.settle()
+			play(w)
+			require.NoError(t, w.Check())
+		})
+	}
+}
+
+func (w cellWorld) settle() {
+	w.t.Helper()
+	w.rest(time.Minute)
+	require.Empty(w.t, w.unsettled())
+}
+
+func (w cellWorld) until(what string, ok func() bool) {
+	w.t.Helper()
+	require.True(w.t, w.RunUntil(time.Minute, ok), "waited in vain until %s", what)
+}
+
+// split cuts the sides off from each other, and lets them notice.
+func (w cellWorld) split(sides ...string) {
+	w.Heal()
+	for i := range sides {
+		w.Partition(words(sides[i]), words(strings.Join(sides[:i], " ")))
+	}
+	w.Run(5 * time.Second)
+}
+
+func (w cellWorld) try(at string, op register.Op) register.Result {
+	c := w.at(at).begin(op)
+	w.RunUntil(10*time.Second, func() bool { return finished(c) })
+	return c.Wait(expired)[0]
+}
+
+func write(n int64) register.Op { return register.Op{Kind: register.OpWrite, Value: n} }
+
+// expect makes a call on register 0, which must then hold want.
+func (w cellWorld) expect(at string, op register.Op, want int64) {
+	w.t.Helper()
+	require.Equal(w.t, register.Result{Value: want}, w.try(at, op), "at %s", at)
+}
+
+func (w cellWorld) set(at string, n int64) {
+	w.t.Helper()
+	w.expect(at, write(n), n)
+}

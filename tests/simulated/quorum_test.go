@@ -1,0 +1,160 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/quorum"
+	"github.com/pilha-go/pilha/view"
+)
+
+var threeVotes = votes(quorum.Config{Total: 3}, nil)
+
+func TestAQuorumRidesOutASilentFailureWithNoPause(t *testing.T) {
+	cellScenario(t, threeVotes, 3, "a b c", func(w cellWorld) {
+		w.at("a").Pause()
+		for n := range int64(300) {
+			began := w.Now()
+			w.set("b", n)
+			w.expect("c", read, n)
+			require.Less(w.t, w.Now()-began, 10*time.Millisecond)
+			w.Run(10 * time.Millisecond)
+		}
+		w.at("a").Resume()
+		w.settle()
+	})
+}
+
+func TestWeightsAndNotHeadsMakeAQuorum(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, map[string]int{"c": 3}), 3, "a b c", func(w cellWorld) {
+		w.split("a b", "c")
+		w.set("c", 7)
+		assert.Equal(w.t, view.Minority, w.at("a").status().State)
+		require.ErrorIs(w.t, w.try("a", write(8)).Err, register.ErrUnavailable)
+		require.ErrorContains(w.t, w.try("b", read).Err, "unavailable: no quorum is in reach: 2 of 5 votes, and it takes 3")
+		w.Heal()
+		w.settle()
+		w.expect("a", read, 7)
+	})
+}
+
+func TestReadOneWriteAll(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil), 3, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.Run(10 * time.Millisecond)
+		w.at("a").Crash()
+		w.split("b", "c")
+		w.expect("c", read, 7)
+		require.ErrorIs(w.t, w.try("c", write(8)).Err, register.ErrUnavailable)
+		w.Heal()
+		w.start("a")
+		w.settle()
+		w.set("c", 9)
+	})
+}
+
+// halfWritten begins a write of 7 at a, and runs until its second round is on its way.
+func (w cellWorld) halfWritten() *register.Call {
+	c := w.at("a").begin(write(7))
+	w.until("a has stored it", func() bool { return w.at("a").regs.Summary().Applied == 1 })
+	return c
+}
+
+func TestAQuorumReadWritesBack(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
+		for _, far := range words("c d e") {
+			w.Delay("a", far, 400*time.Millisecond)
+		}
+		w.halfWritten()
+		w.until("b has it", func() bool { return w.at("b").regs.Summary().Applied == 1 })
+		w.expect("b", read, 7)
+		w.at("a").Crash()
+		w.at("b").Crash()
+		w.expect("e", read, 7)
+	})
+}
+
+func TestAServerThatRestartsEmptyDoesNotCountUntilItHasCaughtUp(t *testing.T) {
+	cellScenario(t, threeVotes, 5, "a b c", func(w cellWorld) {
+		w.split("a b", "c")
+		w.set("a", 7)
+		w.at("b").Crash()
+		w.split("a", "b c")
+		w.start("b")
+		w.Run(10 * time.Second)
+		assert.Equal(w.t, view.Joining, w.at("b").status().State)
+		require.ErrorIs(w.t, w.try("c", read).Err, register.ErrUnavailable)
+		w.Heal()
+		w.settle()
+		w.at("a").Crash()
+		w.expect("c", read, 7)
+	})
+}
+
+// The write reaches b, which restarts and copies from servers that it has not reached yet.
+func TestARestartVoidsWhatThePredecessorHasAcknowledged(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
+		for _, far := range words("c d e") {
+			w.Delay("a", far, 300*time.Millisecond)
+		}
+		c := w.halfWritten()
+		w.Run(10 * time.Millisecond)
+		w.Partition(words("a"), words("b"))
+		w.at("b").Crash()
+		w.start("b")
+		w.until("the write ends", func() bool { return finished(c) })
+		holders := 0
+		for _, r := range w.replicas {
+			holders += int(r.regs.Summary().Applied)
+		}
+		require.NoError(w.t, c.Wait(expired)[0].Err)
+		assert.GreaterOrEqual(w.t, holders, 3)
+	})
+}
+
+func TestOnlyForceHelpsOnceAWriteQuorumHasLostItsMemory(t *testing.T) {
+	cellScenario(t, threeVotes, 3, "a b c", func(w cellWorld) {
+		w.set("c", 7)
+		w.at("a").Crash()
+		w.at("b").Crash()
+		w.start("a", "b")
+		w.Run(time.Minute)
+		assert.Contains(w.t, w.at("a").status().Reason, "FORCE YES")
+		assert.Equal(w.t, view.Minority, w.at("c").status().State)
+		w.at("c").force()
+		w.settle()
+		w.expect("a", read, 7)
+	})
+}
+
+func TestVotesAreNeverGivenOutTwice(t *testing.T) {
+	cellScenario(t, threeVotes, 10, "a b", func(w cellWorld) {
+		w.set("a", 7)
+		w.start("c", "d")
+		w.until("one is refused", func() bool { return len(w.running()) == 3 })
+		w.settle()
+		winner, loser := "c", "d"
+		if w.at(loser).Up() {
+			winner, loser = loser, winner
+		}
+		require.ErrorContains(w.t, w.at(loser).Err(), "3 of the group's 3 votes are given out")
+
+		w.at(winner).Crash()
+		w.start("e")
+		w.Run(10 * time.Second)
+		assert.Contains(w.t, w.at("e").status().Reason, "FORGET a server that has stopped")
+		w.at("a").forget(winner)
+		w.settle()
+		w.at("b").Leave()
+		w.Run(time.Second)
+		w.expect("e", read, 7)
+		w.start("f")
+		w.settle()
+		w.at("a").Crash()
+		w.expect("f", read, 7)
+	})
+}
