@@ -88,7 +88,7 @@ func chosen() ([]entry, error) {
 	if err != nil {
 		return nil, fmt.Errorf("-only: %w", err)
 	}
-	entries := slices.Concat(orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(), graphEntries(), kvEntries(), trafficEntries())
+	entries := slices.Concat(orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(), graphEntries(), kvEntries(), modeEntries(), trafficEntries())
 	entries = slices.DeleteFunc(entries, func(e entry) bool { return !pattern.MatchString(e.String()) })
 	if len(entries) == 0 {
 		return nil, fmt.Errorf("-only %q matches nothing; see -list", *only)

@@ -8,14 +8,20 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// step is how many updates a strategy applies in one turn, so that readers get theirs.
-const step = 1024
+// A strategy applies a step of updates in a turn, so that readers get theirs. The step doubles
+// while a turn takes less than slowTurn, and otherwise halves.
+const (
+	maxStep  = 1024
+	slowTurn = 2 * time.Millisecond
+)
 
 type strategy struct {
-	worker *stack.Task
-	alarm  *stack.Timer
-	due    uint64        // the serial up to which the period has come
-	looked time.Duration // when the waiting readers were last looked at
+	worker    *stack.Task
+	alarm     *stack.Timer
+	due       uint64 // the serial up to which the period has come
+	step      int
+	steppedAt time.Duration // when a step last left more to do, or zero
+	looked    time.Duration // when the waiting readers were last looked at
 }
 
 // keep applies what a new update has put beyond a bound, other than one on age.
@@ -56,13 +62,22 @@ func (l *layer) waitFor(u *update) (wait time.Duration, limited bool) {
 const lookEvery = 50 * time.Millisecond
 
 func (l *layer) work() {
+	if l.steppedAt == 0 {
+		l.step = 1
+	} else if l.now()-l.steppedAt < slowTurn {
+		l.step = min(2*l.step, maxStep)
+	} else {
+		l.step = max(l.step/2, 1)
+	}
+	l.steppedAt = 0
 	next, done := time.Duration(0), 0
 	for u := l.held.oldest(); u != nil; u = l.held.oldest() {
 		wait, limited := l.waitFor(u)
 		if next = wait; !limited || wait > 0 {
 			break
 		}
-		if done++; done > step {
+		if done++; done > l.step {
+			l.steppedAt = l.now()
 			l.worker.Schedule()
 			break
 		}

@@ -13,7 +13,10 @@ import (
 
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/freshness"
+	"github.com/pilha-go/pilha/layers/optimistic"
 	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/layers/statetransfer"
@@ -21,6 +24,7 @@ import (
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder/raft"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/totalorder/timestamp"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -114,6 +118,43 @@ func ofAStore(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []
 	return nodes
 }
 
+// ofCells has a founding, calls on all replicas at once, and a restart.
+func ofCells(mode func(string) []stack.Layer) performance {
+	return func(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+		w := newCellGroup(sim.Config{Seed: 1}, "a", "b")
+		w.see, w.mode = see, mode
+		w.start("a", "b")
+		w.Run(3100 * time.Millisecond)
+		for i, r := range w.replicas {
+			r.begin(write(int64(i)), read)
+		}
+		w.Run(10 * time.Millisecond)
+		w.at("b").Crash()
+		w.start("b")
+		w.Run(300 * time.Millisecond)
+		return []*sim.Node{w.at("a").Node, w.at("b").Node}
+	}
+}
+
+// ofLazyTimestamps has writes that are held back, over the preventive order.
+func ofLazyTimestamps(t testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+	s, arrays := sim.New(sim.Config{Seed: 1}), []*register.Array{register.New(4), register.New(4)}
+	for i, name := range words("a b") {
+		below := []stack.Layer{&meddler{see: see}, reliable.New(), vsync.New(vsync.Config{Name: name, Expect: 2}), timestamp.New(timestamp.Config{}), statetransfer.New()}
+		n, err := s.Start(name, words("a"), slices.Concat(below, modeLayers("lazy"), []stack.Layer{freshness.New(freshness.Config{}), arrays[i]})...)
+		require.NoError(t, err)
+		nodes = append(nodes, n)
+	}
+	s.Run(3100 * time.Millisecond)
+	arrays[0].Go(t.Context(), add(1), write(5))
+	arrays[1].GoWithin(t.Context(), layers.Staleness{Delta: new(uint64(0))}, 0)
+	for _, n := range nodes {
+		n.Wake()
+		s.Run(300 * time.Millisecond)
+	}
+	return nodes
+}
+
 // traffic returns the datagrams of a play, in the order in which they arrive.
 func traffic(t testing.TB, play performance) (all [][]byte) {
 	play(t, func(d layers.Datagram) layers.Datagram {
@@ -131,6 +172,16 @@ func FuzzAMembersMessage(f *testing.F) { fuzzMember(f, ofRegisters(1, false)) }
 func FuzzADurableMembersMessage(f *testing.F) { fuzzMember(f, ofRegisters(1, true)) }
 
 func FuzzAKVServersMessage(f *testing.F) { fuzzMember(f, ofAStore) }
+
+func FuzzAQuorumsMessage(f *testing.F) {
+	fuzzMember(f, ofCells(votes(quorum.Config{Total: 2, Read: 1}, nil)))
+}
+
+func FuzzAnOptimistsMessage(f *testing.F) {
+	fuzzMember(f, ofCells(resolving(optimistic.Named("average"))))
+}
+
+func FuzzALazyMembersMessage(f *testing.F) { fuzzMember(f, ofLazyTimestamps) }
 
 func fuzzMember(f *testing.F, play performance) {
 	all := traffic(f, play)

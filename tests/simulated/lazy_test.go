@@ -172,6 +172,7 @@ func TestAPrimaryAnswersOnlyOnceItsBackupsHaveTheWrite(t *testing.T) {
 		w.Heal()
 		w.Partition(words("a"), words("b c"))
 		w.awaitMembers("b", "b c")
+		w.awaitMembers("c", "b c")
 		w.until("a notices", func() bool { return w.state("a") == view.Minority })
 		require.ErrorIs(w.t, w.result(w.begin("a", add(1))).Err, register.ErrUnavailable)
 		require.ErrorContains(w.t, w.result(w.begin("c", add(1))).Err, "the master, b")

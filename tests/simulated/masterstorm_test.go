@@ -60,14 +60,14 @@ func TestPreventiveSweep(t *testing.T) {
 // A primaryLoad also checks who answers a write, and when.
 type primaryLoad struct {
 	registerLoad
-	acknowledged uint64
+	acknowledged map[view.ID]uint64 // by each master
 	led          map[view.ID]bool
 	violation    error
 }
 
 func (w *primaryLoad) start(g *sim.Group) {
 	w.registerLoad.start(g)
-	w.led = map[view.ID]bool{}
+	w.led, w.acknowledged = map[view.ID]bool{}, map[view.ID]uint64{}
 	g.AfterEachStep(func() {
 		for _, m := range g.Running() {
 			w.led[m.ID] = w.led[m.ID] || m.View.Leader().ID == m.ID
@@ -86,12 +86,12 @@ func (w *primaryLoad) answered(k *call) {
 		if r.Err != nil || k.ops[i].Kind == register.OpRead || k.at.LastGroup() != w.group {
 			continue
 		}
-		if w.acknowledged++; !w.led[k.at.ID] {
+		if w.acknowledged[k.at.ID]++; !w.led[k.at.ID] {
 			w.violation = &sim.Violation{Property: oneMaster, At: w.g.Now(), Detail: k.at.Name() + " has taken a write, and was never the master"}
 		}
 		for _, m := range w.g.Running() {
-			if applied := w.arrays[m].Summary().Applied; k.at.View.IsMember(m.ID) && applied < w.acknowledged {
-				w.violation = &sim.Violation{Property: oneMaster, At: w.g.Now(), Detail: fmt.Sprintf("%d writes are answered, and %s has %d", w.acknowledged, m.Name(), applied)}
+			if applied := w.arrays[m].Summary().Applied; k.at.View.IsMember(m.ID) && applied < w.acknowledged[k.at.ID] {
+				w.violation = &sim.Violation{Property: oneMaster, At: w.g.Now(), Detail: fmt.Sprintf("%d writes are answered, and %s has %d", w.acknowledged[k.at.ID], m.Name(), applied)}
 			}
 		}
 	}

@@ -3,10 +3,12 @@ package simulated
 import (
 	"encoding/json"
 	"flag"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -141,6 +143,34 @@ var kvMutants = []mutant{
 	{"swap at a server that is not the agreed master", atomicSwaps, []edit{
 		{"apps/kv/master.go", "if t.kind == OpCAS && !slices", "if false && !slices"},
 	}},
+}
+
+// modeMutants are by the sweep that must catch them.
+var modeMutants = map[string][]mutant{
+	"TestPrimarySweep": {{"let every replica take writes", oneMaster, []edit{
+		{"layers/primary/primary.go", "Own: master.ID == e.Self.ID", "Own: true"},
+	}}, {"answer before the backups have applied", oneMaster, []edit{
+		{"layers/propagation/writers.go", "case own && !l.cfg.AwaitAll:", "case own:"},
+	}}},
+	"TestLazySweep": {{"trust what has arrived, with no barrier", keptContracts, []edit{
+		{"layers/freshness/readers.go", "if w == (layers.Staleness{}) ||", "if true ||"},
+	}}},
+	"TestPreventiveSweep": {{"do not repair after a late message", repairedOrder, []edit{
+		{"totalorder/timestamp/guess.go", "case !u.wrong:\n		l.forget()", "case true:\n		l.forget()\n		l.sequence.Position = l.position"},
+	}}},
+	"TestQuorumSweep": {{"count before having copied", sim.Linearizable, []edit{
+		{"layers/quorum/join.go", "case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:", "case uncopied < 0:"},
+		{"layers/quorum/join.go", "(l.forced || donors == 0)", "donors < 0"},
+	}}},
+	"TestOptimisticSweep": {{"take no notice that a write has been superseded", convergence, []edit{
+		{"layers/optimistic/cell.go", "case theirs.stamp == mine.stamp && mine.live && !theirs.live:", "case false:"},
+	}}},
+}
+
+func TestMutantsOfTheModesAreCaught(t *testing.T) {
+	for _, sweep := range slices.Sorted(maps.Keys(modeMutants)) {
+		catch(t, modeMutants[sweep], sweep)
+	}
 }
 
 func TestMutantsOfTheStoreAreCaught(t *testing.T) { catch(t, kvMutants, "TestKVSweep") }

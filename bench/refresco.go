@@ -1,0 +1,138 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	random "math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/freshness"
+	"github.com/pilha-go/pilha/layers/gossip"
+	"github.com/pilha-go/pilha/layers/primary"
+	"github.com/pilha-go/pilha/layers/propagation"
+	"github.com/pilha-go/pilha/layers/reliable"
+	"github.com/pilha-go/pilha/layers/statetransfer"
+	"github.com/pilha-go/pilha/layers/transport"
+	"github.com/pilha-go/pilha/layers/vsync"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder/sequencer"
+	"github.com/pilha-go/pilha/view"
+)
+
+// Refresco's experiment: bursts of updates that are costly to apply, and readers who tolerate some age.
+const (
+	applyCost                   = time.Millisecond
+	burst, burstEvery           = 200, 500 * time.Millisecond
+	refrescoKeys, refrescoUsers = 4, 4
+	thinkFor                    = 20 * time.Millisecond
+)
+
+func refrescoEntries() (entries []entry) {
+	for _, s := range []struct {
+		name string
+		freshness.Config
+	}{
+		{"demand", freshness.Config{}},
+		{"every=100ms", freshness.Config{Every: 100 * time.Millisecond}},
+		{"every=100ms+wait", freshness.Config{Every: 100 * time.Millisecond, Wait: true}},
+	} {
+		for _, age := range []time.Duration{0, 100 * time.Millisecond, 200 * time.Millisecond, 400 * time.Millisecond, 2 * time.Second} {
+			entries = append(entries, entry{fmt.Sprint("refresco/", age), s.name, nil, 1, func(p *processes, note noter) error {
+				mean, err := refresco(p, s.Config, age)
+				note(figure{fmt.Sprint("Refresco: a read within age=", age), "µs"}, float64(mean.Microseconds()))
+				return err
+			}})
+		}
+	}
+	return entries
+}
+
+// costly waits for each update that a replica applies, as a database would for its disk.
+type costly struct{}
+
+func (costly) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(e layers.Apply) {
+		if !e.Own {
+			time.Sleep(applyCost)
+		}
+		stack.Up(p, e)
+	})
+	return nil
+}
+
+// startLazy returns a master and three replicas, all in this process.
+func startLazy(p *processes, strategy freshness.Config) (master *register.Array, replicas []register.Replica, err error) {
+	addrs, err := freeAddrs(4)
+	group, panels, arrays := rand.Text(), []*control.Panel{}, []*register.Array{}
+	for i := 0; err == nil && i < len(addrs); i++ {
+		panels, arrays = append(panels, control.New()), append(arrays, register.New(refrescoKeys))
+		var s *stack.Stack
+		if s, err = stack.NewWith(stack.Options{Logger: slog.New(slog.DiscardHandler)},
+			transport.New(transport.Config{Bind: addrs[i], Group: group}), gossip.New(gossip.Config{Seeds: addrs}), reliable.New(),
+			vsync.New(vsync.Config{Expect: len(addrs)}), sequencer.New(), statetransfer.New(),
+			propagation.New(propagation.Config{Mode: "lazy", Barrier: true}), primary.New(), freshness.New(strategy),
+			costly{}, panels[i], arrays[i],
+		); err == nil {
+			p.keep(s)
+			err = s.Start()
+		}
+	}
+	for i := 0; err == nil && i < len(panels); i++ {
+		var status control.Status
+		if status, err = panels[i].Await(p.ctx, func(s control.Status) bool { return s.State == view.Serving }); status.View.Leader().Name == status.Name {
+			master = arrays[i]
+		} else {
+			replicas = append(replicas, arrays[i])
+		}
+	}
+	return master, replicas, err
+}
+
+// refresco returns the mean time of a read.
+func refresco(p *processes, strategy freshness.Config, age time.Duration) (time.Duration, error) {
+	master, replicas, err := startLazy(p, strategy)
+	if err != nil {
+		return 0, err
+	}
+	running, stop := context.WithTimeout(p.ctx, 3**duration)
+	defer stop()
+	router := register.NewRouter(register.RouterConfig{Replicas: replicas})
+	var users errgroup.Group
+	var total, reads atomic.Int64
+	users.Go(func() (err error) {
+		for ; err == nil && running.Err() == nil; time.Sleep(burstEvery) {
+			ops := make([]register.Op, burst)
+			for i := range ops {
+				ops[i] = register.Op{Kind: register.OpAdd, Index: i % refrescoKeys, Value: 1}
+			}
+			err = master.Go(p.ctx, ops...).Wait(p.ctx)[0].Err
+		}
+		return err
+	})
+	for range refrescoUsers {
+		users.Go(func() (err error) {
+			for ; err == nil && running.Err() == nil; time.Sleep(random.N(2 * thinkFor)) {
+				began := time.Now()
+				_, err = router.ReadWithin(p.ctx, layers.Staleness{Age: &age}, random.N(refrescoKeys))
+				total.Add(int64(time.Since(began)))
+				reads.Add(1)
+			}
+			return err
+		})
+	}
+	if err := users.Wait(); err != nil || reads.Load() == 0 {
+		return 0, errors.Join(err, errors.New("the reads have not gone through"))
+	}
+	return time.Duration(total.Load() / reads.Load()), nil
+}
