@@ -35,9 +35,9 @@ func benchmarkMode(p *processes, mode string, note noter) error {
 	}
 	for _, step := range []func() error{
 		func() error {
-			return oneAtATime(p, writes, "ESCREVER 1 1", figure{"Modes: one ESCREVER, p50", "µs"}, note)
+			return askInTurn(p, writes, "ESCREVER 1 1", figure{"Modes: one ESCREVER, p50", "µs"}, note)
 		},
-		func() error { return oneAtATime(p, reads, read, figure{"Modes: one LER, p50", "µs"}, note) },
+		func() error { return askInTurn(p, reads, read, figure{"Modes: one LER, p50", "µs"}, note) },
 		func() error {
 			return p.redisBenchmark(writes, figure{"Modes: ESCREVER", "requests/s"}, note, "ESCREVER", "__rand_int__", "__rand_int__")
 		},
@@ -60,7 +60,7 @@ func benchmarkMode(p *processes, mode string, note noter) error {
 	return err
 }
 
-func oneAtATime(p *processes, addr, command string, f figure, note noter) error {
+func askInTurn(p *processes, addr, command string, f figure, note noter) error {
 	conn, err := (&net.Dialer{}).DialContext(p.ctx, "tcp", addr)
 	if err != nil {
 		return err

@@ -34,7 +34,12 @@ func (l *layer) onReceive(r layers.Receive) {
 	case kind == kindPing && codec.Pop(&r.Msg, &mine):
 		stack.Down(l.port, layers.Send{To: r.From, Msg: codec.Header(kindPong, mine, uint64(l.now()))})
 	case kind == kindPong && r.From == l.mastery.Master.ID && codec.Pop(&r.Msg, &mine, &theirs):
+		first := !l.read
 		l.offset, l.read = time.Duration(mine)-time.Duration(theirs), true
+		for i := 0; first && i < l.held.order.Len(); i++ { // these have come too early to be dated
+			u := *l.held.order.At(i)
+			u.born = max(u.born, l.localTime(u.master, u.stamp))
+		}
 	}
 }
 

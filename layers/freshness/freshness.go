@@ -163,6 +163,7 @@ func (l *layer) onApply(e layers.Apply) {
 	}
 	born := l.localTime(view.ID(master), time.Duration(stamp))
 	for _, u := range parts {
+		u.master, u.stamp = view.ID(master), time.Duration(stamp)
 		l.held.add(u, born)
 		l.keep(u)
 	}

@@ -7,12 +7,15 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/view"
 )
 
 // An update is one part of the master's, held back.
 type update struct {
 	serial  uint64
-	born    time.Duration
+	master  view.ID
+	stamp   time.Duration // by its clock
+	born    time.Duration // by this replica's, at the earliest
 	data    []byte
 	touches []layers.Touch
 	applied bool
