@@ -114,7 +114,7 @@ func visitOverSockets(s *cluster, note noter) error {
 		if err != nil {
 			return err
 		}
-		context.AfterFunc(s.ctx, client.Close)
+		context.AfterFunc(s.ctx, func() { _ = client.Close() })
 		for range clientsOfEach {
 			l.add(func() error {
 				return client.Run(s.ctx, transaction.Serializable, func(tx *graph.Tx) error {

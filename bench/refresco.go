@@ -76,7 +76,7 @@ func startLazy(p *processes, strategy freshness.Config) (master *register.Array,
 	addrs, err := freeAddrs(4)
 	group, panels, arrays := rand.Text(), []*control.Panel{}, []*register.Array{}
 	for i := 0; err == nil && i < len(addrs); i++ {
-		panels, arrays = append(panels, control.New()), append(arrays, register.New(refrescoKeys))
+		panels, arrays = append(panels, control.New()), append(arrays, register.New(register.Config{Size: refrescoKeys}))
 		var s *stack.Stack
 		if s, err = stack.NewWith(stack.Options{Logger: slog.New(slog.DiscardHandler)},
 			transport.New(transport.Config{Bind: addrs[i], Group: group}), gossip.New(gossip.Config{Seeds: addrs}), reliable.New(),

@@ -90,7 +90,7 @@ func TestOnlyTheServersImportPrometheus(t *testing.T) {
 	}
 }
 
-// See package internal/cause.
+// See package internal/outcome.
 func TestNoApplicationWrapsTheCauseOfACallersContext(t *testing.T) {
 	files, err := filepath.Glob("../apps/*/*.go")
 	require.NoError(t, err)
@@ -98,6 +98,6 @@ func TestNoApplicationWrapsTheCauseOfACallersContext(t *testing.T) {
 	for _, file := range files {
 		text, err := os.ReadFile(file)
 		require.NoError(t, err)
-		assert.False(t, strings.Contains(string(text), "context.Cause(ctx)"), "%s should use cause.Of", file)
+		assert.Zero(t, strings.Count(string(text), "context.Cause(ctx)"), "%s should use outcome.Cause", file)
 	}
 }

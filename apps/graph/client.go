@@ -13,8 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/transaction"
 )
 
@@ -65,12 +65,13 @@ func Dial(ctx context.Context, cfg ClientConfig) (*Client, error) {
 	return c, nil
 }
 
-// Close closes the connections, each as soon as it has no transaction.
-func (c *Client) Close() {
+// Close closes the connections, each as soon as it has no transaction. The error is always nil.
+func (c *Client) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closed = true
 	c.dropIdle()
+	return nil
 }
 
 func (c *Client) dropIdle() {
@@ -116,7 +117,7 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 		}
 	}
 	if ctx.Err() != nil {
-		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, cause.Of(ctx))
+		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, outcome.Cause(ctx))
 	}
 	return nil, fmt.Errorf("%w: no server can begin a transaction: %s", ErrUnavailable, strings.Join(failures, "; "))
 }

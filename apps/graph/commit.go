@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -27,8 +27,8 @@ const (
 // sendStep is how many bytes of commits go down before congestion is heeded again.
 const sendStep = 1 << 20
 
-// A Pending is a commit under way.
-type Pending struct {
+// A Call is a commit under way.
+type Call struct {
 	tx      *local
 	update  []byte
 	takenAt time.Time
@@ -39,21 +39,21 @@ type Pending struct {
 
 // Submit is [Tx.Commit] without the wait, which is how one goroutine keeps the group busy.
 // Transactions are certified in the order submitted. On a [Client] it waits all the same.
-func (tx *Tx) Submit(ctx context.Context) *Pending {
+func (tx *Tx) Submit(ctx context.Context) *Call {
 	if t, ok := tx.runner.(*local); ok {
 		tx.runner = nil
 		return t.submit(ctx)
 	}
-	p := &Pending{done: make(chan struct{})}
+	p := &Call{done: make(chan struct{})}
 	p.finish(tx.Commit(ctx))
 	return p
 }
 
-func (t *local) submit(ctx context.Context) *Pending {
-	p := &Pending{tx: t, update: t.update(), done: make(chan struct{})}
+func (t *local) submit(ctx context.Context) *Call {
+	p := &Call{tx: t, update: t.update(), done: make(chan struct{})}
 	err := t.db.vet(t)
 	if err == nil && len(t.log) > 0 {
-		if err = cause.Of(ctx); err == nil {
+		if err = outcome.Cause(ctx); err == nil {
 			err = t.db.port.Post(ctx, func() { t.db.take(p) })
 		}
 		if err == nil {
@@ -67,32 +67,32 @@ func (t *local) submit(ctx context.Context) *Pending {
 
 // Done is closed when the commit has ended, after which Wait returns at once. If the
 // stack stops, only Wait ends those that are left.
-func (p *Pending) Done() <-chan struct{} { return p.done }
+func (p *Call) Done() <-chan struct{} { return p.done }
 
 // Wait returns what Commit would. If ctx ends or the stack stops first, it gives the commit
 // up, and the error says whether that may still take effect.
-func (p *Pending) Wait(ctx context.Context) error {
+func (p *Call) Wait(ctx context.Context) error {
 	if p.state.Load() != ended {
 		port := p.tx.db.port
 		select {
 		case <-p.done:
 		case <-ctx.Done():
-			p.giveUp(cause.Of(ctx))
+			p.giveUp(outcome.Cause(ctx))
 		case <-port.Stopping():
-			p.giveUp(cmp.Or(cause.Of(ctx), port.Err()))
+			p.giveUp(cmp.Or(outcome.Cause(ctx), port.Err()))
 		}
 	}
 	<-p.done
 	return p.err
 }
 
-func (p *Pending) finish(err error) {
+func (p *Call) finish(err error) {
 	if p.state.Swap(ended) != ended {
 		p.settle(err)
 	}
 }
 
-func (p *Pending) giveUp(cause error) {
+func (p *Call) giveUp(cause error) {
 	switch p.state.Swap(ended) {
 	case waiting:
 		p.settle(notSent(cause))
@@ -101,7 +101,7 @@ func (p *Pending) giveUp(cause error) {
 	}
 }
 
-func (p *Pending) settle(err error) {
+func (p *Call) settle(err error) {
 	if p.tx != nil {
 		p.tx.abort()
 	}
@@ -119,7 +119,7 @@ func notSent(cause error) error { return fmt.Errorf("%w: not committed: %w", Err
 // A pipeline is the commits of one replica. It belongs to the stack's goroutine.
 type pipeline struct {
 	sender      *stack.Task
-	taken, sent queue.Queue[*Pending]
+	taken, sent queue.Queue[*Call]
 	congested   bool
 	leaving     bool // commits are refused
 	holding     bool // a Shutdown waits for those that were sent
@@ -142,7 +142,7 @@ func (db *DB) attachPipeline(p *stack.Port) {
 	})
 }
 
-func (db *DB) take(p *Pending) {
+func (db *DB) take(p *Call) {
 	if db.taken.Len()+db.sent.Len() >= maxTransactions { // callers have given up those that are stuck
 		p.finish(notSent(fmt.Errorf("%d commits are under way on this replica", maxTransactions)))
 		return

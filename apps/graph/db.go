@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/transaction"
 	"github.com/pilha-go/pilha/view"
@@ -104,7 +104,7 @@ func (db *DB) Begin(ctx context.Context, level transaction.Level) (*Tx, error) {
 func (db *DB) awaitJoined(ctx context.Context) error {
 	for db.port.Err() == nil && db.status.State == view.Joining {
 		if ctx.Err() != nil {
-			return cause.Of(ctx)
+			return outcome.Cause(ctx)
 		}
 		joined := db.joined
 		db.mu.Unlock()

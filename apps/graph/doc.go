@@ -22,24 +22,24 @@
 // off still reads the past, and refuses commits that write.
 package graph
 
-import "errors"
+import "github.com/pilha-go/pilha/internal/outcome"
 
 // Every error of this package wraps one of these, and starts with its text. Only one
 // that wraps ErrUnknown may have had an effect.
 var (
 	// ErrSyntax means a malformed name or value, or a transaction that has ended.
-	ErrSyntax = errors.New("syntax")
+	ErrSyntax = outcome.ErrSyntax
 	// ErrRange means an item that must exist and does not, or the reverse.
-	ErrRange = errors.New("range")
+	ErrRange = outcome.ErrRange
 	// ErrLimit means that something is too large, or that too many transactions are open.
-	ErrLimit = errors.New("limit")
+	ErrLimit = outcome.ErrLimit
 	// ErrConflict means that the transaction has been aborted. It is safe to run again.
-	ErrConflict = errors.New("conflict")
+	ErrConflict = outcome.ErrConflict
 	// ErrUnavailable means that the replica cannot serve. It is safe to run the
 	// transaction again, on any replica.
-	ErrUnavailable = errors.New("unavailable")
+	ErrUnavailable = outcome.ErrUnavailable
 	// ErrUnknown means that a commit was sent and no answer came in time.
-	ErrUnknown = errors.New("unknown")
+	ErrUnknown = outcome.ErrUnknown
 	// ErrAuth means that a server has refused a client's password, or wants one.
-	ErrAuth = errors.New("auth")
+	ErrAuth = outcome.ErrAuth
 )

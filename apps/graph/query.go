@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 type direction int
@@ -154,7 +154,7 @@ func (t *local) search(ctx context.Context, from, to string) ([]string, error) {
 		for _, node := range level[d] {
 			ids, err := t.adjacent(d, node, "")
 			if ctx.Err() != nil {
-				err = fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, cause.Of(ctx))
+				err = fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, outcome.Cause(ctx))
 			}
 			if err != nil {
 				return nil, err

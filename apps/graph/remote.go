@@ -10,12 +10,10 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"strings"
 	"time"
-	"unicode"
 
-	"github.com/pilha-go/pilha/internal/cause"
 	"github.com/pilha-go/pilha/internal/jsontext"
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 const (
@@ -63,7 +61,7 @@ func (k *conn) ask(ctx context.Context, timeout time.Duration, lines []byte, cou
 	}
 	// In a strict transaction nothing is committed after a refusal, whatever became of the rest.
 	if err := <-written; count > 0 && first == nil {
-		first = fmt.Errorf("%w: %v has not answered: %w", ErrUnavailable, k.RemoteAddr(), cmp.Or(cause.Of(ctx), k.replies.Err(), err, io.EOF))
+		first = fmt.Errorf("%w: %v has not answered: %w", ErrUnavailable, k.RemoteAddr(), cmp.Or(outcome.Cause(ctx), k.replies.Err(), err, io.EOF))
 		return nil, lost{first}
 	}
 	return answers, first
@@ -76,20 +74,10 @@ func (l lost) Unwrap() error { return l.error }
 
 // refusal turns a server's error into this package's.
 func refusal(text string) error {
-	code, rest, _ := strings.Cut(text, ":")
-	for _, known := range []error{ErrSyntax, ErrRange, ErrLimit, ErrConflict, ErrUnavailable, ErrUnknown, ErrAuth} {
-		if code == known.Error() {
-			return fmt.Errorf("%w:%s", known, strings.Map(printable, rest))
-		}
+	if err := outcome.Parse(text); err != nil {
+		return err
 	}
 	return fmt.Errorf("%w: the server is no graphserver, and says %.200q", ErrSyntax, text)
-}
-
-func printable(r rune) rune {
-	if unicode.IsControl(r) {
-		return -1
-	}
-	return r
 }
 
 // A remote is a transaction that a server runs for a client.
@@ -205,7 +193,7 @@ func (t *remote) remove(id string) error {
 }
 
 func (t *remote) commit(ctx context.Context) error {
-	if err := cause.Of(ctx); err != nil || t.failure != nil {
+	if err := outcome.Cause(ctx); err != nil || t.failure != nil {
 		t.abort()
 		return cmp.Or(t.failure, notSent(err))
 	}

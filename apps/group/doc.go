@@ -28,7 +28,7 @@
 // off, is told by an [Excluded] event, and rejoins by itself.
 package group
 
-import "errors"
+import "github.com/pilha-go/pilha/internal/outcome"
 
 // MaxMessage bounds a message or a command, in bytes.
 const MaxMessage = 1 << 20
@@ -36,9 +36,9 @@ const MaxMessage = 1 << 20
 // Every error of a call that sends wraps one of these.
 var (
 	// ErrLimit means that the message is over [MaxMessage]. It was not sent.
-	ErrLimit = errors.New("limit")
+	ErrLimit = outcome.ErrLimit
 	// ErrUnavailable means that the message was not sent, and never will be.
-	ErrUnavailable = errors.New("unavailable")
+	ErrUnavailable = outcome.ErrUnavailable
 	// ErrUnknown means that it was sent, and may or may not be delivered.
-	ErrUnknown = errors.New("unknown")
+	ErrUnknown = outcome.ErrUnknown
 )

@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/pilha-go/pilha/apps/control"
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -48,7 +48,7 @@ func (e *endpoint) await(ctx context.Context, ok func() bool) error {
 			return e.stopped
 		}
 		if ctx.Err() != nil {
-			return cause.Of(ctx)
+			return outcome.Cause(ctx)
 		}
 		if e.changed == nil {
 			e.changed = make(chan struct{})

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -88,7 +88,7 @@ func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error 
 		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, MaxMessage, size)
 	}
 	if ctx.Err() != nil {
-		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, cause.Of(ctx))
+		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, outcome.Cause(ctx))
 	}
 	refused := func() bool { return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked }
 	err := e.await(ctx, func() bool {

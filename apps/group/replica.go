@@ -9,7 +9,7 @@ import (
 	"net"
 	"sync/atomic"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -89,6 +89,9 @@ func (c *Call[R]) fail(err error) {
 	close(c.done)
 }
 
+// Done is closed when the command has ended, after which Wait returns at once.
+func (c *Call[R]) Done() <-chan struct{} { return c.done }
+
 // Wait returns what [Machine.Apply] has returned on this replica. If ctx ends first,
 // the error wraps [ErrUnknown].
 func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
@@ -100,7 +103,7 @@ func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
 	case <-c.done:
 		return c.result, c.err
 	default:
-		return result, unknown(cause.Of(ctx))
+		return result, unknown(outcome.Cause(ctx))
 	}
 }
 
@@ -154,7 +157,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 		return err
 	case <-ctx.Done():
 		r.abruptly.Store(true)
-		return errors.Join(err, cause.Of(ctx))
+		return errors.Join(err, outcome.Cause(ctx))
 	}
 }
 

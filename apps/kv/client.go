@@ -1,18 +1,18 @@
 package kv
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/shard"
 )
 
@@ -173,7 +173,7 @@ func (c *Client) Flush(ctx context.Context) error {
 	for _, k := range c.allLinks() {
 		if n := k.conn.Load(); n != nil && n.async.Load() > 0 {
 			if r, _, err := n.ask(ctx, [][]byte{ping}, true); cmp.Or(err, r.Err) != nil && ctx.Err() != nil {
-				return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, cause.Of(ctx))
+				return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, outcome.Cause(ctx))
 			} else if err != nil {
 				<-n.ended // which records them as failed
 			}
@@ -208,11 +208,8 @@ func (c *Client) spawn(fn func()) bool {
 
 // replyError returns the error that a server's reply stands for.
 func replyError(text []byte) error {
-	code, rest, _ := bytes.Cut(bytes.TrimPrefix(text, []byte("ERR ")), []byte(": "))
-	for _, kind := range []error{ErrSyntax, ErrLimit, ErrAuth, ErrUnavailable, ErrUnknown} {
-		if string(code) == kind.Error() {
-			return fmt.Errorf("%w: %s", kind, rest)
-		}
+	if err := outcome.Parse(strings.TrimPrefix(string(text), "ERR ")); err != nil {
+		return err
 	}
 	return fmt.Errorf("%w: the server says %q", ErrUnknown, text)
 }

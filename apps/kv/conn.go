@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
 )
 
@@ -82,7 +82,7 @@ func (n *conn) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, se
 		select {
 		case r, answered = <-w:
 		case <-done:
-			return Result{}, true, cause.Of(ctx)
+			return Result{}, true, outcome.Cause(ctx)
 		}
 	}
 	if !answered {
@@ -94,7 +94,7 @@ func (n *conn) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, se
 
 func (n *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 	if ctx.Err() != nil {
-		return cause.Of(ctx)
+		return outcome.Cause(ctx)
 	}
 	n.mu.Lock()
 	for n.ctx.Err() == nil && (n.pending.Len() >= maxPending || len(n.unsent) >= maxUnsent) {
@@ -107,7 +107,7 @@ func (n *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 		case <-room:
 		case <-n.ctx.Done():
 		case <-ctx.Done():
-			return cause.Of(ctx)
+			return outcome.Cause(ctx)
 		}
 		n.mu.Lock()
 	}

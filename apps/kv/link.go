@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 const (
@@ -70,7 +70,7 @@ func (k *link) connect(ctx context.Context) (*conn, error) {
 	select {
 	case <-dialling:
 	case <-ctx.Done():
-		return nil, cause.Of(ctx)
+		return nil, outcome.Cause(ctx)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()

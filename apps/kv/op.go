@@ -1,9 +1,9 @@
 package kv
 
 import (
-	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/shard"
 )
 
@@ -19,14 +19,14 @@ const (
 // The kinds of error. Each has the text of its code in kvserver's replies.
 var (
 	// ErrSyntax and ErrLimit say that the request is wrong. Nothing has changed.
-	ErrSyntax = errors.New("syntax")
-	ErrLimit  = errors.New("limit")
+	ErrSyntax = outcome.ErrSyntax
+	ErrLimit  = outcome.ErrLimit
 	// ErrAuth says that a server wants a password, or another one.
-	ErrAuth = errors.New("auth")
+	ErrAuth = outcome.ErrAuth
 	// ErrUnavailable says that it was not applied and never will be. It is safe to retry.
-	ErrUnavailable = errors.New("unavailable")
+	ErrUnavailable = outcome.ErrUnavailable
 	// ErrUnknown says that it may or may not take effect.
-	ErrUnknown = errors.New("unknown")
+	ErrUnknown = outcome.ErrUnknown
 
 	// ErrDeferred is an ErrUnavailable for the rest of a call that has read a megabyte from one
 	// server. The first operation of a call never gets it.

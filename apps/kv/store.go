@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -140,7 +140,7 @@ func (s *Store) enter(ctx context.Context, c *Call) error {
 			}
 		}()
 		if s.room.Acquire(waiting, c.weight) != nil {
-			return fmt.Errorf("too many requests are in flight: %w", cmp.Or(cause.Of(ctx), s.port.Err()))
+			return fmt.Errorf("too many requests are in flight: %w", cmp.Or(outcome.Cause(ctx), s.port.Err()))
 		}
 	}
 	err := s.port.Post(ctx, func() { s.begin(c) })
@@ -175,7 +175,7 @@ func (c *Call) Wait(ctx context.Context) []Result {
 	select {
 	case <-c.done:
 	case <-ctx.Done():
-		why = cause.Of(ctx)
+		why = outcome.Cause(ctx)
 	case <-stopping:
 		why = c.store.port.Err()
 	}

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/pilha-go/pilha/internal/cause"
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -85,7 +85,7 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)
 	case ctx.Err() != nil:
-		return a.notApplied(cause.Of(ctx))
+		return a.notApplied(outcome.Cause(ctx))
 	}
 	c.room = a.readRoom
 	if a.keepsWrites(c) {
@@ -137,7 +137,7 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 		}
 	}()
 	if c.room.Acquire(waiting, c.weight()) != nil {
-		return a.notApplied(cmp.Or(cause.Of(ctx), a.port.Err()))
+		return a.notApplied(cmp.Or(outcome.Cause(ctx), a.port.Err()))
 	}
 	return nil
 }
@@ -155,9 +155,9 @@ func (c *Call) Wait(ctx context.Context) []Result {
 		select {
 		case <-c.done:
 		case <-ctx.Done():
-			c.abort(cause.Of(ctx))
+			c.abort(outcome.Cause(ctx))
 		case <-c.array.port.Stopping():
-			c.abort(cmp.Or(cause.Of(ctx), c.array.port.Err()))
+			c.abort(cmp.Or(outcome.Cause(ctx), c.array.port.Err()))
 		}
 	}
 	<-c.done

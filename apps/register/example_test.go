@@ -19,7 +19,7 @@ import (
 // This process has no seeds, so it founds a group. Another joins it by naming
 // its address in gossip.Config.Seeds.
 func Example() {
-	regs := register.New(1024)
+	regs := register.New(register.Config{Size: 1024})
 	s, err := stack.New(
 		transport.New(transport.Config{Bind: "127.0.0.1:0", Group: "example"}),
 		gossip.New(gossip.Config{}),

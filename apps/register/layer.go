@@ -62,11 +62,17 @@ type route interface {
 	idle() bool
 }
 
-// New returns a replica with size registers. With size 0 it takes its group's
-// size, or DefaultSize if it founds the group.
-func New(size int) *Array {
+// Config sets up a replica.
+type Config struct {
+	// Size is the number of registers, at most [MaxSize]. Zero takes the group's, or
+	// [DefaultSize] at its founding.
+	Size int
+}
+
+// New returns the layer.
+func New(cfg Config) *Array {
 	return &Array{
-		wanted: size, status: view.Status{Reason: "the replica is starting"},
+		wanted: cfg.Size, status: view.Status{Reason: "the replica is starting"},
 		readRoom: semaphore.NewWeighted(maxInFlight), writeRoom: semaphore.NewWeighted(maxInFlight),
 	}
 }

@@ -11,7 +11,8 @@ package register
 
 import (
 	"context"
-	"errors"
+
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 const (
@@ -26,18 +27,18 @@ const (
 // Every error of this package wraps one of these, and starts with its text.
 var (
 	// ErrSyntax means an operation that the layers below cannot honour, such as a CAS over a quorum.
-	ErrSyntax = errors.New("syntax")
+	ErrSyntax = outcome.ErrSyntax
 	// ErrRange means an index outside the array, or a sum that overflows.
-	ErrRange = errors.New("range")
+	ErrRange = outcome.ErrRange
 	// ErrLimit means a call with more than MaxOps operations, or one made while
 	// about a million wait already. It was not applied.
-	ErrLimit = errors.New("limit")
+	ErrLimit = outcome.ErrLimit
 	// ErrUnavailable means that the operation was not applied and never will
 	// be. It is safe to try again, on any replica.
-	ErrUnavailable = errors.New("unavailable")
+	ErrUnavailable = outcome.ErrUnavailable
 	// ErrUnknown means that the operation was sent to the group and no answer
 	// came in time. It may or may not take effect.
-	ErrUnknown = errors.New("unknown")
+	ErrUnknown = outcome.ErrUnknown
 )
 
 // A Kind is what an [Op] does.

@@ -34,7 +34,7 @@ import (
 
 // declare returns the stack of one replica, bottom first.
 func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
-	regs := register.New(int(f.Registers))
+	regs := register.New(register.Config{Size: int(f.Registers)})
 	all := slices.Concat([]stack.Layer{
 		transport.New(c.Transport), // TCP links, on one port
 		gossip.New(c.Gossip),       // who is out there, and who seems dead

@@ -61,3 +61,12 @@ const (
 	// MaxCost is the cost of the largest message.
 	MaxCost = layers.MaxMessage + overhead
 )
+
+// PassSends is for the Attach of a layer with messages of its own. It marks those of the layers
+// above as [layers.Passing].
+func PassSends(p *stack.Port) {
+	stack.OnDown(p, func(s layers.Send) {
+		s.Msg.Push(layers.Passing)
+		stack.Down(p, s)
+	})
+}

@@ -117,7 +117,7 @@ func (r *Replies) value(data []byte, among bool) {
 		r.buf = append(append(r.buf, data...), '\r', '\n')
 	case data == nil:
 		r.buf = append(r.buf, none...)
-	case plain(data) && !(among && bytes.ContainsRune(data, ' ')):
+	case plain(data) && (!among || !bytes.ContainsRune(data, ' ')):
 		r.buf = append(r.buf, data...)
 	default:
 		r.buf = strconv.AppendQuote(r.buf, string(data))

@@ -86,10 +86,7 @@ func New[V any](p *stack.Port, owner Owner[V]) *Feed[V] {
 		f.Flush()
 	})
 	p.Gauge("cells", "Keys that have been written.", func() float64 { return float64(len(f.cells)) })
-	stack.OnDown(p, func(e layers.Send) {
-		e.Msg.Push(layers.Passing)
-		stack.Down(p, e)
-	})
+	codec.PassSends(p)
 	return f
 }
 

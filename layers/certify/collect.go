@@ -38,10 +38,7 @@ func (l *layer) attachCollecting(p *stack.Port) {
 			stack.Down(p, layers.Send{To: l.view.Leader().ID, Msg: codec.Header(kindOldest, o.Position)})
 		}
 	})
-	stack.OnDown(p, func(s layers.Send) {
-		s.Msg.Push(layers.Passing)
-		stack.Down(p, s)
-	})
+	codec.PassSends(p)
 	stack.OnUp(p, l.onReceive)
 }
 

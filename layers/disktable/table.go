@@ -64,21 +64,21 @@ func bounds(space byte, s shard.Span) (first, end []byte) {
 	return first, appendKey(nil, space, shard.Key{Hash: s.Last + 1})
 }
 
-// get appends what a key holds, and reports whether it is there.
-func (t *table) get(key, buf []byte) ([]byte, bool) {
+// get appends what a key holds, if anything.
+func (t *table) get(key, buf []byte) []byte {
 	value, closer, err := t.batch.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
-		return buf, false
+		return buf
 	}
 	must(err)
 	buf = append(buf, value...)
 	must(closer.Close())
-	return buf, true
+	return buf
 }
 
 func (t *table) lookUp(k shard.Key) []byte {
 	if key := t.keyOf(headSpace, k); !bytes.Equal(key, t.lastKey) {
-		t.last, _ = t.get(key, t.last[:0])
+		t.last = t.get(key, t.last[:0])
 		t.lastKey = append(t.lastKey[:0], key...)
 	}
 	return t.last
@@ -103,7 +103,7 @@ func (t *table) Head(k shard.Key) shard.Head {
 func (t *table) Value(k shard.Key, buf []byte) []byte {
 	h, before := t.Head(k), len(buf)
 	if h.Size > maxInline {
-		buf, _ = t.get(t.keyOf(valueSpace, k), buf)
+		buf = t.get(t.keyOf(valueSpace, k), buf)
 	} else if h.Stamp != 0 {
 		buf = append(buf, t.last[headSize:]...)
 	}
@@ -165,10 +165,7 @@ func (t *table) Clear(s shard.Span) {
 	}
 }
 
-func (t *table) Note() []byte {
-	note, _ := t.get(noteKey, nil)
-	return note
-}
+func (t *table) Note() []byte { return t.get(noteKey, nil) }
 
 func (t *table) SetNote(note []byte) { must(t.batch.Set(noteKey, note, nil)) }
 

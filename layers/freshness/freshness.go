@@ -86,10 +86,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		stack.Up(p, layers.Readable{Ticket: q.Ticket})
 	})
 	stack.OnDown(p, l.onDemand)
-	stack.OnDown(p, func(s layers.Send) {
-		s.Msg.Push(layers.Passing)
-		stack.Down(p, s)
-	})
+	codec.PassSends(p)
 	stack.OnUp(p, l.onApply)
 	stack.OnUp(p, l.onReadable)
 	stack.OnUp(p, l.onReceive)

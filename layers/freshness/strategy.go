@@ -62,11 +62,12 @@ func (l *layer) waitFor(u *update) (wait time.Duration, limited bool) {
 const lookEvery = 50 * time.Millisecond
 
 func (l *layer) work() {
-	if l.steppedAt == 0 {
+	switch {
+	case l.steppedAt == 0:
 		l.step = 1
-	} else if l.now()-l.steppedAt < slowTurn {
+	case l.now()-l.steppedAt < slowTurn:
 		l.step = min(2*l.step, maxStep)
-	} else {
+	default:
 		l.step = max(l.step/2, 1)
 	}
 	l.steppedAt = 0

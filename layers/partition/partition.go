@@ -115,10 +115,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onCopied)
-	stack.OnDown(p, func(e layers.Send) {
-		e.Msg.Push(layers.Passing)
-		stack.Down(p, e)
-	})
+	codec.PassSends(p)
 	stack.OnDown(p, l.onShutdown)
 	l.moved = p.NewCounter("partitions_released_total", "Partitions that this server has handed over.")
 	p.Gauge("partitions_held", "Partitions of which this server has records.", func() float64 { return float64(l.held) })

@@ -9,6 +9,7 @@ package propagation
 import (
 	"errors"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -89,10 +90,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		b.Msg.Push(layers.Passing)
 		stack.Down(p, b)
 	})
-	stack.OnDown(p, func(s layers.Send) {
-		s.Msg.Push(layers.Passing)
-		stack.Down(p, s)
-	})
+	codec.PassSends(p)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, func(e view.Installed) {

@@ -137,7 +137,7 @@ func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 				a.stale = append(a.stale, index)
 			}
 		}
-		a.newer = append(a.newer, readRecords(nil, msg.Bytes())...)
+		a.newer = append(a.newer, readRecords(msg.Bytes())...)
 	}
 	l.conclude(a)
 }
@@ -222,6 +222,6 @@ func (l *layer) spread(a *access, records []record, done []view.ID, next func())
 // onRecords drops those of a partition that this server has stopped taking writes for. Their
 // sender has them, and lets go only once others do.
 func (l *layer) onRecords(from *peer, round uint64, body []byte) {
-	records := slices.DeleteFunc(readRecords(nil, body), func(r record) bool { return !l.takes(r.Hash) })
+	records := slices.DeleteFunc(readRecords(body), func(r record) bool { return !l.takes(r.Hash) })
 	l.do(func(g *ledger) { g.merge(records) }, func() { l.send(from.ID, nil, kindAnswer, round) })
 }

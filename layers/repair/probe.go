@@ -156,6 +156,6 @@ func (l *layer) mend(a *access) {
 	}, func() {
 		l.repaired.Add(uint64(len(newer) + len(stale)))
 		a.incomplete = a.incomplete || cut
-		l.spread(a, slices.Concat(newer, readRecords(nil, mine)), nil, next)
+		l.spread(a, slices.Concat(newer, readRecords(mine)), nil, next)
 	})
 }

@@ -92,10 +92,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onDone)
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
-	stack.OnDown(p, func(e layers.Send) {
-		e.Msg.Push(layers.Passing)
-		stack.Down(p, e)
-	})
+	codec.PassSends(p)
 	stack.OnDown(p, l.onPlacement)
 	stack.OnDown(p, l.onAccess)
 	stack.OnDown(p, l.onCopy)

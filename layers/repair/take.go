@@ -43,7 +43,7 @@ func (l *layer) onStep(from *peer, ticket uint64, msg stack.Message) {
 			answer = k.compare(g, &codec.Reader{Rest: msg.Bytes()})
 		case stepRecords:
 			foreign := func(r record) bool { return shard.PartitionOf(r.Hash, len(g.accounts)) != k.partition }
-			fresh = g.merge(slices.DeleteFunc(readRecords(nil, msg.Bytes()), foreign))
+			fresh = g.merge(slices.DeleteFunc(readRecords(msg.Bytes()), foreign))
 		case stepEnd:
 			g.Sync() // the donor may let go
 		}

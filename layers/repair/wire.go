@@ -51,7 +51,7 @@ func appendStored(buf []byte, t shard.Table, k shard.Key, h shard.Head) []byte {
 }
 
 // readRecords appends those that fill the rest of a message, unless any is malformed.
-func readRecords(records []record, data []byte) []record {
+func readRecords(data []byte) (records []record) {
 	for in := (codec.Reader{Rest: data}); in.More(); {
 		r := record{Key: shard.KeyOf(in.Bytes(shard.MaxKey))}
 		r.Version, r.Live = readVersion(&in), in.Uvarint(1) == 1

@@ -94,10 +94,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.leaveIfDone()
 	})
 	stack.OnDown(p, l.onSnapshot)
-	stack.OnDown(p, func(s layers.Send) {
-		s.Msg.Push(layers.Passing)
-		stack.Down(p, s)
-	})
+	codec.PassSends(p)
 	stack.OnDown(p, func(stack.Shutdown) {
 		l.leaving = true
 		l.leaveIfDone()

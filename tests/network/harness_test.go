@@ -63,7 +63,7 @@ func (g *group) declare(extra ...stack.Layer) *node {
 	if seeds == nil && len(g.nodes) > 0 {
 		seeds = []string{g.nodes[0].addr()}
 	}
-	n := &node{t: g.t, panel: control.New(), regs: register.New(0)}
+	n := &node{t: g.t, panel: control.New(), regs: register.New(register.Config{Size: 0})}
 	layers := append([]stack.Layer{
 		transport.New(g.net), gossip.New(gossip.Config{Seeds: seeds}), reliable.New(), vsync.New(vsync.Config{}),
 		n.panel, sequencer.New(), statetransfer.New(),

@@ -227,7 +227,7 @@ func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
 	require.NoError(t, n.Close())
 	require.ErrorIs(t, <-blocked, stack.ErrStopped)
 
-	require.ErrorContains(t, register.New(0).Write(ctx, 0, 0), "in no stack")
+	require.ErrorContains(t, register.New(register.Config{Size: 0}).Write(ctx, 0, 0), "in no stack")
 	require.ErrorContains(t, control.New().Force(ctx), "in no stack")
 }
 

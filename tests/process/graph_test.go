@@ -168,7 +168,7 @@ func (c *cluster) graphClient(ctx context.Context, cfg graph.ClientConfig) *grap
 	}
 	client, err := graph.Dial(ctx, cfg)
 	require.NoError(c.t, err)
-	c.t.Cleanup(client.Close)
+	c.t.Cleanup(func() { _ = client.Close() })
 	return client
 }
 

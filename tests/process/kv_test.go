@@ -96,7 +96,9 @@ func (c *client) exchange(t *testing.T, commands, replies string) {
 	go func() { sent <- c.send(commands) }()
 	got := make([]byte, len(replies))
 	n, err := io.ReadFull(c.in, got)
-	require.True(t, string(got) == replies, "%v\n got %.300q\nwant %.300q", err, got[:n], replies)
+	if string(got) != replies { // they may be too long to print
+		t.Fatalf("%v\n got %.300q\nwant %.300q", err, got[:n], replies)
+	}
 	require.NoError(t, <-sent)
 }
 

@@ -237,7 +237,7 @@ func TestAHundredClientsIncrementAHundredTimes(t *testing.T) {
 // The thesis's read repair and backwards repair tests.
 func TestAServerGetsWhatItMissed(t *testing.T) {
 	for name, repair := range map[string]func(t *testing.T, a, b *server){
-		"by a read": func(t *testing.T, a, b *server) {
+		"by a read": func(t *testing.T, a, _ *server) {
 			await(t, "a to count b as a holder", func() bool { return strings.Contains(a.ask("PLACEMENT"), `{"name":"b","state"`) })
 			require.Equal(t, "new (nil)", a.ask("MGET k gone"))
 		},

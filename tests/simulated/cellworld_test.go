@@ -72,7 +72,7 @@ func (w *cellGroup) running() []*cellReplica {
 // start lets only the first process of a founder found the group.
 func (w *cellGroup) start(names ...string) {
 	for _, name := range names {
-		r, cfg, old := &cellReplica{regs: register.New(16), panel: control.New()}, mesh.Config{Name: name}, w.at(name)
+		r, cfg, old := &cellReplica{regs: register.New(register.Config{Size: 16}), panel: control.New()}, mesh.Config{Name: name}, w.at(name)
 		if old == nil && slices.Contains(w.founders, name) {
 			cfg.Expect = len(w.founders)
 		}

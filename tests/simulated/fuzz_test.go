@@ -60,7 +60,7 @@ type play struct {
 func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) layers.Datagram) *play {
 	p := &play{Sim: sim.New(sim.Config{Seed: seed})}
 	start := func(name string) {
-		m, array := &meddler{see: see}, register.New(4)
+		m, array := &meddler{see: see}, register.New(register.Config{Size: 4})
 		lower, upper := vsync.New(vsync.Config{Name: name, Expect: 3}), sequencer.New()
 		if durable {
 			lower, upper = p.Disk(name).Layer(), raft.New(raft.Config{Name: name, Expect: 3, LogSize: 1000})
@@ -138,7 +138,7 @@ func ofCells(mode func(string) []stack.Layer) performance {
 
 // ofLazyTimestamps has writes that are held back, over the preventive order.
 func ofLazyTimestamps(t testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
-	s, arrays := sim.New(sim.Config{Seed: 1}), []*register.Array{register.New(4), register.New(4)}
+	s, arrays := sim.New(sim.Config{Seed: 1}), []*register.Array{register.New(register.Config{Size: 4}), register.New(register.Config{Size: 4})}
 	for i, name := range words("a b") {
 		below := []stack.Layer{&meddler{see: see}, reliable.New(), vsync.New(vsync.Config{Name: name, Expect: 2}), timestamp.New(timestamp.Config{}), statetransfer.New()}
 		n, err := s.Start(name, words("a"), slices.Concat(below, modeLayers("lazy"), []stack.Layer{freshness.New(freshness.Config{}), arrays[i]})...)

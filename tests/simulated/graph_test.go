@@ -40,7 +40,7 @@ func (tx graphTx) do(commands string) (answer string) {
 	return answer
 }
 
-func (tx graphTx) submit() *graph.Pending {
+func (tx graphTx) submit() *graph.Call {
 	defer tx.w.Member(tx.at).Wake()
 	return tx.Submit(context.Background())
 }
@@ -54,7 +54,7 @@ func closed(c <-chan struct{}) bool {
 	}
 }
 
-func (w *world) verdict(p *graph.Pending) error {
+func (w *world) verdict(p *graph.Call) error {
 	w.RunUntil(10*time.Second, func() bool { return closed(p.Done()) })
 	return p.Wait(expired)
 }

@@ -13,7 +13,7 @@ import (
 // A graphRun is one transaction, and what it was told.
 type graphRun struct {
 	tx       *graph.Tx
-	pending  *graph.Pending
+	pending  *graph.Call
 	number   int
 	snapshot int
 	steps    []step

@@ -199,7 +199,7 @@ func TestWritesThatAreSentAgainCostTheirOwnSize(t *testing.T) {
 		for _, r := range c.Wait(w.t.Context()) {
 			require.NoError(w.t, r.Err)
 		}
-		assert.Less(w.t, int(w.server("b").Sent()-before), 4*len(large))
+		assert.Less(w.t, w.server("b").Sent()-before, 4*len(large))
 		assert.Len(w.t, w.get("c", key), len(large))
 	})
 }
@@ -217,7 +217,7 @@ func TestAReadRepairsARecordThatManyHoldersBring(t *testing.T) {
 		before := master.Sent()
 		assert.True(w.t, w.do(master.Name(), kv.Op{Kind: kv.OpExists, Key: []byte("k")})[0].OK)
 		require.InDelta(w.t, 1, master.measure("read_repairs_total"), 0)
-		assert.Less(w.t, int(master.Sent()-before), 4*len(large), "one copy for each of three holders")
+		assert.Less(w.t, master.Sent()-before, 4*len(large), "one copy for each of three holders")
 	})
 }
 
@@ -286,7 +286,7 @@ func TestAReadDoesNotRepairAHolderThatIsDraining(t *testing.T) {
 		before := w.server("b").measure("read_repairs_total")
 		w.do("b", ops...)
 		require.Contains(w.t, draining(), p)
-		assert.Equal(w.t, before, w.server("b").measure("read_repairs_total"))
+		assert.Zero(w.t, w.server("b").measure("read_repairs_total")-before)
 	})
 }
 

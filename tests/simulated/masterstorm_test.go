@@ -137,7 +137,7 @@ func (w *counterLoad) start(g *sim.Group) {
 func (*counterLoad) stop() {}
 
 func (w *counterLoad) declare(m *sim.Member) []stack.Layer {
-	if w.arrays[m] = register.New(2 * counters); !w.lazy {
+	if w.arrays[m] = register.New(register.Config{Size: 2 * counters}); !w.lazy {
 		return timestampStack(w.maxDelay, false)(m, append(modeLayers("preventive"), w.arrays[m])...)
 	}
 	strategies := []freshness.Config{

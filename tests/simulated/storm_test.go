@@ -113,7 +113,7 @@ type registerLoad struct {
 func (w *registerLoad) String() string { return "registers, " + w.mode }
 
 func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
-	w.arrays[m] = register.New(w.keys)
+	w.arrays[m] = register.New(register.Config{Size: w.keys})
 	return w.below(m, append(modeLayers(w.mode), w.arrays[m])...)
 }
 

@@ -83,7 +83,7 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 		w.graphs[name] = graph.New(graph.Config{})
 		return w.order(m, append(above, propagation.Atomic(), certify.New(certify.Config{MaxHistory: w.history}), w.graphs[name])...)
 	}
-	w.arrays[name] = register.New(w.size)
+	w.arrays[name] = register.New(register.Config{Size: w.size})
 	if above = append(above, modeLayers(w.mode)...); w.mode == "lazy" {
 		above = append(above, freshness.New(w.strategy))
 	}

@@ -64,10 +64,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
-	stack.OnDown(p, func(s layers.Send) {
-		s.Msg.Push(layers.Passing)
-		stack.Down(p, s)
-	})
+	codec.PassSends(p)
 	stack.OnDown(p, l.onCapture)
 	stack.OnDown(p, l.onRestored)
 	return nil
