@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"sync"
 	"testing"
 	"time"
@@ -106,6 +107,15 @@ func TestADurableMachineComesBackAfterACrash(t *testing.T) {
 			require.NoError(s.t, r.Close())
 		}
 	})
+}
+
+// The directory in testdata never changes: it is what a release has stored.
+func TestWhatADurableGroupHasStoredStillOpens(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	require.NoError(t, os.CopyFS(dir, os.DirFS("testdata/format-1")))
+	s := &site{t: t, name: "fixture", kind: "durable", dirs: map[string]string{"a": dir}}
+	assert.Equal(t, "pilha", string(s.contents(s.replicate("a"))))
 }
 
 func TestAMachineThatCallsBackDoesNotDeadlock(t *testing.T) {

@@ -49,7 +49,7 @@ func (f *flags) importCSV(ctx context.Context) error {
 	} else if err != nil {
 		return fmt.Errorf("nothing was imported: %w; --to must be the address that a graphserver was given for --listen", err)
 	}
-	defer im.client.Close()
+	defer func() { _ = im.client.Close() }()
 	began := time.Now()
 	plan, err := im.check(ctx, f.Files, f.Encoding)
 	if err != nil {

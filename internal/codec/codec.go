@@ -15,8 +15,8 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// Limits on a control message. The largest, a report that carries a view of
-// view.MaxMembers, has about 1,500 values in 6 levels.
+// Limits on a control message. The largest, a greeting of mesh with a roster of
+// 257 entries, has about 5,000 values and 150 KiB.
 const (
 	maxSize   = 256 << 10
 	maxValues = 8192

@@ -78,6 +78,17 @@ func TestDamageIsReported(t *testing.T) {
 					table.Sync()
 				}))
 			}
+			if restarts == 0 { // as a crash would leave it
+				crashed := t.TempDir()
+				require.NoError(t, filepath.WalkDir(dir, func(path string, _ os.DirEntry, _ error) error {
+					data, err := os.ReadFile(path)
+					if err != nil { // the directory, or a file that Pebble has just deleted
+						return nil
+					}
+					return os.WriteFile(filepath.Join(crashed, filepath.Base(path)), data, 0o600)
+				}))
+				dir = crashed
+			}
 			require.NoError(t, u.Close())
 			readAll := func() error {
 				u := start(t, dir)

@@ -1,10 +1,13 @@
 package disktable
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"runtime/debug"
+	"strings"
 	"syscall"
 	"time"
 
@@ -19,7 +22,8 @@ const (
 	// format is the version of the records, which docs/storage.md describes.
 	format = 1
 	// pebbleFormat is named, so that a newer Pebble does not change the files unasked. From
-	// this one on, damage within the write-ahead log is told from a torn end.
+	// this one on, damage within the write-ahead log is told from a torn end, except in its last
+	// block of 32 KiB.
 	pebbleFormat = pebble.FormatValueSeparation
 
 	cacheSize    = 256 << 20 // the memtables count against it
@@ -30,10 +34,16 @@ const (
 	// as long as nothing is written.
 	leastWaste   = 16 << 20
 	reclaimEvery = time.Second
+	// Pebble runs one compaction at a time, and stops writes once too much waits for one. So
+	// that is done in slices of about this many bytes.
+	reclaimSlice = 256 << 20
 )
 
 func (l *layer) open() (*table, error) {
 	if err := durably.MakeDir(l.cfg.Dir); err != nil {
+		return nil, err
+	}
+	if err := checkManifest(l.cfg.Dir); err != nil {
 		return nil, err
 	}
 	t := &table{layer: l, written: make(chan struct{}, 1)}
@@ -117,7 +127,7 @@ func (t *table) reclaimer(ctx context.Context) {
 		t.size.Store(m.DiskSpaceUsage())
 		if waste := t.waste.Load(); waste >= leastWaste && 2*waste >= uint64(m.Total().TablesSize) {
 			t.waste.Add(-waste)
-			if err := t.db.Compact(ctx, []byte{0}, []byte{0xff}, false); ctx.Err() == nil {
+			if err := t.compact(ctx, 1+uint64(m.Total().TablesSize)/reclaimSlice); ctx.Err() == nil {
 				must(err)
 			}
 		}
@@ -128,11 +138,27 @@ func (t *table) reclaimer(ctx context.Context) {
 	}
 }
 
+// compact compacts everything, one range of hashes after another.
+func (t *table) compact(ctx context.Context, slices uint64) error {
+	from := []byte{0}
+	for _, space := range []byte{headSpace, valueSpace} {
+		for i := uint64(1); i < slices; i++ {
+			to := be.AppendUint64([]byte{space}, i*(math.MaxUint64/slices))
+			if err := cmp.Or(t.db.Compact(ctx, from, to, false), ctx.Err()); err != nil {
+				return err
+			}
+			from = to
+		}
+	}
+	return t.db.Compact(ctx, from, []byte{0xff}, false)
+}
+
+// close leaves nothing in the write-ahead log alone, where damage could pass for a torn end.
 func (t *table) close() error {
 	t.sync()
 	t.stop()
 	t.chores.Wait()
-	return errors.Join(t.batch.Close(), t.db.Close())
+	return errors.Join(t.batch.Close(), t.db.Flush(), t.db.Close())
 }
 
 type logger struct{ *layer }
@@ -181,7 +207,9 @@ type damage string
 func (d damage) Error() string { return string(d) }
 
 func explain(dir string, err error) error {
-	if pebble.IsCorruptionError(err) || errors.As(err, new(damage)) {
+	// Pebble does not mark a table that is missing, or has the wrong size.
+	lost := strings.Contains(err.Error(), "unknown to the objstorage provider") || strings.Contains(err.Error(), "object size mismatch")
+	if lost || pebble.IsCorruptionError(err) || errors.As(err, new(damage)) {
 		return &layers.DamagedError{Place: dir, Detail: err.Error()}
 	}
 	return fmt.Errorf("%s: %w", dir, err)
