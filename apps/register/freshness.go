@@ -8,6 +8,7 @@ import (
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 var errNoFreshness = fmt.Errorf("%w: only a lazy replica can bound how stale a read is", ErrSyntax)
@@ -65,6 +66,10 @@ func negative(w *layers.Staleness) bool {
 func (u *updates) demand(c *Call) bool {
 	if c.within == nil {
 		return false
+	}
+	if c.quote && u.status.State != view.Serving { // it would look cheap for what it has missed
+		u.read(c, refuse(u.status))
+		return true
 	}
 	d := layers.Demand{Ticket: u.await(c), Within: *c.within, Quote: c.quote}
 	for i, op := range c.ops {

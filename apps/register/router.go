@@ -13,7 +13,8 @@ import (
 )
 
 // A Replica is what a [Router] chooses among. An [Array] is one; for a regserver, the two
-// methods are its commands COST and LER with WITHIN.
+// methods are its commands COST and LER with WITHIN. An error that another replica might not
+// give, such as a broken connection, must wrap [ErrUnavailable].
 type Replica interface {
 	RefreshCost(ctx context.Context, within layers.Staleness, indexes ...int) (int, error)
 	ReadWithin(ctx context.Context, within layers.Staleness, indexes ...int) ([]int64, error)

@@ -49,18 +49,22 @@ func (b *batch) runBounded(ctx context.Context, reads []boundedRead, out *consol
 		reply(register.OpRead, register.Result{Value: int64(cost), Err: err}, out)
 		return reads[1:]
 	}
-	var calls []*register.Call
+	// They are one call, since calls might overtake each other.
+	var indexes []int
+	within := reads[0].within
 	for _, r := range reads {
-		// Reads with other bounds might overtake each other.
-		if r.cost || r.after != reads[0].after || len(calls) > 0 && !sameBounds(r.within, reads[0].within) {
+		if r.cost || r.after != reads[0].after || !sameBounds(r.within, within) {
 			break
 		}
-		calls = append(calls, b.regs.GoWithin(ctx, r.within, r.index))
+		indexes = append(indexes, r.index)
 	}
-	for _, c := range calls {
-		reply(register.OpRead, c.Wait(ctx)[0], out)
+	if within.Elements != nil && *within.Elements > 0 { // each allows its one register to be stale
+		within.Elements = new(len(indexes))
 	}
-	return reads[len(calls):]
+	for _, r := range b.regs.GoWithin(ctx, within, indexes...).Wait(ctx) {
+		reply(register.OpRead, r, out)
+	}
+	return reads[len(indexes):]
 }
 
 func sameBounds(a, b layers.Staleness) bool {

@@ -17,7 +17,7 @@ type Config struct {
 	Every time.Duration    // periodically
 	Idle  time.Duration    // while there has been no read for this long
 	Keep  layers.Staleness // so that all keys stay within this bound
-	// Wait has a reader wait for the strategy, for up to ten seconds. Without it the strategy
+	// Wait has a reader wait for the strategy, for up to five seconds. Without it the strategy
 	// is a hybrid with on demand, which is never slower.
 	Wait bool
 }
@@ -98,7 +98,8 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	stack.OnUp(p, l.onMastery)
 	stack.OnUp(p, func(e view.Excluded) {
-		l.held, l.mastery, l.knownAsOf = ledger{serial: l.held.serial}, layers.Mastery{}, 0
+		l.applyAll() // a FORCE may go on from this state
+		l.mastery, l.knownAsOf = layers.Mastery{}, 0
 		l.refuseReady()
 		l.worker.Schedule()
 		stack.Up(p, e)

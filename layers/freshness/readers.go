@@ -10,11 +10,11 @@ import (
 )
 
 const (
-	// maxWait is how long a reader waits for the strategy.
-	maxWait = 10 * time.Second
+	// maxWait is how long a reader waits for the strategy. It is within the servers' deadline.
+	maxWait = 5 * time.Second
 
 	cannotKnow = "this replica is cut off from its group, so it cannot know how stale it is; ask another"
-	tooSlow    = "this replica's strategy has not refreshed it enough in 10 s; ask another"
+	tooSlow    = "this replica's strategy has not refreshed it enough in 5 s; ask another"
 )
 
 type reader struct {

@@ -185,7 +185,8 @@ func (l *layer) resolve(ctx context.Context) {
 func (l *layer) redial(ctx context.Context) {
 	for pause(ctx, len(l.roster.missing()) > 0, l.roster.wanted) {
 		for _, addr := range l.roster.missing() {
-			if ctx.Err() == nil && slices.Contains(l.roster.missing(), addr) { // an earlier one may have brought it
+			// An earlier one may have brought it. Memberlist would take one with a zone for a name to look up.
+			if ctx.Err() == nil && slices.Contains(l.roster.missing(), addr) && addr.Addr().Zone() == "" {
 				_, _ = l.list.Join([]string{addr.String()}) // the layer above says who is unreachable
 			}
 		}

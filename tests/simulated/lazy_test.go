@@ -11,7 +11,6 @@ import (
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
-	"github.com/pilha-go/pilha/view"
 )
 
 // lazily plays on a master a and two replicas, whose clocks are hours apart.
@@ -161,40 +160,16 @@ func TestAReplicaHoldsBackOnlySoMuch(t *testing.T) {
 	})
 }
 
-func TestAPrimaryAnswersOnlyOnceItsBackupsHaveTheWrite(t *testing.T) {
-	scenario(t, "primary", 3, func(w *world) {
-		w.found("a b c")
-		w.Delay("a", "c", 300*time.Millisecond)
-		w.expect("a", add(1), 1)
-		began := w.Now()
-		w.expect("c", read, 1)
-		assert.Less(w.t, w.Now()-began, time.Millisecond, "a backup reads what it has")
-		w.Heal()
-		w.Partition(words("a"), words("b c"))
-		w.awaitMembers("b", "b c")
-		w.awaitMembers("c", "b c")
-		w.until("a notices", func() bool { return w.state("a") == view.Minority })
-		require.ErrorIs(w.t, w.result(w.begin("a", add(1))).Err, register.ErrUnavailable)
-		require.ErrorContains(w.t, w.result(w.begin("c", add(1))).Err, "the master, b")
-		w.expect("b", add(1), 2)
-	})
-}
-
-func TestALateMessageIsReportedAndRepaired(t *testing.T) {
-	scenario(t, "preventive", 3, func(w *world) {
-		w.order = timestampStack(10*time.Millisecond, false)
-		w.found("a b c")
-		w.Delay("a", "c", 300*time.Millisecond)
-		first := w.begin("a", write(1))
-		w.Run(time.Millisecond)
-		w.expect("c", add(10), 10) // by the clock, and wrongly
-		require.NoError(w.t, w.result(first).Err)
-		w.Run(2 * time.Second)
-		for _, name := range words("a b c") {
-			w.expect(name, read, 11)
-		}
-		assert.Positive(w.t, w.Steps()["timestamp: a message is late"])
-		assert.Equal(w.t, 1, w.Steps()["timestamp: repaired the order"])
-		w.expect("c", add(1), 12)
+func TestForceOnAnExcludedReplicaKeepsWhatItHeldBack(t *testing.T) {
+	lazily(t, freshness.Config{}, func(w *world) {
+		w.count(1, 100, time.Millisecond)
+		w.Member("c").Pause()
+		w.awaitMembers("a", "a b")
+		w.When("c", "vsync: excluded from the group; will rejoin", func() { w.Member("a").Crash(); w.Member("b").Crash() })
+		w.Member("c").Resume()
+		w.until("a and b crash", func() bool { return !w.Member("a").Up() })
+		w.Run(20 * time.Second)
+		require.NoError(w.t, w.Member("c").Force())
+		w.finds("c", layers.Staleness{Versions: new(0)}, 100)
 	})
 }

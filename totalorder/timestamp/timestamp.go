@@ -49,7 +49,7 @@ type layer struct {
 	position uint64 // of the last stable message
 	placed   bool   // those two are known, which a joiner learns from the first batch
 
-	clock    uint64 // the highest stamp that it has made or seen
+	clock    uint64 // the highest stamp that it has made or seen in this view
 	awaited  uint64 // the highest of a batch in this view
 	said     uint64 // its own highest in this view
 	inFlight int    // its casts that have not come back
@@ -169,7 +169,8 @@ func (l *layer) onInstalled(e view.Installed) {
 	for i, m := range e.View.Members {
 		l.lanes[i].id = m.ID
 	}
-	l.base, l.awaited, l.said, l.inFlight = l.position, 0, 0, 0
+	// Stamps count only within a view, so a fast clock does not outlast its member.
+	l.base, l.clock, l.awaited, l.said, l.inFlight = l.position, 0, 0, 0, 0
 	if stack.Up(l.port, e); admitted {
 		stack.Up(l.port, totalorder.NeedState{})
 	}
