@@ -8,6 +8,7 @@
 package main
 
 import (
+	"math"
 	"os"
 	"slices"
 
@@ -63,6 +64,7 @@ func (f *flags) replication(c server.Config) []stack.Layer {
 			statetransfer.New(),
 		}
 	}
+	c.Mesh.ForgetAfter = math.MaxInt64 // one that is only cut off must not lose its place
 	switch f.Mode {
 	case "atomic":
 		return append(order, propagation.Atomic())

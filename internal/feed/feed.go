@@ -133,9 +133,9 @@ func (s *stream) push(i Index) {
 // Flush sends what has been touched, at the end of the turn.
 func (f *Feed[V]) Flush() { f.flusher.Schedule() }
 
-// Idle reports whether every peer has merged all that has been touched.
-func (f *Feed[V]) Idle() bool {
-	return !slices.ContainsFunc(f.streams, func(s *stream) bool { return s.inFlight+s.queue.Len() > 0 })
+// Idle reports whether every peer in reach has asked, and has merged all that has been touched.
+func (f *Feed[V]) Idle(r *layers.Reach) bool {
+	return len(f.streams) >= len(r.Others) && !slices.ContainsFunc(f.streams, func(s *stream) bool { return s.inFlight+s.queue.Len() > 0 })
 }
 
 // Show notes a cell's value for the application, and how many more writes it reflects.

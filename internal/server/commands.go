@@ -159,7 +159,9 @@ func (h *host) forget(ctx context.Context, r *replica, args []console.Word) erro
 	case view.CheckName(string(args[0])) != nil:
 		return fmt.Errorf("syntax: %s is not a server's name", args[0].Quoted())
 	}
-	if _, err := r.control.Await(ctx, func(s control.Status) bool { return s.State != view.Joining }); err != nil {
+	// Without views, a FORGET may be what lets a server in.
+	able := func(s control.Status) bool { return s.State != view.Joining || r.viewless && s.View.Number != 0 }
+	if _, err := r.control.Await(ctx, able); err != nil {
 		return fmt.Errorf("unavailable: this server is not serving: %s", r.control.Status().Reason)
 	}
 	return outcome(ctx, "FORGET", r.control.Forget(ctx, string(args[0])))

@@ -80,13 +80,13 @@ func TestDamageIsReported(t *testing.T) {
 			}
 			if restarts == 0 { // as a crash would leave it
 				crashed := t.TempDir()
-				require.NoError(t, filepath.WalkDir(dir, func(path string, _ os.DirEntry, _ error) error {
-					data, err := os.ReadFile(path)
-					if err != nil { // the directory, or a file that Pebble has just deleted
-						return nil
+				files, err := os.ReadDir(dir)
+				require.NoError(t, err)
+				for _, f := range files {
+					if data, err := os.ReadFile(filepath.Join(dir, f.Name())); err == nil { // unless Pebble has just deleted it
+						require.NoError(t, os.WriteFile(filepath.Join(crashed, f.Name()), data, 0o600))
 					}
-					return os.WriteFile(filepath.Join(crashed, filepath.Base(path)), data, 0o600)
-				}))
+				}
 				dir = crashed
 			}
 			require.NoError(t, u.Close())

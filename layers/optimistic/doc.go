@@ -3,7 +3,8 @@
 //
 // It needs [layers.Mesh] and [layers.HybridTime], and provides [layers.Cells] and
 // [layers.LocalCells]. An access is answered at once, from this replica alone, so a write is lost
-// if the replica crashes before it has passed it on. One that shuts down passes all on first.
+// if the replica crashes before it has passed it on. One that shuts down first passes all on
+// to those in reach.
 //
 // # Conflicts
 //
@@ -18,5 +19,6 @@
 // # Sites
 //
 // A site is a server's name. A process that starts while others are absent cannot know all that
-// its predecessor wrote, and is a new site. A cell takes writes from [MaxSites] of them.
+// its predecessor wrote, and is a new site. A cell takes writes from [MaxSites] of them. Forget
+// only a server that has stopped, or a change that it alone holds may be dropped from a sum.
 package optimistic

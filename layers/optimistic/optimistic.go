@@ -131,8 +131,10 @@ func (l *layer) review() {
 		l.shown = l.conflicts
 		stack.Up(l.port, view.Figure{Name: "conflicts", Value: l.shown})
 	}
-	if l.leaving && !l.left && l.cells.Idle() {
-		l.left = true
+	if l.leaving && !l.left && l.cells.Idle(&l.reach) {
+		if l.left = true; len(l.reach.Others) == 0 && len(l.reach.Absent) > 0 {
+			l.port.Log().Warn("stopping while cut off; any write that only this replica has is lost")
+		}
 		stack.Down(l.port, stack.Shutdown{})
 	}
 }

@@ -160,11 +160,12 @@ func (l *layer) run(a *access, weight int) bool {
 	for i := range a.slots {
 		a.slots[i].learn(l.cell(a.slots[i].key))
 	}
+	era := l.era()
 	for i := range a.Steps {
 		switch step, s := &a.Steps[i], &a.slots[a.places[i]]; {
 		case step.Refusal != "":
 		case step.Write:
-			s.cell, s.stored = cell{version: version{s.count + 1, l.process}, value: step.Value}, true
+			s.cell, s.stored = cell{version: s.next(era, l.process), value: step.Value}, true
 		default:
 			step.Value = s.value
 		}

@@ -13,6 +13,19 @@ import (
 // A version counts a cell's writes. The process that made it breaks ties.
 type version struct{ count, process uint64 }
 
+// The count's bits above eraShift are the era of the write, so that one which follows a FORCE
+// is above all that an absent server has.
+const (
+	eraShift = 44
+	maxEra   = 1<<16 - 1
+)
+
+func (v version) writes() uint64 { return v.count & (1<<eraShift - 1) }
+
+func (v version) next(era, process uint64) version {
+	return version{max(v.count, era<<eraShift|v.writes()) + 1, process}
+}
+
 func (v version) compare(o version) int {
 	return cmp.Or(cmp.Compare(v.count, o.count), cmp.Compare(v.process, o.process))
 }
@@ -49,7 +62,7 @@ func (l *layer) cell(key uint64) cell {
 func (l *layer) update(key uint64, mine *cell, theirs cell) bool {
 	switch order := theirs.compare(mine.version); {
 	case order > 0:
-		l.cells.Show(key, theirs.value, theirs.count-mine.count)
+		l.cells.Show(key, theirs.value, theirs.writes()-mine.writes())
 		*mine = theirs
 	case order == 0 && theirs.stable && !mine.stable:
 		mine.stable = true

@@ -18,10 +18,10 @@
 // A process claims the seat of its name, a vacant one of its weight, or a new one if the total
 // has room. It counts once
 //
-//   - every other seat has seen the claim, if the seat is new; and
+//   - every other seat has seen the claim, if the seat is new, or was another name's and R < W; and
 //   - it has copied the cells of so many that the rest, with its own seat, are no write quorum.
 //
 // If too many have lost their memory for that, only [view.Force] helps. A seat falls vacant when
 // its server leaves or is forgotten. Safety assumes that one process at a time runs under a name,
-// and that only a server which has stopped is forgotten.
+// and that only a server which has stopped is forgotten; so give the mesh a long ForgetAfter.
 package quorum

@@ -38,6 +38,7 @@ func (l *layer) seek() {
 		l.claim(mine)
 	}
 	if l.claimed == "" {
+		l.forced = false // a FORCE is for now, not for whenever a seat falls vacant
 		return
 	}
 	claim := l.mine().Version
@@ -129,7 +130,7 @@ func (l *layer) obstacle() string {
 		return "copying the state"
 	case l.forced:
 		return ""
-	case !mine.Known && len(unaware) > 0:
+	case len(unaware) > 0 && (!mine.Known || l.heir && l.cfg.Read < l.cfg.Write): // or a rival for the seat could go on reading
 		return "a new server must be seen by all others, and has not been by " + strings.Join(unaware, " ")
 	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
 		if slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }) {
@@ -143,6 +144,7 @@ func (l *layer) obstacle() string {
 func (l *layer) count() {
 	mine := l.mine()
 	if l.forced {
+		mine.Era = min(l.era()+1, maxEra)
 		l.port.Log().Warn("FORCE: going on with what the servers in reach have")
 	} else if mine.Reused {
 		l.port.Log().Debug("caught up after a restart")

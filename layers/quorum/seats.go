@@ -24,16 +24,19 @@ type seat struct {
 	// These, once set, stay set.
 	Known  bool // all other seats have seen it, so its weight is taken for good
 	Reused bool // an earlier process may have acknowledged writes in it
+
+	Era uint64 // raised by a FORCE; it never falls
 }
 
 func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
 	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
+	era := max(s.Era, o.Era)
 	if cmp.Or(cmp.Compare(o.Version, s.Version), cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
 		s = o
 	}
-	s.Known, s.Reused = known, reused
+	s.Known, s.Reused, s.Era = known, reused, era
 	return s
 }
 
@@ -50,6 +53,7 @@ type seating struct {
 	claimed  string // the ID of this process's seat, or empty
 	counting bool
 	forced   bool
+	heir     bool // it has claimed the seat of another name
 
 	waitingFor string
 	copies     uint64 // asked for
@@ -76,6 +80,13 @@ func (t *seating) weigh(in func(process uint64) bool) (weight int) {
 	return weight
 }
 
+func (t *seating) era() (era uint64) {
+	for i := range t.seats {
+		era = max(era, t.seats[i].Era)
+	}
+	return era
+}
+
 func (t *seating) taken() (weight int) {
 	for i := range t.seats {
 		if t.seats[i].taken() {
@@ -90,7 +101,7 @@ func (l *layer) put(seats ...seat) {
 	was := slices.Clone(l.seats)
 	for _, s := range seats {
 		switch i, ok := l.search(s.ID); {
-		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62:
+		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62 || s.Era > maxEra:
 		case ok:
 			l.seats[i] = l.seats[i].merge(s)
 		case len(l.seats) < maxSeats:
@@ -127,6 +138,12 @@ func (l *layer) onStanding(from *peer, msg stack.Message) {
 }
 
 func (l *layer) claim(s seat) {
+	if s.ID != l.claimed {
+		l.heir = s.Known && s.Holder != l.reach.Self.Name
+		for _, p := range l.peers { // what it has copied was for another claim
+			p.donation = donation{}
+		}
+	}
 	s.Version, s.Holder, s.Process, s.Weight, s.Vacant = s.Version+1, l.reach.Self.Name, l.process, l.cfg.Weight, false
 	l.claimed = s.ID
 	l.put(s)

@@ -107,6 +107,21 @@ func TestAJoinerOfAnotherModeIsToldBoth(t *testing.T) {
 	}
 }
 
+func TestAServerThatWaitsForVotesTakesForget(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "--mode", "quorum")
+	c.startEquals(3)
+	c.agree(c.servers, "group")
+	a, lost := c.servers[0], c.servers[2]
+	require.Equal(t, "OK", a.ask("ESCREVER 1 7"))
+	lost.kill()
+	heir := c.add("--join", a.bind).start()
+	await(t, "it to take FORGET", func() bool { return heir.status()["members"] == "3" && heir.ask("FORGET c") == "OK" })
+	c.agree(c.without(lost), "group")
+	a.kill()
+	assert.Equal(t, "7", heir.ask("LER 1"))
+}
+
 func TestEachModeOutlivesAFreezeAndARestart(t *testing.T) {
 	t.Parallel()
 	for _, mode := range strings.Fields("primary lazy quorum preventive optimistic") {

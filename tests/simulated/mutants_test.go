@@ -76,7 +76,7 @@ var mutants = []mutant{
 		{"layers/vsync/found.go", "if len(c.View.Members) >= l.cfg.Expect {", "if true {"},
 	}},
 	{"answer a minority's reads with nonsense", sim.Linearizable, []edit{
-		{"apps/register/layer.go", "			a.run(c)\n			a.release(c)", "			if a.run(c); a.status.State == view.Minority { c.results[0].Value-- }\n			a.release(c)"},
+		{"apps/register/updates.go", "	u.run(c)\n	u.release(c)", "	if u.run(c); u.status.State == view.Minority { c.results[0].Value-- }\n	u.release(c)"},
 	}},
 	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
 		{"totalorder/sequencer/sequencer.go", "if b.First > l.ordered.sent[b.Sender] {", "if false {"},

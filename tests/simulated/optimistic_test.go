@@ -87,3 +87,15 @@ func TestRestartsDoNotUseUpACellsSites(t *testing.T) {
 		}
 	})
 }
+
+func TestALeaverPassesAllOnToAPeerThatHasJustReturned(t *testing.T) {
+	cellScenario(t, resolving(optimistic.Named("additive")), 10, "a b", func(w cellWorld) {
+		w.split("a", "b")
+		w.expect("a", add(5), 5)
+		w.Heal()
+		w.until("a sees b", func() bool { return len(w.at("a").status().View.Members) == 2 })
+		w.at("a").Leave()
+		w.Run(5 * time.Second)
+		w.expect("b", read, 5)
+	})
+}

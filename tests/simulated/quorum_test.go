@@ -158,3 +158,86 @@ func TestVotesAreNeverGivenOutTwice(t *testing.T) {
 		w.expect("f", read, 7)
 	})
 }
+
+// notStale accepts a refusal, or the latest value.
+func (w cellWorld) notStale(at string, want int64) {
+	w.t.Helper()
+	if r := w.try(at, read); r.Err == nil {
+		require.Equal(w.t, want, r.Value, "read at %s", at)
+	}
+}
+
+func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil), 6, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a d", "b e")
+		w.start("d", "e")
+		w.Run(10 * time.Second)
+		assert.False(w.t, w.at("d").status().State != view.Joining && w.at("e").status().State != view.Joining)
+		w.Heal()
+		w.until("one is refused", func() bool { return len(w.running()) == 3 })
+		w.settle()
+		w.set("a", 8)
+	})
+}
+
+func TestAWriteAfterForceOutlivesAnAbsentServersReturn(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 3, "a b c d e", func(w cellWorld) {
+		w.split("a b c", "d e")
+		for n := range int64(5) {
+			w.set("a", n+1)
+		}
+		w.at("a").Crash()
+		w.at("b").Crash()
+		w.at("d").Crash()
+		w.split("a b d e", "c")
+		w.start("a", "b", "d")
+		w.Run(10 * time.Second)
+		w.at("e").force()
+		w.until("a serves", w.at("a").serving)
+		w.Run(time.Second)
+		w.set("a", 100)
+		w.Heal()
+		w.settle()
+		w.expect("a", read, 100)
+	})
+}
+
+func TestForceDoesNotLingerInAServerWithoutASeat(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 3, "a b c d e", func(w cellWorld) {
+		for _, name := range words("a b e") {
+			w.at(name).Crash()
+		}
+		w.start("a", "b", "f")
+		w.Run(10 * time.Second)
+		w.at("c").force()
+		w.until("a serves", w.at("a").serving)
+		w.start("e")
+		w.split("a b e", "c d f")
+		w.at("e").Crash()
+		w.split("a b c e", "d f")
+		w.start("e")
+		w.until("e serves", w.at("e").serving)
+		w.split("a b e", "c d f")
+		w.set("a", 7)
+		w.at("e").Crash()
+		w.at("c").forget("e")
+		w.Run(10 * time.Second)
+		w.notStale("c", 7)
+	})
+}
+
+func TestTwoServersAreReplacedAtOnce(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("d").Leave()
+		w.at("e").Leave()
+		w.Run(time.Second)
+		w.start("f", "g")
+		w.settle()
+		require.Len(w.t, w.running(), 5)
+		require.Equal(w.t, view.Serving, w.at("g").status().State)
+	})
+}
