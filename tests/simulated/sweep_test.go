@@ -75,7 +75,8 @@ func TestSweep(t *testing.T) {
 }
 
 func TestDurableSweep(t *testing.T) {
-	sweep(t, *seeds, rareDurablePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
+	// Fewer would not reach all its rare paths.
+	sweep(t, max(*seeds, 600), rareDurablePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
 }
 
 func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (S, error)) {
