@@ -184,7 +184,11 @@ func (w *kvStorm) call() {
 		return
 	}
 	if r.IntN(4) == 0 {
-		w.issue(s, casOp(counterKey, strconv.Itoa(w.counter), strconv.Itoa(w.counter+1)), getOp(counterKey))
+		for _, rival := range w.servers { // all at once, in case that they differ on the master
+			if rival.serving() {
+				w.issue(rival, casOp(counterKey, strconv.Itoa(w.counter), strconv.Itoa(w.counter+1)), getOp(counterKey))
+			}
+		}
 		return
 	}
 	var ops []kv.Op
