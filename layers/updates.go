@@ -67,6 +67,11 @@ type Staleness struct {
 	Elements *int           // keys with pending updates
 }
 
+// Negative reports whether a bound is below zero, which nothing could meet.
+func (s Staleness) Negative() bool {
+	return s.Versions != nil && *s.Versions < 0 || s.Age != nil && *s.Age < 0 || s.Elements != nil && *s.Elements < 0
+}
+
 // Demand travels down when a read must find its keys within a bound, as of its beginning. It is
 // answered by one [Met], and demands may overtake each other.
 type Demand struct {

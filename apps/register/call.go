@@ -80,7 +80,7 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	switch {
 	case len(c.ops) > MaxOps:
 		return fmt.Errorf("%w: a call takes at most %d operations, not %d", ErrLimit, MaxOps, len(c.ops))
-	case c.within != nil && negative(c.within):
+	case c.within != nil && c.within.Negative():
 		return fmt.Errorf("%w: a bound on staleness cannot be negative", ErrRange)
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)

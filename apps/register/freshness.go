@@ -44,11 +44,15 @@ func (a *Array) RefreshCost(ctx context.Context, within layers.Staleness, indexe
 }
 
 func boundedRead(w layers.Staleness, indexes []int) *Call {
-	c := &Call{within: &layers.Staleness{Versions: clone(w.Versions), Age: clone(w.Age), Delta: clone(w.Delta), Elements: clone(w.Elements)}}
+	c := &Call{within: new(cloneBounds(w))}
 	for _, index := range indexes {
 		c.ops = append(c.ops, Op{Index: index})
 	}
 	return c
+}
+
+func cloneBounds(w layers.Staleness) layers.Staleness {
+	return layers.Staleness{Versions: clone(w.Versions), Age: clone(w.Age), Delta: clone(w.Delta), Elements: clone(w.Elements)}
 }
 
 func clone[T ~int | ~int64 | ~uint64](p *T) *T {
@@ -56,10 +60,6 @@ func clone[T ~int | ~int64 | ~uint64](p *T) *T {
 		return nil
 	}
 	return new(*p)
-}
-
-func negative(w *layers.Staleness) bool {
-	return w.Versions != nil && *w.Versions < 0 || w.Age != nil && *w.Age < 0 || w.Elements != nil && *w.Elements < 0
 }
 
 // demand takes a read if it has a bound.

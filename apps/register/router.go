@@ -55,11 +55,10 @@ func (r *Router) ReadWithin(ctx context.Context, within layers.Staleness, indexe
 	asking, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answers, outstanding := make(chan quote, len(r.cfg.Replicas)), len(r.cfg.Replicas)
-	asked := boundedRead(within, nil).within // the askers may outlive the call
-	indexes = slices.Clone(indexes)
+	within, indexes = cloneBounds(within), slices.Clone(indexes) // the askers may outlive the call
 	for i, replica := range r.cfg.Replicas {
 		go func() {
-			cost, err := replica.RefreshCost(asking, *asked, indexes...)
+			cost, err := replica.RefreshCost(asking, within, indexes...)
 			answers <- quote{i, cost + r.cfg.ReadCost, err}
 		}()
 	}

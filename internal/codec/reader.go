@@ -3,7 +3,7 @@ package codec
 import "encoding/binary"
 
 // AppendBytes appends data after its length, as [Cut] and [Reader.Bytes] read it.
-func AppendBytes(buf, data []byte) []byte {
+func AppendBytes[T ~[]byte | ~string](buf []byte, data T) []byte {
 	return append(binary.AppendUvarint(buf, uint64(len(data))), data...)
 }
 

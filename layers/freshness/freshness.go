@@ -65,10 +65,10 @@ func (*layer) Spec() stack.Spec {
 }
 
 func (c *Config) check() error {
-	switch k := c.Keep; {
-	case c.Every < 0 || c.Idle < 0 || k.Age != nil && *k.Age < 0 || k.Versions != nil && *k.Versions < 0 || k.Elements != nil && *k.Elements < 0:
+	switch {
+	case c.Every < 0 || c.Idle < 0 || c.Keep.Negative():
 		return errors.New("a strategy's periods and bounds cannot be negative")
-	case c.Wait && *c == Config{Wait: true}:
+	case *c == Config{Wait: true}:
 		return errors.New("readers need a strategy to wait for")
 	}
 	return nil

@@ -68,10 +68,10 @@ func (c *cell) append(buf []byte) []byte {
 	buf = binary.AppendUvarint(buf, uint64(len(c.entries)))
 	for i := range c.entries {
 		e, s := &c.entries[i], c.entries[i].site.Value()
-		buf = append(binary.AppendUvarint(buf, uint64(len(s.name))), s.name...)
+		buf = codec.AppendBytes(buf, s.name)
 		buf = binary.AppendVarint(binary.AppendUvarint(buf, s.process), int64(s.priority))
 		buf = binary.AppendVarint(binary.AppendUvarint(binary.LittleEndian.AppendUint64(buf, e.stamp), e.writes), e.sum)
-		buf = append(binary.AppendUvarint(append(buf, byte(codec.Flag(e.live))), uint64(len(e.value))), e.value...)
+		buf = codec.AppendBytes(append(buf, byte(codec.Flag(e.live))), e.value)
 	}
 	return buf
 }

@@ -38,7 +38,7 @@ type cell struct {
 
 func (*layer) Encode(buf []byte, c *cell) []byte {
 	buf = binary.LittleEndian.AppendUint64(binary.AppendUvarint(buf, c.count<<1|codec.Flag(c.stable)), c.process)
-	return append(binary.AppendUvarint(buf, uint64(len(c.value))), c.value...)
+	return codec.AppendBytes(buf, c.value)
 }
 
 // readCell leaves the value out unless the cell is newer than have.

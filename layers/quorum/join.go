@@ -101,10 +101,10 @@ func (l *layer) obstacle() string {
 	uncopied := mine.Weight
 	var unaware, rivals []string
 	for _, s := range l.seats {
-		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
 		if s.ID == mine.ID || !s.taken() {
 			continue
 		}
+		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
 		switch copied := i >= 0 && !s.Vacant && l.peers[i].done; {
 		case copied && l.peers[i].trusted:
 			donors++
@@ -118,7 +118,7 @@ func (l *layer) obstacle() string {
 			rivals = append(rivals, s.Holder)
 		}
 	}
-	switch {
+	switch copying := slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }); {
 	case !mine.Known && l.taken() > l.cfg.Total:
 		if !slices.ContainsFunc(rivals, func(name string) bool { return name > mine.Holder }) {
 			l.port.Log().Debug("withdrew a claim")
@@ -126,14 +126,14 @@ func (l *layer) obstacle() string {
 			l.vacate(func(name string) bool { return name == mine.Holder })
 		}
 		return "other servers are claiming the last votes"
-	case slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }) && (l.forced || donors == 0):
+	case copying && (l.forced || donors == 0):
 		return "copying the state"
 	case l.forced:
 		return ""
 	case len(unaware) > 0 && (!mine.Known || l.heir && l.cfg.Read < l.cfg.Write): // or a rival for the seat could go on reading
 		return "a new server must be seen by all others, and has not been by " + strings.Join(unaware, " ")
 	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
-		if slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }) {
+		if copying {
 			return "copying the state"
 		}
 		return lostMemory

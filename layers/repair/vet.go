@@ -75,8 +75,8 @@ func (l *layer) learn(purged uint64, then func(missed bool)) {
 			}
 		}
 	}, func() {
-		for _, p := range l.peers {
-			if news {
+		if news {
+			for _, p := range l.peers {
 				l.beat(p.ID, 0, nil)
 			}
 		}

@@ -141,23 +141,14 @@ type cellWorld struct {
 // cellScenario plays with several seeds, once the founders serve.
 func cellScenario(t *testing.T, mode func(string) []stack.Layer, seeds uint64, founders string, play func(w cellWorld)) {
 	t.Helper()
-	t.Parallel()
-	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			var trace strings.Builder
-			w := cellWorld{newCellGroup(sim.Config{Seed: seed, Trace: &trace}, words(founders)...), t}
-			defer func() {
-				if text := trace.String(); t.Failed() {
-					t.Log("the end of the trace:\n" + text[max(0, len(text)-4000):])
-				}
-			}()
-			w.mode = mode
-			w.start(w.founders...)
-			w.settle()
-			play(w)
-			require.NoError(t, w.Check())
-		})
-	}
+	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
+		w := cellWorld{newCellGroup(cfg, words(founders)...), t}
+		w.mode = mode
+		w.start(w.founders...)
+		w.settle()
+		play(w)
+		require.NoError(t, w.Check())
+	})
 }
 
 func (w cellWorld) settle() {

@@ -1,7 +1,6 @@
 package simulated
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -215,18 +214,12 @@ func (w *kvStorm) issue(s *kvServer, ops ...kv.Op) {
 	c.Call, w.history.events, w.open = s.begin(ops...), append(w.history.events, c.events...), append(w.open, c)
 }
 
-var cancelled = func() context.Context {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	return ctx
-}()
-
 func (w *kvStorm) collect() {
 	w.open = slices.DeleteFunc(w.open, func(c *kvCall) bool {
 		if c.at.Up() && !ended(c.Call) && w.Now()-c.events[0].began < callDeadline {
 			return false
 		}
-		for i, result := range c.Wait(cancelled) {
+		for i, result := range c.Wait(expired) {
 			e := c.events[i]
 			if e.Result = result; result.Err == nil {
 				e.ended = w.Now()

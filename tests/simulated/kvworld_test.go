@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -163,14 +162,7 @@ func (s *kvServer) begin(ops ...kv.Op) *kv.Call {
 	return s.store.Go(context.Background(), ops...)
 }
 
-func ended(c *kv.Call) bool {
-	select {
-	case <-c.Done():
-		return true
-	default:
-		return false
-	}
-}
+func ended(c *kv.Call) bool { return closed(c.Done()) }
 
 func (s *kvServer) measure(name string) float64 { return s.Report().Samples(name)[0].Value }
 
@@ -262,20 +254,11 @@ type kvWorld struct {
 // kvScenario plays with several seeds, on servers that the seeds named found once they are started.
 func kvScenario(t *testing.T, where storage, seeds uint64, founders string, play func(w kvWorld)) {
 	t.Helper()
-	t.Parallel()
-	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			var trace strings.Builder
-			w := kvWorld{newStore(sim.Config{Seed: seed, Trace: &trace}, where, words(founders)...), t}
-			defer func() {
-				if text := trace.String(); t.Failed() {
-					t.Log("the end of the trace:\n" + text[max(0, len(text)-4000):])
-				}
-			}()
-			play(w)
-			require.NoError(t, w.Check())
-		})
-	}
+	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
+		w := kvWorld{newStore(cfg, where, words(founders)...), t}
+		play(w)
+		require.NoError(t, w.Check())
+	})
 }
 
 func everyStorage(t *testing.T, seeds uint64, founders string, play func(w kvWorld)) {

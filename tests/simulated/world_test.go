@@ -37,28 +37,32 @@ type world struct {
 	strategy freshness.Config
 }
 
-// scenario plays with several seeds. The checkers watch throughout, and a
-// failure comes with its trace.
-func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
+// eachSeed runs a scenario with several seeds, until one fails. A failure comes with its trace.
+func eachSeed(t *testing.T, seeds uint64, run func(*testing.T, sim.Config)) {
 	t.Helper()
 	t.Parallel()
-	for seed := uint64(1); seed <= seeds; seed++ {
+	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			var trace strings.Builder
-			w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}, graphs: map[string]*graph.DB{}}
-			w.Group = sim.NewGroup(sim.Config{Seed: seed, Trace: &trace}, w.declare)
 			defer func() {
 				if text := trace.String(); t.Failed() {
 					t.Log("the end of the trace:\n" + text[max(0, len(text)-6000):])
 				}
 			}()
-			play(w)
-			require.NoError(t, w.Check())
+			run(t, sim.Config{Seed: seed, Trace: &trace})
 		})
-		if t.Failed() {
-			return
-		}
 	}
+}
+
+// scenario plays with several seeds. The checkers watch throughout.
+func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
+	t.Helper()
+	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
+		w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}, graphs: map[string]*graph.DB{}}
+		w.Group = sim.NewGroup(cfg, w.declare)
+		play(w)
+		require.NoError(t, w.Check())
+	})
 }
 
 func (w *world) declare(m *sim.Member) []stack.Layer {
