@@ -116,7 +116,7 @@ func refresco(p *processes, strategy freshness.Config, age time.Duration) (time.
 			for i := range ops {
 				ops[i] = register.Op{Kind: register.OpAdd, Index: i % refrescoKeys, Value: 1}
 			}
-			err = master.Go(p.ctx, ops...).Wait(p.ctx)[0].Err
+			err = master.Submit(p.ctx, ops...).Wait(p.ctx)[0].Err
 		}
 		return err
 	})

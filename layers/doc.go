@@ -24,7 +24,7 @@ var (
 	Storage = stack.Guarantee{Name: "stable storage", Provider: "disk"}
 	// Membership: [view.Status], and either Views or Mesh.
 	Membership = stack.Guarantee{Name: "membership", Provider: "vsync or mesh"}
-	// Mesh: [Reach], [Open], and [Send] and [Receive] among those in reach. A process is
+	// Mesh: [Reach], [Open], [Break], and [Send] and [Receive] among those in reach. A process is
 	// serving from when [view.CaughtUp] has come down.
 	Mesh = stack.Guarantee{Name: "sessions with the servers in reach", Provider: "mesh"}
 	// HybridTime: [Clocked].

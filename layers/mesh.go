@@ -16,7 +16,7 @@ const MaxLong = 160 << 20
 type Reach struct {
 	Group view.GroupID
 	// Settings are those of the group, which a default setting gives way to.
-	Settings []stack.Setting
+	Settings stack.Settings
 	Self     Peer
 	// Founder is set on the one process that has founded the group.
 	Founder bool

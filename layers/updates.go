@@ -1,6 +1,7 @@
 package layers
 
 import (
+	"errors"
 	"time"
 
 	"github.com/pilha-go/pilha/stack"
@@ -67,9 +68,12 @@ type Staleness struct {
 	Elements *int           // keys with pending updates
 }
 
-// Negative reports whether a bound is below zero, which nothing could meet.
-func (s Staleness) Negative() bool {
-	return s.Versions != nil && *s.Versions < 0 || s.Age != nil && *s.Age < 0 || s.Elements != nil && *s.Elements < 0
+// Check says why nothing could meet the bounds.
+func (s Staleness) Check() error {
+	if s.Versions != nil && *s.Versions < 0 || s.Age != nil && *s.Age < 0 || s.Elements != nil && *s.Elements < 0 {
+		return errors.New("a bound on staleness cannot be negative")
+	}
+	return nil
 }
 
 // Demand travels down when a read must find its keys within a bound, as of its beginning. It is

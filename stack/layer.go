@@ -8,9 +8,9 @@ import (
 	"strings"
 )
 
-// MaxLayers bounds a stack's height: the scheduler keeps one bit for each
+// maxLayers bounds a stack's height: the scheduler keeps one bit for each
 // layer and each end in a 64-bit word.
-const MaxLayers = 62
+const maxLayers = 62
 
 // A Layer is one protocol in a stack. A value serves in one stack only.
 type Layer interface {
@@ -35,7 +35,7 @@ type Spec struct {
 	// Members of one group may differ in their local layers.
 	Local bool
 	// Settings must be equal on all members of a group.
-	Settings []Setting
+	Settings Settings
 }
 
 // A Guarantee is a property that one layer provides to others.
@@ -53,9 +53,12 @@ type Setting struct {
 	Default bool
 }
 
-// Lookup returns the value of the setting of that name, or "".
-func Lookup(settings []Setting, name string) string {
-	for _, s := range settings {
+// Settings are those of a layer or of a group.
+type Settings []Setting
+
+// Get returns the value of the setting of that name, or "".
+func (all Settings) Get(name string) string {
+	for _, s := range all {
 		if s.Name == name {
 			return s.Value
 		}
@@ -79,8 +82,8 @@ func describe(layers []Layer) ([]Spec, error) {
 	if len(layers) == 0 {
 		return nil, errors.New("a stack needs at least one layer")
 	}
-	if len(layers) > MaxLayers {
-		return nil, fmt.Errorf("a stack holds at most %d layers, not %d", MaxLayers, len(layers))
+	if len(layers) > maxLayers {
+		return nil, fmt.Errorf("a stack holds at most %d layers, not %d", maxLayers, len(layers))
 	}
 	specs := make([]Spec, len(layers))
 	provider := map[Guarantee]int{}
@@ -128,8 +131,8 @@ func describe(layers []Layer) ([]Spec, error) {
 
 // profile lists what members compare: the layers' settings, then the names of
 // the layers that are not local.
-func profile(specs []Spec) []Setting {
-	var settings []Setting
+func profile(specs []Spec) Settings {
+	var settings Settings
 	var names []string
 	for _, spec := range specs {
 		settings = append(settings, spec.Settings...)

@@ -7,14 +7,14 @@ import (
 	"time"
 )
 
-// A Kind is how a metric's values are to be read.
-type Kind int
+// A MetricKind is how a metric's values are to be read.
+type MetricKind int
 
 // The kinds of metric.
 const (
-	KindCounter   Kind = iota // only ever grows
-	KindGauge                 // goes up and down
-	KindHistogram             // durations, in seconds
+	KindCounter   MetricKind = iota // only ever grows
+	KindGauge                       // goes up and down
+	KindHistogram                   // durations, in seconds
 )
 
 // A Metric is something that a layer measures, with its values at one moment.
@@ -23,7 +23,7 @@ type Metric struct {
 	// A counter's ends with "_total".
 	Name string
 	Help string
-	Kind Kind
+	Kind MetricKind
 	// Label, if set, says what tells the samples apart: "member".
 	Label   string
 	Samples []Sample

@@ -47,7 +47,7 @@ func (p *Port) Log() *slog.Logger { return p.log }
 
 // Profile returns what this process must have in common with the rest of its
 // group: every layer's settings, and the list of layers that are not local.
-func (p *Port) Profile() []Setting { return slices.Clone(p.stack.profile) }
+func (p *Port) Profile() Settings { return slices.Clone(p.stack.profile) }
 
 // Has reports whether a layer below this one provides g.
 func (p *Port) Has(g Guarantee) bool {
@@ -63,7 +63,7 @@ func (p *Port) Fail(err error) {
 }
 
 // Post has fn run as one of the layer's handlers. It is the only way in from
-// another goroutine. While [InboxSize] of the layer's wait, it blocks until there is
+// another goroutine. While 1,024 of the layer's wait, it blocks until there is
 // room, ctx ends or the stack stops ([ErrStopped]); so a handler must not call
 // it. A function that is still waiting when the stack stops is not run.
 func (p *Port) Post(ctx context.Context, fn func()) error {

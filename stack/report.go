@@ -13,14 +13,13 @@ type LayerReport struct {
 	Name string
 	// Up and Down count the events that the layer has sent each way.
 	Up, Down uint64
-	// Inbox is how many posted functions wait for it.
-	Inbox   int
-	Buffers []Level
+	// Buffers are those of [Port.Bound], and then "inbox", where posted functions wait.
+	Buffers []BufferReport
 	Metrics []Metric
 }
 
-// A Level is how full one of the buffers of [Port.Bound] is.
-type Level struct {
+// A BufferReport is how full one of a layer's buffers is.
+type BufferReport struct {
 	Name        string
 	Size, Limit int
 }
@@ -48,10 +47,11 @@ func (d *Driver) Report() Report { return d.s.report() }
 func (s *Stack) report() (r Report) {
 	for _, p := range s.ports[1:s.top().index] {
 		s.running = &callback{port: p, what: "a metric"}
-		l := LayerReport{Name: p.name, Up: p.out[up].sent, Down: p.out[down].sent, Inbox: len(p.inbox)}
+		l := LayerReport{Name: p.name, Up: p.out[up].sent, Down: p.out[down].sent}
 		for _, b := range p.buffers {
-			l.Buffers = append(l.Buffers, Level{b.Name, b.Size(), b.Limit})
+			l.Buffers = append(l.Buffers, BufferReport{b.Name, b.Size(), b.Limit})
 		}
+		l.Buffers = append(l.Buffers, BufferReport{"inbox", len(p.inbox), inboxSize})
 		for _, m := range p.metrics {
 			m.Samples = m.read()
 			l.Metrics = append(l.Metrics, m.Metric)

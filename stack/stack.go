@@ -13,8 +13,8 @@ import (
 	"time"
 )
 
-// InboxSize is how many posted functions may wait for one layer.
-const InboxSize = 1024
+// inboxSize is how many posted functions may wait for one layer.
+const inboxSize = 1024
 
 // ErrStopped is returned for a stack that has stopped.
 var ErrStopped = errors.New("the stack has stopped")
@@ -35,7 +35,7 @@ type Options struct {
 type Stack struct {
 	ports    []*Port // the bottom end, the layers, the top end
 	specs    []Spec
-	profile  []Setting
+	profile  Settings
 	buffers  []Buffer
 	rand     *rand.Rand
 	attached bool
@@ -92,7 +92,7 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 	addPort := func(name string) *Port {
 		p := &Port{
 			stack: s, index: len(s.ports), name: name, log: opts.Logger.With("layer", name),
-			inbox:    make(chan func(), InboxSize),
+			inbox:    make(chan func(), inboxSize),
 			handlers: [2]map[reflect.Type]any{{}, {}},
 		}
 		s.ports = append(s.ports, p)

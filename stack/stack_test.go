@@ -82,11 +82,11 @@ func (*bare) Attach(*stack.Port) error { return nil }
 
 func TestProfileHasSettingsAndAllButLocalLayers(t *testing.T) {
 	mode := stack.Setting{Name: "mode", Value: "atomic"}
-	first := &custom{spec: stack.Spec{Name: "first", Settings: []stack.Setting{mode}}}
+	first := &custom{spec: stack.Spec{Name: "first", Settings: stack.Settings{mode}}}
 	s, err := stack.New(first, &custom{spec: stack.Spec{Name: "tracer", Local: true}}, &bare{})
 	require.NoError(t, err)
 	assert.Equal(t, []string{"first", "tracer", "stack_test.bare"}, s.Layers())
-	assert.Equal(t, []stack.Setting{mode, {Name: "stack", Value: "first stack_test.bare"}}, first.port.Profile())
+	assert.Equal(t, stack.Settings{mode, {Name: "stack", Value: "first stack_test.bare"}}, first.port.Profile())
 }
 
 func TestEventsThatSkipALayerDoNotOvertake(t *testing.T) {
@@ -223,7 +223,7 @@ func TestAFullInboxPushesBack(t *testing.T) {
 	d := drive(t, l)
 	gone, cancel := context.WithCancel(t.Context())
 	cancel()
-	for range stack.InboxSize {
+	for range 1024 {
 		require.NoError(t, l.port.Post(gone, func() {}))
 	}
 	require.ErrorIs(t, l.port.Post(gone, func() {}), context.Canceled)

@@ -33,7 +33,7 @@ func rank(pkg string) int {
 		return 6 // it reads and writes the items of apps/graph
 	case pkg == "internal/server":
 		return 7 // it declares nothing, but configures layers for those who do
-	case top == "internal", pkg == "shard": // a contract that builds on layers
+	case top == "internal":
 		return 3
 	case top == "layers" || top == "totalorder":
 		return 4

@@ -94,8 +94,8 @@ type Forget struct{ Name string }
 // it has not.
 type Forgotten struct{ Err error }
 
-// ErrNoServer is wrapped by the error of a [Forget] whose name is unknown.
-var ErrNoServer = errors.New("the group has no server")
+// ErrNoSuchServer is wrapped by the error of a [Forget] whose name is unknown.
+var ErrNoSuchServer = errors.New("the group has no server")
 
 // ErrUndecided is wrapped by the error of a request that may yet take effect.
 var ErrUndecided = errors.New("the group has not decided")

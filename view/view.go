@@ -67,7 +67,7 @@ type View struct {
 	// Floor is how many Members the view needs in order to serve.
 	Floor int
 	// Settings are those of the group, which a default setting gives way to.
-	Settings []stack.Setting
+	Settings stack.Settings
 }
 
 // Leader returns the oldest member, or the zero Member for the zero View.

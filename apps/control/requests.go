@@ -3,9 +3,22 @@ package control
 import (
 	"context"
 	"errors"
+	"fmt"
 
+	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
+)
+
+// Every error of [Panel.Force], [Panel.Forget] and [Panel.Snapshot] wraps one of these, and starts
+// with its text.
+var (
+	// ErrRange means that the group has no server of that name.
+	ErrRange = outcome.ErrRange
+	// ErrUnavailable means that the request has had no effect, and never will.
+	ErrUnavailable = outcome.ErrUnavailable
+	// ErrUnknown means that it may yet take effect.
+	ErrUnknown = outcome.ErrUnknown
 )
 
 // A request is one kind of event that the layers below answer, one at a time. It
@@ -30,10 +43,10 @@ func (r *request[T]) answer(result T) bool {
 	}
 }
 
-// ask runs send as a handler, and waits for the answer.
-func (r *request[T]) ask(ctx context.Context, p *stack.Port, send func() error) (result T, err error) {
+// ask runs send as a handler, and waits for the answer. If none comes, the error wraps late.
+func (r *request[T]) ask(ctx context.Context, p *stack.Port, late error, send func() error) (result T, err error) {
 	if p == nil {
-		return result, errDetached
+		return result, fmt.Errorf("%w: %w", ErrUnavailable, errDetached)
 	}
 	answer, refusal, gone := make(chan T), make(chan error, 1), make(chan struct{})
 	defer close(gone)
@@ -47,29 +60,42 @@ func (r *request[T]) ask(ctx context.Context, p *stack.Port, send func() error) 
 		}
 	})
 	if err != nil {
-		return result, err
+		return result, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	select {
 	case result = <-answer:
+		return result, nil
 	case err = <-refusal:
+		return result, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	case <-ctx.Done():
-		err = ctx.Err()
+		err = outcome.Cause(ctx)
 	case <-p.Stopping():
 		err = p.Err()
 	}
-	return result, err
+	return result, fmt.Errorf("%w: the request has not finished (%w)", late, err)
 }
 
 // Force has the group go on with the members in reach; [view.Force] says what
-// that may cost. If ctx ends first, it may still take effect.
+// that may cost.
 func (c *Panel) Force(ctx context.Context) error {
-	refusal, err := c.forcing.ask(ctx, c.port, func() error { stack.Down(c.port, view.Force{}); return nil })
-	return errors.Join(err, refusal)
+	return operate(ctx, c.port, &c.forcing, view.Force{})
 }
 
-// Forget retires the named server from a group that keeps its state on disk. If
-// ctx ends first, or the error wraps [view.ErrUndecided], it may still take effect.
+// Forget retires the named server from a group that keeps its state on disk, or has no views.
 func (c *Panel) Forget(ctx context.Context, name string) error {
-	refusal, err := c.forgetting.ask(ctx, c.port, func() error { stack.Down(c.port, view.Forget{Name: name}); return nil })
-	return errors.Join(err, refusal)
+	return operate(ctx, c.port, &c.forgetting, view.Forget{Name: name})
+}
+
+// operate sends an operator's request down, and gives its answer a code.
+func operate[E view.Force | view.Forget](ctx context.Context, p *stack.Port, r *request[error], e E) error {
+	refusal, err := r.ask(ctx, p, ErrUnknown, func() error { stack.Down(p, e); return nil })
+	switch {
+	case refusal == nil:
+		return err
+	case errors.Is(refusal, view.ErrNoSuchServer):
+		return fmt.Errorf("%w: %w", ErrRange, refusal)
+	case errors.Is(refusal, view.ErrUndecided):
+		return fmt.Errorf("%w: %w", ErrUnknown, refusal)
+	}
+	return fmt.Errorf("%w: %w", ErrUnavailable, refusal)
 }

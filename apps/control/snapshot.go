@@ -32,7 +32,7 @@ type Snapshot struct {
 // the replica goes on. The panel must stand between the order layer and the
 // application.
 func (c *Panel) Snapshot(ctx context.Context) (*Snapshot, error) {
-	return c.capturing.ask(ctx, c.port, func() error {
+	return c.capturing.ask(ctx, c.port, ErrUnavailable, func() error {
 		switch status := c.Status(); {
 		case status.State != view.Serving:
 			return fmt.Errorf("the replica is not serving: %s", status.Reason)

@@ -90,7 +90,7 @@ func (c *Client) Run(ctx context.Context, level transaction.Level, fn func(*Tx) 
 // Begin starts a transaction on the first server that can. Its writes stay in the client
 // until the commit, or until a read that must see them.
 func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error) {
-	var failures []string
+	var failures error
 	for tried := 0; tried < len(c.cfg.Addrs) && ctx.Err() == nil; {
 		k, server, err := c.take()
 		reused := k != nil
@@ -112,14 +112,32 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 			c.dropIdle()
 			c.mu.Unlock()
 		default:
-			tried, failures = tried+1, append(failures, err.Error())
+			tried, failures = tried+1, also(failures, err)
 			c.leave(ctx, server)
 		}
 	}
 	if ctx.Err() != nil {
 		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, outcome.Cause(ctx))
 	}
-	return nil, fmt.Errorf("%w: no server can begin a transaction: %s", ErrUnavailable, strings.Join(failures, "; "))
+	return nil, fmt.Errorf("%w: no server can begin a transaction: %w", ErrUnavailable, failures)
+}
+
+// also adds one server's failure to the others'. It drops the code, but keeps a fault of TLS.
+func also(failures, err error) error {
+	var unverified *tls.CertificateVerificationError
+	var plain tls.RecordHeaderError
+	switch {
+	case errors.As(err, &unverified):
+		err = unverified
+	case errors.As(err, &plain):
+		err = plain
+	default:
+		err = errors.New(strings.TrimPrefix(err.Error(), ErrUnavailable.Error()+": "))
+	}
+	if failures == nil {
+		return err
+	}
+	return fmt.Errorf("%w; %w", failures, err)
 }
 
 // Summary describes the replica that the client is using.

@@ -1,13 +1,12 @@
 package graph
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/call"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
@@ -16,25 +15,17 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// The states of a commit. The caller and the stack race to end it, and the winner decides
-// what the caller is told.
-const (
-	waiting = iota // nothing has left this process
-	sent
-	ended
-)
-
 // sendStep is how many bytes of commits go down before congestion is heeded again.
 const sendStep = 1 << 20
 
 // A Call is a commit under way.
 type Call struct {
+	port    *stack.Port
 	tx      *local
 	update  []byte
 	takenAt time.Time
-	state   atomic.Int32
-	err     error // set before done is closed
-	done    chan struct{}
+	race    call.Race
+	err     error // set by the race's winner
 }
 
 // Submit is [Tx.Commit] without the wait, which is how one goroutine keeps the group busy.
@@ -44,69 +35,57 @@ func (tx *Tx) Submit(ctx context.Context) *Call {
 		tx.runner = nil
 		return t.submit(ctx)
 	}
-	p := &Call{done: make(chan struct{})}
-	p.finish(tx.Commit(ctx))
-	return p
+	c := &Call{}
+	c.race.Begin()
+	c.finish(tx.Commit(ctx))
+	return c
 }
 
 func (t *local) submit(ctx context.Context) *Call {
-	p := &Call{tx: t, update: t.update(), done: make(chan struct{})}
+	c := &Call{port: t.db.port, tx: t, update: t.update()}
+	c.race.Begin()
 	err := t.db.vet(t)
 	if err == nil && len(t.log) > 0 {
 		if err = outcome.Cause(ctx); err == nil {
-			err = t.db.port.Post(ctx, func() { t.db.take(p) })
+			err = t.db.port.Post(ctx, func() { t.db.take(c) })
 		}
 		if err == nil {
-			return p
+			return c
 		}
 		err = notSent(err)
 	}
-	p.finish(err)
-	return p
+	c.finish(err)
+	return c
 }
 
 // Done is closed when the commit has ended, after which Wait returns at once. If the
 // stack stops, only Wait ends those that are left.
-func (p *Call) Done() <-chan struct{} { return p.done }
+func (c *Call) Done() <-chan struct{} { return c.race.Done() }
 
 // Wait returns what Commit would. If ctx ends or the stack stops first, it gives the commit
 // up, and the error says whether that may still take effect.
-func (p *Call) Wait(ctx context.Context) error {
-	if p.state.Load() != ended {
-		port := p.tx.db.port
-		select {
-		case <-p.done:
-		case <-ctx.Done():
-			p.giveUp(outcome.Cause(ctx))
-		case <-port.Stopping():
-			p.giveUp(cmp.Or(outcome.Cause(ctx), port.Err()))
+func (c *Call) Wait(ctx context.Context) error {
+	c.race.Wait(ctx, c.port, c.giveUp)
+	return c.err
+}
+
+func (c *Call) finish(err error) { c.race.End(func(bool) { c.settle(err) }) }
+
+func (c *Call) giveUp(cause error) {
+	c.race.End(func(wasSent bool) {
+		if wasSent {
+			c.settle(unknown(cause))
+		} else {
+			c.settle(notSent(cause))
 		}
-	}
-	<-p.done
-	return p.err
+	})
 }
 
-func (p *Call) finish(err error) {
-	if p.state.Swap(ended) != ended {
-		p.settle(err)
+func (c *Call) settle(err error) {
+	if c.tx != nil {
+		c.tx.abort()
 	}
-}
-
-func (p *Call) giveUp(cause error) {
-	switch p.state.Swap(ended) {
-	case waiting:
-		p.settle(notSent(cause))
-	case sent:
-		p.settle(unknown(cause))
-	}
-}
-
-func (p *Call) settle(err error) {
-	if p.tx != nil {
-		p.tx.abort()
-	}
-	p.err = err
-	close(p.done)
+	c.err = err
 }
 
 // unknown does not wrap its cause, which might pass for an error that is safe to retry.
@@ -142,13 +121,13 @@ func (db *DB) attachPipeline(p *stack.Port) {
 	})
 }
 
-func (db *DB) take(p *Call) {
+func (db *DB) take(c *Call) {
 	if db.taken.Len()+db.sent.Len() >= maxTransactions { // callers have given up those that are stuck
-		p.finish(notSent(fmt.Errorf("%d commits are under way on this replica", maxTransactions)))
+		c.finish(notSent(fmt.Errorf("%d commits are under way on this replica", maxTransactions)))
 		return
 	}
-	p.takenAt = db.port.Now()
-	db.taken.Push(p)
+	c.takenAt = db.port.Now()
+	db.taken.Push(c)
 	db.sender.Schedule()
 }
 
@@ -160,17 +139,17 @@ func (db *DB) send() {
 			return
 		}
 		// One that began before an exclusion must not be judged by another line of history.
-		switch p := db.taken.Pop(); {
+		switch c := db.taken.Pop(); {
 		case db.leaving:
-			p.giveUp(errLeaving)
+			c.giveUp(errLeaving)
 		case !serving:
-			p.giveUp(errors.New(db.status.Reason))
-		case db.vet(p.tx) != nil:
-			p.finish(db.vet(p.tx))
-		case p.state.CompareAndSwap(waiting, sent):
-			db.sent.Push(p)
-			stack.Down(db.port, transaction.Certify{Sets: p.tx.sets, Update: p.update})
-			size += len(p.update) + transaction.KeySize*len(p.tx.sets.Changes())
+			c.giveUp(errors.New(db.status.Reason))
+		case db.vet(c.tx) != nil:
+			c.finish(db.vet(c.tx))
+		case c.race.Send():
+			db.sent.Push(c)
+			stack.Down(db.port, transaction.Certify{Sets: c.tx.sets, Update: c.update})
+			size += len(c.update) + transaction.KeySize*len(c.tx.sets.Changes())
 		}
 	}
 	if db.holding && (!serving || db.sent.Len() == 0) {
@@ -180,12 +159,12 @@ func (db *DB) send() {
 }
 
 func (db *DB) onVerdict(v transaction.Verdict) {
-	p := db.sent.Pop()
-	db.times.Observe(db.port.Now().Sub(p.takenAt))
+	c := db.sent.Pop()
+	db.times.Observe(db.port.Now().Sub(c.takenAt))
 	if v.Err != nil {
 		v.Err = conflict(v.Err)
 	}
-	if p.finish(v.Err); db.holding {
+	if c.finish(v.Err); db.holding {
 		db.sender.Schedule()
 	}
 }

@@ -16,8 +16,7 @@ import (
 )
 
 const (
-	// DefaultMaxOpen is the default of [Config.MaxOpen].
-	DefaultMaxOpen = 30 * time.Second
+	defaultMaxOpen = 30 * time.Second
 	// maxTransactions bounds those that are open or being certified on one replica.
 	maxTransactions = 16 << 10
 )
@@ -25,7 +24,7 @@ const (
 // Config sets up a replica.
 type Config struct {
 	// MaxOpen is how long a transaction may stay open. While it does, no replica can drop
-	// the versions that it might read.
+	// the versions that it might read. The default is 30 s.
 	MaxOpen time.Duration
 }
 
@@ -54,7 +53,7 @@ type DB struct {
 
 // New returns an empty replica.
 func New(cfg Config) *DB {
-	cfg.MaxOpen = cmp.Or(cfg.MaxOpen, DefaultMaxOpen)
+	cfg.MaxOpen = cmp.Or(cfg.MaxOpen, defaultMaxOpen)
 	return &DB{cfg: cfg, store: newStore(), joined: make(chan struct{}), status: view.Status{Reason: "the replica is starting"}}
 }
 

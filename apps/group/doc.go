@@ -33,8 +33,10 @@ import "github.com/pilha-go/pilha/internal/outcome"
 // MaxMessage bounds a message or a command, in bytes.
 const MaxMessage = 1 << 20
 
-// Every error of a call that sends wraps one of these.
+// Every error of a call that sends, forces or forgets wraps one of these.
 var (
+	// ErrRange means that the group has no member of the name to forget.
+	ErrRange = outcome.ErrRange
 	// ErrLimit means that the message is over [MaxMessage]. It was not sent.
 	ErrLimit = outcome.ErrLimit
 	// ErrUnavailable means that the message was not sent, and never will be.

@@ -6,8 +6,11 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
+	"flag"
 	"fmt"
+	"runtime"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -24,6 +27,10 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	// The longest tests mostly wait, so more can run than there are processors.
+	if err := flag.Set("test.parallel", strconv.Itoa(max(4, runtime.GOMAXPROCS(0)))); err != nil {
+		panic(err)
+	}
 	// A probe of a dead peer waits for its own timer, 2 s at most, which Shutdown does not stop.
 	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
 }
@@ -336,7 +343,12 @@ func TestAGroupGoesOnAfterForgetAndForce(t *testing.T) {
 	each(t, ordered, func(s *site) {
 		m, ctx := s.join("a", "b", "c"), patient(s.t)
 		require.NoError(s.t, m[2].Leave(ctx))
-		assert.Equal(s.t, s.kind == "durable", m[1].Forget(ctx, "c") == nil)
+		if err := m[1].Forget(ctx, "c"); s.kind == "durable" {
+			require.NoError(s.t, err)
+			require.ErrorIs(s.t, m[1].Forget(ctx, "nobody"), group.ErrRange)
+		} else {
+			require.ErrorIs(s.t, err, group.ErrUnavailable)
+		}
 		for len(m[1].View().Members) > 2 {
 			s.next(m[1])
 		}

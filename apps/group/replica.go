@@ -109,12 +109,12 @@ func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
 
 // Do has every replica apply a copy of command, and returns this one's result.
 func (r *Replica[R]) Do(ctx context.Context, command []byte) (R, error) {
-	return r.Go(ctx, command).Wait(ctx)
+	return r.Submit(ctx, command).Wait(ctx)
 }
 
-// Go is [Replica.Do] without the wait. It blocks only while the group cannot keep
+// Submit is [Replica.Do] without the wait. It blocks only while the group cannot keep
 // up, or the process is rejoining. Commands are applied in the order started.
-func (r *Replica[R]) Go(ctx context.Context, command []byte) *Call[R] {
+func (r *Replica[R]) Submit(ctx context.Context, command []byte) *Call[R] {
 	return r.begin(ctx, &Call[R]{}, outgoing{kind: kindCommand, data: command})
 }
 

@@ -71,7 +71,7 @@ func TestEachCallerGetsItsOwnResultWhileOthersJoin(t *testing.T) {
 				command := append([]byte{byte(i)}, make([]byte, 4000)...) // enough for several snapshots
 				var calls []*group.Call[int]
 				for range 1000 {
-					calls = append(calls, r.Go(ctx, command))
+					calls = append(calls, r.Submit(ctx, command))
 				}
 				for _, c := range calls {
 					place, err := c.Wait(ctx)
@@ -127,7 +127,7 @@ func TestAMachineThatCallsBackDoesNotDeadlock(t *testing.T) {
 				brief, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
 				defer cancel()
 				assert.ErrorIs(s.t, r.Read(brief, func() { assert.Fail(s.t, "it was given up") }), group.ErrUnavailable)
-				second = r.Go(ctx, []byte{2})
+				second = r.Submit(ctx, []byte{2})
 				assert.NoError(s.t, r.Close())
 			}
 		}))
@@ -147,7 +147,7 @@ func TestLeaveFinishesWhatWasStarted(t *testing.T) {
 		r, ctx := s.replicate("c"), patient(s.t)
 		var last *group.Call[int]
 		for range 500 {
-			last = r.Go(ctx, []byte{1})
+			last = r.Submit(ctx, []byte{1})
 		}
 		require.NoError(s.t, r.Leave(ctx))
 		n, err := last.Wait(ctx)

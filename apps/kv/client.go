@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/outcome"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
 // Buffering is how a [Client] gathers its calls for one server.

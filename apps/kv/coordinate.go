@@ -60,9 +60,9 @@ func (s *Store) begin(c *Call) {
 
 func (s *Store) round(c *Call) {
 	switch {
-	case c.state.Load() == abandoned:
+	case c.race.Ended():
 		s.end(c)
-	case s.closing && (s.closed || c.state.Load() == waiting):
+	case s.closing && (s.closed || c.race.Waiting()):
 		for i := range c.tasks {
 			c.giveUp(i, errClosing)
 		}
@@ -110,7 +110,7 @@ func (s *Store) split(c *Call) {
 		}
 		last.indexes = append(last.indexes, int32(i))
 	}
-	if len(pieces) > 0 && !c.state.CompareAndSwap(waiting, sent) && c.state.Load() == abandoned {
+	if len(pieces) > 0 && !c.race.Send() {
 		pieces = nil
 	}
 	if c.pieces = len(pieces); c.pieces == 0 {
@@ -161,7 +161,7 @@ func (s *Store) answered(p *piece, refused bool) {
 
 func (s *Store) proceed(c *Call) {
 	switch {
-	case c.state.Load() == abandoned, !slices.ContainsFunc(c.tasks, func(t task) bool { return t.status == pending }):
+	case c.race.Ended(), !slices.ContainsFunc(c.tasks, func(t task) bool { return t.status == pending }):
 		s.end(c)
 	case c.putOff:
 		s.park(c)
@@ -189,9 +189,7 @@ func (s *Store) end(c *Call) {
 	s.calls--
 	s.room.Release(c.weight)
 	s.latency.Observe(s.port.Now().Sub(c.began))
-	if c.state.Load() != abandoned {
-		close(c.done)
-	}
+	c.finish()
 	s.finishClosing()
 }
 

@@ -1,6 +1,6 @@
 // Package kv is a partitioned key-value store that always takes writes, after Treeless.
 //
-// A [Store] is one server, as the top layer of a stack; it needs [shard.Partitioning] and
+// A [Store] is one server, as the top layer of a stack; it needs partition and
 // [layers.HybridTime]. A [Client] talks to kvserver. Any server answers for any key, by
 // passing the request to the master of the key's partition.
 //

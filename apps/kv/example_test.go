@@ -20,7 +20,7 @@ import (
 // This process has no seeds, so it founds a store. Another joins it by naming its address in
 // gossip.Config.Seeds, and is given its share of the keys.
 func Example() {
-	store := kv.New()
+	store := kv.New(kv.Config{})
 	s, err := stack.New(
 		memtable.New(),
 		transport.New(transport.Config{Bind: "127.0.0.1:0", Group: "example"}),

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"maps"
 
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -38,6 +38,7 @@ func (s *Store) Attach(p *stack.Port) error {
 	})
 	stack.OnUp(p, func(e shard.Census) { s.locked(func() { s.census = e }) })
 	stack.OnUp(p, func(e shard.Audit) { s.locked(func() { s.audit = e }) })
+	stack.OnUp(p, func(e view.Status) { s.locked(func() { s.reason = e.Reason }) })
 	stack.OnUp(p, s.onAccessed)
 	stack.OnUp(p, s.onReceive)
 	stack.OnDown(p, func(stack.Shutdown) {

@@ -139,7 +139,7 @@ func (k *link) introduce(ctx context.Context, n *conn) error {
 	if err != nil {
 		return err
 	}
-	l, err := parseLayout(r)
+	l, err := parsePlacement(r)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err == nil && c.group != "" && l.Group != c.group && !slices.Contains(c.cfg.Addrs, k.addr) {

@@ -4,13 +4,13 @@ import (
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/outcome"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
-// Limits on keys and values, which may hold any bytes, and on a call of [Store.Go].
+// Limits on keys and values, which may hold any bytes, and on a call of [Store.Submit].
 const (
-	MaxKey   = shard.MaxKey
-	MaxValue = shard.MaxValue
+	MaxKey   = shard.MaxKey   // 64 KiB
+	MaxValue = shard.MaxValue // 64 MiB
 	MaxOps   = 1 << 16
 	// MaxCall bounds the bytes of a call's keys and values.
 	MaxCall = 2*MaxValue + 1<<20

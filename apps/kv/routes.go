@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -44,7 +44,7 @@ func (c *Client) allLinks() []*link {
 	return slices.Collect(maps.Values(c.links))
 }
 
-func parseLayout(r Result) (l Layout, err error) {
+func parsePlacement(r Result) (l Placement, err error) {
 	if r.Err != nil && !errors.Is(r.Err, ErrSyntax) {
 		return l, r.Err
 	}
@@ -54,12 +54,12 @@ func parseLayout(r Result) (l Layout, err error) {
 	return l, nil
 }
 
-func (k *link) layout(ctx context.Context) (Layout, error) {
+func (k *link) placement(ctx context.Context) (Placement, error) {
 	r, _, err := k.ask(ctx, [][]byte{placement}, true)
 	if err != nil {
-		return Layout{}, err
+		return Placement{}, err
 	}
-	return parseLayout(r)
+	return parsePlacement(r)
 }
 
 // discover asks the given servers in turn, and waits for those that are still joining.
@@ -72,7 +72,7 @@ func (c *Client) discover(ctx context.Context) error {
 		for _, addr := range c.cfg.Addrs {
 			turn, cancel := context.WithTimeout(ctx, c.cfg.Timeout/time.Duration(len(c.cfg.Addrs)))
 			k := c.link(addr)
-			l, err := k.layout(turn)
+			l, err := k.placement(turn)
 			if cancel(); err == nil && len(l.Partitions) > 0 {
 				c.adopt(k, l)
 				return nil
@@ -93,8 +93,8 @@ func (c *Client) discover(ctx context.Context) error {
 	}
 }
 
-// adopt takes up the layout that has come by a link.
-func (c *Client) adopt(from *link, l Layout) {
+// adopt takes up the placement that has come by a link.
+func (c *Client) adopt(from *link, l Placement) {
 	byName := map[string]*link{l.Self: from}
 	r := &routes{all: []*link{from}, byName: byName}
 	add := func(k *link) {
@@ -152,7 +152,7 @@ func (c *Client) follow() {
 		}
 		for _, k := range c.routes.Load().all {
 			ctx, cancel := context.WithTimeout(c.ctx, askTimeout)
-			l, err := k.layout(ctx)
+			l, err := k.placement(ctx)
 			if cancel(); err == nil && len(l.Partitions) > 0 {
 				c.adopt(k, l)
 				break
@@ -161,15 +161,15 @@ func (c *Client) follow() {
 	}
 }
 
-// Layouts asks all servers for their layouts, and returns those that come before ctx ends.
+// Placements asks all servers for their placements, and returns those that come before ctx ends.
 // The first is from the server whose word the client goes by, if that has answered.
-func (c *Client) Layouts(ctx context.Context) []Layout {
+func (c *Client) Placements(ctx context.Context) []Placement {
 	links := c.routes.Load().all
-	layouts := make([]Layout, len(links))
+	placements := make([]Placement, len(links))
 	var askers sync.WaitGroup
 	for i, k := range links {
-		askers.Go(func() { layouts[i], _ = k.layout(ctx) }) // one that fails is left out
+		askers.Go(func() { placements[i], _ = k.placement(ctx) }) // one that fails is left out
 	}
 	askers.Wait()
-	return slices.DeleteFunc(layouts, func(l Layout) bool { return len(l.Partitions) == 0 })
+	return slices.DeleteFunc(placements, func(l Placement) bool { return len(l.Partitions) == 0 })
 }

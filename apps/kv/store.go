@@ -7,13 +7,13 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pilha-go/pilha/internal/call"
 	"github.com/pilha-go/pilha/internal/outcome"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -35,13 +35,18 @@ type Store struct {
 	place  shard.Map
 	census shard.Census
 	audit  shard.Audit
+	reason string // why it is not serving
 
 	coordinator
 	master
 }
 
+// Config sets up a server. It has no fields: the partitions, their holders and the disk are set
+// on the layers below.
+type Config struct{}
+
 // New returns the layer.
-func New() *Store { return &Store{room: semaphore.NewWeighted(maxInFlight)} }
+func New(Config) *Store { return &Store{room: semaphore.NewWeighted(maxInFlight)} }
 
 // Get returns a key's value, and whether it has one.
 func (s *Store) Get(ctx context.Context, key []byte) ([]byte, bool, error) {
@@ -72,25 +77,17 @@ func (s *Store) do(ctx context.Context, op Op) Result {
 		return Result{Err: err}
 	}
 	op.Key, op.Value, op.Old = bytes.Clone(op.Key), bytes.Clone(op.Value), bytes.Clone(op.Old)
-	return s.Go(ctx, op).Wait(ctx)[0]
+	return s.Submit(ctx, op).Wait(ctx)[0]
 }
-
-// The states of a call. The caller and the stack race to change it.
-const (
-	waiting = iota // nothing of it has been sent
-	sent
-	abandoned
-)
 
 // A Call is a series of operations under way.
 type Call struct {
 	store   *Store
 	tasks   []task
-	results []Result // the stack's, until done is closed
+	results []Result // the stack's working copy
 	weight  int64
-	state   atomic.Int32
-	done    chan struct{}
-	outcome []Result // the caller's
+	race    call.Race
+	outcome []Result // set by the race's winner
 
 	// These belong to the stack's goroutine.
 	pieces   int  // that are out
@@ -99,13 +96,14 @@ type Call struct {
 	began    time.Time
 }
 
-// Go starts ops and returns without waiting for them, unless so many are in flight that it
+// Submit starts ops and returns without waiting for them, unless so many are in flight that it
 // has to wait, within ctx, for room. Their bytes belong to the store from then on.
 //
 // Operations on one key take effect in the order of the call. Nothing else is ordered: not
 // those on different keys, nor two calls.
-func (s *Store) Go(ctx context.Context, ops ...Op) *Call {
-	c := &Call{store: s, tasks: make([]task, len(ops)), results: make([]Result, len(ops)), done: make(chan struct{})}
+func (s *Store) Submit(ctx context.Context, ops ...Op) *Call {
+	c := &Call{store: s, tasks: make([]task, len(ops)), results: make([]Result, len(ops))}
+	c.race.Begin()
 	size := 0
 	for i := range ops {
 		op := &ops[i]
@@ -129,18 +127,12 @@ func (s *Store) enter(ctx context.Context, c *Call) error {
 	if s.port == nil {
 		return errDetached
 	}
+	if err := outcome.Cause(ctx); err != nil {
+		return err
+	}
 	if !s.room.TryAcquire(c.weight) {
-		waiting, cancel := context.WithCancel(ctx)
-		defer cancel()
-		go func() {
-			select {
-			case <-s.port.Stopping():
-				cancel()
-			case <-waiting.Done():
-			}
-		}()
-		if s.room.Acquire(waiting, c.weight) != nil {
-			return fmt.Errorf("too many requests are in flight: %w", cmp.Or(outcome.Cause(ctx), s.port.Err()))
+		if err := call.AwaitRoom(ctx, s.port, s.room, c.weight); err != nil {
+			return fmt.Errorf("too many requests are in flight: %w", err)
 		}
 	}
 	err := s.port.Post(ctx, func() { s.begin(c) })
@@ -155,43 +147,34 @@ func (c *Call) fail(err error) {
 	for i := range c.results {
 		c.results[i].Err = cmp.Or(c.results[i].Err, err)
 	}
-	close(c.done)
+	c.finish()
 }
 
-// Done is closed once Wait would not wait, unless the stack has stopped.
-func (c *Call) Done() <-chan struct{} { return c.done }
+// finish ends the call with its results, unless it has ended.
+func (c *Call) finish() { c.race.End(func(bool) { c.outcome = c.results }) }
 
-// Wait returns a result for each operation. If ctx ends or the stack stops first, the call is
-// given up. It is for one goroutine.
-func (c *Call) Wait(ctx context.Context) []Result {
-	if c.outcome != nil {
-		return c.outcome
-	}
-	var stopping <-chan struct{}
-	if c.store.port != nil {
-		stopping = c.store.port.Stopping()
-	}
-	var why error
-	select {
-	case <-c.done:
-	case <-ctx.Done():
-		why = outcome.Cause(ctx)
-	case <-stopping:
-		why = c.store.port.Err()
-	}
-	select {
-	case <-c.done:
-		c.outcome = c.results
-		return c.outcome
-	default:
-	}
-	unsent := c.state.Swap(abandoned) == waiting
-	c.outcome = slices.Repeat([]Result{{Err: fmt.Errorf("%w: no holder has answered: %w", ErrUnavailable, why)}}, len(c.tasks))
-	unknown := fmt.Errorf("%w: not every holder has answered, so it may or may not take effect: %w", ErrUnknown, why)
-	for i := range c.tasks {
-		if c.tasks[i].kind.writes() && !unsent {
-			c.outcome[i].Err = unknown
+// abort ends the call without results, unless it has ended.
+func (c *Call) abort(cause error) {
+	c.race.End(func(wasSent bool) {
+		var reason string
+		c.store.locked(func() { reason = cmp.Or(c.store.reason, "no holder has answered") })
+		c.outcome = slices.Repeat([]Result{{Err: fmt.Errorf("%w: not applied (%w): %s", ErrUnavailable, cause, reason)}}, len(c.tasks))
+		unknown := fmt.Errorf("%w: not every holder has answered, so it may or may not take effect: %w", ErrUnknown, cause)
+		for i := range c.tasks {
+			if wasSent && c.tasks[i].kind.writes() {
+				c.outcome[i].Err = unknown
+			}
 		}
-	}
+	})
+}
+
+// Done is closed when the call has ended, after which Wait returns at once. If the stack
+// stops, only Wait ends the calls that are left.
+func (c *Call) Done() <-chan struct{} { return c.race.Done() }
+
+// Wait returns one result for each operation. If ctx ends or the stack stops first, it gives
+// the call up, and the errors say whether it may still apply.
+func (c *Call) Wait(ctx context.Context) []Result {
+	c.race.Wait(ctx, c.store.port, c.abort)
 	return c.outcome
 }

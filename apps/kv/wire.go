@@ -5,8 +5,8 @@ import (
 	"math"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

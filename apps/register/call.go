@@ -1,16 +1,15 @@
 package register
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pilha-go/pilha/internal/call"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -28,14 +27,6 @@ const (
 	maxWaiting = 1 << 20
 )
 
-// The states of a call. The caller and the stack race to end it, and the winner
-// decides what the caller is told.
-const (
-	waiting = iota // nothing has left this process
-	sent           // its writes are with the group
-	ended
-)
-
 // A Call is a series of operations under way.
 type Call struct {
 	array   *Array
@@ -43,9 +34,8 @@ type Call struct {
 	room    *semaphore.Weighted
 	results []Result // the stack's working copy
 	takenAt time.Time
-	state   atomic.Int32
-	outcome []Result // set before done is closed
-	done    chan struct{}
+	race    call.Race
+	outcome []Result // set by the race's winner
 
 	within  *layers.Staleness // of a call that only reads, or nil
 	quote   bool              // it asks only for the cost of that
@@ -53,7 +43,7 @@ type Call struct {
 	stepped []int32 // over cells: the operations that have a step
 }
 
-// Go starts ops and returns without waiting for them, unless so many are in
+// Submit starts ops and returns without waiting for them, unless so many are in
 // flight that it has to wait, within ctx, for room. It is how one goroutine
 // keeps the group busy.
 //
@@ -61,12 +51,13 @@ type Call struct {
 // between; one that fails does not stop the rest. Calls that write take effect
 // in the order started. A call that only reads may overtake them. Over a quorum,
 // all of that holds for each register, but not between two.
-func (a *Array) Go(ctx context.Context, ops ...Op) *Call {
+func (a *Array) Submit(ctx context.Context, ops ...Op) *Call {
 	return a.start(ctx, &Call{ops: slices.Clone(ops)})
 }
 
 func (a *Array) start(ctx context.Context, c *Call) *Call {
-	c.array, c.results, c.done = a, make([]Result, len(c.ops)), make(chan struct{})
+	c.array, c.results = a, make([]Result, len(c.ops))
+	c.race.Begin()
 	if err := a.enter(ctx, c); err != nil {
 		for i := range c.results {
 			c.results[i].Err = err
@@ -80,8 +71,8 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	switch {
 	case len(c.ops) > MaxOps:
 		return fmt.Errorf("%w: a call takes at most %d operations, not %d", ErrLimit, MaxOps, len(c.ops))
-	case c.within != nil && c.within.Negative():
-		return fmt.Errorf("%w: a bound on staleness cannot be negative", ErrRange)
+	case c.within != nil && c.within.Check() != nil:
+		return fmt.Errorf("%w: %w", ErrRange, c.within.Check())
 	case a.port == nil:
 		return fmt.Errorf("%w: the array is in no stack; pass it to stack.New", ErrUnavailable)
 	case ctx.Err() != nil:
@@ -127,17 +118,8 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 	if a.queued.Add(c.weight()) > maxWaiting {
 		return fmt.Errorf("%w: over %d operations are waiting at this replica; send fewer at a time", ErrLimit, maxWaiting)
 	}
-	waiting, stop := context.WithCancel(ctx)
-	defer stop()
-	go func() {
-		select {
-		case <-a.port.Stopping():
-			stop()
-		case <-waiting.Done():
-		}
-	}()
-	if c.room.Acquire(waiting, c.weight()) != nil {
-		return a.notApplied(cmp.Or(outcome.Cause(ctx), a.port.Err()))
+	if err := call.AwaitRoom(ctx, a.port, c.room, c.weight()); err != nil {
+		return a.notApplied(err)
 	}
 	return nil
 }
@@ -146,38 +128,21 @@ func (c *Call) weight() int64 { return int64(len(c.ops)) + callWeight }
 
 // Done is closed when the call has ended, after which Wait returns at once. If
 // the stack stops, only Wait ends the calls that are left.
-func (c *Call) Done() <-chan struct{} { return c.done }
+func (c *Call) Done() <-chan struct{} { return c.race.Done() }
 
 // Wait returns one result for each operation. If ctx ends or the stack stops
 // first, it gives the call up, and the errors say whether it may still apply.
 func (c *Call) Wait(ctx context.Context) []Result {
-	if c.state.Load() != ended {
-		select {
-		case <-c.done:
-		case <-ctx.Done():
-			c.abort(outcome.Cause(ctx))
-		case <-c.array.port.Stopping():
-			c.abort(cmp.Or(outcome.Cause(ctx), c.array.port.Err()))
-		}
-	}
-	<-c.done
+	c.race.Wait(ctx, c.array.port, c.abort)
 	return c.outcome
 }
 
 // finish ends the call with its results, unless it has ended.
-func (c *Call) finish() {
-	if c.state.Swap(ended) != ended {
-		c.outcome = c.results
-		close(c.done)
-	}
-}
+func (c *Call) finish() { c.race.End(func(bool) { c.outcome = c.results }) }
 
 // abort ends the call without results, unless it has ended.
 func (c *Call) abort(cause error) {
-	if was := c.state.Swap(ended); was != ended {
-		c.outcome = c.giveUp(was == sent, cause)
-		close(c.done)
-	}
+	c.race.End(func(wasSent bool) { c.outcome = c.giveUp(wasSent, cause) })
 }
 
 // giveUp returns the results of a call that has no answer.

@@ -133,7 +133,7 @@ func TestADamagedSnapshotIsRefused(t *testing.T) {
 
 func TestAGroupWithoutAValidSizeIsRefused(t *testing.T) {
 	for _, s := range []stack.Setting{{}, {Name: sizeSetting, Value: "0"}, {Name: sizeSetting, Value: "134217729"}, {Name: "other", Value: "5"}} {
-		_, err := groupSize([]stack.Setting{s})
+		_, err := groupSize(stack.Settings{s})
 		assert.Error(t, err, s)
 	}
 }

@@ -13,17 +13,17 @@ import (
 
 var errNoFreshness = fmt.Errorf("%w: only a lazy replica can bound how stale a read is", ErrSyntax)
 
-// GoWithin is [Array.Go] for a read of registers that may be only so stale, as of its beginning.
+// SubmitWithin is [Array.Submit] for a read of registers that may be only so stale, as of its beginning.
 // It needs [layers.Freshness], under which a plain read has no bound. The replica first applies
 // as little as will do; one that cannot know how stale it is gives [ErrUnavailable].
-func (a *Array) GoWithin(ctx context.Context, within layers.Staleness, indexes ...int) *Call {
+func (a *Array) SubmitWithin(ctx context.Context, within layers.Staleness, indexes ...int) *Call {
 	return a.start(ctx, boundedRead(within, indexes))
 }
 
-// ReadWithin returns the values of a [Array.GoWithin].
+// ReadWithin returns the values of a [Array.SubmitWithin].
 func (a *Array) ReadWithin(ctx context.Context, within layers.Staleness, indexes ...int) ([]int64, error) {
 	values := make([]int64, len(indexes))
-	for i, r := range a.GoWithin(ctx, within, indexes...).Wait(ctx) {
+	for i, r := range a.SubmitWithin(ctx, within, indexes...).Wait(ctx) {
 		if values[i] = r.Value; r.Err != nil {
 			return nil, r.Err
 		}

@@ -65,7 +65,7 @@ type route interface {
 // Config sets up a replica.
 type Config struct {
 	// Size is the number of registers, at most [MaxSize]. Zero takes the group's, or
-	// [DefaultSize] at its founding.
+	// 1,024 at its founding.
 	Size int
 }
 
@@ -81,9 +81,9 @@ func New(cfg Config) *Array {
 func (a *Array) Spec() stack.Spec {
 	size := stack.Setting{Name: sizeSetting, Value: strconv.Itoa(a.wanted)}
 	if a.wanted == 0 {
-		size.Value, size.Default = strconv.Itoa(DefaultSize), true
+		size.Value, size.Default = strconv.Itoa(defaultSize), true
 	}
-	return stack.Spec{Name: "register", Needs: []stack.Guarantee{layers.Replication}, Settings: []stack.Setting{size}}
+	return stack.Spec{Name: "register", Needs: []stack.Guarantee{layers.Replication}, Settings: stack.Settings{size}}
 }
 
 // Attach implements [stack.Layer].
@@ -130,7 +130,7 @@ func (a *Array) release(c *Call) {
 		times = a.writeTimes
 	}
 	times.Observe(a.port.Now().Sub(c.takenAt))
-	if c.state.Load() == ended {
+	if c.race.Ended() {
 		a.failures.Add(1)
 	}
 	a.inFlight -= len(c.ops)
@@ -154,7 +154,7 @@ func (a *Array) send() {
 			continue
 		}
 		switch reads, writes := a.screen(c); {
-		case writes && c.state.CompareAndSwap(waiting, sent):
+		case writes && c.race.Send():
 			a.route.write(c)
 		case reads && !writes:
 			readers = append(readers, c)
@@ -208,7 +208,7 @@ func (a *Array) collect(ticket uint64) []*Call {
 }
 
 // size gives a process that has found its group an array.
-func (a *Array) size(settings []stack.Setting) {
+func (a *Array) size(settings stack.Settings) {
 	if a.contents != nil {
 		return
 	}
@@ -220,8 +220,8 @@ func (a *Array) size(settings []stack.Setting) {
 	}
 }
 
-func groupSize(settings []stack.Setting) (int, error) {
-	size, err := strconv.Atoi(stack.Lookup(settings, sizeSetting))
+func groupSize(settings stack.Settings) (int, error) {
+	size, err := strconv.Atoi(settings.Get(sizeSetting))
 	if err != nil || size < 1 || size > MaxSize {
 		return 0, errors.New("the group gives no valid number of registers")
 	}

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// DefaultSize is the number of registers in a group that nobody sized.
-	DefaultSize = 1024
+	// defaultSize is the number of registers in a group that nobody sized.
+	defaultSize = 1024
 	// MaxSize bounds the array, which then takes 1 GiB if all of it is written.
 	MaxSize = 1 << 27
 	// MaxOps bounds the operations of one call, so that they fit one message.
@@ -92,7 +92,7 @@ func (a *Array) CAS(ctx context.Context, index int, old, value int64) (current i
 	return r.Value, r.Swapped, r.Err
 }
 
-func (a *Array) one(ctx context.Context, op Op) Result { return a.Go(ctx, op).Wait(ctx)[0] }
+func (a *Array) one(ctx context.Context, op Op) Result { return a.Submit(ctx, op).Wait(ctx)[0] }
 
 // A Summary describes a replica's contents.
 type Summary struct {

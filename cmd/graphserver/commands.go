@@ -60,6 +60,7 @@ type command struct {
 	item   graph.Item
 	level  transaction.Level
 	strict bool
+	wrong  error // of a BEGIN, which is then answered in its turn
 }
 
 func parse(v verb, args []console.Word) (command, error) {

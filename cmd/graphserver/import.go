@@ -13,6 +13,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/internal/graphcsv"
+	"github.com/pilha-go/pilha/internal/server"
 	"github.com/pilha-go/pilha/transaction"
 )
 
@@ -40,14 +41,12 @@ func (f *flags) importCSV(ctx context.Context) error {
 	im := &importer{timeout: patience * f.Timeout}
 	cfg := graph.ClientConfig{Addrs: f.To, Password: password, TLS: secure, Timeout: f.Timeout + time.Second}
 	for end := time.Now().Add(f.Timeout); ; time.Sleep(100 * time.Millisecond) { // it may be starting
-		if im.client, err = graph.Dial(ctx, cfg); !errors.Is(err, graph.ErrUnavailable) || ctx.Err() != nil || time.Now().After(end) {
+		if im.client, err = graph.Dial(ctx, cfg); !errors.Is(err, graph.ErrUnavailable) || server.BadCredentials(err) || ctx.Err() != nil || time.Now().After(end) {
 			break
 		}
 	}
-	if errors.Is(err, graph.ErrAuth) {
-		return fmt.Errorf("nothing was imported: %w; see --password-file and --tls-ca", err)
-	} else if err != nil {
-		return fmt.Errorf("nothing was imported: %w; --to must be the address that a graphserver was given for --listen", err)
+	if err != nil {
+		return fmt.Errorf("nothing was imported: %w", server.Undialled(err, "--to"))
 	}
 	defer func() { _ = im.client.Close() }()
 	began := time.Now()

@@ -65,9 +65,10 @@ func (s *session) Add(words []console.Word) (bool, error) {
 		return false, nil
 	}
 	c, err := parse(verb(v), words[1:])
-	if err != nil {
+	if err != nil && verb(v) != verbBegin {
 		return true, err
 	}
+	c.wrong = err
 	s.gathered = append(s.gathered, c)
 	return true, nil
 }
@@ -109,6 +110,9 @@ func (s *session) do(ctx context.Context, c *command, failures int) ([]byte, err
 	switch {
 	case c.verb == verbBegin && s.tx != nil:
 		return nil, cmp.Or(s.tx.Err(), errors.New("syntax: a transaction is open already; COMMIT or ABORT it first"))
+	case c.wrong != nil:
+		s.unbegun = c.wrong
+		return nil, s.unbegun
 	case c.verb == verbBegin:
 		s.tx, s.unbegun = s.db.Begin(ctx, c.level)
 		s.strict, s.failures = c.strict, failures

@@ -82,7 +82,7 @@ func (b *batch) Add(words []console.Word) (bool, error) {
 func (b *batch) Run(ctx context.Context, out *console.Replies) {
 	var results []kv.Result
 	for run := range slices.Chunk(b.ops, kv.MaxOps) {
-		if more := b.store.Go(ctx, run...).Wait(ctx); results == nil {
+		if more := b.store.Submit(ctx, run...).Wait(ctx); results == nil {
 			results = more
 		} else {
 			results = append(results, more...)
@@ -134,7 +134,7 @@ func (b *batch) resume(ctx context.Context, ops []kv.Op, results []kv.Result, n 
 			again, places = append(again, ops[i]), append(places, i)
 		}
 	}
-	for i, r := range b.store.Go(ctx, again...).Wait(ctx) {
+	for i, r := range b.store.Submit(ctx, again...).Wait(ctx) {
 		results[places[i]] = r
 	}
 }
@@ -170,7 +170,7 @@ func (b *batch) reply(v verb, results []kv.Result, out *console.Replies) {
 	case v == set, v == mset:
 		out.Text("OK")
 	case v == placement:
-		text, _ := json.Marshal(b.store.Layout()) // it has only strings and numbers
+		text, _ := json.Marshal(b.store.Placement()) // it has only strings and numbers
 		out.Bytes(string(text))
 	default:
 		out.Int(found)

@@ -62,7 +62,7 @@ func parse(words []console.Word) (verb, bool, error) {
 	case v == set && len(args) > 2:
 		return v, true, errors.New("syntax: SET takes a key and a value, and no options such as EX or NX; a value with blanks goes in quotes")
 	case len(args) != s.args && (!s.many || len(args) == 0 || len(args)%s.args != 0):
-		return v, true, fmt.Errorf("syntax: wrong number of arguments; use %s %s", commands[i].Verbs[0], commands[i].Args)
+		return v, true, fmt.Errorf("syntax: wrong number of arguments; use %s %s, with quotes round one that begins with #", commands[i].Verbs[0], commands[i].Args)
 	}
 	for i, arg := range args { // first, so that no part of a wrong command is done
 		if i%s.args == 0 && len(arg) > kv.MaxKey {
@@ -85,10 +85,10 @@ func (s service) Contents() server.Contents {
 }
 
 func (s service) Partitions() (all []monitor.Partition) {
-	layout := s.store.Layout()
-	for _, p := range layout.Partitions {
-		cell := monitor.Partition{Holders: describe(p.Holders), Health: health(p.Holders, layout.Redundancy)}
-		cell.Mine = slices.ContainsFunc(p.Holders, func(h kv.Holder) bool { return h.Name == layout.Self })
+	placement := s.store.Placement()
+	for _, p := range placement.Partitions {
+		cell := monitor.Partition{Holders: describe(p.Holders), Health: health(p.Holders, placement.Redundancy)}
+		cell.Mine = slices.ContainsFunc(p.Holders, func(h kv.Holder) bool { return h.Name == placement.Self })
 		all = append(all, cell)
 	}
 	return all

@@ -19,6 +19,7 @@ import (
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/internal/console"
 	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/disktable"
 	"github.com/pilha-go/pilha/layers/gossip"
@@ -29,7 +30,6 @@ import (
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/repair"
 	"github.com/pilha-go/pilha/layers/transport"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -37,7 +37,7 @@ const name = "kvserver"
 
 // declare returns the stack of one server, bottom first.
 func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
-	store := kv.New()
+	store := kv.New(kv.Config{})
 	storage := []stack.Layer{memtable.New()}
 	if c.Durable {
 		storage = []stack.Layer{
@@ -61,8 +61,8 @@ type flags struct {
 	Partitions  server.Count  `placeholder:"N" help:"How many partitions the keys are spread over. Default: 256, or the group's when joining."`
 	Redundancy  server.Count  `placeholder:"R" help:"How many servers hold each. Default: 2, or the group's when joining."`
 	Sync        bool          `help:"With --data: answer a write only once this server's disk has it. Give it to every server."`
-	KeepDeleted time.Duration `default:"15s" help:"The least time for which a deleted key is remembered."`
-	ForgetAfter time.Duration `default:"24h" help:"Without --data: how long a majority waits for an absent server before it forgets it."`
+	KeepDeleted time.Duration `default:"15s" placeholder:"D" help:"The least time for which a deleted key is remembered. Default: 15s."`
+	ForgetAfter time.Duration `default:"24h" placeholder:"D" help:"Without --data: how long a majority waits for an absent server before it forgets it. Default: 24h."`
 	Once        bool          `help:"For monitor: print one report, with every partition, and exit."`
 	server.Flags
 }
@@ -87,6 +87,8 @@ func (f *flags) Check() error {
 		return fmt.Errorf("--partitions must be from 1 to %d", shard.MaxPartitions)
 	case f.Redundancy > partition.MaxRedundancy:
 		return fmt.Errorf("--redundancy must be from 1 to %d", partition.MaxRedundancy)
+	case f.Once && os.Getenv("PILHA_ONCE") == "":
+		return errors.New("--once is for monitor")
 	case f.Sync && f.Data == "":
 		return errors.New("--sync needs --data")
 	case f.KeepDeleted <= 0 || f.ForgetAfter <= 0:

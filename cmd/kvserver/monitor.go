@@ -14,6 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/internal/server"
 )
 
 const refreshEvery = time.Second
@@ -26,17 +27,17 @@ func (f *flags) monitor(ctx context.Context) error {
 	}
 	client, err := kv.Dial(ctx, kv.ClientConfig{Addrs: []string{f.From}, Password: password, TLS: secure, Timeout: f.Timeout})
 	if err != nil {
-		return fmt.Errorf("%w; monitor needs the address that a server was given for --listen", err)
+		return server.Undialled(err, "monitor's argument")
 	}
 	defer func() { _ = client.Close() }() // it has written nothing
 	for {
 		var text strings.Builder
 		asking, cancel := context.WithTimeout(ctx, refreshEvery)
-		layouts := client.Layouts(asking)
+		placements := client.Placements(asking)
 		if cancel(); ctx.Err() != nil {
 			return nil
 		}
-		report(&text, layouts)
+		report(&text, placements)
 		screen := text.String() + "\n"
 		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && height > 2 && !f.Once {
 			screen = "\x1b[H\x1b[2J" + fit(text.String(), width, height)
@@ -64,15 +65,15 @@ func fit(text string, width, height int) string {
 	return strings.Join(lines, "\n") + "\n"
 }
 
-// report describes the store as the first layout has it, with each holder's own figures.
-func report(out io.Writer, layouts []kv.Layout) {
+// report describes the store as the first placement has it, with each holder's own figures.
+func report(out io.Writer, placements []kv.Placement) {
 	now := time.Now().Format(time.TimeOnly)
-	if len(layouts) == 0 {
+	if len(placements) == 0 {
 		_, _ = fmt.Fprintf(out, "%s  no server answers\n", now)
 		return
 	}
-	main, byName := layouts[0], map[string]kv.Layout{}
-	for _, l := range layouts {
+	main, byName := placements[0], map[string]kv.Placement{}
+	for _, l := range placements {
 		byName[l.Self] = l
 	}
 	held, keys, short := map[string]int{}, map[string]int{}, 0

@@ -74,22 +74,30 @@ func (b *batch) Add(words []console.Word) (bool, error) {
 	if c := &commands[kind]; len(args) != arity[kind] {
 		return true, fmt.Errorf("syntax: wrong number of arguments; use %s %s", c.Verbs[slices.IndexFunc(c.Verbs, words[0].Is)], c.Args)
 	}
-	var n [3]int64
-	for i, arg := range args {
-		var err error
+	index, err := parseIndex(args[0])
+	if err != nil {
+		return true, err
+	}
+	var n [2]int64
+	for i, arg := range args[1:] {
 		if n[i], err = arg.Int(); err != nil {
 			return true, err
 		}
 	}
-	op := register.Op{Kind: register.Kind(kind), Index: int(n[0]), Value: n[1]}
-	if int64(op.Index) != n[0] { // on a 32-bit machine
-		return true, fmt.Errorf("range: there is no register %d", n[0])
-	}
+	op := register.Op{Kind: register.Kind(kind), Index: index, Value: n[0]}
 	if op.Kind == register.OpCAS {
-		op.Old, op.Value = n[1], n[2]
+		op.Old, op.Value = n[0], n[1]
 	}
 	b.ops = append(b.ops, op)
 	return true, nil
+}
+
+func parseIndex(word console.Word) (int, error) {
+	n, err := word.Int()
+	if err == nil && int64(int(n)) != n { // on a 32-bit machine
+		err = fmt.Errorf("range: there is no register %d", n)
+	}
+	return int(n), err
 }
 
 func (b *batch) Run(ctx context.Context, out *console.Replies) {
@@ -105,7 +113,7 @@ func (b *batch) Run(ctx context.Context, out *console.Replies) {
 
 func (b *batch) run(ctx context.Context, ops []register.Op, out *console.Replies) {
 	if len(ops) > 0 {
-		for i, r := range b.regs.Go(ctx, ops...).Wait(ctx) {
+		for i, r := range b.regs.Submit(ctx, ops...).Wait(ctx) {
 			reply(ops[i].Kind, r, out)
 		}
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 type flags struct {
-	Mode      string       `enum:"atomic,besteffort,primary,lazy,quorum,preventive,optimistic" default:"atomic" help:"atomic: every read sees every finished write. besteffort: reads are local and may lag. Or primary, lazy, quorum, preventive, optimistic."`
+	Mode      string       `enum:"atomic,besteffort,primary,lazy,quorum,preventive,optimistic" default:"atomic" placeholder:"MODE" help:"atomic, the default: every read sees every finished write. besteffort: reads are local and may lag. Or primary, lazy, quorum, preventive, optimistic."`
 	Registers server.Count `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
 	server.Flags
 

@@ -93,8 +93,13 @@ func main() {
 		Name: "regserver", Commands: commands, Settings: []string{"mode", "registers"}, Declare: f.declare,
 		Viewless: f.Mode == "quorum" || f.Mode == "optimistic", Weighted: f.Mode == "quorum",
 	}
-	if f.Mode == "lazy" {
+	switch f.Mode {
+	case "lazy":
 		app.Commands = slices.Concat(commands, lazyCommands)
+	case "quorum":
+		app.Commands = commands[:register.OpAdd]
+	case "optimistic":
+		app.Commands = commands[:register.OpCAS]
 	}
 	os.Exit(server.Main(app, f.Flags))
 }

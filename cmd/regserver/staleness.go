@@ -25,14 +25,11 @@ func (b *batch) addBounded(words []console.Word) error {
 	if len(words) < 4 || !words[2].Is("WITHIN") {
 		return errors.New("syntax: a register, WITHIN and a bound must follow, as in LER 3 WITHIN versions=10 age=200ms delta=5")
 	}
-	index, err := words[1].Int()
+	index, err := parseIndex(words[1])
 	if err != nil {
 		return err
 	}
-	r := boundedRead{after: len(b.ops), index: int(index), cost: words[0].Is("COST")}
-	if int64(r.index) != index { // on a 32-bit machine
-		return fmt.Errorf("range: there is no register %d", index)
-	}
+	r := boundedRead{after: len(b.ops), index: index, cost: words[0].Is("COST")}
 	for _, word := range words[3:] {
 		if err := addBound(&r.within, string(word)); err != nil {
 			return fmt.Errorf("syntax: %w", err)
@@ -61,7 +58,7 @@ func (b *batch) runBounded(ctx context.Context, reads []boundedRead, out *consol
 	if within.Elements != nil && *within.Elements > 0 { // each allows its one register to be stale
 		within.Elements = new(len(indexes))
 	}
-	for _, r := range b.regs.GoWithin(ctx, within, indexes...).Wait(ctx) {
+	for _, r := range b.regs.SubmitWithin(ctx, within, indexes...).Wait(ctx) {
 		reply(register.OpRead, r, out)
 	}
 	return reads[len(indexes):]

@@ -30,7 +30,7 @@ type Header struct {
 	App      string
 	Group    view.GroupID
 	Position uint64
-	Settings []stack.Setting
+	Settings stack.Settings
 }
 
 // An Encoder makes a file: the magic and the format, then frames. A frame is a

@@ -12,7 +12,7 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-var header = Header{App: "app", Group: 7, Position: 9, Settings: []stack.Setting{{Name: "mode", Value: "atomic"}}}
+var header = Header{App: "app", Group: 7, Position: 9, Settings: stack.Settings{{Name: "mode", Value: "atomic"}}}
 
 func sample() []byte {
 	var e Encoder

@@ -21,7 +21,7 @@ type sample struct {
 
 var full = sample{
 	View: view.View{
-		Group: 1 << 63, Number: 7, Floor: 2, Settings: []stack.Setting{{Name: "mode", Value: "atomic"}},
+		Group: 1 << 63, Number: 7, Floor: 2, Settings: stack.Settings{{Name: "mode", Value: "atomic"}},
 		Members: []view.Member{{Name: "a", ID: 9, Addr: netip.MustParseAddrPort("[::1]:7946")}},
 	},
 	Next: &sample{Blob: []byte{1}}, Addrs: []netip.AddrPort{{}},

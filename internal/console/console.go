@@ -44,14 +44,15 @@ func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, er
 func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Replies, screen func([]Word, bool) error) error {
 	defer s.Close()
 	var words []Word
-	dialect, onPort, first := s.Dialect(), screen != nil, true
+	dialect, onPort, first, redis := s.Dialect(), screen != nil, true, false
 	lines.maxCommand, out.w = max(dialect.MaxCommand, MaxLine), w
 	for !out.quit && ctx.Err() == nil {
 		array := onPort && lines.atArray()
-		if !out.resp && (array || onPort && first && lines.atInlinePing()) {
+		if array && !out.resp || !array && onPort && first && lines.atInlinePing() {
 			s.Flush(ctx, out)
-			out.resp = true // for good, as Redis answers inline commands too
+			out.resp = true
 		}
+		redis = redis || array // for good, as Redis answers inline commands too
 		var ok, tooLong bool
 		var wrong error
 		if array {
@@ -75,6 +76,7 @@ func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Re
 		}
 		if !ok {
 			clear(words[:cap(words)]) // they would keep a large buffer alive
+			out.nextRead(lines.backlog)
 			if err := lines.fill(); errors.Is(err, io.EOF) {
 				return nil
 			} else if err != nil {
@@ -86,6 +88,9 @@ func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Re
 			if err := screen(words, tooLong); err != nil {
 				return err
 			}
+		}
+		if out.resp && !redis && len(words) > 0 && !words[0].Is("PING") {
+			out.resp = false // it was a person, and not redis-benchmark
 		}
 		if wrong != nil {
 			s.Flush(ctx, out)

@@ -15,6 +15,8 @@ const (
 	// batchBuffer, and beyond that only while a long line needs it.
 	firstBuffer = 4 << 10
 	batchBuffer = 64 << 10
+	// tlsRecord is the most that one read yields over TLS.
+	tlsRecord = 16 << 10
 )
 
 // A lineReader splits input at LF or CR. CRLF thus yields an empty line, which
@@ -27,6 +29,7 @@ type lineReader struct {
 	scanned    int  // buf[start:start+scanned] has no line ending
 	skipping   bool // the current line is too long, and is being dropped
 	eof        bool
+	backlog    bool // the last read has probably left input waiting
 
 	maxCommand int
 	wanted     int // how long the RESP command in the buffer is at least
@@ -83,6 +86,7 @@ func (r *lineReader) fill() error {
 	r.start, r.end = 0, copy(r.buf, rest)
 	n, err := r.in.Read(r.buf[r.end:])
 	r.end += n
+	r.backlog = r.end == len(r.buf) || n >= tlsRecord
 	if r.eof = errors.Is(err, io.EOF); r.eof {
 		return nil
 	}

@@ -24,6 +24,7 @@ type Replies struct {
 
 	deadline *time.Timer
 	timeout  time.Duration
+	lateness lateness
 }
 
 func (r *Replies) begin(kind byte) {
@@ -157,10 +158,11 @@ func (r *Replies) Spill() {
 	}
 }
 
-// Spare has each Spill suspend a deadline and then begin it afresh, so that a client that reads
-// slowly does not use up the time of the requests that are still to be answered. Nil is none.
-func (r *Replies) Spare(deadline *time.Timer, timeout time.Duration) {
-	r.deadline, r.timeout = deadline, timeout
+// Send sends the replies so far, without waiting for those of the commands that follow.
+func (r *Replies) Send() {
+	if r.w != nil {
+		_ = r.write() // a failure shows once the handler has returned
+	}
 }
 
 func (r *Replies) write() error {

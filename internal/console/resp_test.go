@@ -45,6 +45,7 @@ func TestRESPAndLinesShareAPort(t *testing.T) {
 		assert.Equal(t, want, answerOnPort(t, strings.NewReader(input)), "%.60q", input)
 	}
 	assert.Equal(t, "+[PING]\r\n+[PING]\r\n", answerOnPort(t, strings.NewReader("PING\r\nPING\r\n")), "as redis-benchmark sends it")
+	assert.Equal(t, "+[PING]\r\n[A]\n", answerOnPort(t, io.MultiReader(strings.NewReader("PING\r\n"), strings.NewReader("A\r\n"))), "as a person does")
 	assert.Equal(t, "[*1]\n[$1]\n[A]\n", answer(t, strings.NewReader("*1\r\n$1\r\nA\r\n")), "a script has no RESP")
 }
 

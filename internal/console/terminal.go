@@ -130,6 +130,7 @@ func (t *Terminal) Run(ctx context.Context, s Session) error {
 		} else if err != nil {
 			return fmt.Errorf("reading the terminal: %w", err)
 		}
+		out.nextRead(false)
 		if words, err := s.Dialect().words(nil, []byte(line)); err != nil {
 			out.Error(err)
 		} else if len(words) > 0 {

@@ -65,7 +65,7 @@ func nameIn(cell string) string { return unguard(strings.TrimSpace(cell)) }
 
 func (f *file) fill(it *graph.Item, cells []string) error {
 	if len(cells) < f.named || len(cells) > len(f.columns) {
-		return fmt.Errorf("the row has %d cells, and the header %d; a cell with %q in it is put in quotes", len(cells), len(f.columns), f.comma)
+		return fmt.Errorf("the row's cells number %d, and the header's %d; a cell with %q in it is put in quotes", len(cells), len(f.columns), f.comma)
 	}
 	for i, cell := range cells {
 		c := &f.columns[i]

@@ -105,7 +105,7 @@ func (f *file) decode(data []byte, o *Options) ([]byte, error) {
 	default:
 		bad, good := firstNonASCII(data)
 		if good >= 0 {
-			return nil, f.fault(lineAt(data, bad), "a character is not UTF-8, though one on line %d is; save the file in one encoding, or name that with --encoding", lineAt(data, good))
+			return nil, f.fault(lineAt(data, bad), "a character is not UTF-8, though another, on line %d, is; save the file in one encoding, or name that with --encoding", lineAt(data, good))
 		}
 		o.Notice(fmt.Sprintf("%v: this is not UTF-8, so the file is read as %s; --encoding names another", Place{f.name, lineAt(data, bad)}, defaultEncoding))
 		from, _ = htmlindex.Get(defaultEncoding)

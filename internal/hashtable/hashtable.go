@@ -6,7 +6,7 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
 // The table is split by the top bits of the hash, so that growing or compacting it holds

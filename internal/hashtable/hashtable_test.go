@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/pilha-go/pilha/internal/hashtable"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/internal/tabletest"
-	"github.com/pilha-go/pilha/shard"
 )
 
 func TestItIsATable(t *testing.T) {

@@ -25,7 +25,14 @@ func Canonical(text string) (string, error) {
 		return "", errors.New("it is not UTF-8")
 	}
 	if !json.Valid([]byte(text)) {
-		return "", json.Unmarshal([]byte(text), new(json.RawMessage))
+		err := json.Unmarshal([]byte(text), new(json.RawMessage))
+		// That takes the first byte of a character for all of it.
+		if wrong := (*json.SyntaxError)(nil); errors.As(err, &wrong) && wrong.Offset > 0 {
+			if r, size := utf8.DecodeRuneInString(text[wrong.Offset-1:]); size > 1 {
+				return "", fmt.Errorf("invalid character %q", r)
+			}
+		}
+		return "", err
 	}
 	w := walker{rest: text}
 	out := w.value(make([]byte, 0, len(text)), 0)

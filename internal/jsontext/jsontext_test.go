@@ -17,8 +17,10 @@ func TestCanonicalHasOneSpellingAndKeepsEveryDigit(t *testing.T) {
 	assert.Equal(t, map[string]string{"a": "123456789012345678901234567890", "b": `[1.50,{"a":"é/\u001b<","z":null},[]]`}, maps.Collect(Members(got)))
 	for _, bad := range []string{"", "Ana", `{"a":1,"a":2}`, `"\ud800"`, "\"\xff\"", "1 2", strings.Repeat("[", 40) + strings.Repeat("]", 40)} {
 		_, err := Canonical(bad)
-		assert.Error(t, err, bad)
+		require.Error(t, err, bad)
 	}
+	_, err = Canonical("[1,\u00a02]")
+	assert.EqualError(t, err, `invalid character '\u00a0'`)
 }
 
 func TestEqualNumbersAreComparable(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 // Agree returns the settings that a process with mine and one with theirs would
 // share, or the differences that rule it out. Where names the other side.
-func Agree(mine, theirs []stack.Setting, where string) (shared []stack.Setting, differences string) {
+func Agree(mine, theirs stack.Settings, where string) (shared stack.Settings, differences string) {
 	var found []string
 	for _, m := range mine {
 		i := slices.IndexFunc(theirs, func(t stack.Setting) bool { return t.Name == m.Name })
@@ -37,7 +37,7 @@ func Agree(mine, theirs []stack.Setting, where string) (shared []stack.Setting, 
 type Founder struct {
 	view.Member
 	Expect  int
-	Profile []stack.Setting
+	Profile stack.Settings
 }
 
 // Objection says why f cannot found a group together with other, or returns "".

@@ -34,8 +34,8 @@ func (c *Contacts) MeetOtherFamily(p *stack.Port, kind uint64, d layers.Datagram
 		stack.Down(p, layers.Datagram{Peer: d.Peer, Msg: msg})
 	case kind == KindOtherFamily && !inGroup && slices.Contains(c.Seeds, d.Peer):
 		reason := fmt.Sprintf("the group at %s is of another kind of server", d.Peer)
-		theirs, _ := codec.Decode[[]stack.Setting](d.Msg) // they only make the reason clearer
-		if here, there := stack.Lookup(p.Profile(), ModeSetting), stack.Lookup(theirs, ModeSetting); here != "" && there != "" && here != there {
+		theirs, _ := codec.Decode[stack.Settings](d.Msg) // they only make the reason clearer
+		if here, there := p.Profile().Get(ModeSetting), theirs.Get(ModeSetting); here != "" && there != "" && here != there {
 			reason = fmt.Sprintf("%s is %q here but %q in the group (met at %s)", ModeSetting, here, there, d.Peer)
 		}
 		p.Fail(&view.RefusedError{Reason: reason})

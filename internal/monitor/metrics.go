@@ -59,7 +59,7 @@ func (s scrape) layer(l stack.LayerReport, labels ...string) {
 	with := func(more ...string) []string { return append(more, labels...) }
 	s.add(events, float64(l.Up), with("direction", "up")...)
 	s.add(events, float64(l.Down), with("direction", "down")...)
-	for _, b := range append(l.Buffers, stack.Level{Name: "inbox", Size: l.Inbox, Limit: stack.InboxSize}) {
+	for _, b := range l.Buffers {
 		s.add(level, float64(b.Size), with("queue", b.Name)...)
 		s.add(limit, float64(b.Limit), with("queue", b.Name)...)
 	}

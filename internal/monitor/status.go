@@ -135,7 +135,9 @@ func layers(report stack.Report) (all []layer) {
 			}
 		}
 		for _, b := range report[i].Buffers {
-			l.Values = append(l.Values, value{Name: b.Name, Value: float64(b.Size), Limit: b.Limit})
+			if b.Name != "inbox" || b.Size > 0 { // every layer has one
+				l.Values = append(l.Values, value{Name: b.Name, Value: float64(b.Size), Limit: b.Limit})
+			}
 		}
 		all = append(all, l)
 	}

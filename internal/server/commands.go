@@ -10,12 +10,12 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
 var groupCommands = []Command{
 	{[]string{"STATUS"}, "", "this server's state, view and digest"},
+	{[]string{"INFO"}, "[section]", "the same, as Redis has it"},
 	{[]string{"VIEW", "VISTA"}, "", "the group's members, the leader first"},
 	{[]string{"STACK"}, "", "this server's layers, bottom first"},
 	{[]string{"FORCE"}, "[YES]", "go on without a majority that is lost for good"},
@@ -47,7 +47,10 @@ func (h *host) commands() []Command {
 	return slices.Concat(h.app.Commands, replicaCommands, shared)
 }
 
-var viewlessHelp = map[string]string{"VIEW": "the servers in reach", "FORGET": "stop waiting for a server that will not return"}
+var viewlessHelp = map[string]string{
+	"VIEW": "the servers in reach", "FORGET": "stop waiting for a server that will not return",
+	"FORCE": "let restarted servers vote, when too few have the state",
+}
 
 // command carries out a command that is not the application's.
 func (s *session) command(ctx context.Context, r *replica, words []console.Word, out *console.Replies) error {
@@ -69,7 +72,7 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	case "STATUS":
 		reply, err = r.status()
 	case "VIEW":
-		s.inTime(ctx, out, func(ctx context.Context) { reply, err = r.view(ctx) })
+		out.InTime(ctx, s.host.flags.Timeout, s.host.late, func(ctx context.Context) { reply, err = r.view(ctx) })
 	case "STACK":
 		reply = strings.Join(r.stack.Layers(), " ")
 	case "FORCE":
@@ -91,6 +94,9 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	}
 	if err == nil {
 		out.Text(reply)
+	}
+	if c.Verbs[0] == "STATUS" { // it must not wait for a command behind it
+		out.Send()
 	}
 	return err
 }
@@ -142,12 +148,17 @@ func (r *replica) force(ctx context.Context, args []console.Word) error {
 	if !r.forcible {
 		return errors.New("syntax: this group needs no majority, so there is nothing to force")
 	}
-	if len(args) != 1 || !args[0].Is("YES") {
+	switch {
+	case len(args) == 1 && args[0].Is("YES"):
+	case r.viewless:
+		return errors.New("syntax: FORCE lets servers that have restarted vote with only what those in reach hold. Writes that none of them " +
+			"holds are lost, even acknowledged ones. Start servers under the names of those that are gone, and type FORCE YES")
+	default:
 		return errors.New("syntax: FORCE goes on with only the members in reach. Writes that none of them holds are lost, " +
 			"even acknowledged ones, and if the others are still running there will be two groups that never merge. " +
 			"If they are gone for good, type FORCE YES")
 	}
-	return outcome(ctx, "FORCE", r.control.Force(ctx))
+	return advise(r.control.Force(ctx))
 }
 
 func (h *host) forget(ctx context.Context, r *replica, args []console.Word) error {
@@ -164,22 +175,21 @@ func (h *host) forget(ctx context.Context, r *replica, args []console.Word) erro
 	if _, err := r.control.Await(ctx, able); err != nil {
 		return fmt.Errorf("unavailable: this server is not serving: %s", r.control.Status().Reason)
 	}
-	return outcome(ctx, "FORGET", r.control.Forget(ctx, string(args[0])))
+	return advise(r.control.Forget(ctx, string(args[0])))
 }
 
-// outcome gives the result of an operator's request its code.
-func outcome(ctx context.Context, verb string, err error) error {
+// advise adds what to do to the error of an operator's request.
+func advise(err error) error {
 	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, view.ErrNoServer):
-		return fmt.Errorf("range: %w; VIEW and STATUS name them all", err)
-	case ctx.Err() != nil, errors.Is(err, stack.ErrStopped), errors.Is(err, view.ErrUndecided):
-		return fmt.Errorf("unknown: %s has not finished (%w); STATUS shows whether it does", verb, cmp.Or(context.Cause(ctx), err))
-	default:
-		return fmt.Errorf("unavailable: %w", err)
+	case errors.Is(err, control.ErrRange):
+		return fmt.Errorf("%w; VIEW and STATUS name them all", err)
+	case errors.Is(err, control.ErrUnknown):
+		return fmt.Errorf("%w; STATUS shows whether it takes effect", err)
 	}
+	return err
 }
+
+var errRunning = errors.New("is running already")
 
 // killOrStart answers when the others have noticed, so that a script reads the
 // same each time.
@@ -195,7 +205,9 @@ func (h *host) killOrStart(ctx context.Context, verb string, args []console.Word
 		return slices.ContainsFunc(s.View.Members, func(m view.Member) bool { return m.Name == h.names[i] })
 	}
 	if verb == "START" {
-		if err := h.restart(i); err != nil {
+		if err := h.restart(i); errors.Is(err, errRunning) {
+			return fmt.Errorf("range: %w", err)
+		} else if err != nil {
 			return fmt.Errorf("unavailable: %w", err)
 		}
 		h.settle(ctx, func(s control.Status) bool { return serving(s) && listed(s) })
@@ -206,7 +218,7 @@ func (h *host) killOrStart(ctx context.Context, verb string, args []console.Word
 	}
 	r := h.replica(i)
 	if !r.running() {
-		return fmt.Errorf("unavailable: %s has been killed already", h.names[i])
+		return fmt.Errorf("range: %s has been killed already", h.names[i])
 	}
 	_ = r.stack.Close() // its watcher reports a failure
 	h.settle(ctx, func(s control.Status) bool { return !listed(s) || s.State == view.Minority })

@@ -68,7 +68,7 @@ func (s *session) beginBackup(ctx context.Context, r *replica) (string, error) {
 	}
 	snapshot, err := r.control.Snapshot(ctx)
 	if err != nil {
-		return "", fmt.Errorf("unavailable: %w", err)
+		return "", err
 	}
 	s.export = &export{snapshot: snapshot, idle: time.AfterFunc(exportIdle, snapshot.Close)}
 	header := backup.Header{App: s.host.app.Name, Group: snapshot.View.Group, Position: snapshot.Position, Settings: snapshot.View.Settings}

@@ -56,19 +56,19 @@ func (p *Path) Decode(ctx *kong.DecodeContext) error {
 
 // Flags are those that all servers share.
 type Flags struct {
-	Name         string           `help:"Shown in views and logs. Default: the advertised address."`
+	Name         string           `placeholder:"NAME" help:"Shown in views and logs. Default: the advertised address."`
 	Bind         string           `placeholder:"HOST:PORT" help:"The one port, TCP and UDP, for gossip and group traffic. Default: 127.0.0.1:7946, or with --join a free port if that is taken."`
 	Advertise    string           `placeholder:"HOST[:PORT]" help:"The address that others dial, where it differs."`
 	Join         []string         `sep:"none" placeholder:"A,B,..." help:"Any members, by address or DNS name; retried for ever."`
-	Expect       Count            `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command."`
-	Group        string           `default:"pilha" help:"Traffic from a group of another name is refused."`
+	Expect       Count            `placeholder:"N" help:"Found the group once N servers see each other, so that all can run the same command. A group with views stops serving below a majority of N."`
+	Group        string           `default:"pilha" placeholder:"NAME" help:"Traffic from a group of another name is refused. Default: pilha."`
 	Listen       string           `placeholder:"HOST:PORT" help:"Client port: the console's lines, and RESP for Redis clients."`
 	HTTP         string           `name:"http" placeholder:"HOST:PORT" help:"Status page, /metrics, /healthz and /readyz. Read-only."`
-	Timeout      time.Duration    `default:"10s" help:"Every request is answered within this time."`
+	Timeout      time.Duration    `default:"10s" placeholder:"D" help:"Every request is answered within this time. Default: 10s."`
 	Replicas     Count            `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
 	Data         Path             `placeholder:"DIR" help:"Keep the state on disk, in this directory. Without it, state lives in the members' memory."`
 	KeyFile      string           `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
-	PasswordFile string           `placeholder:"FILE" help:"Clients must send AUTH with the password in this file."`
+	PasswordFile string           `placeholder:"FILE" help:"Clients must send AUTH with the password in this file. For ${clients}: the password to send."`
 	TLSCert      string           `name:"tls-cert" placeholder:"FILE" help:"Certificate chain, in PEM, for TLS on the client port."`
 	TLSKey       string           `name:"tls-key" placeholder:"FILE" help:"Its private key."`
 	Insecure     bool             `help:"Allow --bind beyond loopback without a key, and --listen there without a password."`
@@ -79,7 +79,7 @@ type Flags struct {
 	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"For ${clients}: use TLS, and trust the certificates in this file."`
 
 	Command string   `arg:"" optional:"" help:"With none, the server runs. keygen prints a new key for --key-file.${tools}"`
-	Files   []string `arg:"" optional:"" sep:"none" help:"The command's arguments."`
+	Files   []string `arg:"" name:"arguments" optional:"" sep:"none" help:"The command's arguments."`
 }
 
 // Tools are the words that --help needs for a server's own commands.
@@ -120,6 +120,8 @@ func (f *Flags) Check() error {
 		return errors.New("--timeout must be above zero")
 	case f.Command != "":
 		return f.checkCommand()
+	case f.From != os.Getenv("PILHA_FROM"), f.TLSCA != os.Getenv("PILHA_TLS_CA"): // a tool may share the environment
+		return errors.New("--from and --tls-ca are for commands that talk to a server; a server does not check its clients' certificates")
 	case given && len(f.Join) == 0:
 		// Most likely an unset variable, and going on would found a second group.
 		return errors.New("--join is empty; name a member, or leave the flag out to found a group")

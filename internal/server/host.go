@@ -229,7 +229,7 @@ func (h *host) restart(i int) error {
 	case h.closed:
 		return errors.New("the server is shutting down")
 	case old != nil && old.running():
-		return fmt.Errorf("%s is running already", h.names[i])
+		return fmt.Errorf("%s %w", h.names[i], errRunning)
 	case old != nil && old.control.Status().Addr.IsValid():
 		cfg.Transport.Bind = old.control.Status().Addr.String()
 	}

@@ -192,12 +192,14 @@ func (h *host) runTerminal(ctx context.Context, t *console.Terminal) error {
 func (h *host) runScript(ctx context.Context, ended chan<- error) {
 	h.settle(ctx, serving) // so that an opening STATUS tells more than "joining"
 	s := h.newSession()
-	s.script = true
 	outcome, err := console.Run(ctx, os.Stdin, os.Stdout, s)
+	if s.cutShort {
+		slog.Warn("the input has ended inside a transaction, which is aborted")
+	}
 	if err == nil && !outcome.Quit && h.flags.Listen != "" {
 		return
 	}
-	if err == nil && outcome.Failed && ctx.Err() == nil {
+	if err == nil && (outcome.Failed || s.cutShort) && ctx.Err() == nil {
 		err = errScriptFailed
 	}
 	ended <- err

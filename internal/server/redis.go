@@ -2,7 +2,7 @@ package server
 
 import (
 	"errors"
-	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/pilha-go/pilha/internal/console"
@@ -26,20 +26,35 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 	case is("SELECT", 1):
 		out.Error(errors.New("range: there is only database 0"))
 	case is("INFO", 1):
-		status, err := r.status()
-		if err != nil {
+		if status, err := r.status(); err != nil {
 			out.Error(err)
-			break
+		} else {
+			out.Bytes(info(status, words[1:]))
 		}
-		var lines strings.Builder
-		for pair := range strings.FieldsSeq("version=" + version() + " " + status) {
-			fmt.Fprintf(&lines, "%s\r\n", strings.Replace(pair, "=", ":", 1))
-		}
-		out.Bytes(lines.String())
 	default:
 		return false
 	}
 	return true
+}
+
+// info puts a reply to STATUS in the sections of Redis's INFO: those that are named, or else all.
+func info(status string, named []console.Word) string {
+	sections := [][]string{{"Server", "version:" + version()}, {"Replication"}, {"Keyspace"}}
+	for pair := range strings.FieldsSeq(status) {
+		name, value, _ := strings.Cut(pair, "=")
+		if sections[1] = append(sections[1], name+":"+value); name == "keys" && value != "0" {
+			sections[2] = append(sections[2], "db0:keys="+value+",expires=0,avg_ttl=0")
+		}
+	}
+	var texts []string
+	for _, lines := range sections {
+		if len(named) == 0 || slices.ContainsFunc(named, func(w console.Word) bool {
+			return w.Is(strings.ToUpper(lines[0])) || w.Is("ALL") || w.Is("DEFAULT") || w.Is("EVERYTHING")
+		}) {
+			texts = append(texts, "# "+strings.Join(lines, "\r\n")+"\r\n")
+		}
+	}
+	return strings.Join(texts, "\r\n")
 }
 
 // redisConfig has the two settings that redis-benchmark reports.

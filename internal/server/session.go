@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/pilha-go/pilha/internal/console"
 )
@@ -19,12 +17,10 @@ type session struct {
 	lanes   []lane // one for each of the host's replicas
 	batch   Batch  // the one that was used last
 	usual   int    // the replica of commands that name none
-	script  bool
 	pending bool
-	// overdue is set once a request has run out of time. So have those that
-	// arrived with it, which must not each wait that long again.
-	overdue bool
-	export  *export // nil unless a backup is being read
+	// cutShort is set if it was closed with a transaction open.
+	cutShort bool
+	export   *export // nil unless a backup is being read
 }
 
 // A lane is a session's commands for one replica, or for a predecessor that was killed
@@ -46,9 +42,7 @@ func (s *session) Dialect() console.Dialect { return s.host.app.Dialect }
 func (s *session) Close() {
 	s.endExport()
 	for _, l := range s.lanes {
-		if l.open() && s.script {
-			slog.Warn("the input has ended inside a transaction, which is aborted")
-		}
+		s.cutShort = s.cutShort || l.open()
 		if l.batch != nil {
 			l.batch.Close()
 		}
@@ -63,18 +57,18 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 			s.lanes[i] = lane{r, r.service.NewBatch()}
 		}
 		if s.batch != s.lanes[i].batch {
-			s.run(ctx, out)
+			s.Flush(ctx, out)
 			s.batch = s.lanes[i].batch
 		}
 		var known bool
 		if known, err = s.batch.Add(words); known && err == nil {
 			if s.pending = true; s.batch.Full() {
-				s.run(ctx, out)
+				s.Flush(ctx, out)
 			}
 			return
 		}
 	}
-	s.run(ctx, out)
+	s.Flush(ctx, out)
 	if err == nil && !s.host.courtesy(r, words, out) {
 		err = s.command(ctx, r, words, out)
 	}
@@ -84,30 +78,10 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 }
 
 func (s *session) Flush(ctx context.Context, out *console.Replies) {
-	s.run(ctx, out)
-	s.overdue = false
-}
-
-func (s *session) run(ctx context.Context, out *console.Replies) {
 	if s.pending {
 		s.pending = false
-		s.inTime(ctx, out, func(ctx context.Context) { s.batch.Run(ctx, out) })
+		out.InTime(ctx, s.host.flags.Timeout, s.host.late, func(ctx context.Context) { s.batch.Run(ctx, out) })
 	}
-}
-
-// inTime runs a request that waits for the group, within its deadline.
-func (s *session) inTime(ctx context.Context, out *console.Replies, request func(context.Context)) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	if s.overdue {
-		cancel(s.host.late)
-	}
-	deadline := time.AfterFunc(s.host.flags.Timeout, func() { cancel(s.host.late) })
-	defer deadline.Stop()
-	out.Spare(deadline, s.host.flags.Timeout)
-	defer out.Spare(nil, 0)
-	request(ctx)
-	s.overdue = ctx.Err() != nil
 }
 
 // route picks the replica that a command is for: the one named after @, or else the one

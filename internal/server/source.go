@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 // A source reads a backup file from a server's client port.
@@ -43,6 +44,19 @@ func (f *Flags) Credentials() (secure *tls.Config, password string, err error) {
 		}
 	}
 	return secure, password, nil
+}
+
+// BadCredentials reports whether a client could not dial because of its password or TLS.
+func BadCredentials(err error) bool {
+	return errors.Is(err, outcome.ErrAuth) || errors.As(err, new(tls.RecordHeaderError)) || errors.As(err, new(*tls.CertificateVerificationError))
+}
+
+// Undialled adds what to do to the error of a client that could not dial the address in a flag.
+func Undialled(err error, flag string) error {
+	if BadCredentials(err) {
+		return fmt.Errorf("%w; see --password-file and --tls-ca", err)
+	}
+	return fmt.Errorf("%w; %s must be the address that a server was given for --listen", err, flag)
 }
 
 // OpenBackup returns a backup file as the server at --from makes it.

@@ -67,7 +67,7 @@ func (l *layer) Spec() stack.Spec {
 		Name:     "certify",
 		Needs:    []stack.Guarantee{layers.Propagation, layers.Views},
 		Provides: []stack.Guarantee{transaction.Certification},
-		Settings: []stack.Setting{{Name: "history", Value: fmt.Sprint(l.cfg.MaxHistory)}},
+		Settings: stack.Settings{{Name: "history", Value: fmt.Sprint(l.cfg.MaxHistory)}},
 	}
 }
 

@@ -1,5 +1,5 @@
 // Package disktable keeps a partitioned store's records on disk, in Pebble. It provides
-// [shard.Tables].
+// the table that package repair needs.
 //
 // Jobs run on a goroutine of the layer's own, and those that have gathered are committed
 // together. The directory is not touched before the first.
@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/internal/tabletest"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

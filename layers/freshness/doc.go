@@ -21,5 +21,6 @@
 // # When all is applied
 //
 // A replica applies all that it holds when it becomes the master, and holds nothing back while
-// the view has a joiner, which needs a whole snapshot. Beyond [MaxPending] it applies the oldest.
+// the view has a joiner, which needs a whole snapshot. Beyond [MaxPending] or 32 MiB
+// it applies the oldest.
 package freshness

@@ -22,11 +22,10 @@ type Config struct {
 	Wait bool
 }
 
-// Bounds on what a replica holds back.
-const (
-	MaxPending      = 1 << 17 // parts, from the oldest that is pending on
-	MaxPendingBytes = 32 << 20
-)
+// MaxPending bounds the parts that a replica holds back, from the oldest that is pending on.
+const MaxPending = 1 << 17
+
+const maxPendingBytes = 32 << 20
 
 // Kinds of Send. An update has the master, its time, and the length of its declarations in front.
 const (
@@ -66,7 +65,7 @@ func (*layer) Spec() stack.Spec {
 
 func (c *Config) check() error {
 	switch {
-	case c.Every < 0 || c.Idle < 0 || c.Keep.Negative():
+	case c.Every < 0 || c.Idle < 0 || c.Keep.Check() != nil:
 		return errors.New("a strategy's periods and bounds cannot be negative")
 	case *c == Config{Wait: true}:
 		return errors.New("readers need a strategy to wait for")

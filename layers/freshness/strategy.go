@@ -34,7 +34,7 @@ func (l *layer) keep(u *update) {
 		}
 		l.apply(g.plan(n)...)
 	}
-	for g.order.Len() > MaxPending || g.bytes > MaxPendingBytes || k.Elements != nil && len(g.chains) > *k.Elements {
+	for g.order.Len() > MaxPending || g.bytes > maxPendingBytes || k.Elements != nil && len(g.chains) > *k.Elements {
 		l.apply(g.oldest())
 	}
 }

@@ -1,10 +1,10 @@
 // Package memtable keeps a partitioned store's records in memory. It provides
-// [shard.Tables], and runs each job at once.
+// the table that package repair needs, and runs each job at once.
 package memtable
 
 import (
 	"github.com/pilha-go/pilha/internal/hashtable"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

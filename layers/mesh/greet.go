@@ -17,7 +17,7 @@ type greeting struct {
 	From     entry
 	Answer   bool
 	Group    view.GroupID
-	Settings []stack.Setting
+	Settings stack.Settings
 	Wants    bool    // the roster
 	Roster   []entry // all of it if that was wanted, or what the receiver has wrong of itself
 	Whole    bool

@@ -15,8 +15,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// DefaultForgetAfter is the default of [Config].ForgetAfter.
-const DefaultForgetAfter = 24 * time.Hour
+const defaultForgetAfter = 24 * time.Hour
 
 // Config sets up the layer.
 type Config struct {
@@ -30,7 +29,8 @@ type Config struct {
 	// pass on. A host that stands for all interfaces becomes the process's address.
 	Service string
 	// ForgetAfter is how long a server may be absent before a majority forgets it. That is
-	// for groups in memory; one with storage forgets only when it is told to.
+	// for groups in memory; one with storage forgets only when it is told to. The default
+	// is a day.
 	ForgetAfter time.Duration
 }
 
@@ -40,11 +40,11 @@ type layer struct {
 	ticks    int
 	reporter membership.Reporter
 	contacts membership.Contacts
-	profile  []stack.Setting
+	profile  stack.Settings
 
 	self     entry
 	group    view.GroupID // zero until it is found
-	settings []stack.Setting
+	settings stack.Settings
 	roster
 	seeker
 	store
@@ -65,7 +65,7 @@ const selfID view.ID = 1
 
 // New returns the layer.
 func New(cfg Config) stack.Layer {
-	cfg.ForgetAfter = cmp.Or(cfg.ForgetAfter, DefaultForgetAfter)
+	cfg.ForgetAfter = cmp.Or(cfg.ForgetAfter, defaultForgetAfter)
 	return &layer{cfg: cfg, sessions: selfID}
 }
 
@@ -128,7 +128,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	ticker := p.NewTimer(l.onTick)
 	p.OnStart(func() error {
 		where := map[bool]string{false: "in memory", true: "on disk (--data)"}[l.durable]
-		l.profile = append([]stack.Setting{{Name: "the state", Value: where}}, p.Profile()...)
+		l.profile = append(stack.Settings{{Name: "the state", Value: where}}, p.Profile()...)
 		ticker.Every(membership.Tick)
 		return nil
 	})

@@ -241,7 +241,7 @@ func (l *layer) onForget(e view.Forget) {
 	case e.Name == l.self.Name || s != nil && s.inReach():
 		err = fmt.Errorf("%s is running; stop it first", e.Name)
 	case s == nil || s.Gone:
-		err = fmt.Errorf("%w named %s", view.ErrNoServer, e.Name)
+		err = fmt.Errorf("%w named %s", view.ErrNoSuchServer, e.Name)
 	default:
 		l.forget(s)
 	}

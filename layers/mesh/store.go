@@ -17,7 +17,7 @@ const format = 1
 // A head is the one record that the layer stores, after the format.
 type head struct {
 	Group    view.GroupID
-	Settings []stack.Setting
+	Settings stack.Settings
 	Roster   []entry // this server's entry first
 	Stranger bool
 }

@@ -57,7 +57,7 @@ func (l *layer) Spec() stack.Spec {
 		Name:     "optimistic",
 		Needs:    []stack.Guarantee{layers.Mesh, layers.HybridTime},
 		Provides: []stack.Guarantee{layers.Replication, layers.Cells, layers.LocalCells},
-		Settings: []stack.Setting{
+		Settings: stack.Settings{
 			{Name: membership.ModeSetting, Value: "optimistic"},
 			{Name: resolverSetting, Value: cmp.Or(l.cfg.Resolver.Name, "latest"), Default: l.cfg.Resolver.Name == ""},
 		},
@@ -94,7 +94,7 @@ func (l *layer) Attach(p *stack.Port) error {
 
 func (l *layer) onReach(r layers.Reach) {
 	if l.reach.Group == 0 {
-		name := stack.Lookup(r.Settings, resolverSetting)
+		name := r.Settings.Get(resolverSetting)
 		if l.cfg.Resolver.Name == "" {
 			l.cfg.Resolver = Named(name)
 		}

@@ -1,7 +1,7 @@
 // Package partition decides which servers hold each partition of a store, and moves
 // partitions as servers come and go.
 //
-// It needs [layers.Mesh] and [shard.Repair], and provides [shard.Partitioning].
+// It needs [layers.Mesh] and repair below it, and serves package kv.
 //
 // The servers in reach are ranked for each partition by rendezvous hashing, and the first
 // [Config].Redundancy are its targets. Nothing is agreed: each server acts on its own

@@ -6,7 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/mix"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )

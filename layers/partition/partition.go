@@ -11,16 +11,16 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
 // Defaults of [Config].
 const (
-	DefaultPartitions = 256
-	DefaultRedundancy = 2
+	defaultPartitions = 256
+	defaultRedundancy = 2
 )
 
 // MaxRedundancy bounds [Config].Redundancy.
@@ -36,9 +36,9 @@ const (
 // Config sets up the layer. A field that is zero takes the group's value, or else its
 // default. Neither can change once the group is founded.
 type Config struct {
-	// Partitions is at most [shard.MaxPartitions]. Thirty for each server spread evenly.
+	// Partitions is by default 256, and at most 4,096. Thirty for each server spread evenly.
 	Partitions int
-	// Redundancy is how many servers hold each.
+	// Redundancy is how many servers hold each; by default 2.
 	Redundancy int
 }
 
@@ -95,9 +95,9 @@ func (l *layer) Spec() stack.Spec {
 		Name:     "partition",
 		Needs:    []stack.Guarantee{layers.Mesh, shard.Repair},
 		Provides: []stack.Guarantee{shard.Partitioning},
-		Settings: []stack.Setting{
-			setting(shard.PartitionsSetting, l.cfg.Partitions, DefaultPartitions),
-			setting(redundancySetting, l.cfg.Redundancy, DefaultRedundancy),
+		Settings: stack.Settings{
+			setting(shard.PartitionsSetting, l.cfg.Partitions, defaultPartitions),
+			setting(redundancySetting, l.cfg.Redundancy, defaultRedundancy),
 		},
 	}
 }
@@ -137,7 +137,7 @@ func (l *layer) other(id view.ID) *server {
 
 func (l *layer) begin(r layers.Reach) {
 	l.self, l.parts = newServer(r.Self), make([]part, len(l.stored))
-	n, _ := strconv.Atoi(stack.Lookup(r.Settings, redundancySetting))
+	n, _ := strconv.Atoi(r.Settings.Get(redundancySetting))
 	l.redundancy = min(max(n, 1), MaxRedundancy)
 	for i := range l.parts {
 		p := &l.parts[i]

@@ -65,7 +65,7 @@ func (l *layer) Spec() stack.Spec {
 		Name:     "propagation/" + l.cfg.Mode,
 		Needs:    []stack.Guarantee{totalorder.Order, layers.Views},
 		Provides: []stack.Guarantee{layers.Replication, layers.Propagation},
-		Settings: []stack.Setting{{Name: membership.ModeSetting, Value: l.cfg.Mode}},
+		Settings: stack.Settings{{Name: membership.ModeSetting, Value: l.cfg.Mode}},
 	}
 	if l.cfg.Barrier {
 		s.Provides = append(s.Provides, layers.FreshReads)

@@ -10,24 +10,16 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A version counts a cell's writes. The process that made it breaks ties.
-type version struct{ count, process uint64 }
-
-// The count's bits above eraShift are the era of the write, so that one which follows a FORCE
-// is above all that an absent server has.
-const (
-	eraShift = 44
-	maxEra   = 1<<16 - 1
-)
-
-func (v version) writes() uint64 { return v.count & (1<<eraShift - 1) }
+// A version counts a cell's writes. The process that made it breaks ties. The era comes first, so
+// that a write which follows a FORCE is above all that an absent server has.
+type version struct{ era, count, process uint64 }
 
 func (v version) next(era, process uint64) version {
-	return version{max(v.count, era<<eraShift|v.writes()) + 1, process}
+	return version{max(v.era, era), v.count + 1, process}
 }
 
 func (v version) compare(o version) int {
-	return cmp.Or(cmp.Compare(v.count, o.count), cmp.Compare(v.process, o.process))
+	return cmp.Or(cmp.Compare(v.era, o.era), cmp.Compare(v.count, o.count), cmp.Compare(v.process, o.process))
 }
 
 type cell struct {
@@ -37,14 +29,14 @@ type cell struct {
 }
 
 func (*layer) Encode(buf []byte, c *cell) []byte {
-	buf = binary.LittleEndian.AppendUint64(binary.AppendUvarint(buf, c.count<<1|codec.Flag(c.stable)), c.process)
-	return codec.AppendBytes(buf, c.value)
+	buf = binary.AppendUvarint(binary.AppendUvarint(buf, c.count<<1|codec.Flag(c.stable)), c.era)
+	return codec.AppendBytes(binary.LittleEndian.AppendUint64(buf, c.process), c.value)
 }
 
 // readCell leaves the value out unless the cell is newer than have.
 func readCell(in *codec.Reader, have version) cell {
 	head := in.Uvarint(1 << 62)
-	c := cell{version: version{head >> 1, in.Uint64()}, stable: head&1 == 1}
+	c := cell{version: version{count: head >> 1, era: in.Uvarint(1 << 62), process: in.Uint64()}, stable: head&1 == 1}
 	if value := in.Bytes(layers.MaxCell); c.compare(have) > 0 {
 		c.value = string(value)
 	}
@@ -62,7 +54,7 @@ func (l *layer) cell(key uint64) cell {
 func (l *layer) update(key uint64, mine *cell, theirs cell) bool {
 	switch order := theirs.compare(mine.version); {
 	case order > 0:
-		l.cells.Show(key, theirs.value, theirs.writes()-mine.writes())
+		l.cells.Show(key, theirs.value, theirs.count-mine.count)
 		*mine = theirs
 	case order == 0 && theirs.stable && !mine.stable:
 		mine.stable = true

@@ -18,7 +18,10 @@
 // A process claims the seat of its name, a vacant one of its weight, or a new one if the total
 // has room. It counts once
 //
-//   - every other seat has seen the claim, if the seat is new, or was another name's and R < W; and
+//   - a write quorum has seen the claim, so that any successor's will outrank it;
+//   - every other seat has, if the seat is new;
+//   - every server that it or they know of has, if the seat was another name's and R < W,
+//     since a rival for the seat could read without meeting any who knew better; and
 //   - it has copied the cells of so many that the rest, with its own seat, are no write quorum.
 //
 // If too many have lost their memory for that, only [view.Force] helps. A seat falls vacant when

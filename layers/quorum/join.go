@@ -98,14 +98,18 @@ func (l *layer) newSeat() seat {
 // obstacle says why the process may not count yet.
 func (l *layer) obstacle() string {
 	mine, donors := l.mine(), 0
-	uncopied := mine.Weight
+	uncopied, aware := mine.Weight, mine.Weight
 	var unaware, rivals []string
 	for _, s := range l.seats {
 		if s.ID == mine.ID || !s.taken() {
 			continue
 		}
 		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
-		switch copied := i >= 0 && !s.Vacant && l.peers[i].done; {
+		copied := i >= 0 && !s.Vacant && l.peers[i].done
+		if copied {
+			aware += s.Weight
+		}
+		switch {
 		case copied && l.peers[i].trusted:
 			donors++
 		case copied && !s.Reused: // it has acknowledged nothing
@@ -117,6 +121,11 @@ func (l *layer) obstacle() string {
 		if i >= 0 && !s.Known {
 			rivals = append(rivals, s.Holder)
 		}
+	}
+	if mine.contested() && l.cfg.readsMissClaims() { // a rival could go on reading, so it must be told itself
+		unaware = append(unaware, l.untold()...)
+	} else if mine.Known {
+		unaware = nil
 	}
 	switch copying := slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }); {
 	case !mine.Known && l.taken() > l.cfg.Total:
@@ -130,26 +139,41 @@ func (l *layer) obstacle() string {
 		return "copying the state"
 	case l.forced:
 		return ""
-	case len(unaware) > 0 && (!mine.Known || l.heir && l.cfg.Read < l.cfg.Write): // or a rival for the seat could go on reading
-		return "a new server must be seen by all others, and has not been by " + strings.Join(unaware, " ")
+	case len(unaware) > 0:
+		slices.Sort(unaware)
+		return "a new server must be seen by all others, and has not been by " + strings.Join(slices.Compact(unaware), " ")
 	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
 		if copying {
 			return "copying the state"
 		}
 		return lostMemory
+	case mine.Reused && aware < l.cfg.Write: // or its successor might miss the claim, and be outranked by it
+		return fmt.Sprintf("a server that restarts must be seen by %d votes, its own included, and has been by %d", l.cfg.Write, aware)
 	}
 	return ""
+}
+
+// untold returns the servers that this one or a peer knows of, and that may not have seen its claim.
+func (l *layer) untold() []string {
+	names := l.servers()
+	for _, p := range l.peers {
+		names = append(names, p.servers...)
+	}
+	return slices.DeleteFunc(names, func(name string) bool {
+		return name == l.reach.Self.Name || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.Name == name && p.done })
+	})
 }
 
 func (l *layer) count() {
 	mine := l.mine()
 	if l.forced {
-		mine.Era = min(l.era()+1, maxEra)
+		// Only a clock can order two FORCEs of which neither has heard of the other.
+		mine.Era = max(l.era()+1, uint64(max(l.port.Now().Unix(), 0)))
 		l.port.Log().Warn("FORCE: going on with what the servers in reach have")
 	} else if mine.Reused {
 		l.port.Log().Debug("caught up after a restart")
 	}
-	mine.Known, l.counting, l.forced = true, true, false
+	mine.Known, mine.Settled, l.counting, l.forced = true, mine.Inherited, true, false
 	l.put(mine)
 	l.tellAll()
 }

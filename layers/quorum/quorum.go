@@ -34,6 +34,9 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
+// readsMissClaims reports whether a read quorum may lack all the servers that have seen a claim.
+func (c Config) readsMissClaims() bool { return c.Read < c.Write }
+
 // Check says why the weights cannot work, as far as they are known.
 func (c Config) Check() error {
 	known := c.Total != 0
@@ -65,7 +68,8 @@ type peer struct {
 	layers.Peer
 	process  uint64 // zero until it has said
 	counting bool
-	behind   int // keys that it has not answered for
+	servers  []string // as in its standing
+	behind   int      // keys that it has not answered for
 	donation
 }
 
@@ -92,7 +96,7 @@ func New(cfg Config) stack.Layer { return &layer{cfg: cfg, shown: -1} }
 var weightSettings = [...]string{"total-weight", "read-weight", "write-weight"}
 
 func (l *layer) Spec() stack.Spec {
-	settings, c := []stack.Setting{{Name: membership.ModeSetting, Value: "quorum"}}, l.cfg.withDefaults()
+	settings, c := stack.Settings{{Name: membership.ModeSetting, Value: "quorum"}}, l.cfg.withDefaults()
 	for i, given := range [...]int{l.cfg.Total, l.cfg.Read, l.cfg.Write} {
 		settings = append(settings, stack.Setting{Name: weightSettings[i], Value: strconv.Itoa([...]int{c.Total, c.Read, c.Write}[i]), Default: given == 0})
 	}
@@ -125,7 +129,7 @@ func (l *layer) Attach(p *stack.Port) error {
 
 func (l *layer) begin(r layers.Reach) {
 	for i, weight := range [...]*int{&l.cfg.Total, &l.cfg.Read, &l.cfg.Write} {
-		*weight, _ = strconv.Atoi(stack.Lookup(r.Settings, weightSettings[i]))
+		*weight, _ = strconv.Atoi(r.Settings.Get(weightSettings[i]))
 	}
 	l.cfg, l.reach = l.cfg.withDefaults(), r
 	if err := l.cfg.Check(); err != nil {
@@ -149,9 +153,12 @@ func (l *layer) onReach(r layers.Reach) {
 	if l.reach.Group == 0 {
 		l.begin(r)
 	}
-	was := l.reach
+	was, servers := l.reach, l.servers()
 	l.reach, l.peers = r, slices.DeleteFunc(l.peers, func(p *peer) bool { return !r.Has(p.ID) })
 	l.cells.Follow(&r)
+	if !slices.Equal(servers, l.servers()) {
+		l.tellAll()
+	}
 	for _, o := range r.Others {
 		if l.peer(o.ID) == nil {
 			l.peers = append(l.peers, &peer{Peer: o})

@@ -25,18 +25,24 @@ type seat struct {
 	Known  bool // all other seats have seen it, so its weight is taken for good
 	Reused bool // an earlier process may have acknowledged writes in it
 
-	Era uint64 // raised by a FORCE; it never falls
+	// These never fall.
+	Era       uint64 // raised by a FORCE
+	Inherited uint64 // the latest version at which it was claimed from another name
+	Settled   uint64 // what Inherited was when a process last began to count in it
 }
+
+// contested reports whether a server of another name may believe that the seat is its own.
+func (s *seat) contested() bool { return s.Inherited > s.Settled }
 
 func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
 	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
-	era := max(s.Era, o.Era)
+	era, inherited, settled := max(s.Era, o.Era), max(s.Inherited, o.Inherited), max(s.Settled, o.Settled)
 	if cmp.Or(cmp.Compare(o.Version, s.Version), cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
 		s = o
 	}
-	s.Known, s.Reused, s.Era = known, reused, era
+	s.Known, s.Reused, s.Era, s.Inherited, s.Settled = known, reused, era, inherited, settled
 	return s
 }
 
@@ -45,6 +51,7 @@ type standing struct {
 	Process  uint64
 	Counting bool
 	Seats    []seat
+	Servers  []string // all others that it knows of, if [Config.readsMissClaims]
 }
 
 type seating struct {
@@ -53,7 +60,6 @@ type seating struct {
 	claimed  string // the ID of this process's seat, or empty
 	counting bool
 	forced   bool
-	heir     bool // it has claimed the seat of another name
 
 	waitingFor string
 	copies     uint64 // asked for
@@ -101,7 +107,7 @@ func (l *layer) put(seats ...seat) {
 	was := slices.Clone(l.seats)
 	for _, s := range seats {
 		switch i, ok := l.search(s.ID); {
-		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62 || s.Era > maxEra:
+		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62 || s.Era >= 1<<62:
 		case ok:
 			l.seats[i] = l.seats[i].merge(s)
 		case len(l.seats) < maxSeats:
@@ -121,7 +127,20 @@ func (l *layer) tellAll() {
 }
 
 func (l *layer) tell(to view.ID) {
-	l.send(to, codec.Encode(standing{l.process, l.counting, l.seats}), kindStanding)
+	l.send(to, codec.Encode(standing{l.process, l.counting, l.seats, l.servers()}), kindStanding)
+}
+
+// servers returns the names that go in a standing, sorted.
+func (l *layer) servers() []string {
+	if !l.cfg.readsMissClaims() {
+		return nil
+	}
+	names := slices.Clone(l.reach.Absent)
+	for _, p := range l.reach.Others {
+		names = append(names, p.Name)
+	}
+	slices.Sort(names)
+	return names
 }
 
 func (l *layer) onStanding(from *peer, msg stack.Message) {
@@ -131,15 +150,17 @@ func (l *layer) onStanding(from *peer, msg stack.Message) {
 	}
 	l.put(s.Seats...)
 	counted := from.counting
-	if from.process, from.counting = s.Process, s.Counting; s.Counting && !counted {
+	if from.process, from.counting, from.servers = s.Process, s.Counting, s.Servers; s.Counting && !counted {
 		l.repeatTo(from)
 	}
 	l.reviewer.Schedule()
 }
 
 func (l *layer) claim(s seat) {
+	if s.Known && s.Holder != l.reach.Self.Name {
+		s.Inherited = s.Version + 1
+	}
 	if s.ID != l.claimed {
-		l.heir = s.Known && s.Holder != l.reach.Self.Name
 		for _, p := range l.peers { // what it has copied was for another claim
 			p.donation = donation{}
 		}

@@ -1,11 +1,11 @@
 // Package repair keeps the holders of each partition alike.
 //
-// It needs [shard.Tables], [layers.Mesh] and [layers.HybridTime] below it and
-// [shard.Partitioning] above, and provides [shard.Repair].
+// It needs memtable or disktable, [layers.Mesh] and [layers.HybridTime] below it, and partition
+// above.
 //
 // # Writes and reads
 //
-// What a [shard.Access] puts goes to every holder in reach before it is answered. The keys
+// What the store puts goes to every holder in reach before it is answered. The keys
 // that it reads are first compared with all holders, and repaired in both directions.
 //
 // # Checksums
@@ -17,7 +17,7 @@
 //
 // # Copies
 //
-// Where checksums differ, or a [shard.Copy] asks for it, both ends sort the partition's
+// Where checksums differ, or a partition moves, both ends sort the partition's
 // records by stamp. The donor sends the sums of a few ranges of time, splits those that
 // differ, and sends their records, newest first. That costs about a kilobyte for each
 // difference, whatever else the partition holds. A large partition goes in slices.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

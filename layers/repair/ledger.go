@@ -4,7 +4,7 @@ import (
 	"math"
 
 	"github.com/pilha-go/pilha/internal/mix"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -123,7 +123,7 @@ func (l *layer) sweep() {
 		limit, matches := l.clearance(b.partition)
 		least := max(b.oldestDead, l.changed+1)
 		// However long tombstones are kept, a short calm will do, or daily restarts would starve it.
-		calm := limit+uint64(l.cfg.KeepDeleted-min(l.cfg.KeepDeleted, DefaultKeepDeleted)) > l.changed
+		calm := limit+uint64(l.cfg.KeepDeleted-min(l.cfg.KeepDeleted, defaultKeepDeleted)) > l.changed
 		if limit >= b.oldestDead && calm && l.tally.purged < least {
 			l.sweeping = true
 			l.learn(max(limit, least), func(bool) { l.sweeping = false }) // it is within the consent

@@ -9,19 +9,18 @@ import (
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// DefaultKeepDeleted is the default of [Config].KeepDeleted.
-const DefaultKeepDeleted = 15 * time.Second
+const defaultKeepDeleted = 15 * time.Second
 
 // Config sets up the layer.
 type Config struct {
 	// KeepDeleted is the least time for which a tombstone is kept. A longer one gives a
-	// forgotten server more time to return.
+	// forgotten server more time to return. The default is 15 s.
 	KeepDeleted time.Duration
 }
 
@@ -67,7 +66,7 @@ type layer struct {
 
 // New returns the layer.
 func New(cfg Config) stack.Layer {
-	cfg.KeepDeleted = cmp.Or(cfg.KeepDeleted, DefaultKeepDeleted)
+	cfg.KeepDeleted = cmp.Or(cfg.KeepDeleted, defaultKeepDeleted)
 	return &layer{cfg: cfg}
 }
 
@@ -141,8 +140,8 @@ func (l *layer) onDone(shard.Done) {
 }
 
 // load counts what the table holds, a partition at a time.
-func (l *layer) load(settings []stack.Setting) {
-	partitions, _ := strconv.Atoi(stack.Lookup(settings, shard.PartitionsSetting))
+func (l *layer) load(settings stack.Settings) {
+	partitions, _ := strconv.Atoi(settings.Get(shard.PartitionsSetting))
 	if partitions < 1 || partitions > shard.MaxPartitions {
 		l.port.Fail(errors.New("the group's number of partitions is not known"))
 		return

@@ -6,7 +6,7 @@ import (
 	"sort"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

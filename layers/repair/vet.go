@@ -25,15 +25,6 @@ func (l *layer) vet(p *peer) {
 		l.port.Log().Warn("a forgotten server has come back too late, and is refused", "name", p.Name)
 	}
 	p.stale = p.stale || l.tally.missed(p.purged) // this server is about to stop
-	if p.purged > l.horizon {
-		// A newcomer may have met a forgotten server before any that knew better.
-		l.horizon = p.purged
-		for _, o := range l.peers {
-			if !o.heard.IsZero() && !o.stale && o.missed(l.horizon) {
-				l.vetAgain(o)
-			}
-		}
-	}
 	if l.heed(p); !p.stale {
 		consent := p.consent
 		l.do(func(g *ledger) {
@@ -53,8 +44,17 @@ func (l *layer) vetAgain(p *peer) {
 	stack.Down(l.port, layers.Break{Peer: p.ID})
 }
 
-// heed stops this server if it has missed the purges that a peer tells of.
+// heed holds this server and its other peers against the purges that a peer tells of.
 func (l *layer) heed(p *peer) {
+	if p.purged > l.horizon {
+		// A newcomer may have met a forgotten server before any that knew better.
+		l.horizon = p.purged
+		for _, o := range l.peers {
+			if !o.heard.IsZero() && !o.stale && o.missed(l.horizon) {
+				l.vetAgain(o)
+			}
+		}
+	}
 	l.learn(p.purged, func(missed bool) {
 		if missed {
 			l.port.Fail(&view.RefusedError{Forgotten: true, Reason: fmt.Sprintf(

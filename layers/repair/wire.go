@@ -5,7 +5,7 @@ import (
 	"math"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
 // Kinds of message, after [layers.Passing]. All but the first go on with a ticket.

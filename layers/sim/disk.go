@@ -9,8 +9,8 @@ import (
 
 	"github.com/pilha-go/pilha/internal/hashtable"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 

@@ -7,14 +7,14 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/hashtable"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
 
 // maxUnsynced is how many jobs a power failure may undo.
 const maxUnsynced = 16
 
-// TableLayer is [Disk.Layer] that also provides [shard.Tables], in place of package
+// TableLayer is [Disk.Layer] that also provides a table of records, in place of package
 // disktable. Without sync, a crash undoes some of the latest jobs, though they were done.
 func (d *Disk) TableLayer(sync bool) stack.Layer { return &mount{disk: d, table: &table{sync: sync}} }
 

@@ -26,11 +26,10 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// Defaults of [Config].
-const (
-	DefaultBind  = "127.0.0.1:7946"
-	DefaultGroup = "pilha"
-)
+// DefaultBind is the default of [Config].Bind.
+const DefaultBind = "127.0.0.1:7946"
+
+const defaultGroup = "pilha"
 
 const (
 	dialTimeout      = time.Second
@@ -57,7 +56,7 @@ type Config struct {
 	// the default is the machine's one address other than loopback.
 	Advertise string
 	// Group is the group's name; traffic under any other is refused. The
-	// default is DefaultGroup.
+	// default is "pilha".
 	Group string
 	// Key, if set, is KeySize random bytes that all members share. Links then
 	// use mutually authenticated TLS 1.3, and gossip is encrypted. Without it,
@@ -83,7 +82,7 @@ type layer struct {
 
 // New returns the layer. It binds its port when the stack starts.
 func New(cfg Config) stack.Layer {
-	cfg.Bind, cfg.Group = cmp.Or(cfg.Bind, DefaultBind), cmp.Or(cfg.Group, DefaultGroup)
+	cfg.Bind, cfg.Group = cmp.Or(cfg.Bind, DefaultBind), cmp.Or(cfg.Group, defaultGroup)
 	return &layer{cfg: cfg, links: map[netip.AddrPort]*link{}, streams: make(chan net.Conn)}
 }
 
@@ -92,7 +91,7 @@ func (l *layer) Spec() stack.Spec {
 		Name:     "transport",
 		Provides: []stack.Guarantee{layers.Links},
 		// The handshake compares it; as a setting, it is also held against a disk's.
-		Settings: []stack.Setting{{Name: "group", Value: l.cfg.Group}},
+		Settings: stack.Settings{{Name: "group", Value: l.cfg.Group}},
 	}
 }
 

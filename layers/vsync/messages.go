@@ -126,7 +126,7 @@ type greeting struct {
 
 	// From a process outside.
 	Former  *charter // the latest that it knows of the group that excluded it
-	Profile []stack.Setting
+	Profile stack.Settings
 	Expect  int
 	Ready   bool         // it has Expect processes in reach
 	Attempt view.GroupID // the founding that it leads
@@ -139,7 +139,7 @@ type request struct {
 	From    view.Member
 	Group   view.GroupID
 	Number  uint64
-	Profile []stack.Setting
+	Profile stack.Settings
 	Expect  int
 	Founder bool
 }

@@ -28,7 +28,7 @@ type Config struct {
 type layer struct {
 	cfg     Config
 	port    *stack.Port
-	profile []stack.Setting
+	profile stack.Settings
 	self    view.Member
 	ticks   int
 	review  *stack.Task // runs reconsider

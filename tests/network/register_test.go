@@ -39,8 +39,8 @@ func TestReadWriteAddAndCAS(t *testing.T) {
 
 	_, err = b.Add(ctx, 3, -1)
 	require.ErrorIs(t, err, register.ErrRange)
-	require.ErrorIs(t, b.Write(ctx, register.DefaultSize, 1), register.ErrRange)
-	require.ErrorIs(t, b.Go(ctx, make([]register.Op, register.MaxOps+1)...).Wait(ctx)[0].Err, register.ErrLimit)
+	require.ErrorIs(t, b.Write(ctx, 1024, 1), register.ErrRange)
+	require.ErrorIs(t, b.Submit(ctx, make([]register.Op, register.MaxOps+1)...).Wait(ctx)[0].Err, register.ErrLimit)
 	gone, cancel := context.WithCancel(ctx)
 	cancel()
 	err = b.Write(gone, 3, 1)
@@ -104,7 +104,7 @@ func TestCloseDuringBlockedCallsAnswersThemAllAndFreesThePort(t *testing.T) {
 		started.Add(1)
 		callers.Go(func() {
 			started.Done()
-			switch err := n.regs.Go(context.Background(), ops...).Wait(context.Background())[0].Err; {
+			switch err := n.regs.Submit(context.Background(), ops...).Wait(context.Background())[0].Err; {
 			case errors.Is(err, register.ErrUnknown):
 				unknown.Add(1)
 			case errors.Is(err, register.ErrUnavailable):
@@ -201,8 +201,8 @@ func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 
 	// An application refuses what is too large; a layer that does not is at fault.
 	ops := slices.Repeat([]register.Op{{Kind: register.OpCAS, Index: 1023, Old: math.MinInt64, Value: math.MaxInt64}}, register.MaxOps+1)
-	require.NoError(t, g.nodes[2].regs.Go(ctx, ops[1:]...).Wait(ctx)[0].Err)
-	require.ErrorIs(t, g.nodes[2].regs.Go(ctx, ops...).Wait(ctx)[0].Err, register.ErrLimit)
+	require.NoError(t, g.nodes[2].regs.Submit(ctx, ops[1:]...).Wait(ctx)[0].Err)
+	require.ErrorIs(t, g.nodes[2].regs.Submit(ctx, ops...).Wait(ctx)[0].Err, register.ErrLimit)
 	require.NoError(t, couriers[2].send(ctx, largest+1))
 	<-g.nodes[2].Done()
 	assert.ErrorContains(t, g.nodes[2].Err(), "is over the limit")
@@ -213,17 +213,17 @@ func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
 	t.Parallel()
 	n, ctx := newGroup(t).declare(), patient(t)
 	gone, cancel := context.WithCancel(ctx)
-	call := n.regs.Go(gone, register.Op{})
+	call := n.regs.Submit(gone, register.Op{})
 	cancel()
 	require.ErrorIs(t, call.Wait(gone)[0].Err, context.Canceled)
 	require.ErrorIs(t, call.Wait(context.Background())[0].Err, context.Canceled, "a second Wait")
 
 	ops := make([]register.Op, register.MaxOps)
 	for range 31 {
-		n.regs.Go(ctx, ops...)
+		n.regs.Submit(ctx, ops...)
 	}
 	blocked := make(chan error)
-	go func() { blocked <- n.regs.Go(ctx, ops...).Wait(ctx)[0].Err }()
+	go func() { blocked <- n.regs.Submit(ctx, ops...).Wait(ctx)[0].Err }()
 	require.NoError(t, n.Close())
 	require.ErrorIs(t, <-blocked, stack.ErrStopped)
 
@@ -238,7 +238,7 @@ func TestTooManyWaitingOperationsAreRefusedAtOnce(t *testing.T) {
 	const calls, taken, waiting = 300, 31, 255
 	ops, errs := make([]register.Op, register.MaxOps), make(chan error)
 	for range calls {
-		go func() { errs <- n.regs.Go(ctx, ops...).Wait(ctx)[0].Err }()
+		go func() { errs <- n.regs.Submit(ctx, ops...).Wait(ctx)[0].Err }()
 	}
 	for range calls - taken - waiting {
 		assert.ErrorIs(t, <-errs, register.ErrLimit)

@@ -89,7 +89,7 @@ KILL a => OK
 @a LER 3 => ERR unavailable: a has been killed; START a brings it back
 @C ADD 3 1 => 43
 START a => OK
-START a => ERR unavailable: a is running already
+START a => ERR range: a is running already
 @a LER 3 => 43
 @a VIEW => view 4: b c a
 @d LER 3 => ERR syntax: there is no replica "d"; choose from a b c
@@ -117,6 +117,7 @@ func TestWrongUsageExits2(t *testing.T) {
 		"add --password-file, or --insecure":          {"--listen", ":7000"},
 		"--tls-cert and --tls-key go together":        {"--listen", "127.0.0.1:0", "--tls-cert", "cert.pem"},
 		"so they need --listen":                       {"--password-file", "password"},
+		"are for commands that talk to a server":      {"--tls-ca", "ca.pem"},
 		"--timeout must be above zero":                {"--timeout", "0s"},
 	} {
 		p, status := script(t, "", args...)
@@ -132,6 +133,12 @@ func TestFlagsComeFromTheEnvironmentToo(t *testing.T) {
 	require.Equal(t, 0, p.wait())
 	assert.Regexp(t, `^0\nname=x state=serving mode=besteffort view=1 members=1 leader=x applied=0 digest=[0-9a-f]{16} `, p.stdout.String())
 	assert.Equal(t, 2, launch(t, nil, "env", "PILHA_JOIN=", binary).wait())
+}
+
+func TestStatusDoesNotWaitForTheCommandBehindIt(t *testing.T) {
+	t.Parallel()
+	p := launch(t, strings.NewReader("STATUS\nLER 0\n"), binary, "--bind", freeAddr(), "--expect", "2", "--timeout", "1h")
+	await(t, "the reply", func() bool { return strings.Contains(p.stdout.String(), "state=joining") })
 }
 
 func TestAPortInUseIsNamedAndTheGroupNeverHearsOfIt(t *testing.T) {

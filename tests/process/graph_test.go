@@ -4,6 +4,7 @@ package process
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -70,6 +71,9 @@ func TestTheGraphConsole(t *testing.T) {
 		SET ana big "`+strings.Repeat("x", graph.MaxItem)+`" => ERR limit
 		COMMIT => ERR syntax: no transaction is open
 		BEGIN sometime => ERR syntax
+		NODE never P => ERR syntax
+		ABORT => OK
+		GET never => null
 		BEGIN => OK
 		BEGIN => ERR syntax: a transaction is open already
 		DELETE rui => OK
@@ -121,6 +125,31 @@ func TestCommandsBehindABeginThatFailedDoNotTakeEffect(t *testing.T) {
 	assert.Contains(t, ask("NODE x L"), "has not begun")
 	assert.Contains(t, ask("COMMIT"), "ERR unavailable")
 	assert.Equal(t, "null", ask("GET x"))
+}
+
+func TestAScriptThatEndsInsideATransactionFails(t *testing.T) {
+	t.Parallel()
+	p := launch(t, strings.NewReader("BEGIN\nNODE a P\n"), graphBinary, "--replicas", "1")
+	assert.Equal(t, 1, p.wait())
+	assert.Equal(t, "OK\nOK\n", p.stdout.String())
+	assert.Contains(t, p.stderr.String(), "the input has ended inside a transaction")
+}
+
+func TestTheGraphClientSpeaksTLSAndGivesThePassword(t *testing.T) {
+	t.Parallel()
+	flags, roots := certified(t)
+	s := newGraphCluster(t, false, append(flags, "--password-file", tempFile(t, "p"))...).add().start()
+	s.awaitLog("new view")
+	cfg := graph.ClientConfig{Addrs: []string{s.listen}, Password: "p", TLS: &tls.Config{RootCAs: roots, ServerName: "pilha.test"}}
+	client, err := graph.Dial(t.Context(), cfg)
+	require.NoError(t, err)
+	require.NoError(t, client.Close())
+	cfg.Password = "q"
+	_, err = graph.Dial(t.Context(), cfg)
+	require.ErrorIs(t, err, graph.ErrAuth)
+	cfg.TLS = &tls.Config{RootCAs: roots, ServerName: "other.test"}
+	_, err = graph.Dial(t.Context(), cfg)
+	require.ErrorAs(t, err, new(*tls.CertificateVerificationError))
 }
 
 func TestATransactionLeftOpenIsAborted(t *testing.T) {

@@ -144,8 +144,15 @@ func TestKVRepliesAsRedisDoes(t *testing.T) {
 			resp("GET", binary)+resp("SET", binary, binary)+resp("MSET", "", "", "k", "v")+resp("MGET", binary, "none", "")+
 				resp("EXISTS", "k", "k", "none")+resp("CAS", "k", "v", "w")+resp("CAS", "k", "v", "w")+resp("DEL", "k", "none"),
 			"$-1\r\n+OK\r\n+OK\r\n*3\r\n"+bulk(binary)+"$-1\r\n"+bulk("")+":2\r\n:1\r\n:0\r\n:1\r\n")
-		assert.Contains(t, conn.talk(t, resp("INFO")+resp("QUIT")), "\r\nkeys:2\r\n")
+		conn.exchange(t, resp("INFO", "keyspace"), bulk("# Keyspace\r\ndb0:keys=2,expires=0,avg_ttl=0\r\n"))
+		assert.Regexp(t, "(?s)# Server\r\nversion:.*\r\n\r\n# Replication\r\nname:a\r\n.*\r\nkeys:2\r\n", conn.talk(t, resp("INFO")+resp("QUIT")))
 	})
+}
+
+func TestAKVServerThatHasNotJoinedSaysWhy(t *testing.T) {
+	t.Parallel()
+	s := newKVCluster(t, false, "--timeout", "300ms").add("--join", freeAddr()).start()
+	await(t, "the reason", func() bool { return strings.Contains(s.ask("SET k v"), "is unreachable") })
 }
 
 // Large replies make the server read in instalments.
@@ -223,7 +230,7 @@ func TestTheClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 	c.startEquals(2)
 	cfg := kv.ClientConfig{Password: "p", TLS: &tls.Config{RootCAs: roots, ServerName: "pilha.test"}}
 	client := dialKV(t, cfg, c.servers[0])
-	await(t, "the client to learn of both", func() bool { return len(client.Layouts(t.Context())) == 2 })
+	await(t, "the client to learn of both", func() bool { return len(client.Placements(t.Context())) == 2 })
 	require.NoError(t, client.Set(t.Context(), []byte("k"), []byte("v")))
 	cfg.Addrs = []string{c.servers[0].listen}
 	for _, cfg.Password = range []string{"", "q"} {

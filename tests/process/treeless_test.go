@@ -182,7 +182,7 @@ func TestKeysFollowTheServersUnderLoad(t *testing.T) {
 		progress()
 		b := c.add("--join", a.bind).start()
 		c.settle(a, b)
-		await(t, "the client to learn of b", func() bool { return len(client.Layouts(t.Context())) == 2 })
+		await(t, "the client to learn of b", func() bool { return len(client.Placements(t.Context())) == 2 })
 		a.kill()
 		progress()
 		a.argv = append(a.argv, "--join", b.bind)

@@ -35,6 +35,7 @@ type cellStorm struct {
 	// mayStop decides whether a replica can be lost now.
 	mayStop  func(*cellReplica) bool
 	answered func(*cellCall, []register.Result)
+	begins   func() // if set, runs once the group is founded
 }
 
 type cellCall struct {
@@ -70,6 +71,9 @@ func (w *cellStorm) blow(call func(*cellReplica)) error {
 	if w.start(w.founders...); !w.rest(time.Minute) {
 		return errors.Join(w.Check(), &sim.Violation{Property: sim.Progress, At: w.Now(), Detail: w.unsettled()})
 	}
+	if w.begins != nil {
+		w.begins()
+	}
 	act := func() {
 		if r := w.replicas[w.Rand().IntN(len(w.replicas))]; r.Up() && r.status().State != view.Joining && len(w.open) < 8 {
 			call(r)
@@ -96,13 +100,34 @@ func (w *cellStorm) fault() {
 	switch {
 	case !r.Up():
 	case kind > 2:
-		w.disturb(r.Node, w.replicas[order[1]].Name(), w.founders)
+		w.disturb(r.Node, w.replicas[order[1]].Name(), w.names())
 	case len(w.running()) > 1 && w.mayStop(r):
 		if r.Crash(); kind == 0 {
 			w.Skew(r.Name(), w.Between(-time.Hour, time.Hour))
 		}
 		w.After(w.Between(0, []time.Duration{time.Millisecond, 6 * time.Second}[kind%2]), func() { w.start(r.Name()) })
 	}
+}
+
+func (w *cellStorm) names() (all []string) {
+	for _, r := range w.replicas {
+		all = append(all, r.Name())
+	}
+	return all
+}
+
+// contest has a founder leave, and x and y claim its votes from the two sides of a partition.
+func (w *cellStorm) contest(leaver *cellReplica) {
+	leaver.Leave()
+	w.After(w.Between(100*time.Millisecond, time.Second), func() {
+		sides := [2][]string{{"x"}, {"y"}}
+		for _, name := range w.founders {
+			side := w.Rand().IntN(2)
+			sides[side] = append(sides[side], name)
+		}
+		w.during(func() { w.Partition(sides[0], sides[1]) }, w.Heal)
+		w.start("x", "y")
+	})
 }
 
 func quorumWeather(cfg sim.Config) (*cellStorm, error) {
@@ -115,13 +140,17 @@ func quorumWeather(cfg sim.Config) (*cellStorm, error) {
 	q := quorum.Config{Total: total, Write: total/2 + 1 + r.IntN(2)*r.IntN((total+1)/2)}
 	q.Read = total - q.Write + 1 + r.IntN(2)*r.IntN(q.Write)
 	reckless := r.IntN(4) == 0
+	if cfg.Seed%3 == 0 && !reckless && weights["a"] < q.Write {
+		weights["x"], weights["y"] = weights["a"], weights["a"]
+		w.begins = func() { w.contest(w.at("a")) }
+	}
 	w.Logf("%+v, weights %v, reckless %v", q, weights, reckless)
 	w.mode = votes(q, weights)
 	w.mayStop = func(victim *cellReplica) bool {
-		lost := 0
-		for _, o := range w.replicas {
-			if o == victim || !o.Up() || o.status().State == view.Joining {
-				lost += weights[o.Name()]
+		lost := total
+		for _, o := range w.running() {
+			if o != victim && o.status().State != view.Joining {
+				lost -= weights[o.Name()]
 			}
 		}
 		return lost < q.Write || reckless && lost < total
@@ -153,9 +182,14 @@ func quorumWeather(cfg sim.Config) (*cellStorm, error) {
 	}); err != nil {
 		return w, err
 	}
+	for _, name := range w.names() { // the leaver, and the claimant that has been refused
+		if !w.at(name).Up() {
+			w.at("b").forget(name)
+		}
+	}
 	if w.rest(20 * time.Second) {
 		for key := range keys {
-			call(w.replicas[key%len(w.replicas)], register.Op{Index: key})
+			call(w.running()[key%len(w.running())], register.Op{Index: key})
 		}
 		w.Run(time.Second)
 	} else if reckless {

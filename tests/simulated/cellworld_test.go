@@ -95,7 +95,7 @@ func (r *cellReplica) serving() bool { return r.Up() && r.status().State == view
 
 func (r *cellReplica) begin(ops ...register.Op) *register.Call {
 	defer r.Wake()
-	return r.regs.Go(context.Background(), ops...)
+	return r.regs.Submit(context.Background(), ops...)
 }
 
 func (r *cellReplica) post(fn func()) {

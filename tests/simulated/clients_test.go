@@ -94,7 +94,7 @@ func (c *clients) begin(m *sim.Member, ops ...register.Op) *call {
 		c.begun++
 	}
 	c.g.Logf("call %d at %s: %v", k.numbers[0], m.Name(), opList(ops))
-	k.Call = c.arrays[m].Go(context.Background(), ops...)
+	k.Call = c.arrays[m].Submit(context.Background(), ops...)
 	m.Wake()
 	c.calls = append(c.calls, k)
 	return k

@@ -171,13 +171,13 @@ func TestStrandedWritesDoNotShutReadersOutOfAMinority(t *testing.T) {
 		w.expect("c", add(1), 1)
 		w.Partition(words("c"), words("a b"))
 		for _, size := range append(slices.Repeat([]int{register.MaxOps}, 31), 3872) { // all the room that there is
-			w.arrays["c"].Go(w.t.Context(), slices.Repeat([]register.Op{add(1)}, size)...)
+			w.arrays["c"].Submit(w.t.Context(), slices.Repeat([]register.Op{add(1)}, size)...)
 			w.Member("c").Wake()
 		}
 		w.until("c to notice", func() bool { return w.state("c") == view.Minority })
 		ctx, cancel := context.WithTimeout(w.t.Context(), time.Minute)
 		defer cancel()
-		call := w.arrays["c"].Go(ctx, add(1), read)
+		call := w.arrays["c"].Submit(ctx, add(1), read)
 		w.Member("c").Wake()
 		require.ErrorContains(w.t, w.result(call).Err, "unavailable: no majority")
 		assert.Equal(w.t, register.Result{Value: 1}, call.Wait(ctx)[1])

@@ -70,7 +70,7 @@ func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) 
 		p.nodes, p.meddlers, p.arrays = append(p.nodes, n), append(p.meddlers, m), append(p.arrays, array)
 	}
 	call := func(i int, ops ...register.Op) {
-		p.arrays[i].Go(t.Context(), ops...)
+		p.arrays[i].Submit(t.Context(), ops...)
 		p.nodes[i].Wake()
 		p.Run(10 * time.Millisecond)
 	}
@@ -146,8 +146,8 @@ func ofLazyTimestamps(t testing.TB, see func(layers.Datagram) layers.Datagram) (
 		nodes = append(nodes, n)
 	}
 	s.Run(3100 * time.Millisecond)
-	arrays[0].Go(t.Context(), add(1), write(5))
-	arrays[1].GoWithin(t.Context(), layers.Staleness{Delta: new(uint64(0))}, 0)
+	arrays[0].Submit(t.Context(), add(1), write(5))
+	arrays[1].SubmitWithin(t.Context(), layers.Staleness{Delta: new(uint64(0))}, 0)
 	for _, n := range nodes {
 		n.Wake()
 		s.Run(300 * time.Millisecond)

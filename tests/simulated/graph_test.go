@@ -320,7 +320,7 @@ func TestVersionsAreKeptForAnOpenTransactionUntilItsTimeIsUp(t *testing.T) {
 			w.change("a", fmt.Sprint("SET p v ", 10+i))
 		}
 		w.change("b", "DELETE q")
-		w.Run(graph.DefaultMaxOpen - time.Second)
+		w.Run(29 * time.Second)
 		assert.Equal(w.t, []string{"p", "4"}, []string{old.do("FIND L v 1"), old.do("PATH p s")})
 		assert.Equal(w.t, 13, w.metric("a", "old_versions"))
 		w.Run(3 * time.Second)

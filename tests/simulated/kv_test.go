@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 )
 
 func TestAWriteSupersedesWhatWasSeenWhateverTheClocksSay(t *testing.T) {
@@ -253,7 +253,7 @@ func TestAHolderThatHasJustStartedKeepsWhatItAnswersFor(t *testing.T) {
 		w.start("b")
 		w.until("a sees it", func() bool { return w.server("b").table != nil && len(w.holders("a", key)) == 1 })
 		w.until("b is a holder", func() bool { return slices.Contains(w.holders("a", key), "b") })
-		require.Empty(w.t, w.server("b").store.Layout().Partitions)
+		require.Empty(w.t, w.server("b").store.Placement().Partitions)
 		w.do("a", setOp(key, "new"))
 		assert.Equal(w.t, "new", w.server("b").records(allHashes)[key].value)
 	})
@@ -267,7 +267,7 @@ func TestAReadDoesNotRepairAHolderThatIsDraining(t *testing.T) {
 		w.start("b")
 		w.Delay("a", "b", 20*time.Millisecond)
 		draining := func() (all []int) {
-			for p, part := range w.server("b").store.Layout().Partitions {
+			for p, part := range w.server("b").store.Placement().Partitions {
 				if slices.Contains(part.Holders, kv.Holder{Name: "a", State: "draining"}) {
 					all = append(all, p)
 				}

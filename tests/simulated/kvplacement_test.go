@@ -85,7 +85,7 @@ func TestAJoinerWithOtherSettingsOrATakenNameIsRefused(t *testing.T) {
 		w.partition.Partitions = 0
 		w.start("b")
 		w.settle()
-		assert.Len(w.t, w.server("b").store.Layout().Partitions, 16)
+		assert.Len(w.t, w.server("b").store.Placement().Partitions, 16)
 	})
 }
 

@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/shard"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -153,6 +153,38 @@ func TestAForgottenServerCannotUndoADeleteThroughANewcomer(t *testing.T) {
 	})
 }
 
+// D hears of the purge from e, in a session that was open before either knew of it, while c's
+// records are on their way.
+func TestAForgottenServerCannotUndoADeleteThroughANewcomerThatHearsOfThePurgeLate(t *testing.T) {
+	kvScenario(t, onDiskSynced, 30, "a b c", func(w kvWorld) {
+		w.found()
+		w.fill("a", "old", 0, 100)
+		w.server("c").Crash()
+		w.Run(5 * time.Second)
+		for i := range 100 {
+			w.do("a", delOp(fmt.Sprint(i)))
+		}
+		w.server("a").forget("c")
+		w.purge()
+		w.Partition(words("c"), words("a b e"))
+		w.Partition(words("d e"), words("a b"))
+		w.Delay("c", "d", 200*time.Millisecond)
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.seeds = words("a c d")
+		w.start("d", "e")
+		w.Run(w.Between(0, 5*time.Second))
+		w.Mend("e", "a")
+		w.Mend("a", "e")
+		w.Run(15 * time.Second)
+		w.Heal()
+		w.Run(20 * time.Second)
+		for i := range 100 {
+			require.Equal(w.t, missing, w.get("a", fmt.Sprint(i)))
+		}
+	})
+}
+
 func TestAPurgeWaitsUntilAFormerHolderHasLetGoOnItsDisk(t *testing.T) {
 	kvScenario(t, onDiskSynced, 3, "a", func(w kvWorld) {
 		w.partition.Redundancy, w.repair.KeepDeleted = 1, time.Second
@@ -162,7 +194,7 @@ func TestAPurgeWaitsUntilAFormerHolderHasLetGoOnItsDisk(t *testing.T) {
 		w.Delay("a", "b", 200*time.Millisecond)
 		var key string
 		w.until("a drains a key", func() bool {
-			parts := w.server("a").store.Layout().Partitions
+			parts := w.server("a").store.Placement().Partitions
 			for i := range 200 {
 				key = fmt.Sprint(i)
 				if slices.Contains(parts[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(parts))].Holders, kv.Holder{Name: "a", State: "draining"}) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/hlc"
 	"github.com/pilha-go/pilha/layers/memtable"
@@ -21,7 +22,6 @@ import (
 	"github.com/pilha-go/pilha/layers/reliable"
 	"github.com/pilha-go/pilha/layers/repair"
 	"github.com/pilha-go/pilha/layers/sim"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -129,7 +129,7 @@ func (w *store) start(names ...string) {
 
 // startAs starts a server on the given host.
 func (w *store) startAs(host, name string) *kvServer {
-	s, cfg, table := &kvServer{store: kv.New(), panel: control.New()}, w.mesh, memtable.New()
+	s, cfg, table := &kvServer{store: kv.New(kv.Config{}), panel: control.New()}, w.mesh, memtable.New()
 	if cfg.Name = name; w.storage != inMemory {
 		table = w.Disk(host).TableLayer(w.storage == onDiskSynced)
 	}
@@ -159,7 +159,7 @@ func (s *kvServer) forget(name string) {
 
 func (s *kvServer) begin(ops ...kv.Op) *kv.Call {
 	defer s.Wake()
-	return s.store.Go(context.Background(), ops...)
+	return s.store.Submit(context.Background(), ops...)
 }
 
 func ended(c *kv.Call) bool { return closed(c.Done()) }
@@ -186,12 +186,12 @@ var allHashes = shard.Span{Last: math.MaxUint64}
 // other's reach, and agreed on the right number of ready holders.
 func (w *store) misplaced() string {
 	up := w.running()
-	var want kv.Layout
+	var want kv.Placement
 	for i, s := range up {
 		if !s.serving() {
 			return s.Name() + " is not serving: " + s.panel.Status().Reason
 		}
-		l := s.store.Layout()
+		l := s.store.Placement()
 		if i == 0 {
 			want = l
 		}
@@ -214,7 +214,7 @@ func (w *store) unsettled() string {
 		return why
 	}
 	up := w.running()
-	want := up[0].store.Layout()
+	want := up[0].store.Placement()
 	for p, part := range want.Partitions {
 		var first map[string]stored
 		for _, s := range up {
@@ -369,7 +369,7 @@ func (w kvWorld) tombstones() (n int) {
 
 // holders returns those of a key as a server sees them, the master first.
 func (w kvWorld) holders(at, key string) (names []string) {
-	l := w.server(at).store.Layout()
+	l := w.server(at).store.Placement()
 	for _, h := range l.Partitions[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(l.Partitions))].Holders {
 		names = append(names, h.Name)
 	}

@@ -34,7 +34,7 @@ func (w *world) count(first, last int64, every time.Duration) {
 }
 
 func (w *world) within(name string, bound layers.Staleness) register.Result {
-	c := w.arrays[name].GoWithin(context.Background(), bound, 0)
+	c := w.arrays[name].SubmitWithin(context.Background(), bound, 0)
 	w.Member(name).Wake()
 	w.RunUntil(15*time.Second, func() bool { return finished(c) })
 	return c.Wait(expired)[0]
@@ -150,7 +150,7 @@ func TestAReplicaHoldsBackOnlySoMuch(t *testing.T) {
 		}
 		const calls = freshness.MaxPending/register.MaxOps + 1
 		for range calls {
-			c := w.arrays["a"].Go(context.Background(), ops...)
+			c := w.arrays["a"].Submit(context.Background(), ops...)
 			w.Member("a").Wake()
 			require.NoError(w.t, w.result(c).Err)
 		}

@@ -168,13 +168,13 @@ func (w *counterLoad) file(m *sim.Member, c *counterCall, begin func() *register
 }
 
 func (w *counterLoad) read(m *sim.Member, within layers.Staleness, keys ...int) {
-	w.file(m, &counterCall{keys: keys, within: &within}, func() *register.Call { return w.arrays[m].GoWithin(context.Background(), within, keys...) })
+	w.file(m, &counterCall{keys: keys, within: &within}, func() *register.Call { return w.arrays[m].SubmitWithin(context.Background(), within, keys...) })
 }
 
 func (w *counterLoad) add(m *sim.Member, key int) {
 	w.file(m, &counterCall{keys: []int{key}}, func() *register.Call {
 		w.most[key]++
-		return w.arrays[m].Go(context.Background(), register.Op{Kind: register.OpAdd, Index: key, Value: 1},
+		return w.arrays[m].Submit(context.Background(), register.Op{Kind: register.OpAdd, Index: key, Value: 1},
 			register.Op{Kind: register.OpWrite, Index: counters + key, Value: w.g.Rand().Int64()})
 	})
 }
@@ -228,9 +228,9 @@ func (w *counterLoad) finish() error {
 		return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: err.Error()}
 	}
 	for _, m := range running {
-		c := w.arrays[m].Go(context.Background(), register.Op{}, register.Op{Index: 1}, register.Op{Index: 2}, register.Op{Index: 3})
+		c := w.arrays[m].Submit(context.Background(), register.Op{}, register.Op{Index: 1}, register.Op{Index: 2}, register.Op{Index: 3})
 		if w.lazy {
-			c, property = w.arrays[m].GoWithin(context.Background(), layers.Staleness{Versions: new(0)}, 0, 1, 2, 3, 4, 5, 6, 7), keptContracts
+			c, property = w.arrays[m].SubmitWithin(context.Background(), layers.Staleness{Versions: new(0)}, 0, 1, 2, 3, 4, 5, 6, 7), keptContracts
 		}
 		m.Wake()
 		w.g.RunUntil(time.Minute, func() bool { return finished(c) })

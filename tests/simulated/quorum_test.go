@@ -43,7 +43,7 @@ func TestWeightsAndNotHeadsMakeAQuorum(t *testing.T) {
 }
 
 func TestReadOneWriteAll(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil), 3, "a b c", func(w cellWorld) {
+	cellScenario(t, readOneWriteAll, 3, "a b c", func(w cellWorld) {
 		w.set("a", 7)
 		w.Run(10 * time.Millisecond)
 		w.at("a").Crash()
@@ -168,18 +168,111 @@ func (w cellWorld) notStale(at string, want int64) {
 }
 
 func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil), 6, "a b c", func(w cellWorld) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
 		w.set("a", 7)
 		w.at("c").Leave()
 		w.Run(time.Second)
 		w.split("a d", "b e")
 		w.start("d", "e")
 		w.Run(10 * time.Second)
-		assert.False(w.t, w.at("d").status().State != view.Joining && w.at("e").status().State != view.Joining)
+		assert.False(w.t, w.at("d").counting() && w.at("e").counting())
 		w.Heal()
 		w.until("one is refused", func() bool { return len(w.running()) == 3 })
 		w.settle()
 		w.set("a", 8)
+	})
+}
+
+var readOneWriteAll = votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil)
+
+func (r *cellReplica) counting() bool { return r.Up() && r.status().State != view.Joining }
+
+func TestRivalsForAVacantSeatGainNothingByRestarting(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 4, "a b c", func(w cellWorld) {
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a d", "b e")
+		w.start("d", "e")
+		for _, name := range words("d e") {
+			w.Run(10 * time.Second)
+			w.at(name).Crash()
+			w.start(name)
+		}
+		w.Run(10 * time.Second)
+		assert.False(w.t, w.at("d").counting() || w.at("e").counting())
+	})
+}
+
+// If d counted, e could come back, win the seat, and leave d reading the past.
+func TestAnHeirWaitsForARivalWhoseClaimIsStillOnItsWay(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.Partition(words("e"), words("b"))
+		w.Delay("e", "a", 200*time.Millisecond)
+		w.start("e")
+		w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
+		w.Partition(words("e"), words("a b d"))
+		w.Run(5 * time.Second)
+		w.start("d")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("d").status().Reason, "has not been by e")
+		w.at("d").Crash()
+		w.start("d")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("d").status().Reason, "has not been by e", "also after a restart")
+		w.at("e").Crash()
+		w.at("a").forget("e")
+		w.settle()
+		w.expect("d", read, 7)
+	})
+}
+
+// The second c has acknowledged a write. If the third counted without having heard of it, the
+// dead one might win the seat, and its acknowledgement complete the write.
+func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
+		w.Delay("a", "b", 100*time.Millisecond)
+		w.halfWritten()
+		w.Partition(words("a c"), words("b"))
+		w.at("c").Crash()
+		w.Run(5 * time.Second)
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.at("c").Crash()
+		w.split("a", "b c")
+		w.start("c")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("c").status().Reason, "must be seen by 3 votes")
+		w.Heal()
+		w.settle()
+		w.expect("c", read, 7)
+	})
+}
+
+func TestAWriteAfterASecondForceIsAboveThoseAfterTheFirst(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 4, "a b c d e", func(w cellWorld) {
+		force := func(sides ...string) {
+			for _, name := range words("a b d") {
+				w.at(name).Crash()
+			}
+			w.split(sides...)
+			w.start("a", "b", "d")
+			w.Run(10 * time.Second)
+			w.at("a").force()
+			w.until("a serves", w.at("a").serving)
+			w.Run(time.Second)
+		}
+		force("a b d e", "c")
+		for n := range int64(5) {
+			w.set("a", n+1)
+		}
+		force("a b c d", "e")
+		w.set("a", 100)
+		w.Heal()
+		w.settle()
+		w.expect("a", read, 100)
 	})
 }
 

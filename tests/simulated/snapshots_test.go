@@ -94,7 +94,7 @@ func TestARestoredBackupFoundsANewGroupOnOneServerOnly(t *testing.T) {
 	durably(t, "talk", "", 3, func(w *world) {
 		for _, name := range words("a b") {
 			state := bytes.NewReader([]byte{0, 0, 0, 42})
-			require.NoError(w.t, w.Disk(name).Create(raft.Backup{Settings: []stack.Setting{{Name: "stack", Value: "another"}}, State: state}.Store))
+			require.NoError(w.t, w.Disk(name).Create(raft.Backup{Settings: stack.Settings{{Name: "stack", Value: "another"}}, State: state}.Store))
 		}
 		w.StartAll("a", "b", "c")
 		w.Run(time.Minute)

@@ -75,8 +75,11 @@ func TestSweep(t *testing.T) {
 }
 
 func TestDurableSweep(t *testing.T) {
-	// Fewer would not reach all its rare paths.
-	sweep(t, max(*seeds, 600), rareDurablePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
+	rare := rareDurablePaths
+	if *seeds < 600 { // it takes so many to reach them all, and CI runs so many
+		rare = nil
+	}
+	sweep(t, *seeds, rare, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
 }
 
 func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (S, error)) {

@@ -148,7 +148,7 @@ func (w *world) state(name string) view.State { return w.Member(name).Status.Sta
 
 func (w *world) begin(name string, op register.Op) *register.Call {
 	defer w.Member(name).Wake()
-	return w.arrays[name].Go(context.Background(), op)
+	return w.arrays[name].Submit(context.Background(), op)
 }
 
 // result waits for a call as a client would, for ten seconds.

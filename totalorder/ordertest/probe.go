@@ -46,7 +46,7 @@ type probe struct {
 var filler = make([]byte, layers.MaxPayload)
 
 func (a *probe) Spec() stack.Spec {
-	return stack.Spec{Name: "probe", Settings: []stack.Setting{{Name: "colour", Value: a.colour}}}
+	return stack.Spec{Name: "probe", Settings: stack.Settings{{Name: "colour", Value: a.colour}}}
 }
 
 func (a *probe) Attach(p *stack.Port) error {

@@ -37,7 +37,7 @@ type greeting struct {
 	Committed place // an entry that is, at or after its latest roster
 
 	// From a process without a group.
-	Profile  []stack.Setting
+	Profile  stack.Settings
 	Expect   int
 	Starts   uint64
 	Restored bool         // it holds a backup

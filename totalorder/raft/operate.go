@@ -137,7 +137,7 @@ func (l *layer) onForget(e view.Forget) {
 	case l.reporter.State() != view.Serving:
 		err = errors.New("only a server that is serving can forget another; without a majority, use FORCE")
 	case len(named) == 0:
-		err = fmt.Errorf("%w named %q", view.ErrNoServer, e.Name)
+		err = fmt.Errorf("%w named %q", view.ErrNoSuchServer, e.Name)
 	default:
 		err = l.mayForget(named[0].Identity)
 	}

@@ -38,7 +38,7 @@ type Config struct {
 type layer struct {
 	cfg     Config
 	port    *stack.Port
-	profile []stack.Setting
+	profile stack.Settings
 	ticks   int
 
 	review    *stack.Task // runs reconsider
@@ -202,7 +202,7 @@ func (l *layer) provisional() bool { return l.group != l.head.Group }
 
 // storedSettings returns the settings of the stored state. A backup has only
 // those of the application.
-func (l *layer) storedSettings() []stack.Setting {
+func (l *layer) storedSettings() stack.Settings {
 	s := &l.head.Snapshot
 	if s.At.Index != 0 {
 		return s.Roster.Settings

@@ -15,7 +15,7 @@ type Backup struct {
 	Position uint64
 	// Settings are those of the group that it was taken from. The new group must
 	// have the same, except for its name and its list of layers.
-	Settings []stack.Setting
+	Settings stack.Settings
 	State    io.Reader
 }
 

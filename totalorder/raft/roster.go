@@ -48,7 +48,7 @@ type roster struct {
 	Version  uint64   // one more at each change; zero stands for no roster
 	Number   uint64   // of the view
 	Servers  []server // in the order of the view
-	Settings []stack.Setting
+	Settings stack.Settings
 	// Forks are the groups that this one was forced from, the latest last.
 	Forks []fork
 }

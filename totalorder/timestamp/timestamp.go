@@ -15,15 +15,16 @@ import (
 
 // Defaults of [Config].
 const (
-	DefaultMaxDelay = 100 * time.Millisecond
-	DefaultEpsilon  = time.Millisecond
+	defaultMaxDelay = 100 * time.Millisecond
+	defaultEpsilon  = time.Millisecond
 )
 
 // Config sets up the layer. Members may differ in it.
 type Config struct {
 	// MaxDelay is the longest that a message should take, with the difference between two clocks.
+	// The default is 100 ms.
 	MaxDelay time.Duration
-	// Epsilon is the time that it takes to handle one.
+	// Epsilon is the time that it takes to handle one. The default is 1 ms.
 	Epsilon time.Duration
 }
 
@@ -59,7 +60,7 @@ type layer struct {
 
 // New returns the layer.
 func New(cfg Config) stack.Layer {
-	return &layer{cfg: Config{cmp.Or(cfg.MaxDelay, DefaultMaxDelay), cmp.Or(cfg.Epsilon, DefaultEpsilon)}}
+	return &layer{cfg: Config{cmp.Or(cfg.MaxDelay, defaultMaxDelay), cmp.Or(cfg.Epsilon, defaultEpsilon)}}
 }
 
 func (*layer) Spec() stack.Spec {

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/shard"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -34,9 +34,9 @@ func (s *Store) Summary() Summary {
 	return sum
 }
 
-// A Layout is where the partitions are, as one server sees it. In JSON, it is kvserver's reply
+// A Placement is where the partitions are, as one server sees it. In JSON, it is kvserver's reply
 // to PLACEMENT.
-type Layout struct {
+type Placement struct {
 	Group      string      `json:"group"`
 	Self       string      `json:"self"`
 	Redundancy int         `json:"redundancy"`
@@ -70,16 +70,16 @@ type Holder struct {
 	State string `json:"state"` // copying, behind, ready or draining
 }
 
-// Layout returns at once, in any state.
-func (s *Store) Layout() Layout {
+// Placement returns at once, in any state.
+func (s *Store) Placement() Placement {
 	s.mu.Lock()
 	place, audit := s.place, s.audit
 	place.Parts = slices.Clone(place.Parts)
 	s.mu.Unlock()
 	if place.Parts == nil {
-		return Layout{}
+		return Placement{}
 	}
-	l := Layout{Group: place.Group.String(), Self: place.Self.Name, Redundancy: place.Redundancy, Absent: slices.Clone(place.Absent)}
+	l := Placement{Group: place.Group.String(), Self: place.Self.Name, Redundancy: place.Redundancy, Absent: slices.Clone(place.Absent)}
 	names := map[view.ID]string{}
 	for _, p := range append([]layers.Peer{place.Self}, place.Others...) {
 		server := Server{Name: p.Name, Address: p.Addr.String(), Client: p.Service}

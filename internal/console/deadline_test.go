@@ -1,0 +1,69 @@
+package console
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const timeout = 10 * time.Second
+
+var errLate = errors.New("unavailable: " + strings.Repeat("the group says nothing. ", 10))
+
+// A sleeper takes so long over each batch.
+type sleeper struct {
+	parrot
+	takes atomic.Int64
+}
+
+func (s *sleeper) Flush(ctx context.Context, out *Replies) {
+	if len(s.pending) == 0 {
+		return
+	}
+	out.InTime(ctx, timeout, errLate, func(ctx context.Context) {
+		select {
+		case <-time.After(time.Duration(s.takes.Load())):
+			s.parrot.Flush(ctx, out)
+		case <-ctx.Done():
+			for range s.pending {
+				out.Error(context.Cause(ctx))
+			}
+			s.pending = nil
+		}
+	})
+}
+
+// Time is simulated here.
+func TestADeepPipelineIsAnsweredWithinOneTimeoutAndLaterCommandsHaveTheirOwn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		in, commands := io.Pipe()
+		replies, w := io.Pipe()
+		s, lines := &sleeper{}, bufio.NewScanner(replies)
+		go func() { _, _ = Run(t.Context(), in, w, s) }()
+		defer func() { assert.NoError(t, commands.Close()) }()
+		ask := func(n int, takes time.Duration) (last string, took time.Duration) {
+			s.takes.Store(int64(takes))
+			began := time.Now()
+			go func() { _, _ = io.WriteString(commands, strings.Repeat("ESCREVER 1 5\n", n)) }()
+			for range n {
+				require.True(t, lines.Scan())
+			}
+			return lines.Text(), time.Since(began)
+		}
+
+		last, took := ask(20_000, time.Hour)
+		assert.Equal(t, "ERR "+errLate.Error(), last)
+		assert.Less(t, took, timeout+timeout/10)
+		last, _ = ask(1, timeout-time.Second)
+		assert.Equal(t, "[ESCREVER 1 5]", last)
+	})
+}
