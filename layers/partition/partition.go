@@ -11,6 +11,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -152,18 +153,13 @@ func (l *layer) onReach(r layers.Reach) {
 	if l.self == nil {
 		l.begin(r)
 	}
-	was := l.others
-	l.reach, l.others = r, nil
-	for _, peer := range r.Others {
-		if i := slices.IndexFunc(was, func(s *server) bool { return s.ID == peer.ID }); i >= 0 {
-			l.others = append(l.others, was[i])
-			was = slices.Delete(was, i, i+1)
-		} else {
-			l.others = append(l.others, newServer(peer))
-			l.inform(peer.ID)
-		}
-	}
-	for _, lost := range was {
+	var gone []*server
+	l.reach = r
+	l.others, gone = membership.Follow(l.others, &r, func(s *server) view.ID { return s.ID }, func(peer layers.Peer) *server {
+		l.inform(peer.ID)
+		return newServer(peer)
+	})
+	for _, lost := range gone {
 		lost.lost = true
 		for i := range l.parts {
 			l.lose(&l.parts[i], lost)

@@ -174,7 +174,7 @@ func (l *layer) count() {
 		l.port.Log().Debug("caught up after a restart")
 	}
 	mine.Known, mine.Settled, l.counting, l.forced = true, mine.Inherited, true, false
-	l.put(mine)
+	l.merge(mine)
 	l.tellAll()
 }
 

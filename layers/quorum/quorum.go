@@ -154,16 +154,14 @@ func (l *layer) onReach(r layers.Reach) {
 		l.begin(r)
 	}
 	was, servers := l.reach, l.servers()
-	l.reach, l.peers = r, slices.DeleteFunc(l.peers, func(p *peer) bool { return !r.Has(p.ID) })
+	l.reach = r
 	l.cells.Follow(&r)
+	l.peers, _ = membership.Follow(l.peers, &r, func(p *peer) view.ID { return p.ID }, func(o layers.Peer) *peer {
+		l.tell(o.ID)
+		return &peer{Peer: o}
+	})
 	if !slices.Equal(servers, l.servers()) {
 		l.tellAll()
-	}
-	for _, o := range r.Others {
-		if l.peer(o.ID) == nil {
-			l.peers = append(l.peers, &peer{Peer: o})
-			l.tell(o.ID)
-		}
 	}
 	l.vacate(func(name string) bool { return lists(&was, name) && !lists(&r, name) })
 	stack.Up(l.port, r)

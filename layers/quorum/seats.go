@@ -105,6 +105,12 @@ func (t *seating) taken() (weight int) {
 // put merges seats into the table, and tells all peers if that has changed it.
 func (l *layer) put(seats ...seat) {
 	was := slices.Clone(l.seats)
+	if l.merge(seats...); !slices.Equal(was, l.seats) {
+		l.tellAll()
+	}
+}
+
+func (l *layer) merge(seats ...seat) {
 	for _, s := range seats {
 		switch i, ok := l.search(s.ID); {
 		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62 || s.Era >= 1<<62:
@@ -113,9 +119,6 @@ func (l *layer) put(seats ...seat) {
 		case len(l.seats) < maxSeats:
 			l.seats = slices.Insert(l.seats, i, s)
 		}
-	}
-	if !slices.Equal(was, l.seats) {
-		l.tellAll()
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
@@ -174,18 +175,13 @@ func (l *layer) onReach(r layers.Reach) {
 	if l.ledger == nil {
 		l.load(r.Settings)
 	}
-	was := l.peers
-	l.reach, l.peers, l.changed = r, nil, l.clock.Now()
-	for _, o := range r.Others {
-		if i := slices.IndexFunc(was, func(p *peer) bool { return p.ID == o.ID }); i >= 0 {
-			l.peers = append(l.peers, was[i])
-			was = slices.Delete(was, i, i+1)
-		} else {
-			l.peers = append(l.peers, &peer{Peer: o})
-			l.beat(o.ID, 0, nil)
-		}
-	}
-	for _, lost := range was {
+	var gone []*peer
+	l.reach, l.changed = r, l.clock.Now()
+	l.peers, gone = membership.Follow(l.peers, &r, func(p *peer) view.ID { return p.ID }, func(o layers.Peer) *peer {
+		l.beat(o.ID, 0, nil)
+		return &peer{Peer: o}
+	})
+	for _, lost := range gone {
 		l.abandon(lost)
 	}
 	l.passReach()

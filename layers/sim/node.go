@@ -102,9 +102,6 @@ func (n *Node) Name() string { return n.host.name }
 // Up reports whether the process has not stopped. A paused one is up.
 func (n *Node) Up() bool { return n.up }
 
-// Paused reports whether the process is paused.
-func (n *Node) Paused() bool { return n.paused }
-
 // Err returns the failure that stopped the process's stack, if any.
 func (n *Node) Err() error { return n.stack.Err() }
 

@@ -51,6 +51,35 @@ func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
 	})
 }
 
+func TestAWriteGoesDownOnceAndUpOnceAtEachReplica(t *testing.T) {
+	scenario(t, "atomic", 1, func(w *world) {
+		w.found("a b c")
+		w.Run(time.Second)
+		type events struct{ down, up uint64 }
+		count := func() map[string]events {
+			all := map[string]events{}
+			for _, at := range words("a b c") {
+				for _, l := range w.Member(at).Report() {
+					all[at+" "+l.Name] = events{l.Down, l.Up}
+				}
+			}
+			return all
+		}
+		before := count()
+		require.NoError(w.t, w.result(w.begin("b", add(1))).Err)
+		after := count()
+		for layer, want := range map[string]events{
+			"b register":  {down: 1},
+			"b order tap": {1, 1}, "a order tap": {0, 1}, "c order tap": {0, 1},
+			"a cast tap": {1, 1}, "b cast tap": {0, 1}, "c cast tap": {0, 1},
+			// The others tell the writer that they have applied it, and the writer confirms it.
+			"a propagation/atomic": {1, 1}, "c propagation/atomic": {1, 1}, "b propagation/atomic": {1, 2},
+		} {
+			assert.Equal(w.t, want, events{after[layer].down - before[layer].down, after[layer].up - before[layer].up}, layer)
+		}
+	})
+}
+
 func TestALongTransferShowsInTheStatusAndTheLog(t *testing.T) {
 	bothOrders(t, "atomic", 1, func(w *world) {
 		panels := map[string]*control.Panel{}
