@@ -13,7 +13,8 @@ const (
 	onTime  lateness = iota
 	overdue          // a request of this read has run out of time
 	// behind is for the next read, if that one left input waiting. It cannot be told how long
-	// that has waited, so it gets a moment, in which a server that has recovered answers.
+	// that has waited, so it gets a moment, in which a server that has recovered answers. That
+	// is a guess, so it lasts for half a timeout at most.
 	behind
 )
 
@@ -26,6 +27,9 @@ const behindShare = 100
 func (r *Replies) InTime(ctx context.Context, timeout time.Duration, late error, request func(context.Context)) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	if r.lateness == behind && time.Since(r.lateSince) > timeout/2 {
+		r.lateness = onTime
+	}
 	switch r.timeout = timeout; r.lateness {
 	case overdue:
 		cancel(late)
@@ -36,7 +40,12 @@ func (r *Replies) InTime(ctx context.Context, timeout time.Duration, late error,
 	r.deadline = time.AfterFunc(timeout, func() { cancel(late) })
 	request(ctx)
 	r.deadline.Stop()
-	if r.deadline, r.lateness = nil, onTime; ctx.Err() != nil {
+	switch r.deadline = nil; {
+	case ctx.Err() == nil:
+		r.lateness = onTime
+	case r.lateness == onTime:
+		r.lateness, r.lateSince = overdue, time.Now()
+	default:
 		r.lateness = overdue
 	}
 }

@@ -65,5 +65,13 @@ func TestADeepPipelineIsAnsweredWithinOneTimeoutAndLaterCommandsHaveTheirOwn(t *
 		assert.Less(t, took, timeout+timeout/10)
 		last, _ = ask(1, timeout-time.Second)
 		assert.Equal(t, "[ESCREVER 1 5]", last)
+
+		// A read this large may have left input waiting, but has not.
+		const many = tlsRecord/len("ESCREVER 1 5\n") + 1
+		ask(many, time.Hour)
+		began := time.Now()
+		for last = ""; last != "[ESCREVER 1 5]"; last, _ = ask(many, timeout/10) {
+			require.Less(t, time.Since(began), timeout, "a client that tries again gets through")
+		}
 	})
 }

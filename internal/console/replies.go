@@ -22,9 +22,10 @@ type Replies struct {
 	failures int
 	quit     bool
 
-	deadline *time.Timer
-	timeout  time.Duration
-	lateness lateness
+	deadline  *time.Timer
+	timeout   time.Duration
+	lateness  lateness
+	lateSince time.Time
 }
 
 func (r *Replies) begin(kind byte) {

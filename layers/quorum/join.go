@@ -173,7 +173,10 @@ func (l *layer) count() {
 	} else if mine.Reused {
 		l.port.Log().Debug("caught up after a restart")
 	}
-	mine.Known, mine.Settled, l.counting, l.forced = true, mine.Inherited, true, false
+	if mine.contested() {
+		mine.Settled = settlement{max(mine.Inherited, mine.Settled.Number+1), mine.Holder}
+	}
+	mine.Known, l.counting, l.forced = true, true, false
 	l.merge(mine)
 	l.tellAll()
 }

@@ -28,17 +28,35 @@ type seat struct {
 	// These never fall.
 	Era       uint64 // raised by a FORCE
 	Inherited uint64 // the latest version at which it was claimed from another name
-	Settled   uint64 // what Inherited was when a process last began to count in it
+	Settled   settlement
+}
+
+// A settlement says that a process has begun to count in a seat with no rival left untold. It is
+// of no use to another name, whose claim may have been on its way.
+type settlement struct {
+	Number uint64 // above the last, and at least the seat's Inherited
+	Name   string // empty if two have had that number
+}
+
+func (s settlement) merge(o settlement) settlement {
+	if o.Number > s.Number {
+		return o
+	} else if o.Number == s.Number && o.Name != s.Name {
+		s.Name = ""
+	}
+	return s
 }
 
 // contested reports whether a server of another name may believe that the seat is its own.
-func (s *seat) contested() bool { return s.Inherited > s.Settled }
+func (s *seat) contested() bool {
+	return s.Inherited > 0 && (s.Inherited > s.Settled.Number || s.Settled.Name != s.Holder)
+}
 
 func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
 	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
-	era, inherited, settled := max(s.Era, o.Era), max(s.Inherited, o.Inherited), max(s.Settled, o.Settled)
+	era, inherited, settled := max(s.Era, o.Era), max(s.Inherited, o.Inherited), s.Settled.merge(o.Settled)
 	if cmp.Or(cmp.Compare(o.Version, s.Version), cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
 		s = o
 	}
@@ -113,7 +131,7 @@ func (l *layer) put(seats ...seat) {
 func (l *layer) merge(seats ...seat) {
 	for _, s := range seats {
 		switch i, ok := l.search(s.ID); {
-		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || s.Version >= 1<<62 || s.Era >= 1<<62:
+		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || max(s.Version, s.Era, s.Inherited, s.Settled.Number) >= 1<<62:
 		case ok:
 			l.seats[i] = l.seats[i].merge(s)
 		case len(l.seats) < maxSeats:

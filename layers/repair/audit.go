@@ -100,17 +100,17 @@ func roll(part *shard.Part, whole bool) uint32 {
 }
 
 func (l *layer) beat(to view.ID, epoch uint64, sums []byte) {
-	l.send(to, sums, kindBeat, l.tally.consent, l.tally.purged, l.tally.oldest, epoch)
+	l.send(to, sums, kindBeat, l.tally.consent, l.tally.purged, l.tally.oldest, l.floor(), epoch)
 }
 
 func (l *layer) onBeat(from *peer, msg stack.Message) {
 	var theirs standing
-	var epoch uint64
-	if !codec.Pop(&msg, &theirs.consent, &theirs.purged, &theirs.oldest, &epoch) {
+	var floor, epoch uint64
+	if !codec.Pop(&msg, &theirs.consent, &theirs.purged, &theirs.oldest, &floor, &epoch) {
 		return
 	}
 	first := from.heard.IsZero()
-	from.epoch = max(from.epoch, epoch)
+	from.floor, from.epoch = floor, max(from.epoch, epoch)
 	switch from.heard, from.standing = l.port.Now(), theirs; {
 	case first:
 		l.vet(from)

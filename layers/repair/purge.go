@@ -93,15 +93,27 @@ func (l *layer) plan(held []balance) {
 	l.sweep()
 }
 
+// floor returns the lowest consent that this server knows of. No purge goes beyond any server's
+// floor, or that one would take a peer whose latest beat is on its way for forgotten.
+func (l *layer) floor() uint64 {
+	floor := l.tally.consent
+	for _, p := range l.peers {
+		if !p.heard.IsZero() && !p.stale {
+			floor = min(floor, p.consent)
+		}
+	}
+	return floor
+}
+
 // clearance returns the stamp up to which a partition's tombstones may be purged, and the
 // checksums that this rests on.
 func (l *layer) clearance(partition int) (limit uint64, matches []match) {
 	if !l.whole() {
 		return 0, nil
 	}
-	limit = l.tally.consent
+	limit = l.floor()
 	for _, p := range l.peers {
-		limit = min(limit, p.consent)
+		limit = min(limit, p.floor)
 	}
 	limit -= min(limit, uint64(l.cfg.KeepDeleted))
 	epoch, matches := l.agreed(partition)

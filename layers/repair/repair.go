@@ -31,6 +31,7 @@ type peer struct {
 	heard time.Time // its last beat; zero before the first
 	stale bool      // it has missed a purge, and is about to stop
 	epoch uint64    // the latest that it has audited
+	floor uint64    // see [layer.floor]
 	standing
 
 	waiting []*gift // copies for it, in turn

@@ -360,6 +360,25 @@ func TestAPausedServerWithTheOnlyCopyConsentsToNoPurge(t *testing.T) {
 	})
 }
 
+func TestPurgesBreakNoSessionBetweenHealthyServers(t *testing.T) {
+	kvScenario(t, inMemory, 3, "a b c", func(w kvWorld) {
+		w.repair.KeepDeleted = 100 * time.Millisecond
+		w.Delay("c", "b", 100*time.Millisecond) // so b hears of a purge before c's consent to it
+		for i, name := range words("a b c") {
+			w.start(name)
+			w.Run(130*time.Millisecond + time.Duration(i)*690*time.Millisecond)
+		}
+		w.settle()
+		w.fill("a", "v", 0, 10)
+		w.Run(3 * time.Second)
+		for i := range 60 {
+			w.server("a").begin(setOp(fmt.Sprint("k", i), "v"), delOp(fmt.Sprint("k", i)))
+			require.False(w.t, w.RunUntil(500*time.Millisecond, func() bool { return w.server("b").measure("servers_in_reach") < 2 }))
+		}
+		assert.Positive(w.t, w.server("b").measure("tombstones_purged_total"))
+	})
+}
+
 func TestBriefOutagesDoNotStarvePurges(t *testing.T) {
 	kvScenario(t, onDisk, 1, "a b c", func(w kvWorld) {
 		w.repair.KeepDeleted = 2 * time.Minute

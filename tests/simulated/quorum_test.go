@@ -229,6 +229,27 @@ func TestAnHeirWaitsForARivalWhoseClaimIsStillOnItsWay(t *testing.T) {
 	})
 }
 
+// Only a has known of e, and forgets it by restarting, so d counts. E may then win the seat.
+func TestARivalThatNobodyRemembersMustStillTellTheHeir(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 8, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a e", "b d")
+		w.start("d", "e")
+		w.Run(10 * time.Second)
+		w.at("a").Crash()
+		w.split("e", "a b d")
+		w.start("a")
+		w.until("d and a serve", func() bool { return w.at("d").serving() && w.at("a").serving() })
+		w.Run(time.Second)
+		w.split("d", "a b e")
+		w.Run(40 * time.Second)
+		w.expect("d", read, 7)
+		require.ErrorIs(w.t, w.try("a", write(8)).Err, register.ErrUnavailable)
+	})
+}
+
 // The second c has acknowledged a write. If the third counted without having heard of it, the
 // dead one might win the seat, and its acknowledgement complete the write.
 func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
