@@ -35,7 +35,7 @@ type cellStorm struct {
 	// mayStop decides whether a replica can be lost now.
 	mayStop  func(*cellReplica) bool
 	answered func(*cellCall, []register.Result)
-	begins   func() // if set, runs once the group is founded
+	begins   func() // if set, runs under the calls, before the random faults
 }
 
 type cellCall struct {
@@ -71,9 +71,6 @@ func (w *cellStorm) blow(call func(*cellReplica)) error {
 	if w.start(w.founders...); !w.rest(time.Minute) {
 		return errors.Join(w.Check(), &sim.Violation{Property: sim.Progress, At: w.Now(), Detail: w.unsettled()})
 	}
-	if w.begins != nil {
-		w.begins()
-	}
 	act := func() {
 		if r := w.replicas[w.Rand().IntN(len(w.replicas))]; r.Up() && r.status().State != view.Joining && len(w.open) < 8 {
 			call(r)
@@ -84,6 +81,9 @@ func (w *cellStorm) blow(call func(*cellReplica)) error {
 			w.After(w.Between(0, time.Millisecond), act)
 		}
 	})
+	if w.begins != nil {
+		w.begins()
+	}
 	w.repeat(time.Duration(1+w.Rand().IntN(3))*time.Second, func() {
 		act()
 		w.After(w.Between(0, time.Millisecond), w.fault)
@@ -116,18 +116,33 @@ func (w *cellStorm) names() (all []string) {
 	return all
 }
 
-// contest has a founder leave, and x and y claim its votes from the two sides of a partition.
+// contest has a founder leave, and x and y claim its votes. Meanwhile the network is split anew
+// every few seconds, each time perhaps with a restart.
 func (w *cellStorm) contest(leaver *cellReplica) {
+	const rounds = 12
+	r := w.Rand()
 	leaver.Leave()
-	w.After(w.Between(100*time.Millisecond, time.Second), func() {
-		sides := [2][]string{{"x"}, {"y"}}
-		for _, name := range w.founders {
-			side := w.Rand().IntN(2)
+	w.Run(time.Second)
+	for round := range rounds {
+		var sides [2][]string
+		for _, name := range slices.Concat(w.founders, words("x y")) {
+			side := r.IntN(2)
+			if round%3 == 2 { // one is cut off from a group that can write
+				side = r.IntN(5) / 4
+			}
 			sides[side] = append(sides[side], name)
 		}
-		w.during(func() { w.Partition(sides[0], sides[1]) }, w.Heal)
-		w.start("x", "y")
-	})
+		w.Heal()
+		w.Partition(sides[0], sides[1])
+		if victim := w.running()[r.IntN(len(w.running()))]; round == 0 {
+			w.start("x", "y")
+		} else if r.IntN(2) == 0 && w.mayStop(victim) {
+			victim.Crash()
+			w.start(victim.Name())
+		}
+		w.Run(w.Between(time.Second, 7*time.Second))
+	}
+	w.Heal()
 }
 
 func quorumWeather(cfg sim.Config) (*cellStorm, error) {
@@ -140,7 +155,9 @@ func quorumWeather(cfg sim.Config) (*cellStorm, error) {
 	q := quorum.Config{Total: total, Write: total/2 + 1 + r.IntN(2)*r.IntN((total+1)/2)}
 	q.Read = total - q.Write + 1 + r.IntN(2)*r.IntN(q.Write)
 	reckless := r.IntN(4) == 0
-	if cfg.Seed%3 == 0 && !reckless && weights["a"] < q.Write {
+	if cfg.Seed%4 == 0 && !reckless && total > 2 { // with one vote each, and reads that meet few others
+		q.Write = total - r.IntN(2)*r.IntN((total+1)/2)
+		q.Read = total - q.Write + 1
 		weights["x"], weights["y"] = weights["a"], weights["a"]
 		w.begins = func() { w.contest(w.at("a")) }
 	}
