@@ -71,11 +71,18 @@ func run() error {
 
 	command, _ := json.Marshal(transfer{From: "ana", To: "rui", Amount: 70})
 	refusal, err := replicas[0].Do(ctx, command)
-	fmt.Println("first transfer refused:", refusal)
+	fmt.Println("first transfer:", verdict(refusal))
 
 	err = errors.Join(err, replicas[0].Close())
 
 	refusal, again := replicas[1].Do(ctx, command)
-	fmt.Println("second transfer refused:", refusal)
+	fmt.Println("second transfer:", verdict(refusal))
 	return errors.Join(err, again, replicas[2].Read(ctx, func() { fmt.Println(banks[2].Balances) }))
+}
+
+func verdict(refusal error) string {
+	if refusal != nil {
+		return "refused, as " + refusal.Error()
+	}
+	return "done"
 }

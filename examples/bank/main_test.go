@@ -3,7 +3,7 @@ package main
 func Example() {
 	main()
 	// Output:
-	// first transfer refused: <nil>
-	// second transfer refused: ana has only 30
+	// first transfer: done
+	// second transfer: refused, as ana has only 30
 	// map[ana:30 rui:70]
 }

@@ -180,6 +180,8 @@ func (h *host) announce(v view.View) {
 		slog.Info("in reach", "servers", names(v.Members))
 	case h.notices == nil:
 		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners))
+	case h.app.Viewless:
+		_, _ = fmt.Fprintf(h.notices, "* in reach: %s\n", names(v.Members))
 	case len(v.Joiners) > 0:
 		_, _ = fmt.Fprintf(h.notices, "* %s (joining: %s)\n", v, names(v.Joiners))
 	default:
