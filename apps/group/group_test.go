@@ -6,11 +6,8 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
-	"flag"
 	"fmt"
-	"runtime"
 	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -27,10 +24,6 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// The longest tests mostly wait, so more can run than there are processors.
-	if err := flag.Set("test.parallel", strconv.Itoa(max(4, runtime.GOMAXPROCS(0)))); err != nil {
-		panic(err)
-	}
 	// A probe of a dead peer waits for its own timer, 2 s at most, which Shutdown does not stop.
 	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
 }
@@ -53,6 +46,12 @@ type site struct {
 
 func each(t *testing.T, kinds []string, test func(*site)) {
 	t.Parallel()
+	eachAlone(t, kinds, test)
+}
+
+// eachAlone is for a test that moves tens of megabytes. That can starve another test's member of
+// this process for the second that gets it excluded.
+func eachAlone(t *testing.T, kinds []string, test func(*site)) {
 	var all sync.WaitGroup // they mostly wait, so more can run than there are cores
 	for _, kind := range kinds {
 		all.Go(func() {
@@ -100,6 +99,13 @@ func (s *site) next(g *group.Group) group.Event {
 	e, err := g.Receive(patient(s.t))
 	require.NoError(s.t, err)
 	return e
+}
+
+// nextNumber returns that of the next event, which must be a message.
+func (s *site) nextNumber(g *group.Group) int {
+	e := s.next(g)
+	require.Equal(s.t, group.Message, e.Kind, "%v", e.View)
+	return number(e)
 }
 
 func numbered(n, size int) []byte {
@@ -189,8 +195,8 @@ func TestALeaversMessagesComeBeforeTheViewWithoutIt(t *testing.T) {
 		require.NoError(s.t, m[2].Leave(ctx))
 		require.NoError(s.t, last.Wait(ctx))
 		for n := range 100 {
-			require.Equal(s.t, n, number(s.next(m[0])))
-			require.Equal(s.t, n, number(s.next(m[2])))
+			require.Equal(s.t, n, s.nextNumber(m[0]))
+			require.Equal(s.t, n, s.nextNumber(m[2]))
 		}
 		assert.Len(s.t, s.next(m[0]).View.Members, 2)
 		_, err := m[2].Receive(ctx)
@@ -237,6 +243,7 @@ func (s *site) flood(m []*group.Group) (sent *atomic.Int64, stop func() int) {
 			if _, err := m[0].Submit(ctx, numbered(int(sent.Load()), 32<<10)); err == nil {
 				sent.Add(1)
 			}
+			time.Sleep(time.Millisecond) // to the back of the scheduler's queue, behind the probes
 		}
 	})
 	draining, enough := context.WithCancel(context.Background())
@@ -251,25 +258,25 @@ func (s *site) flood(m []*group.Group) (sent *atomic.Int64, stop func() int) {
 }
 
 func TestASlowReceiverSlowsTheSendersAndLosesNothing(t *testing.T) {
-	each(t, all, func(s *site) {
+	eachAlone(t, all, func(s *site) {
 		m := s.join("a", "b", "c")
 		m[0], m[2] = m[2], m[0] // the slow one leads
 		sent, stop := s.flood(m)
 		n := 0
 		for ; n < 70; n++ { // for longer than a stuck member is borne
-			require.Equal(s.t, n, number(s.next(m[2])))
+			require.Equal(s.t, n, s.nextNumber(m[2]))
 			time.Sleep(200 * time.Millisecond)
 		}
 		assert.Less(s.t, sent.Load()*32<<10, int64(32<<20))
 		assert.NoError(s.t, m[0].Send(patient(s.t), m[1].Self().ID, nil), "that does not wait for a third member")
 		for total := stop(); n < total; n++ {
-			require.Equal(s.t, n, number(s.next(m[2])))
+			require.Equal(s.t, n, s.nextNumber(m[2]))
 		}
 	})
 }
 
 func TestAReceiverThatStopsIsExcludedIsToldAndComesBack(t *testing.T) {
-	each(t, all, func(s *site) {
+	eachAlone(t, all, func(s *site) {
 		m, ctx := s.join("a", "b", "c"), patient(s.t)
 		before := m[2].Self()
 		sent, stop := s.flood(m)

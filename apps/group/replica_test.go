@@ -171,7 +171,7 @@ func TestReplicateSaysWhatIsWrong(t *testing.T) {
 }
 
 func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
-	each(t, ordered, func(s *site) {
+	eachAlone(t, ordered, func(s *site) {
 		a, _, c, ctx := s.replicate("a"), s.replicate("b"), s.replicate("c"), patient(s.t)
 		stuck, release := context.WithCancel(ctx)
 		defer release()
