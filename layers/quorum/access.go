@@ -43,7 +43,7 @@ type access struct {
 	kind     uint64
 	keys     int
 	request  []byte
-	answered []uint64 // processes
+	answered []tenure // by peers
 }
 
 type rounds struct {
@@ -79,7 +79,7 @@ func (l *layer) post(a *access, kind uint64, keys int, request []byte) {
 	}
 	l.latest++
 	delete(l.byRound, a.round)
-	a.round, a.kind, a.keys, a.request, a.answered = l.latest, kind, keys, request, []uint64{l.process}
+	a.round, a.kind, a.keys, a.request, a.answered = l.latest, kind, keys, request, nil
 	l.byRound[a.round] = a
 	for _, p := range l.peers {
 		if p.counting || kind == kindStore {
@@ -100,7 +100,7 @@ func (l *layer) request(p *peer, a *access) {
 	}
 }
 
-// repeatTo gives the rounds under way to a peer that has begun to count.
+// repeatTo gives the rounds under way to a peer that has begun to count in a tenure.
 func (l *layer) repeatTo(p *peer) {
 	for _, a := range l.accesses {
 		l.request(p, a)
@@ -118,8 +118,8 @@ func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 			a.slots[i].learn(c)
 		}
 	}
-	if !in.Bad && !slices.Contains(a.answered, from.process) {
-		a.answered = append(a.answered, from.process)
+	if !in.Bad && !slices.Contains(a.answered, from.tenure) {
+		a.answered = append(a.answered, from.tenure)
 		l.reviewer.Schedule()
 	}
 }
@@ -132,8 +132,8 @@ func (l *layer) advance() {
 		if a.kind == kindFetch && !a.writes {
 			need = l.cfg.Read
 		}
-		weight := l.weigh(func(process uint64) bool {
-			return slices.Contains(a.answered, process) && (process != l.process || l.counting)
+		weight := l.weigh(func(s *seat) bool {
+			return s.Process == l.process && l.counting || slices.Contains(a.answered, s.tenure())
 		})
 		switch {
 		case weight >= need && a.kind == kindFetch && l.run(a, weight):

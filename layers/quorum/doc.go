@@ -12,8 +12,8 @@
 // # Seats
 //
 // The votes are seats, in a table that a process sends to its peers whenever it changes, ahead of
-// any other message. An answer counts only while the table shows its process in a seat, so
-// whoever has heard of a restart voids what the predecessor has acknowledged.
+// any other message. An answer or a copy counts only while the table shows the claim under which
+// it was given, so whoever has heard of a restart voids what the predecessor has acknowledged.
 //
 // A process claims the seat of its name, a vacant one of its weight, or a new one if the total
 // has room. It counts once

@@ -14,6 +14,7 @@ import (
 type donation struct {
 	ticket  uint64
 	claim   uint64 // the version of this process's seat, which the peer has seen first
+	from    tenure // the peer's
 	trusted bool   // the peer was counting
 	done    bool
 }
@@ -44,9 +45,9 @@ func (l *layer) seek() {
 	claim := l.mine().Version
 	for _, p := range l.peers {
 		// One that counts asks once in a session, for what it has missed meanwhile.
-		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.claim != claim || p.trusted != p.counting) {
+		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.claim != claim || p.from != p.tenure || p.trusted != p.counting) {
 			l.copies++
-			p.donation = donation{ticket: l.copies, claim: claim, trusted: p.counting}
+			p.donation = donation{ticket: l.copies, claim: claim, from: p.tenure, trusted: p.counting}
 			l.cells.Ask(p.ID, l.copies)
 		}
 	}
@@ -67,6 +68,7 @@ func (l *layer) findSeat() {
 	name, weight := l.reach.Self.Name, l.cfg.Weight
 	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Holder == name && s.taken() })
 	vacant := slices.IndexFunc(l.seats, func(s seat) bool { return s.Vacant && s.Known && s.Weight == weight })
+	absent := slices.Concat(l.reach.Absent, l.unlisted())
 	switch {
 	case own >= 0 && l.seats[own].Weight != weight:
 		l.refuse(fmt.Sprintf("weight is %d here but %d for %s in the group", weight, l.seats[own].Weight, name))
@@ -76,9 +78,9 @@ func (l *layer) findSeat() {
 		l.claim(l.seats[vacant])
 	case l.taken()+weight <= l.cfg.Total:
 		l.claim(l.newSeat())
-	case len(l.reach.Absent) > 0:
-		l.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, to take its place (absent: %s)", l.cfg.Total, strings.Join(l.reach.Absent, " "))
-	case l.weigh(func(uint64) bool { return true }) == l.inReach():
+	case len(absent) > 0:
+		l.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, to take its place (absent: %s)", l.cfg.Total, strings.Join(absent, " "))
+	case l.weigh(func(*seat) bool { return true }) == l.inReach():
 		l.refuse(fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d", l.taken(), l.cfg.Total, weight))
 	default:
 		l.waitingFor = "other servers are claiming the last votes"
@@ -105,7 +107,7 @@ func (l *layer) obstacle() string {
 			continue
 		}
 		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
-		copied := i >= 0 && !s.Vacant && l.peers[i].done
+		copied := i >= 0 && !s.Vacant && l.peers[i].done && l.peers[i].from == s.tenure()
 		if copied {
 			aware += s.Weight
 		}

@@ -68,6 +68,7 @@ type peer struct {
 	layers.Peer
 	process  uint64 // zero until it has said
 	counting bool
+	tenure   tenure   // as in its standing
 	servers  []string // as in its standing
 	behind   int      // keys that it has not answered for
 	donation
@@ -119,6 +120,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	stack.OnDown(p, l.onAccess)
 	stack.OnDown(p, l.onForce)
+	stack.OnDown(p, l.onForget)
 	l.writeBacks = p.NewCounter("write_backs_total", "Cells that a read has had to store again.")
 	p.OnStart(func() error {
 		l.process = max(p.Rand().Uint64(), 1)
@@ -215,8 +217,8 @@ func (l *layer) review() {
 
 // inReach returns the weight of the processes in reach that count, this one included.
 func (l *layer) inReach() int {
-	return l.weigh(func(process uint64) bool {
-		return process == l.process && l.counting || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.process == process && p.counting })
+	return l.weigh(func(s *seat) bool {
+		return s.Process == l.process && l.counting || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.process == s.Process && p.counting })
 	})
 }
 

@@ -64,12 +64,29 @@ func (s seat) merge(o seat) seat {
 	return s
 }
 
+// A tenure is one claim to a seat. An answer or a copy counts only for the tenure in which it was
+// given: a process that moves to another seat lacks what has been acknowledged there.
+type tenure struct {
+	seat             string
+	version, process uint64
+}
+
+func (s *seat) tenure() tenure { return tenure{s.ID, s.Version, s.Process} }
+
 // A standing is what a process tells its peers.
 type standing struct {
 	Process  uint64
 	Counting bool
 	Seats    []seat
 	Servers  []string // all others that it knows of, if [Config.readsMissClaims]
+}
+
+// tenure returns the sender's, or zero if it has no seat.
+func (s *standing) tenure() tenure {
+	if i := slices.IndexFunc(s.Seats, func(o seat) bool { return o.Process == s.Process && !o.Vacant }); i >= 0 {
+		return s.Seats[i].tenure()
+	}
+	return tenure{}
 }
 
 type seating struct {
@@ -94,10 +111,10 @@ func (t *seating) mine() seat {
 	return seat{}
 }
 
-// weigh returns the weight of the seats whose present process is in a set.
-func (t *seating) weigh(in func(process uint64) bool) (weight int) {
+// weigh returns the weight of the occupied seats that are in a set.
+func (t *seating) weigh(in func(*seat) bool) (weight int) {
 	for i := range t.seats {
-		if s := &t.seats[i]; !s.Vacant && in(s.Process) {
+		if s := &t.seats[i]; !s.Vacant && in(s) {
 			weight += s.Weight
 		}
 	}
@@ -170,8 +187,9 @@ func (l *layer) onStanding(from *peer, msg stack.Message) {
 		return
 	}
 	l.put(s.Seats...)
-	counted := from.counting
-	if from.process, from.counting, from.servers = s.Process, s.Counting, s.Servers; s.Counting && !counted {
+	counted := from.counting && from.tenure == s.tenure()
+	from.process, from.counting, from.tenure, from.servers = s.Process, s.Counting, s.tenure(), s.Servers
+	if s.Counting && !counted {
 		l.repeatTo(from)
 	}
 	l.reviewer.Schedule()
@@ -199,4 +217,24 @@ func (l *layer) vacate(gone func(name string) bool) {
 			l.put(s)
 		}
 	}
+}
+
+// unlisted returns the holders that the mesh does not know of. It may be late, or their claims may
+// have arrived after they were forgotten, so only an operator can free their seats.
+func (l *layer) unlisted() (names []string) {
+	for _, s := range l.seats {
+		if !s.Vacant && s.Holder != l.reach.Self.Name && !lists(&l.reach, s.Holder) {
+			names = append(names, s.Holder)
+		}
+	}
+	return names
+}
+
+func (l *layer) onForget(e view.Forget) {
+	if !slices.Contains(l.unlisted(), e.Name) {
+		stack.Down(l.port, e)
+		return
+	}
+	l.vacate(func(name string) bool { return name == e.Name })
+	stack.Up(l.port, view.Forgotten{})
 }

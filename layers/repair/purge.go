@@ -33,7 +33,8 @@ func (g *ledger) vow(v vows) {
 	}
 }
 
-// nextConsent moves the consent on in steps, each of which is a write to the disk.
+// nextConsent moves the consent on in steps, each of which is a write to the disk. A purge waits for
+// a step of every server, so they are short however long tombstones are kept.
 func (l *layer) nextConsent(epoch uint64) uint64 {
 	if !l.whole() {
 		return l.tally.consent
@@ -47,7 +48,7 @@ func (l *layer) nextConsent(epoch uint64) uint64 {
 			epoch = min(epoch, agreed)
 		}
 	}
-	if next := epoch << epochBits; next >= l.tally.consent+uint64(l.cfg.KeepDeleted/4) {
+	if next := epoch << epochBits; next >= l.tally.consent+uint64(min(l.cfg.KeepDeleted, defaultKeepDeleted)/4) {
 		return next
 	}
 	return l.tally.consent

@@ -394,3 +394,25 @@ func TestBriefOutagesDoNotStarvePurges(t *testing.T) {
 		assert.Zero(w.t, w.tombstones(), "after %v", w.Now())
 	})
 }
+
+// C's consent stands still while it is forgotten, and then moves at other moments than the rest's.
+func TestAShortCalmSufficesAfterAForgottenServerHasComeBack(t *testing.T) {
+	kvScenario(t, onDisk, 1, "a b c", func(w kvWorld) {
+		w.repair.KeepDeleted = 16 * time.Minute
+		w.found()
+		w.fill("a", "v", 0, 20)
+		w.Run(10 * time.Second)
+		w.isolate("c")
+		w.server("a").forget("c")
+		w.Run(345 * time.Second)
+		w.Heal()
+		w.settle()
+		w.do("a", delOp("1"), delOp("2"), delOp("3"))
+		for range 50 {
+			w.Run(90 * time.Second)
+			w.isolate("c")
+			w.Heal()
+		}
+		assert.Zero(w.t, w.tombstones(), "after %v", w.Now())
+	})
+}

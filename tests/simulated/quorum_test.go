@@ -12,7 +12,11 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-var threeVotes = votes(quorum.Config{Total: 3}, nil)
+var (
+	threeVotes      = votes(quorum.Config{Total: 3}, nil)
+	fiveVotes       = votes(quorum.Config{Total: 5}, nil)
+	readOneWriteAll = votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil)
+)
 
 func TestAQuorumRidesOutASilentFailureWithNoPause(t *testing.T) {
 	cellScenario(t, threeVotes, 3, "a b c", func(w cellWorld) {
@@ -65,7 +69,7 @@ func (w cellWorld) halfWritten() *register.Call {
 }
 
 func TestAQuorumReadWritesBack(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
+	cellScenario(t, fiveVotes, 5, "a b c d e", func(w cellWorld) {
 		for _, far := range words("c d e") {
 			w.Delay("a", far, 400*time.Millisecond)
 		}
@@ -97,7 +101,7 @@ func TestAServerThatRestartsEmptyDoesNotCountUntilItHasCaughtUp(t *testing.T) {
 
 // The write reaches b, which restarts and copies from servers that it has not reached yet.
 func TestARestartVoidsWhatThePredecessorHasAcknowledged(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
+	cellScenario(t, fiveVotes, 5, "a b c d e", func(w cellWorld) {
 		for _, far := range words("c d e") {
 			w.Delay("a", far, 300*time.Millisecond)
 		}
@@ -131,34 +135,6 @@ func TestOnlyForceHelpsOnceAWriteQuorumHasLostItsMemory(t *testing.T) {
 	})
 }
 
-func TestVotesAreNeverGivenOutTwice(t *testing.T) {
-	cellScenario(t, threeVotes, 10, "a b", func(w cellWorld) {
-		w.set("a", 7)
-		w.start("c", "d")
-		w.until("one is refused", func() bool { return len(w.running()) == 3 })
-		w.settle()
-		winner, loser := "c", "d"
-		if w.at(loser).Up() {
-			winner, loser = loser, winner
-		}
-		require.ErrorContains(w.t, w.at(loser).Err(), "3 of the group's 3 votes are given out")
-
-		w.at(winner).Crash()
-		w.start("e")
-		w.Run(10 * time.Second)
-		assert.Contains(w.t, w.at("e").status().Reason, "FORGET a server that has stopped")
-		w.at("a").forget(winner)
-		w.settle()
-		w.at("b").Leave()
-		w.Run(time.Second)
-		w.expect("e", read, 7)
-		w.start("f")
-		w.settle()
-		w.at("a").Crash()
-		w.expect("f", read, 7)
-	})
-}
-
 // notStale accepts a refusal, or the latest value.
 func (w cellWorld) notStale(at string, want int64) {
 	w.t.Helper()
@@ -167,113 +143,8 @@ func (w cellWorld) notStale(at string, want int64) {
 	}
 }
 
-func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("c").Leave()
-		w.Run(time.Second)
-		w.split("a d", "b e")
-		w.start("d", "e")
-		w.Run(10 * time.Second)
-		assert.False(w.t, w.at("d").counting() && w.at("e").counting())
-		w.Heal()
-		w.until("one is refused", func() bool { return len(w.running()) == 3 })
-		w.settle()
-		w.set("a", 8)
-	})
-}
-
-var readOneWriteAll = votes(quorum.Config{Total: 3, Read: 1, Write: 3}, nil)
-
-func (r *cellReplica) counting() bool { return r.Up() && r.status().State != view.Joining }
-
-func TestRivalsForAVacantSeatGainNothingByRestarting(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 4, "a b c", func(w cellWorld) {
-		w.at("c").Leave()
-		w.Run(time.Second)
-		w.split("a d", "b e")
-		w.start("d", "e")
-		for _, name := range words("d e") {
-			w.Run(10 * time.Second)
-			w.at(name).Crash()
-			w.start(name)
-		}
-		w.Run(10 * time.Second)
-		assert.False(w.t, w.at("d").counting() || w.at("e").counting())
-	})
-}
-
-// If d counted, e could come back, win the seat, and leave d reading the past.
-func TestAnHeirWaitsForARivalWhoseClaimIsStillOnItsWay(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("c").Leave()
-		w.Run(time.Second)
-		w.Partition(words("e"), words("b"))
-		w.Delay("e", "a", 200*time.Millisecond)
-		w.start("e")
-		w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
-		w.Partition(words("e"), words("a b d"))
-		w.Run(5 * time.Second)
-		w.start("d")
-		w.Run(10 * time.Second)
-		require.Contains(w.t, w.at("d").status().Reason, "has not been by e")
-		w.at("d").Crash()
-		w.start("d")
-		w.Run(10 * time.Second)
-		require.Contains(w.t, w.at("d").status().Reason, "has not been by e", "also after a restart")
-		w.at("e").Crash()
-		w.at("a").forget("e")
-		w.settle()
-		w.expect("d", read, 7)
-	})
-}
-
-// Only a has known of e, and forgets it by restarting, so d counts. E may then win the seat.
-func TestARivalThatNobodyRemembersMustStillTellTheHeir(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 8, "a b c", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("c").Leave()
-		w.Run(time.Second)
-		w.split("a e", "b d")
-		w.start("d", "e")
-		w.Run(10 * time.Second)
-		w.at("a").Crash()
-		w.split("e", "a b d")
-		w.start("a")
-		w.until("d and a serve", func() bool { return w.at("d").serving() && w.at("a").serving() })
-		w.Run(time.Second)
-		w.split("d", "a b e")
-		w.Run(40 * time.Second)
-		w.expect("d", read, 7)
-		require.ErrorIs(w.t, w.try("a", write(8)).Err, register.ErrUnavailable)
-	})
-}
-
-// The second c has acknowledged a write. If the third counted without having heard of it, the
-// dead one might win the seat, and its acknowledgement complete the write.
-func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
-		w.Delay("a", "b", 100*time.Millisecond)
-		w.halfWritten()
-		w.Partition(words("a c"), words("b"))
-		w.at("c").Crash()
-		w.Run(5 * time.Second)
-		w.start("c")
-		w.Run(10 * time.Second)
-		w.at("c").Crash()
-		w.split("a", "b c")
-		w.start("c")
-		w.Run(10 * time.Second)
-		require.Contains(w.t, w.at("c").status().Reason, "must be seen by 3 votes")
-		w.Heal()
-		w.settle()
-		w.expect("c", read, 7)
-	})
-}
-
 func TestAWriteAfterASecondForceIsAboveThoseAfterTheFirst(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 4, "a b c d e", func(w cellWorld) {
+	cellScenario(t, fiveVotes, 4, "a b c d e", func(w cellWorld) {
 		force := func(sides ...string) {
 			for _, name := range words("a b d") {
 				w.at(name).Crash()
@@ -298,7 +169,7 @@ func TestAWriteAfterASecondForceIsAboveThoseAfterTheFirst(t *testing.T) {
 }
 
 func TestAWriteAfterForceOutlivesAnAbsentServersReturn(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 3, "a b c d e", func(w cellWorld) {
+	cellScenario(t, fiveVotes, 3, "a b c d e", func(w cellWorld) {
 		w.split("a b c", "d e")
 		for n := range int64(5) {
 			w.set("a", n+1)
@@ -320,7 +191,7 @@ func TestAWriteAfterForceOutlivesAnAbsentServersReturn(t *testing.T) {
 }
 
 func TestForceDoesNotLingerInAServerWithoutASeat(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 3, "a b c d e", func(w cellWorld) {
+	cellScenario(t, fiveVotes, 3, "a b c d e", func(w cellWorld) {
 		for _, name := range words("a b e") {
 			w.at(name).Crash()
 		}
@@ -340,18 +211,5 @@ func TestForceDoesNotLingerInAServerWithoutASeat(t *testing.T) {
 		w.at("c").forget("e")
 		w.Run(10 * time.Second)
 		w.notStale("c", 7)
-	})
-}
-
-func TestTwoServersAreReplacedAtOnce(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, nil), 5, "a b c d e", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("d").Leave()
-		w.at("e").Leave()
-		w.Run(time.Second)
-		w.start("f", "g")
-		w.settle()
-		require.Len(w.t, w.running(), 5)
-		require.Equal(w.t, view.Serving, w.at("g").status().State)
 	})
 }

@@ -1,0 +1,281 @@
+package simulated
+
+import (
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/view"
+)
+
+func TestVotesAreNeverGivenOutTwice(t *testing.T) {
+	cellScenario(t, threeVotes, 10, "a b", func(w cellWorld) {
+		w.set("a", 7)
+		w.start("c", "d")
+		w.until("one is refused", func() bool { return len(w.running()) == 3 })
+		w.settle()
+		winner, loser := "c", "d"
+		if w.at(loser).Up() {
+			winner, loser = loser, winner
+		}
+		require.ErrorContains(w.t, w.at(loser).Err(), "3 of the group's 3 votes are given out")
+
+		w.at(winner).Crash()
+		w.start("e")
+		w.Run(10 * time.Second)
+		assert.Contains(w.t, w.at("e").status().Reason, "FORGET a server that has stopped")
+		w.at("a").forget(winner)
+		w.settle()
+		w.at("b").Leave()
+		w.Run(time.Second)
+		w.expect("e", read, 7)
+		w.start("f")
+		w.settle()
+		w.at("a").Crash()
+		w.expect("f", read, 7)
+	})
+}
+
+func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a d", "b e")
+		w.start("d", "e")
+		w.Run(10 * time.Second)
+		assert.False(w.t, w.at("d").counting() && w.at("e").counting())
+		w.Heal()
+		w.until("one is refused", func() bool { return len(w.running()) == 3 })
+		w.settle()
+		w.set("a", 8)
+	})
+}
+
+func (r *cellReplica) counting() bool { return r.Up() && r.status().State != view.Joining }
+
+func TestRivalsForAVacantSeatGainNothingByRestarting(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 4, "a b c", func(w cellWorld) {
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a d", "b e")
+		w.start("d", "e")
+		for _, name := range words("d e") {
+			w.Run(10 * time.Second)
+			w.at(name).Crash()
+			w.start(name)
+		}
+		w.Run(10 * time.Second)
+		assert.False(w.t, w.at("d").counting() || w.at("e").counting())
+	})
+}
+
+// If d counted, e could come back, win the seat, and leave d reading the past.
+func TestAnHeirWaitsForARivalWhoseClaimIsStillOnItsWay(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.Partition(words("e"), words("b"))
+		w.Delay("e", "a", 200*time.Millisecond)
+		w.start("e")
+		w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
+		w.Partition(words("e"), words("a b d"))
+		w.Run(5 * time.Second)
+		w.start("d")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("d").status().Reason, "has not been by e")
+		w.at("d").Crash()
+		w.start("d")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("d").status().Reason, "has not been by e", "also after a restart")
+		w.at("e").Crash()
+		w.at("a").forget("e")
+		w.settle()
+		w.expect("d", read, 7)
+	})
+}
+
+// Only a has known of e, and forgets it by restarting, so d counts. E may then win the seat.
+func TestARivalThatNobodyRemembersMustStillTellTheHeir(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 8, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.split("a e", "b d")
+		w.start("d", "e")
+		w.Run(10 * time.Second)
+		w.at("a").Crash()
+		w.split("e", "a b d")
+		w.start("a")
+		w.until("d and a serve", func() bool { return w.at("d").serving() && w.at("a").serving() })
+		w.Run(time.Second)
+		w.split("d", "a b e")
+		w.Run(40 * time.Second)
+		w.expect("d", read, 7)
+		require.ErrorIs(w.t, w.try("a", write(8)).Err, register.ErrUnavailable)
+	})
+}
+
+// The second c has acknowledged a write. If the third counted without having heard of it, the
+// dead one might win the seat, and its acknowledgement complete the write.
+func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
+		w.Delay("a", "b", 100*time.Millisecond)
+		w.halfWritten()
+		w.Partition(words("a c"), words("b"))
+		w.at("c").Crash()
+		w.Run(5 * time.Second)
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.at("c").Crash()
+		w.split("a", "b c")
+		w.start("c")
+		w.Run(10 * time.Second)
+		require.Contains(w.t, w.at("c").status().Reason, "must be seen by 3 votes")
+		w.Heal()
+		w.settle()
+		w.expect("c", read, 7)
+	})
+}
+
+func TestTwoServersAreReplacedAtOnce(t *testing.T) {
+	cellScenario(t, fiveVotes, 5, "a b c d e", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("d").Leave()
+		w.at("e").Leave()
+		w.Run(time.Second)
+		w.start("f", "g")
+		w.settle()
+		require.Len(w.t, w.running(), 5)
+		require.Equal(w.t, view.Serving, w.at("g").status().State)
+	})
+}
+
+// unheardClaim has g leave, and e claim its seat, but be cut off before the claim has arrived.
+func (w cellWorld) unheardClaim() {
+	w.at("g").Leave()
+	w.Run(time.Second)
+	w.Partition(words("e"), words("b c d f"))
+	w.Delay("e", "a", 200*time.Millisecond)
+	w.start("e")
+	w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
+	w.Partition(words("e"), words("a"))
+	w.Run(5 * time.Second)
+}
+
+func (w cellWorld) connect(name, others string) {
+	for _, o := range words(others) {
+		w.Mend(name, o)
+		w.Mend(o, name)
+	}
+}
+
+// D answers a read from g's seat, loses that to e, and claims that of f, which had a later write.
+func TestAnAnswerDoesNotMoveToAnotherSeat(t *testing.T) {
+	var unseated atomic.Int32
+	t.Cleanup(func() { assert.Positive(t, unseated.Load(), "e has lost every tie") })
+	cellScenario(t, fiveVotes, 6, "a b c f g", func(w cellWorld) {
+		w.set("a", 7)
+		w.unheardClaim()
+		w.start("d")
+		w.until("d serves", w.at("d").serving)
+		w.Run(2 * time.Second)
+		w.Partition(words("f"), words("a d"))
+		w.Run(5 * time.Second)
+		for _, from := range words("b c") {
+			w.Delay(from, "a", 400*time.Millisecond)
+			w.Delay(from, "d", 400*time.Millisecond)
+		}
+		w.connect("e", "a b c f")
+		if !w.RunUntil(10*time.Second, w.at("e").counting) {
+			return
+		}
+		unseated.Add(1)
+		for _, from := range words("b c f") {
+			w.Delay(from, "e", 400*time.Millisecond)
+		}
+		w.set("b", 8)
+		c := w.at("a").begin(read)
+		w.Run(5 * time.Millisecond)
+		w.at("f").Crash()
+		w.at("a").forget("f")
+		w.until("the read ends", func() bool { return finished(c) })
+		r := c.Wait(expired)[0]
+		require.NoError(w.t, r.Err)
+		require.EqualValues(w.t, 8, r.Value)
+	})
+}
+
+// The same, but what d has given is a copy, to a server that has restarted. Only b still has the write.
+func TestACopyDoesNotMoveToAnotherSeat(t *testing.T) {
+	var unseated atomic.Int32
+	t.Cleanup(func() { assert.Positive(t, unseated.Load(), "e has lost every tie") })
+	cellScenario(t, fiveVotes, 12, "a b c f g", func(w cellWorld) {
+		w.set("a", 7)
+		w.unheardClaim()
+		w.start("d")
+		w.until("d serves", w.at("d").serving)
+		w.Run(2 * time.Second)
+		w.split("d", "a b c e f")
+		if !w.RunUntil(30*time.Second, w.at("e").serving) {
+			return
+		}
+		unseated.Add(1)
+		w.split("d", "c e", "a b f")
+		w.Run(5 * time.Second)
+		w.set("b", 8)
+		w.at("a").Crash()
+		w.at("f").Crash()
+		w.at("c").forget("f")
+		w.split("a d", "c e", "b")
+		w.start("a")
+		w.Run(10 * time.Second)
+		w.Delay("a", "d", 400*time.Millisecond)
+		w.Delay("d", "a", 400*time.Millisecond)
+		w.Run(2 * time.Second)
+		w.connect("a", "c e")
+		w.connect("d", "c e")
+		w.Run(20 * time.Second)
+		w.notStale("a", 8)
+	})
+}
+
+// E's claim reaches b only after b has forgotten e, and a restarts before it has heard of that.
+func TestForgetFreesASeatWhoseHolderIsOnNoRoster(t *testing.T) {
+	var stuck atomic.Int32
+	t.Cleanup(func() { assert.Positive(t, stuck.Load(), "a has always freed the seat") })
+	cellScenario(t, fiveVotes, 8, "a b c f g", func(w cellWorld) {
+		w.set("a", 7)
+		w.unheardClaim()
+		w.Partition(words("a"), words("b c f"))
+		w.connect("e", "a")
+		w.Run(10 * time.Second)
+		w.at("e").Crash()
+		w.at("b").forget("e")
+		w.Run(5 * time.Second)
+		w.Heal()
+		w.Partition(words("a"), words("c f"))
+		w.Delay("b", "a", 100*time.Millisecond)
+		w.until("b has a's table", func() bool { return w.at("b").Report().Samples("servers_in_reach")[0].Value == 3 })
+		w.Run(5 * time.Millisecond)
+		w.at("a").Crash()
+		w.Heal()
+		w.Run(5 * time.Second)
+		w.start("a")
+		w.Run(10 * time.Second)
+		w.start("d")
+		if !w.RunUntil(time.Minute, w.at("d").serving) {
+			stuck.Add(1)
+			require.Contains(w.t, w.at("d").status().Reason, "to take its place (absent: e)")
+			w.at("b").forget("e")
+			w.settle()
+			require.NoError(w.t, w.at("b").forgotten.Err)
+		}
+		w.expect("d", read, 7)
+	})
+}
