@@ -24,6 +24,8 @@
 //     since a rival for the seat could read without meeting any who knew better; and
 //   - it has copied the cells of so many that the rest, with its own seat, are no write quorum.
 //
+// That is so for every claim, also one that it must repeat because older news has outranked the last.
+//
 // If too many have lost their memory for that, only [view.Force] helps. A seat falls vacant when
 // its server leaves or is forgotten. Safety assumes that one process at a time runs under a name,
 // and that only a server which has stopped is forgotten; so give the mesh a long ForgetAfter.

@@ -12,8 +12,7 @@ import (
 
 // A donation is the latest copy that a peer has been asked for.
 type donation struct {
-	ticket  uint64
-	claim   uint64 // the version of this process's seat, which the peer has seen first
+	ticket  uint64 // zero until it is asked for, which is after the peer has been sent the claim
 	from    tenure // the peer's
 	trusted bool   // the peer was counting
 	done    bool
@@ -42,12 +41,12 @@ func (l *layer) seek() {
 		l.forced = false // a FORCE is for now, not for whenever a seat falls vacant
 		return
 	}
-	claim := l.mine().Version
+	l.vacate(func(s *seat) bool { return s.Holder == l.reach.Self.Name && s.ID != l.claimed }) // a predecessor's
 	for _, p := range l.peers {
 		// One that counts asks once in a session, for what it has missed meanwhile.
-		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.claim != claim || p.from != p.tenure || p.trusted != p.counting) {
+		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.ticket == 0 || p.from != p.tenure || p.trusted != p.counting) {
 			l.copies++
-			p.donation = donation{ticket: l.copies, claim: claim, from: p.tenure, trusted: p.counting}
+			p.donation = donation{ticket: l.copies, from: p.tenure, trusted: p.counting}
 			l.cells.Ask(p.ID, l.copies)
 		}
 	}
@@ -134,7 +133,7 @@ func (l *layer) obstacle() string {
 		if !slices.ContainsFunc(rivals, func(name string) bool { return name > mine.Holder }) {
 			l.port.Log().Debug("withdrew a claim")
 			l.claimed = ""
-			l.vacate(func(name string) bool { return name == mine.Holder })
+			l.vacate(func(s *seat) bool { return s.Holder == mine.Holder })
 		}
 		return "other servers are claiming the last votes"
 	case copying && (l.forced || donors == 0):

@@ -165,7 +165,7 @@ func (l *layer) onReach(r layers.Reach) {
 	if !slices.Equal(servers, l.servers()) {
 		l.tellAll()
 	}
-	l.vacate(func(name string) bool { return lists(&was, name) && !lists(&r, name) })
+	l.vacate(func(s *seat) bool { return lists(&was, s.Holder) && !lists(&r, s.Holder) })
 	stack.Up(l.port, r)
 	l.reviewer.Schedule()
 }

@@ -26,7 +26,7 @@ type seat struct {
 	Reused bool // an earlier process may have acknowledged writes in it
 
 	// These never fall.
-	Era       uint64 // raised by a FORCE
+	Era       uint64 // raised by a FORCE, whose claim outranks all from before
 	Inherited uint64 // the latest version at which it was claimed from another name
 	Settled   settlement
 }
@@ -56,22 +56,23 @@ func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
 	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
-	era, inherited, settled := max(s.Era, o.Era), max(s.Inherited, o.Inherited), s.Settled.merge(o.Settled)
-	if cmp.Or(cmp.Compare(o.Version, s.Version), cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
+	inherited, settled := max(s.Inherited, o.Inherited), s.Settled.merge(o.Settled)
+	if cmp.Or(cmp.Compare(o.Era, s.Era), cmp.Compare(o.Version, s.Version),
+		cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
 		s = o
 	}
-	s.Known, s.Reused, s.Era, s.Inherited, s.Settled = known, reused, era, inherited, settled
+	s.Known, s.Reused, s.Inherited, s.Settled = known, reused, inherited, settled
 	return s
 }
 
 // A tenure is one claim to a seat. An answer or a copy counts only for the tenure in which it was
 // given: a process that moves to another seat lacks what has been acknowledged there.
 type tenure struct {
-	seat             string
-	version, process uint64
+	seat                  string
+	era, version, process uint64
 }
 
-func (s *seat) tenure() tenure { return tenure{s.ID, s.Version, s.Process} }
+func (s *seat) tenure() tenure { return tenure{s.ID, s.Era, s.Version, s.Process} }
 
 // A standing is what a process tells its peers.
 type standing struct {
@@ -155,6 +156,21 @@ func (l *layer) merge(seats ...seat) {
 			l.seats = slices.Insert(l.seats, i, s)
 		}
 	}
+	l.widen()
+}
+
+// widen keeps the quorums meeting if a FORCE has given out votes that an absent server had given out too.
+func (l *layer) widen() {
+	excess := -l.cfg.Total
+	for i := range l.seats {
+		if l.seats[i].Known {
+			excess += l.seats[i].Weight
+		}
+	}
+	if c := &l.cfg; excess > 0 {
+		c.Total, c.Read, c.Write = c.Total+excess, c.Read+excess, c.Write+excess
+		l.port.Log().Warn("a FORCE has made more votes, so the quorums are larger", "total", c.Total, "read", c.Read, "write", c.Write)
+	}
 }
 
 func (l *layer) tellAll() {
@@ -195,24 +211,24 @@ func (l *layer) onStanding(from *peer, msg stack.Message) {
 	l.reviewer.Schedule()
 }
 
+// claim begins a tenure, which has to earn its vote whatever the process has had before.
 func (l *layer) claim(s seat) {
 	if s.Known && s.Holder != l.reach.Self.Name {
 		s.Inherited = s.Version + 1
 	}
-	if s.ID != l.claimed {
-		for _, p := range l.peers { // what it has copied was for another claim
-			p.donation = donation{}
-		}
+	for _, p := range l.peers {
+		p.donation = donation{}
 	}
 	s.Version, s.Holder, s.Process, s.Weight, s.Vacant = s.Version+1, l.reach.Self.Name, l.process, l.cfg.Weight, false
-	l.claimed = s.ID
+	s.Reused = s.Reused || s.Known
+	l.claimed, l.counting = s.ID, false
 	l.put(s)
 }
 
 // vacate frees the seats of servers that have left, or have been forgotten.
-func (l *layer) vacate(gone func(name string) bool) {
+func (l *layer) vacate(gone func(*seat) bool) {
 	for _, s := range slices.Clone(l.seats) {
-		if !s.Vacant && gone(s.Holder) {
+		if !s.Vacant && gone(&s) {
 			s.Version, s.Vacant = s.Version+1, true
 			l.put(s)
 		}
@@ -235,6 +251,6 @@ func (l *layer) onForget(e view.Forget) {
 		stack.Down(l.port, e)
 		return
 	}
-	l.vacate(func(name string) bool { return name == e.Name })
+	l.vacate(func(s *seat) bool { return s.Holder == e.Name })
 	stack.Up(l.port, view.Forgotten{})
 }

@@ -66,10 +66,35 @@ func (w *cellStorm) issue(r *cellReplica, numbers []int, ops ...register.Op) {
 	w.open = append(w.open, &cellCall{r.begin(ops...), r, w.Now(), ops, numbers})
 }
 
+// record returns a function that makes calls, and their history.
+func (w *cellStorm) record() (history *sim.History[register.Op, register.Result], call func(*cellReplica, ...register.Op)) {
+	history = &sim.History[register.Op, register.Result]{}
+	w.answered = func(c *cellCall, results []register.Result) {
+		for i, result := range results {
+			if result.Err == nil {
+				history.End(c.numbers[i], result)
+			} else if errors.Is(result.Err, register.ErrUnavailable) {
+				history.Void(c.numbers[i])
+			}
+		}
+	}
+	return history, func(at *cellReplica, ops ...register.Op) {
+		var numbers []int
+		for _, op := range ops {
+			numbers = append(numbers, history.Begin(op))
+		}
+		w.issue(at, numbers, ops...)
+	}
+}
+
+func (w *cellStorm) stuck() error {
+	return errors.Join(w.Check(), &sim.Violation{Property: sim.Progress, At: w.Now(), Detail: w.unsettled()})
+}
+
 // blow founds the group and runs the storm, after which all are running again.
 func (w *cellStorm) blow(call func(*cellReplica)) error {
 	if w.start(w.founders...); !w.rest(time.Minute) {
-		return errors.Join(w.Check(), &sim.Violation{Property: sim.Progress, At: w.Now(), Detail: w.unsettled()})
+		return w.stuck()
 	}
 	act := func() {
 		if r := w.replicas[w.Rand().IntN(len(w.replicas))]; r.Up() && r.status().State != view.Joining && len(w.open) < 8 {
@@ -172,23 +197,7 @@ func quorumWeather(cfg sim.Config) (*cellStorm, error) {
 		}
 		return lost < q.Write || reckless && lost < total
 	}
-	var history sim.History[register.Op, register.Result]
-	w.answered = func(c *cellCall, results []register.Result) {
-		for i, result := range results {
-			if result.Err == nil {
-				history.End(c.numbers[i], result)
-			} else if errors.Is(result.Err, register.ErrUnavailable) {
-				history.Void(c.numbers[i])
-			}
-		}
-	}
-	call := func(at *cellReplica, ops ...register.Op) {
-		var numbers []int
-		for _, op := range ops {
-			numbers = append(numbers, history.Begin(op))
-		}
-		w.issue(at, numbers, ops...)
-	}
+	history, call := w.record()
 	const keys = 6
 	if err := w.blow(func(at *cellReplica) {
 		ops := make([]register.Op, 1+r.IntN(2))
@@ -213,9 +222,9 @@ func quorumWeather(cfg sim.Config) (*cellStorm, error) {
 		w.replicas[0].force()
 	}
 	if !w.rest(time.Minute) {
-		return w, errors.Join(w.Check(), &sim.Violation{Property: sim.Progress, At: w.Now(), Detail: w.unsettled()})
+		return w, w.stuck()
 	}
-	return w, errors.Join(w.Check(), model.Registers.Check(&history))
+	return w, errors.Join(w.Check(), model.Registers.Check(history))
 }
 
 // optimisticWeather adds to register 0 and overwrites register 1. A crash may lose a replica's own writes.

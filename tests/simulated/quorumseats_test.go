@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -277,5 +278,86 @@ func TestForgetFreesASeatWhoseHolderIsOnNoRoster(t *testing.T) {
 			require.NoError(w.t, w.at("b").forgotten.Err)
 		}
 		w.expect("d", read, 7)
+	})
+}
+
+// Only x and y know that an earlier d has claimed the seat and left. On hearing of it, d claims
+// again, and so does e, which then acknowledges a write.
+func TestAServerThatMustClaimAgainCopiesAgain(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 7}, nil), 3, "a b c d f x y", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("d").Crash()
+		w.split("d x y", "a b c f")
+		w.start("d")
+		w.Run(10 * time.Second)
+		w.at("d").Leave()
+		w.until("d has left", func() bool { return !w.at("d").Up() })
+		w.split("x y", "a b c d f")
+		w.start("d")
+		w.until("d serves", w.at("d").serving)
+		w.split("d y", "a b c e f x")
+		w.Run(20 * time.Second)
+		w.start("e")
+		w.until("e serves", w.at("e").serving)
+		w.split("d y", "f x", "a b c e")
+		w.set("a", 8)
+		w.split("d y f x", "a b c e")
+		w.Run(30 * time.Second)
+		w.notStale("y", 8)
+		w.Heal()
+		w.Run(time.Minute)
+		w.expect("y", read, 8)
+	})
+}
+
+// The first d claims f's seat, as e does; the second claims g's.
+func TestAServerGivesUpItsPredecessorsClaimToAnotherSeat(t *testing.T) {
+	cellScenario(t, fiveVotes, 4, "a b c f g", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("f").Leave()
+		w.at("g").Leave()
+		w.Run(time.Second)
+		w.split("d a", "b c e")
+		w.start("d", "e")
+		w.Run(10 * time.Second)
+		w.at("d").Crash()
+		w.split("a", "b c d e")
+		w.start("d")
+		w.Run(10 * time.Second)
+		w.Heal()
+		w.settle()
+		require.Len(w.t, w.running(), 5)
+	})
+}
+
+// D has had c's seat, but a and d restart and are forced before they have heard of that.
+func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
+	cellScenario(t, threeVotes, 3, "a b c", func(w cellWorld) {
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.start("d")
+		w.settle()
+		w.at("a").Crash()
+		w.at("d").Crash()
+		w.Run(5 * time.Second)
+		w.Delay("b", "a", 100*time.Millisecond)
+		w.Delay("a", "b", 100*time.Millisecond)
+		w.start("a")
+		w.until("a has joined", func() bool { return len(w.at("a").status().Absent) > 0 })
+		w.split("b", "a d")
+		w.start("d")
+		w.Run(10 * time.Second)
+		w.at("a").force()
+		w.until("a and d serve", func() bool { return w.at("d").serving() && w.at("a").serving() })
+		w.Heal()
+		w.settle()
+		w.set("a", 8)
+		w.at("a").Crash()
+		w.start("a", "e")
+		w.settle()
+		w.expect("e", read, 8)
+		w.split("a d", "b e")
+		require.ErrorContains(w.t, w.try("a", write(9)).Err, "2 of 4 votes, and it takes 3")
+		require.ErrorIs(w.t, w.try("b", read).Err, register.ErrUnavailable)
 	})
 }
