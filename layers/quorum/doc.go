@@ -19,9 +19,9 @@
 // has room. It counts once
 //
 //   - a write quorum has seen the claim, so that any successor's will outrank it;
-//   - every other seat has, if the seat is new;
-//   - every server that it or they know of has, if the seat was another name's and R < W,
-//     since a rival for the seat could read without meeting any who knew better; and
+//   - every other seat has, if the seat is new, and has then heard that all have;
+//   - every server that it or they know of has, if the seat was another name's and 2W > N+1,
+//     since a rival for the seat could answer a read, or give a copy, beside none who knew better; and
 //   - it has copied the cells of so many that the rest, with its own seat, are no write quorum.
 //
 // That is so for every claim, also one that it must repeat because older news has outranked the last.

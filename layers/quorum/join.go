@@ -50,14 +50,31 @@ func (l *layer) seek() {
 			l.cells.Ask(p.ID, l.copies)
 		}
 	}
-	if !l.counting {
-		if l.waitingFor = l.obstacle(); l.waitingFor == "" {
-			l.count()
-		}
+	if l.counting {
+		return
+	}
+	switch l.waitingFor = l.obstacle(); {
+	case l.waitingFor != "":
+	case l.mine().Known || l.forced:
+		l.count()
+	default: // all must hear that it is known, or one that forgot this server would take the seat for unused
+		mine := l.mine()
+		mine.Known, l.waitingFor = true, copyingState
+		l.copyAfresh()
+		l.put(mine)
 	}
 }
 
-const lostMemory = "too few servers in reach have the state; if the others have lost it, type FORCE YES"
+func (l *layer) copyAfresh() {
+	for _, p := range l.peers {
+		p.donation = donation{}
+	}
+}
+
+const (
+	copyingState = "copying the state"
+	lostMemory   = "too few servers in reach have the state; if the others have lost it, type FORCE YES"
+)
 
 func (l *layer) findSeat() {
 	if !l.forced && !slices.ContainsFunc(l.peers, func(p *peer) bool { return p.counting }) {
@@ -123,9 +140,9 @@ func (l *layer) obstacle() string {
 			rivals = append(rivals, s.Holder)
 		}
 	}
-	if mine.contested() && l.cfg.readsMissClaims() { // a rival could go on reading, so it must be told itself
+	if mine.contested() && l.cfg.missesClaims() { // a rival could go on answering, so it must be told itself
 		unaware = append(unaware, l.untold()...)
-	} else if mine.Known {
+	} else if mine.Opened {
 		unaware = nil
 	}
 	switch copying := slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }); {
@@ -137,7 +154,7 @@ func (l *layer) obstacle() string {
 		}
 		return "other servers are claiming the last votes"
 	case copying && (l.forced || donors == 0):
-		return "copying the state"
+		return copyingState
 	case l.forced:
 		return ""
 	case len(unaware) > 0:
@@ -145,7 +162,7 @@ func (l *layer) obstacle() string {
 		return "a new server must be seen by all others, and has not been by " + strings.Join(slices.Compact(unaware), " ")
 	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
 		if copying {
-			return "copying the state"
+			return copyingState
 		}
 		return lostMemory
 	case mine.Reused && aware < l.cfg.Write: // or its successor might miss the claim, and be outranked by it
@@ -177,7 +194,7 @@ func (l *layer) count() {
 	if mine.contested() {
 		mine.Settled = settlement{max(mine.Inherited, mine.Settled.Number+1), mine.Holder}
 	}
-	mine.Known, l.counting, l.forced = true, true, false
+	mine.Known, mine.Opened, l.counting, l.forced = true, true, true, false
 	l.merge(mine)
 	l.tellAll()
 }

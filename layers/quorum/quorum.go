@@ -34,8 +34,9 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// readsMissClaims reports whether a read quorum may lack all the servers that have seen a claim.
-func (c Config) readsMissClaims() bool { return c.Read < c.Write }
+// missesClaims reports whether a read quorum, or the donors of a server that restarts, may
+// consist of an unseated server and others that have not seen the claim which unseats it.
+func (c Config) missesClaims() bool { return 2*c.Write > c.Total+1 }
 
 // Check says why the weights cannot work, as far as they are known.
 func (c Config) Check() error {

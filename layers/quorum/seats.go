@@ -23,6 +23,7 @@ type seat struct {
 
 	// These, once set, stay set.
 	Known  bool // all other seats have seen it, so its weight is taken for good
+	Opened bool // all have also seen that it is known, and a process has counted in it
 	Reused bool // an earlier process may have acknowledged writes in it
 
 	// These never fall.
@@ -55,13 +56,13 @@ func (s *seat) contested() bool {
 func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
-	known, reused := s.Known || o.Known, s.Reused || o.Reused || s.Process != o.Process
+	known, opened, reused := s.Known || o.Known, s.Opened || o.Opened, s.Reused || o.Reused || s.Process != o.Process
 	inherited, settled := max(s.Inherited, o.Inherited), s.Settled.merge(o.Settled)
 	if cmp.Or(cmp.Compare(o.Era, s.Era), cmp.Compare(o.Version, s.Version),
 		cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
 		s = o
 	}
-	s.Known, s.Reused, s.Inherited, s.Settled = known, reused, inherited, settled
+	s.Known, s.Opened, s.Reused, s.Inherited, s.Settled = known, opened, reused, inherited, settled
 	return s
 }
 
@@ -79,7 +80,7 @@ type standing struct {
 	Process  uint64
 	Counting bool
 	Seats    []seat
-	Servers  []string // all others that it knows of, if [Config.readsMissClaims]
+	Servers  []string // all others that it knows of, if [Config.missesClaims]
 }
 
 // tenure returns the sender's, or zero if it has no seat.
@@ -186,7 +187,7 @@ func (l *layer) tell(to view.ID) {
 
 // servers returns the names that go in a standing, sorted.
 func (l *layer) servers() []string {
-	if !l.cfg.readsMissClaims() {
+	if !l.cfg.missesClaims() {
 		return nil
 	}
 	names := slices.Clone(l.reach.Absent)
@@ -216,9 +217,7 @@ func (l *layer) claim(s seat) {
 	if s.Known && s.Holder != l.reach.Self.Name {
 		s.Inherited = s.Version + 1
 	}
-	for _, p := range l.peers {
-		p.donation = donation{}
-	}
+	l.copyAfresh()
 	s.Version, s.Holder, s.Process, s.Weight, s.Vacant = s.Version+1, l.reach.Self.Name, l.process, l.cfg.Weight, false
 	s.Reused = s.Reused || s.Known
 	l.claimed, l.counting = s.ID, false

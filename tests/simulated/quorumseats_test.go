@@ -361,3 +361,72 @@ func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
 		require.ErrorIs(w.t, w.try("b", read).Err, register.ErrUnavailable)
 	})
 }
+
+// If e counted without telling d, then d could make b's successor forget e, and e give c's a copy
+// that lacks the write.
+func TestWithAnEvenTotalAnHeirMustTellItsRival(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 4}, nil), 4, "a b c g", func(w cellWorld) {
+		w.at("g").Leave()
+		w.Run(time.Second)
+		w.split("a e", "b c d")
+		w.start("d", "e")
+		w.Run(20 * time.Second)
+		require.Contains(w.t, w.at("d").status().Reason, "has not been by a")
+		w.split("a b e", "c d")
+		w.Run(30 * time.Second)
+		require.False(w.t, w.at("d").counting() || w.at("e").counting())
+		w.Heal()
+		w.until("one is refused", func() bool { return len(w.running()) == 4 })
+		w.settle()
+	})
+}
+
+// Only a and x hear that n counts in its new seat. N is forgotten, and a restarts.
+func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
+	cellScenario(t, fiveVotes, 2, "a b x y", func(w cellWorld) {
+		w.set("a", 7)
+		w.Delay("n", "b", 50*time.Millisecond)
+		w.Delay("n", "y", 50*time.Millisecond)
+		w.start("n")
+		w.until("n counts", w.at("n").counting)
+		w.Partition(words("a n x"), words("b y"))
+		w.Run(5 * time.Second)
+		w.set("a", 8)
+		w.at("n").Crash()
+		w.at("b").forget("n")
+		w.Run(time.Second)
+		w.at("a").Crash()
+		w.split("x", "a b y")
+		w.start("a")
+		w.Run(20 * time.Second)
+		w.notStale("b", 8)
+		w.Heal()
+		w.settle()
+		w.expect("b", read, 8)
+	})
+}
+
+// Three servers restart in turn, each after a false start that only z sees.
+func TestForceLosesNothingAfterLateNewsHasUnseatedAWriteQuorum(t *testing.T) {
+	cellScenario(t, fiveVotes, 2, "a b c d z", func(w cellWorld) {
+		for i, name := range words("a b c") {
+			w.at(name).Crash()
+			w.split("z "+name, []string{"b c d", "a c d", "a b d"}[i])
+			w.start(name)
+			w.Run(10 * time.Second)
+			w.at(name).Leave()
+			w.until("it has left", func() bool { return !w.at(name).Up() })
+			w.split("z", "a b c d")
+			w.start(name)
+			w.until("it serves", w.at(name).serving)
+		}
+		w.split("a b c", "d z")
+		w.set("a", 8)
+		w.Heal()
+		w.Run(time.Minute)
+		require.Contains(w.t, w.at("a").status().Reason, "FORCE YES")
+		w.at("a").force()
+		w.settle()
+		w.expect("z", read, 8)
+	})
+}
