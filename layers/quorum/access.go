@@ -43,7 +43,7 @@ type access struct {
 	kind     uint64
 	keys     int
 	request  []byte
-	answered []tenure // by peers
+	answered []place // of peers
 }
 
 type rounds struct {
@@ -100,7 +100,7 @@ func (l *layer) request(p *peer, a *access) {
 	}
 }
 
-// repeatTo gives the rounds under way to a peer that has begun to count in a tenure.
+// repeatTo gives the rounds under way to a peer that has begun to count.
 func (l *layer) repeatTo(p *peer) {
 	for _, a := range l.accesses {
 		l.request(p, a)
@@ -109,7 +109,7 @@ func (l *layer) repeatTo(p *peer) {
 
 func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 	a := l.byRound[round]
-	if a == nil || !from.counting {
+	if a == nil || !from.counting || from.place.tenure.Ballot.Process != from.process {
 		return
 	}
 	in := codec.Reader{Rest: msg.Bytes()}
@@ -118,8 +118,8 @@ func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
 			a.slots[i].learn(c)
 		}
 	}
-	if !in.Bad && !slices.Contains(a.answered, from.tenure) {
-		a.answered = append(a.answered, from.tenure)
+	if !in.Bad && !slices.Contains(a.answered, from.place) {
+		a.answered = append(a.answered, from.place)
 		l.reviewer.Schedule()
 	}
 }
@@ -133,7 +133,7 @@ func (l *layer) advance() {
 			need = l.cfg.Read
 		}
 		weight := l.weigh(func(s *seat) bool {
-			return s.Process == l.process && l.counting || slices.Contains(a.answered, s.tenure())
+			return l.countsIn(s) || slices.Contains(a.answered, s.place())
 		})
 		switch {
 		case weight >= need && a.kind == kindFetch && l.run(a, weight):

@@ -12,21 +12,22 @@
 // # Seats
 //
 // The votes are seats, in a table that a process sends to its peers whenever it changes, ahead of
-// any other message. An answer or a copy counts only while the table shows the claim under which
-// it was given, so whoever has heard of a restart voids what the predecessor has acknowledged.
+// any other message. An answer counts only while the table shows the tenure in which it was given,
+// so whoever has heard of a restart voids what the predecessor has acknowledged.
 //
-// A process claims the seat of its name, a vacant one of its weight, or a new one if the total
-// has room. It counts once
+// A process claims the seat of its name, a vacant one of its weight, or a new one if the total has
+// room. As in Paxos, that takes two rounds. In the first it bids, and learns whether the holder has
+// stopped. In the second it is the holder, and copies the cells. It starts again if it has been
+// outbid or the holder changes. So nothing displaces a process that counts, however late it arrives.
 //
-//   - a write quorum has seen the claim, so that any successor's will outrank it;
-//   - every other seat has, if the seat is new, and has then heard that all have;
-//   - every server that it or they know of has, if the seat was another name's and 2W > N+1,
-//     since a rival for the seat could answer a read, or give a copy, beside none who knew better; and
-//   - it has copied the cells of so many that the rest, with its own seat, are no write quorum.
+// A round is over once
 //
-// That is so for every claim, also one that it must repeat because older news has outranked the last.
+//   - a write quorum has seen the table, so that every later round learns of it;
+//   - so many that count have answered that the rest, with its own seat, are no write quorum.
 //
-// If too many have lost their memory for that, only [view.Force] helps. A seat falls vacant when
-// its server leaves or is forgotten. Safety assumes that one process at a time runs under a name,
-// and that only a server which has stopped is forgotten; so give the mesh a long ForgetAfter.
+// While nobody has counted in the seat, all other seats must see the table. If too many have lost
+// their memory, only [view.Force] helps.
+//
+// A seat falls vacant when its server leaves, or by a [view.Forget]. Safety assumes that one process
+// at a time runs under a name, and that only a server which has stopped is forgotten.
 package quorum

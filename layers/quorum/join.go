@@ -10,96 +10,98 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A donation is the latest copy that a peer has been asked for.
-type donation struct {
-	ticket  uint64 // zero until it is asked for, which is after the peer has been sent the claim
-	from    tenure // the peer's
-	trusted bool   // the peer was counting
-	done    bool
-}
+// A claim is this process's way to a seat. It takes two rounds: one with its bid, and one as the
+// holder, in which it also copies the cells.
+type claim struct {
+	ballot  ballot
+	basis   tenure // the seat's, when the round began
+	tickets uint64
 
-func (l *layer) Copied(from view.ID, ticket uint64) {
-	if p := l.peer(from); p != nil && p.ticket == ticket {
-		p.done = true
-		l.reviewer.Schedule()
-	}
-}
-
-// seek takes the process towards a seat that counts, and keeps it there.
-func (l *layer) seek() {
-	switch mine := l.mine(); {
-	case l.claimed == "":
-		l.findSeat()
-	case mine.Holder != l.reach.Self.Name:
-		l.port.Log().Warn("another server has taken this one's votes", "name", mine.Holder)
-		l.claimed, l.counting = "", false
-		l.tellAll()
-	case mine.Process != l.process || mine.Vacant: // news from before its time
-		l.claim(mine)
-	}
-	if l.claimed == "" {
-		l.forced = false // a FORCE is for now, not for whenever a seat falls vacant
-		return
-	}
-	l.vacate(func(s *seat) bool { return s.Holder == l.reach.Self.Name && s.ID != l.claimed }) // a predecessor's
-	for _, p := range l.peers {
-		// One that counts asks once in a session, for what it has missed meanwhile.
-		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.ticket == 0 || p.from != p.tenure || p.trusted != p.counting) {
-			l.copies++
-			p.donation = donation{ticket: l.copies, from: p.tenure, trusted: p.counting}
-			l.cells.Ask(p.ID, l.copies)
-		}
-	}
-	if l.counting {
-		return
-	}
-	switch l.waitingFor = l.obstacle(); {
-	case l.waitingFor != "":
-	case l.mine().Known || l.forced:
-		l.count()
-	default: // all must hear that it is known, or one that forgot this server would take the seat for unused
-		mine := l.mine()
-		mine.Known, l.waitingFor = true, copyingState
-		l.copyAfresh()
-		l.put(mine)
-	}
-}
-
-func (l *layer) copyAfresh() {
-	for _, p := range l.peers {
-		p.donation = donation{}
-	}
+	forced, leaving bool
+	waitingFor      string
 }
 
 const (
 	copyingState = "copying the state"
 	lostMemory   = "too few servers in reach have the state; if the others have lost it, type FORCE YES"
+	lastVotes    = "other servers are claiming the last votes"
 )
+
+// seek takes the process towards a seat that counts, and keeps it there.
+func (l *layer) seek() {
+	switch t := l.mine().Tenure; {
+	case l.leaving:
+	case l.claimed == "":
+		l.findSeat()
+	case t.Weight != l.cfg.Weight || t.Holder != l.reach.Self.Name && !t.Vacant:
+		l.port.Log().Info("another server has taken the votes", "name", t.Holder)
+		l.giveUp()
+	case t != l.basis:
+		l.bid(l.mine())
+	case t.Vacant:
+		l.stepAside()
+	}
+	if l.claimed == "" {
+		l.forced = false // a FORCE is for now, not for whenever a seat falls vacant
+		return
+	}
+	l.vacate(l.reach.Self.Name) // a predecessor's other seat
+	if l.ask(); l.counting {
+		return
+	}
+	if l.waitingFor = l.obstacle(); l.waitingFor != "" {
+		return
+	}
+	switch mine := l.mine(); {
+	case mine.Bid != l.ballot:
+		l.port.Log().Debug("outbid")
+		l.bid(mine)
+	case l.seated():
+		l.count()
+	default:
+		l.sit(mine)
+	}
+}
 
 func (l *layer) findSeat() {
 	if !l.forced && !slices.ContainsFunc(l.peers, func(p *peer) bool { return p.counting }) {
 		l.waitingFor = lostMemory // or they are about to speak
 		return
 	}
-	name, weight := l.reach.Self.Name, l.cfg.Weight
-	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Holder == name && s.taken() })
-	vacant := slices.IndexFunc(l.seats, func(s seat) bool { return s.Vacant && s.Known && s.Weight == weight })
+	name, weight, taken := l.reach.Self.Name, l.cfg.Weight, l.total(tenure.taken)
+	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Tenure.Holder == name && s.Tenure.taken() })
+	vacant := slices.IndexFunc(l.seats, l.fits)
 	absent := slices.Concat(l.reach.Absent, l.unlisted())
 	switch {
-	case own >= 0 && l.seats[own].Weight != weight:
-		l.refuse(fmt.Sprintf("weight is %d here but %d for %s in the group", weight, l.seats[own].Weight, name))
+	case own >= 0 && l.seats[own].Tenure.Weight != weight:
+		l.refuse(fmt.Sprintf("weight is %d here but %d for %s in the group", weight, l.seats[own].Tenure.Weight, name))
 	case own >= 0:
-		l.claim(l.seats[own])
+		l.bid(l.seats[own])
 	case vacant >= 0:
-		l.claim(l.seats[vacant])
-	case l.taken()+weight <= l.cfg.Total:
-		l.claim(l.newSeat())
+		l.bid(l.seats[vacant])
+	case taken+weight <= l.cfg.Total:
+		l.bid(l.newSeat())
 	case len(absent) > 0:
 		l.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, to take its place (absent: %s)", l.cfg.Total, strings.Join(absent, " "))
 	case l.weigh(func(*seat) bool { return true }) == l.inReach():
-		l.refuse(fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d", l.taken(), l.cfg.Total, weight))
+		l.refuse(fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d", taken, l.cfg.Total, weight))
 	default:
-		l.waitingFor = "other servers are claiming the last votes"
+		l.waitingFor = lastVotes
+	}
+}
+
+func (l *layer) fits(s seat) bool {
+	return s.Tenure.Vacant && s.Tenure.Known && s.Tenure.Weight == l.cfg.Weight
+}
+
+// stepAside leaves a vacant seat to a rival if there is another, since either may need both filled
+// to end its round.
+func (l *layer) stepAside() {
+	wanted := func(id string, above uint64) bool {
+		return slices.ContainsFunc(l.peers, func(p *peer) bool { return p.place.seat == id && p.process > above })
+	}
+	if i := slices.IndexFunc(l.seats, func(s seat) bool { return l.fits(s) && !wanted(s.ID, 0) }); i >= 0 && wanted(l.claimed, l.process) {
+		l.bid(l.seats[i])
 	}
 }
 
@@ -107,94 +109,71 @@ func (l *layer) newSeat() seat {
 	for id := l.reach.Self.Name; ; id += "'" {
 		if i, ok := l.search(id); !ok {
 			return seat{ID: id}
-		} else if !l.seats[i].taken() {
+		} else if !l.seats[i].Tenure.taken() {
 			return l.seats[i]
 		}
 	}
 }
 
-// obstacle says why the process may not count yet.
-func (l *layer) obstacle() string {
-	mine, donors := l.mine(), 0
-	uncopied, aware := mine.Weight, mine.Weight
-	var unaware, rivals []string
-	for _, s := range l.seats {
-		if s.ID == mine.ID || !s.taken() {
-			continue
-		}
-		i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.process == s.Process })
-		copied := i >= 0 && !s.Vacant && l.peers[i].done && l.peers[i].from == s.tenure()
-		if copied {
-			aware += s.Weight
-		}
-		switch {
-		case copied && l.peers[i].trusted:
-			donors++
-		case copied && !s.Reused: // it has acknowledged nothing
-		default:
-			if uncopied += s.Weight; !copied && !s.Vacant {
-				unaware = append(unaware, s.Holder)
-			}
-		}
-		if i >= 0 && !s.Known {
-			rivals = append(rivals, s.Holder)
-		}
+// bid begins the first round. It displaces no holder, so one that is never finished does no harm.
+func (l *layer) bid(s seat) {
+	l.ballot = ballot{s.Bid.Number + 1, l.process}
+	if s.Bid = l.ballot; !s.Tenure.Known {
+		s.Tenure = tenure{Ballot: l.ballot, Holder: l.reach.Self.Name, Weight: l.cfg.Weight}
 	}
-	if mine.contested() && l.cfg.missesClaims() { // a rival could go on answering, so it must be told itself
-		unaware = append(unaware, l.untold()...)
-	} else if mine.Opened {
-		unaware = nil
-	}
-	switch copying := slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.done }); {
-	case !mine.Known && l.taken() > l.cfg.Total:
-		if !slices.ContainsFunc(rivals, func(name string) bool { return name > mine.Holder }) {
-			l.port.Log().Debug("withdrew a claim")
-			l.claimed = ""
-			l.vacate(func(s *seat) bool { return s.Holder == mine.Holder })
-		}
-		return "other servers are claiming the last votes"
-	case copying && (l.forced || donors == 0):
-		return copyingState
-	case l.forced:
-		return ""
-	case len(unaware) > 0:
-		slices.Sort(unaware)
-		return "a new server must be seen by all others, and has not been by " + strings.Join(slices.Compact(unaware), " ")
-	case donors == 0 || mine.Reused && uncopied >= l.cfg.Write:
-		if copying {
-			return copyingState
-		}
-		return lostMemory
-	case mine.Reused && aware < l.cfg.Write: // or its successor might miss the claim, and be outranked by it
-		return fmt.Sprintf("a server that restarts must be seen by %d votes, its own included, and has been by %d", l.cfg.Write, aware)
-	}
-	return ""
+	l.claimed, l.counting = s.ID, false
+	l.beginRound(s)
 }
 
-// untold returns the servers that this one or a peer knows of, and that may not have seen its claim.
-func (l *layer) untold() []string {
-	names := l.servers()
+// sit begins the second.
+func (l *layer) sit(s seat) {
+	s.Reused = l.succeeds(&s)
+	s.Tenure = tenure{Era: s.Tenure.Era, Known: true, Ballot: l.ballot, Holder: l.reach.Self.Name, Weight: l.cfg.Weight}
+	l.beginRound(s)
+}
+
+func (l *layer) beginRound(s seat) {
 	for _, p := range l.peers {
-		names = append(names, p.servers...)
+		p.donation = donation{}
 	}
-	return slices.DeleteFunc(names, func(name string) bool {
-		return name == l.reach.Self.Name || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.Name == name && p.done })
-	})
+	l.basis, l.waitingFor = s.Tenure, copyingState
+	l.put(s)
+}
+
+func (l *layer) giveUp() {
+	l.claimed, l.counting = "", false
+	l.tellAll()
+}
+
+func (l *layer) seated() bool { return l.basis.Known && l.basis.Ballot == l.ballot }
+
+// succeeds reports whether writes may have been acknowledged in a seat.
+func (l *layer) succeeds(s *seat) bool {
+	return s.Reused || s.Opened || s.Tenure.Known && s.Tenure.Ballot.Process != l.process
+}
+
+// yield withdraws a reservation for which there is no room, unless one in reach is to go first.
+func (l *layer) yield() {
+	if !slices.ContainsFunc(l.peers, func(p *peer) bool {
+		t := p.place.tenure
+		return t.Holder > l.reach.Self.Name && !t.Known && !t.Vacant
+	}) {
+		l.port.Log().Debug("withdrew a claim")
+		l.giveUp()
+		l.vacate(l.reach.Self.Name)
+	}
 }
 
 func (l *layer) count() {
 	mine := l.mine()
 	if l.forced {
 		// Only a clock can order two FORCEs of which neither has heard of the other.
-		mine.Era = max(l.era()+1, uint64(max(l.port.Now().Unix(), 0)))
+		mine.Tenure.Era = max(l.era()+1, uint64(max(l.port.Now().Unix(), 0)))
 		l.port.Log().Warn("FORCE: going on with what the servers in reach have")
 	} else if mine.Reused {
 		l.port.Log().Debug("caught up after a restart")
 	}
-	if mine.contested() {
-		mine.Settled = settlement{max(mine.Inherited, mine.Settled.Number+1), mine.Holder}
-	}
-	mine.Known, mine.Opened, l.counting, l.forced = true, true, true, false
+	mine.Opened, l.basis, l.counting, l.forced = true, mine.Tenure, true, false
 	l.merge(mine)
 	l.tellAll()
 }

@@ -34,10 +34,6 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// missesClaims reports whether a read quorum, or the donors of a server that restarts, may
-// consist of an unseated server and others that have not seen the claim which unseats it.
-func (c Config) missesClaims() bool { return 2*c.Write > c.Total+1 }
-
 // Check says why the weights cannot work, as far as they are known.
 func (c Config) Check() error {
 	known := c.Total != 0
@@ -62,6 +58,8 @@ const (
 	kindStore                            // the same, each key with its cell
 	kindAnswer                           // then the same round and count, and any cells fetched
 	kindForce
+	kindPing // then a ticket
+	kindPong // the same
 )
 
 // A peer is one in reach.
@@ -69,9 +67,8 @@ type peer struct {
 	layers.Peer
 	process  uint64 // zero until it has said
 	counting bool
-	tenure   tenure   // as in its standing
-	servers  []string // as in its standing
-	behind   int      // keys that it has not answered for
+	place    place
+	behind   int // keys that it has not answered for
 	donation
 }
 
@@ -84,6 +81,7 @@ type layer struct {
 	reach layers.Reach
 	peers []*peer
 	seating
+	claim
 	rounds
 
 	below    view.Status // as the mesh has it
@@ -122,6 +120,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.onAccess)
 	stack.OnDown(p, l.onForce)
 	stack.OnDown(p, l.onForget)
+	stack.OnDown(p, l.onShutdown)
 	l.writeBacks = p.NewCounter("write_backs_total", "Cells that a read has had to store again.")
 	p.OnStart(func() error {
 		l.process = max(p.Rand().Uint64(), 1)
@@ -138,7 +137,8 @@ func (l *layer) begin(r layers.Reach) {
 	if err := l.cfg.Check(); err != nil {
 		l.refuse(err.Error())
 	} else if stack.Down(l.port, layers.Open{}); r.Founder {
-		l.claim(seat{ID: r.Self.Name})
+		l.bid(seat{ID: r.Self.Name})
+		l.sit(l.mine())
 		l.count()
 	}
 }
@@ -156,23 +156,14 @@ func (l *layer) onReach(r layers.Reach) {
 	if l.reach.Group == 0 {
 		l.begin(r)
 	}
-	was, servers := l.reach, l.servers()
 	l.reach = r
 	l.cells.Follow(&r)
 	l.peers, _ = membership.Follow(l.peers, &r, func(p *peer) view.ID { return p.ID }, func(o layers.Peer) *peer {
 		l.tell(o.ID)
 		return &peer{Peer: o}
 	})
-	if !slices.Equal(servers, l.servers()) {
-		l.tellAll()
-	}
-	l.vacate(func(s *seat) bool { return lists(&was, s.Holder) && !lists(&r, s.Holder) })
 	stack.Up(l.port, r)
 	l.reviewer.Schedule()
-}
-
-func lists(r *layers.Reach, name string) bool {
-	return slices.Contains(r.Absent, name) || slices.ContainsFunc(r.Others, func(p layers.Peer) bool { return p.Name == name })
 }
 
 func (l *layer) send(to view.ID, msg stack.Message, header ...uint64) {
@@ -181,7 +172,7 @@ func (l *layer) send(to view.ID, msg stack.Message, header ...uint64) {
 }
 
 func (l *layer) onReceive(e layers.Receive) {
-	var round, keys uint64
+	var ticket, round, keys uint64
 	switch kind, from := l.cells.Receive(&e), l.peer(e.From); {
 	case kind == 0 || from == nil:
 	case kind == kindStanding:
@@ -189,6 +180,10 @@ func (l *layer) onReceive(e layers.Receive) {
 	case kind == kindForce:
 		l.forced = !l.counting
 		l.reviewer.Schedule()
+	case kind == kindPing && codec.Pop(&e.Msg, &ticket):
+		l.send(from.ID, stack.Message{}, kindPong, ticket)
+	case kind == kindPong && codec.Pop(&e.Msg, &ticket):
+		l.Copied(from.ID, ticket)
 	case !codec.Pop(&e.Msg, &round, &keys):
 	case kind == kindFetch:
 		l.send(from.ID, l.fetch(e.Msg), kindAnswer, round, keys)
@@ -219,9 +214,11 @@ func (l *layer) review() {
 // inReach returns the weight of the processes in reach that count, this one included.
 func (l *layer) inReach() int {
 	return l.weigh(func(s *seat) bool {
-		return s.Process == l.process && l.counting || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.process == s.Process && p.counting })
+		return l.countsIn(s) || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.process == s.Tenure.Ballot.Process && p.counting })
 	})
 }
+
+func (l *layer) countsIn(s *seat) bool { return l.counting && s.place() == place{l.claimed, l.basis} }
 
 func (l *layer) lacks(need int) string {
 	return fmt.Sprintf("no quorum is in reach: %d of %d votes, and it takes %d", l.inReach(), l.cfg.Total, need)
@@ -230,7 +227,7 @@ func (l *layer) lacks(need int) string {
 func (l *layer) report() {
 	s := l.below
 	switch {
-	case l.reach.Group == 0:
+	case l.reach.Group == 0 || l.leaving:
 	case !l.counting:
 		s.State, s.Reason = view.Joining, cmp.Or(l.waitingFor, s.Reason)
 	case l.inReach() < l.cfg.Write:

@@ -12,94 +12,89 @@ import (
 // maxSeats bounds the table, which also keeps the claims that were withdrawn.
 const maxSeats = 2 * view.MaxMembers
 
+// A ballot is one attempt to take a seat. The process breaks ties.
+type ballot struct{ Number, Process uint64 }
+
+func (b ballot) compare(o ballot) int {
+	return cmp.Or(cmp.Compare(b.Number, o.Number), cmp.Compare(b.Process, o.Process))
+}
+
+// A tenure is one process's hold on a seat. Of two, the later in this order replaces the other.
+type tenure struct {
+	Era uint64 // raised by a FORCE
+	// Known is set once all seats have seen this one, so that its weight is given out for good.
+	// Until then the tenure only reserves the weight.
+	Known  bool
+	Ballot ballot
+	Vacant bool // the process has stopped, or has given the seat up
+
+	Holder string
+	Weight int
+}
+
+func (t tenure) compare(o tenure) int {
+	return cmp.Or(cmp.Compare(t.Era, o.Era), cmp.Compare(codec.Flag(t.Known), codec.Flag(o.Known)),
+		t.Ballot.compare(o.Ballot), cmp.Compare(codec.Flag(t.Vacant), codec.Flag(o.Vacant)))
+}
+
+func (t tenure) taken() bool { return t.Known || !t.Vacant }
+
 // A seat is some of the total weight.
 type seat struct {
-	ID      string
-	Version uint64
-	Holder  string
-	Process uint64
-	Weight  int
-	Vacant  bool
+	ID     string
+	Tenure tenure
+	Bid    ballot // the highest
 
 	// These, once set, stay set.
-	Known  bool // all other seats have seen it, so its weight is taken for good
-	Opened bool // all have also seen that it is known, and a process has counted in it
+	Opened bool // all other seats have seen that it is known, and a process has counted in it
 	Reused bool // an earlier process may have acknowledged writes in it
-
-	// These never fall.
-	Era       uint64 // raised by a FORCE, whose claim outranks all from before
-	Inherited uint64 // the latest version at which it was claimed from another name
-	Settled   settlement
 }
-
-// A settlement says that a process has begun to count in a seat with no rival left untold. It is
-// of no use to another name, whose claim may have been on its way.
-type settlement struct {
-	Number uint64 // above the last, and at least the seat's Inherited
-	Name   string // empty if two have had that number
-}
-
-func (s settlement) merge(o settlement) settlement {
-	if o.Number > s.Number {
-		return o
-	} else if o.Number == s.Number && o.Name != s.Name {
-		s.Name = ""
-	}
-	return s
-}
-
-// contested reports whether a server of another name may believe that the seat is its own.
-func (s *seat) contested() bool {
-	return s.Inherited > 0 && (s.Inherited > s.Settled.Number || s.Settled.Name != s.Holder)
-}
-
-func (s *seat) taken() bool { return s.Known || !s.Vacant }
 
 func (s seat) merge(o seat) seat {
-	known, opened, reused := s.Known || o.Known, s.Opened || o.Opened, s.Reused || o.Reused || s.Process != o.Process
-	inherited, settled := max(s.Inherited, o.Inherited), s.Settled.merge(o.Settled)
-	if cmp.Or(cmp.Compare(o.Era, s.Era), cmp.Compare(o.Version, s.Version),
-		cmp.Compare(codec.Flag(s.Vacant), codec.Flag(o.Vacant)), cmp.Compare(o.Process, s.Process)) > 0 {
-		s = o
+	if o.Tenure.compare(s.Tenure) > 0 {
+		s.Tenure = o.Tenure
 	}
-	s.Known, s.Opened, s.Reused, s.Inherited, s.Settled = known, opened, reused, inherited, settled
+	if o.Bid.compare(s.Bid) > 0 {
+		s.Bid = o.Bid
+	}
+	s.Opened, s.Reused = s.Opened || o.Opened, s.Reused || o.Reused
 	return s
 }
 
-// A tenure is one claim to a seat. An answer or a copy counts only for the tenure in which it was
-// given: a process that moves to another seat lacks what has been acknowledged there.
-type tenure struct {
-	seat                  string
-	era, version, process uint64
+func (s *seat) valid() bool {
+	t := &s.Tenure
+	return s.ID != "" && view.CheckName(t.Holder) == nil && t.Weight >= 1 && t.Weight <= MaxWeight && max(t.Era, t.Ballot.Number, s.Bid.Number) < 1<<62
 }
 
-func (s *seat) tenure() tenure { return tenure{s.ID, s.Era, s.Version, s.Process} }
+// A place is the seat that a process holds or bids for, and the tenure that it sees there. What the
+// process says counts for that seat only while the hearer's table shows the same.
+type place struct {
+	seat   string
+	tenure tenure
+}
+
+func (s *seat) place() place { return place{s.ID, s.Tenure} }
 
 // A standing is what a process tells its peers.
 type standing struct {
 	Process  uint64
+	Claimed  string
 	Counting bool
 	Seats    []seat
-	Servers  []string // all others that it knows of, if [Config.missesClaims]
 }
 
-// tenure returns the sender's, or zero if it has no seat.
-func (s *standing) tenure() tenure {
-	if i := slices.IndexFunc(s.Seats, func(o seat) bool { return o.Process == s.Process && !o.Vacant }); i >= 0 {
-		return s.Seats[i].tenure()
+func (s *standing) place() place {
+	if i := slices.IndexFunc(s.Seats, func(o seat) bool { return o.ID == s.Claimed }); i >= 0 {
+		return s.Seats[i].place()
 	}
-	return tenure{}
+	return place{}
 }
 
 type seating struct {
 	seats    []seat // by ID
 	process  uint64
-	claimed  string // the ID of this process's seat, or empty
+	claimed  string // the ID of the seat that this process holds or bids for, or empty
 	counting bool
-	forced   bool
-
-	waitingFor string
-	copies     uint64 // asked for
 }
 
 func (t *seating) search(id string) (int, bool) {
@@ -116,8 +111,8 @@ func (t *seating) mine() seat {
 // weigh returns the weight of the occupied seats that are in a set.
 func (t *seating) weigh(in func(*seat) bool) (weight int) {
 	for i := range t.seats {
-		if s := &t.seats[i]; !s.Vacant && in(s) {
-			weight += s.Weight
+		if s := &t.seats[i]; !s.Tenure.Vacant && in(s) {
+			weight += s.Tenure.Weight
 		}
 	}
 	return weight
@@ -125,15 +120,16 @@ func (t *seating) weigh(in func(*seat) bool) (weight int) {
 
 func (t *seating) era() (era uint64) {
 	for i := range t.seats {
-		era = max(era, t.seats[i].Era)
+		era = max(era, t.seats[i].Tenure.Era)
 	}
 	return era
 }
 
-func (t *seating) taken() (weight int) {
+// total returns the weight of the seats whose tenure is of some kind.
+func (t *seating) total(is func(tenure) bool) (weight int) {
 	for i := range t.seats {
-		if t.seats[i].taken() {
-			weight += t.seats[i].Weight
+		if is(t.seats[i].Tenure) {
+			weight += t.seats[i].Tenure.Weight
 		}
 	}
 	return weight
@@ -150,7 +146,7 @@ func (l *layer) put(seats ...seat) {
 func (l *layer) merge(seats ...seat) {
 	for _, s := range seats {
 		switch i, ok := l.search(s.ID); {
-		case view.CheckName(s.Holder) != nil || s.ID == "" || s.Weight < 1 || s.Weight > MaxWeight || max(s.Version, s.Era, s.Inherited, s.Settled.Number) >= 1<<62:
+		case !s.valid():
 		case ok:
 			l.seats[i] = l.seats[i].merge(s)
 		case len(l.seats) < maxSeats:
@@ -160,17 +156,13 @@ func (l *layer) merge(seats ...seat) {
 	l.widen()
 }
 
-// widen keeps the quorums meeting if a FORCE has given out votes that an absent server had given out too.
+// widen keeps the quorums meeting if votes have been given out twice, as by a FORCE among servers
+// that had not heard who has them.
 func (l *layer) widen() {
-	excess := -l.cfg.Total
-	for i := range l.seats {
-		if l.seats[i].Known {
-			excess += l.seats[i].Weight
-		}
-	}
-	if c := &l.cfg; excess > 0 {
+	c := &l.cfg
+	if excess := l.total(func(t tenure) bool { return t.Known }) - c.Total; excess > 0 {
 		c.Total, c.Read, c.Write = c.Total+excess, c.Read+excess, c.Write+excess
-		l.port.Log().Warn("a FORCE has made more votes, so the quorums are larger", "total", c.Total, "read", c.Read, "write", c.Write)
+		l.port.Log().Warn("too many votes have been given out, so the quorums are larger", "total", c.Total, "read", c.Read, "write", c.Write)
 	}
 }
 
@@ -182,20 +174,7 @@ func (l *layer) tellAll() {
 }
 
 func (l *layer) tell(to view.ID) {
-	l.send(to, codec.Encode(standing{l.process, l.counting, l.seats, l.servers()}), kindStanding)
-}
-
-// servers returns the names that go in a standing, sorted.
-func (l *layer) servers() []string {
-	if !l.cfg.missesClaims() {
-		return nil
-	}
-	names := slices.Clone(l.reach.Absent)
-	for _, p := range l.reach.Others {
-		names = append(names, p.Name)
-	}
-	slices.Sort(names)
-	return names
+	l.send(to, codec.Encode(standing{l.process, l.claimed, l.counting, l.seats}), kindStanding)
 }
 
 func (l *layer) onStanding(from *peer, msg stack.Message) {
@@ -204,52 +183,9 @@ func (l *layer) onStanding(from *peer, msg stack.Message) {
 		return
 	}
 	l.put(s.Seats...)
-	counted := from.counting && from.tenure == s.tenure()
-	from.process, from.counting, from.tenure, from.servers = s.Process, s.Counting, s.tenure(), s.Servers
-	if s.Counting && !counted {
+	counted := from.counting && from.place == s.place()
+	if from.process, from.counting, from.place = s.Process, s.Counting, s.place(); s.Counting && !counted {
 		l.repeatTo(from)
 	}
 	l.reviewer.Schedule()
-}
-
-// claim begins a tenure, which has to earn its vote whatever the process has had before.
-func (l *layer) claim(s seat) {
-	if s.Known && s.Holder != l.reach.Self.Name {
-		s.Inherited = s.Version + 1
-	}
-	l.copyAfresh()
-	s.Version, s.Holder, s.Process, s.Weight, s.Vacant = s.Version+1, l.reach.Self.Name, l.process, l.cfg.Weight, false
-	s.Reused = s.Reused || s.Known
-	l.claimed, l.counting = s.ID, false
-	l.put(s)
-}
-
-// vacate frees the seats of servers that have left, or have been forgotten.
-func (l *layer) vacate(gone func(*seat) bool) {
-	for _, s := range slices.Clone(l.seats) {
-		if !s.Vacant && gone(&s) {
-			s.Version, s.Vacant = s.Version+1, true
-			l.put(s)
-		}
-	}
-}
-
-// unlisted returns the holders that the mesh does not know of. It may be late, or their claims may
-// have arrived after they were forgotten, so only an operator can free their seats.
-func (l *layer) unlisted() (names []string) {
-	for _, s := range l.seats {
-		if !s.Vacant && s.Holder != l.reach.Self.Name && !lists(&l.reach, s.Holder) {
-			names = append(names, s.Holder)
-		}
-	}
-	return names
-}
-
-func (l *layer) onForget(e view.Forget) {
-	if !slices.Contains(l.unlisted(), e.Name) {
-		stack.Down(l.port, e)
-		return
-	}
-	l.vacate(func(s *seat) bool { return s.Holder == e.Name })
-	stack.Up(l.port, view.Forgotten{})
 }

@@ -1,7 +1,8 @@
 package simulated
 
 import (
-	"sync/atomic"
+	"bytes"
+	"strings"
 	"testing"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/view"
 )
@@ -75,34 +77,8 @@ func TestRivalsForAVacantSeatGainNothingByRestarting(t *testing.T) {
 	})
 }
 
-// If d counted, e could come back, win the seat, and leave d reading the past.
-func TestAnHeirWaitsForARivalWhoseClaimIsStillOnItsWay(t *testing.T) {
-	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("c").Leave()
-		w.Run(time.Second)
-		w.Partition(words("e"), words("b"))
-		w.Delay("e", "a", 200*time.Millisecond)
-		w.start("e")
-		w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
-		w.Partition(words("e"), words("a b d"))
-		w.Run(5 * time.Second)
-		w.start("d")
-		w.Run(10 * time.Second)
-		require.Contains(w.t, w.at("d").status().Reason, "has not been by e")
-		w.at("d").Crash()
-		w.start("d")
-		w.Run(10 * time.Second)
-		require.Contains(w.t, w.at("d").status().Reason, "has not been by e", "also after a restart")
-		w.at("e").Crash()
-		w.at("a").forget("e")
-		w.settle()
-		w.expect("d", read, 7)
-	})
-}
-
-// Only a has known of e, and forgets it by restarting, so d counts. E may then win the seat.
-func TestARivalThatNobodyRemembersMustStillTellTheHeir(t *testing.T) {
+// Only a has known of e's bid, and forgets it by restarting, so d counts.
+func TestARivalThatNobodyRemembersCannotTakeTheSeat(t *testing.T) {
 	cellScenario(t, readOneWriteAll, 8, "a b c", func(w cellWorld) {
 		w.set("a", 7)
 		w.at("c").Leave()
@@ -122,8 +98,7 @@ func TestARivalThatNobodyRemembersMustStillTellTheHeir(t *testing.T) {
 	})
 }
 
-// The second c has acknowledged a write. If the third counted without having heard of it, the
-// dead one might win the seat, and its acknowledgement complete the write.
+// The second c has bid for the seat, and only a knows. The third must not count without hearing from a.
 func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
 	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
 		w.Delay("a", "b", 100*time.Millisecond)
@@ -157,157 +132,11 @@ func TestTwoServersAreReplacedAtOnce(t *testing.T) {
 	})
 }
 
-// unheardClaim has g leave, and e claim its seat, but be cut off before the claim has arrived.
-func (w cellWorld) unheardClaim() {
-	w.at("g").Leave()
-	w.Run(time.Second)
-	w.Partition(words("e"), words("b c d f"))
-	w.Delay("e", "a", 200*time.Millisecond)
-	w.start("e")
-	w.until("e has claimed", func() bool { return w.at("e").status().Reason == "copying the state" })
-	w.Partition(words("e"), words("a"))
-	w.Run(5 * time.Second)
-}
-
 func (w cellWorld) connect(name, others string) {
 	for _, o := range words(others) {
 		w.Mend(name, o)
 		w.Mend(o, name)
 	}
-}
-
-// D answers a read from g's seat, loses that to e, and claims that of f, which had a later write.
-func TestAnAnswerDoesNotMoveToAnotherSeat(t *testing.T) {
-	var unseated atomic.Int32
-	t.Cleanup(func() { assert.Positive(t, unseated.Load(), "e has lost every tie") })
-	cellScenario(t, fiveVotes, 6, "a b c f g", func(w cellWorld) {
-		w.set("a", 7)
-		w.unheardClaim()
-		w.start("d")
-		w.until("d serves", w.at("d").serving)
-		w.Run(2 * time.Second)
-		w.Partition(words("f"), words("a d"))
-		w.Run(5 * time.Second)
-		for _, from := range words("b c") {
-			w.Delay(from, "a", 400*time.Millisecond)
-			w.Delay(from, "d", 400*time.Millisecond)
-		}
-		w.connect("e", "a b c f")
-		if !w.RunUntil(10*time.Second, w.at("e").counting) {
-			return
-		}
-		unseated.Add(1)
-		for _, from := range words("b c f") {
-			w.Delay(from, "e", 400*time.Millisecond)
-		}
-		w.set("b", 8)
-		c := w.at("a").begin(read)
-		w.Run(5 * time.Millisecond)
-		w.at("f").Crash()
-		w.at("a").forget("f")
-		w.until("the read ends", func() bool { return finished(c) })
-		r := c.Wait(expired)[0]
-		require.NoError(w.t, r.Err)
-		require.EqualValues(w.t, 8, r.Value)
-	})
-}
-
-// The same, but what d has given is a copy, to a server that has restarted. Only b still has the write.
-func TestACopyDoesNotMoveToAnotherSeat(t *testing.T) {
-	var unseated atomic.Int32
-	t.Cleanup(func() { assert.Positive(t, unseated.Load(), "e has lost every tie") })
-	cellScenario(t, fiveVotes, 12, "a b c f g", func(w cellWorld) {
-		w.set("a", 7)
-		w.unheardClaim()
-		w.start("d")
-		w.until("d serves", w.at("d").serving)
-		w.Run(2 * time.Second)
-		w.split("d", "a b c e f")
-		if !w.RunUntil(30*time.Second, w.at("e").serving) {
-			return
-		}
-		unseated.Add(1)
-		w.split("d", "c e", "a b f")
-		w.Run(5 * time.Second)
-		w.set("b", 8)
-		w.at("a").Crash()
-		w.at("f").Crash()
-		w.at("c").forget("f")
-		w.split("a d", "c e", "b")
-		w.start("a")
-		w.Run(10 * time.Second)
-		w.Delay("a", "d", 400*time.Millisecond)
-		w.Delay("d", "a", 400*time.Millisecond)
-		w.Run(2 * time.Second)
-		w.connect("a", "c e")
-		w.connect("d", "c e")
-		w.Run(20 * time.Second)
-		w.notStale("a", 8)
-	})
-}
-
-// E's claim reaches b only after b has forgotten e, and a restarts before it has heard of that.
-func TestForgetFreesASeatWhoseHolderIsOnNoRoster(t *testing.T) {
-	var stuck atomic.Int32
-	t.Cleanup(func() { assert.Positive(t, stuck.Load(), "a has always freed the seat") })
-	cellScenario(t, fiveVotes, 8, "a b c f g", func(w cellWorld) {
-		w.set("a", 7)
-		w.unheardClaim()
-		w.Partition(words("a"), words("b c f"))
-		w.connect("e", "a")
-		w.Run(10 * time.Second)
-		w.at("e").Crash()
-		w.at("b").forget("e")
-		w.Run(5 * time.Second)
-		w.Heal()
-		w.Partition(words("a"), words("c f"))
-		w.Delay("b", "a", 100*time.Millisecond)
-		w.until("b has a's table", func() bool { return w.at("b").Report().Samples("servers_in_reach")[0].Value == 3 })
-		w.Run(5 * time.Millisecond)
-		w.at("a").Crash()
-		w.Heal()
-		w.Run(5 * time.Second)
-		w.start("a")
-		w.Run(10 * time.Second)
-		w.start("d")
-		if !w.RunUntil(time.Minute, w.at("d").serving) {
-			stuck.Add(1)
-			require.Contains(w.t, w.at("d").status().Reason, "to take its place (absent: e)")
-			w.at("b").forget("e")
-			w.settle()
-			require.NoError(w.t, w.at("b").forgotten.Err)
-		}
-		w.expect("d", read, 7)
-	})
-}
-
-// Only x and y know that an earlier d has claimed the seat and left. On hearing of it, d claims
-// again, and so does e, which then acknowledges a write.
-func TestAServerThatMustClaimAgainCopiesAgain(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 7}, nil), 3, "a b c d f x y", func(w cellWorld) {
-		w.set("a", 7)
-		w.at("d").Crash()
-		w.split("d x y", "a b c f")
-		w.start("d")
-		w.Run(10 * time.Second)
-		w.at("d").Leave()
-		w.until("d has left", func() bool { return !w.at("d").Up() })
-		w.split("x y", "a b c d f")
-		w.start("d")
-		w.until("d serves", w.at("d").serving)
-		w.split("d y", "a b c e f x")
-		w.Run(20 * time.Second)
-		w.start("e")
-		w.until("e serves", w.at("e").serving)
-		w.split("d y", "f x", "a b c e")
-		w.set("a", 8)
-		w.split("d y f x", "a b c e")
-		w.Run(30 * time.Second)
-		w.notStale("y", 8)
-		w.Heal()
-		w.Run(time.Minute)
-		w.expect("y", read, 8)
-	})
 }
 
 // The first d claims f's seat, as e does; the second claims g's.
@@ -362,25 +191,6 @@ func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
 	})
 }
 
-// If e counted without telling d, then d could make b's successor forget e, and e give c's a copy
-// that lacks the write.
-func TestWithAnEvenTotalAnHeirMustTellItsRival(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 4}, nil), 4, "a b c g", func(w cellWorld) {
-		w.at("g").Leave()
-		w.Run(time.Second)
-		w.split("a e", "b c d")
-		w.start("d", "e")
-		w.Run(20 * time.Second)
-		require.Contains(w.t, w.at("d").status().Reason, "has not been by a")
-		w.split("a b e", "c d")
-		w.Run(30 * time.Second)
-		require.False(w.t, w.at("d").counting() || w.at("e").counting())
-		w.Heal()
-		w.until("one is refused", func() bool { return len(w.running()) == 4 })
-		w.settle()
-	})
-}
-
 // Only a and x hear that n counts in its new seat. N is forgotten, and a restarts.
 func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 	cellScenario(t, fiveVotes, 2, "a b x y", func(w cellWorld) {
@@ -407,7 +217,7 @@ func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 }
 
 // Three servers restart in turn, each after a false start that only z sees.
-func TestForceLosesNothingAfterLateNewsHasUnseatedAWriteQuorum(t *testing.T) {
+func TestLateNewsOfFalseStartsUnseatsNobody(t *testing.T) {
 	cellScenario(t, fiveVotes, 2, "a b c d z", func(w cellWorld) {
 		for i, name := range words("a b c") {
 			w.at(name).Crash()
@@ -423,10 +233,127 @@ func TestForceLosesNothingAfterLateNewsHasUnseatedAWriteQuorum(t *testing.T) {
 		w.split("a b c", "d z")
 		w.set("a", 8)
 		w.Heal()
-		w.Run(time.Minute)
-		require.Contains(w.t, w.at("a").status().Reason, "FORCE YES")
-		w.at("a").force()
+		require.False(w.t, w.RunUntil(time.Minute, func() bool { return !w.at("a").counting() }))
 		w.settle()
 		w.expect("z", read, 8)
+	})
+}
+
+// E's bid for g's seat is held up until d has the seat and is out of reach.
+func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
+	for _, c := range []struct {
+		cfg      quorum.Config
+		founders string
+	}{
+		{quorum.Config{Total: 3, Read: 1, Write: 3}, "a b g"},
+		{quorum.Config{Total: 4}, "a b c g"},
+		{quorum.Config{Total: 5}, "a b c f g"},
+	} {
+		t.Run(c.founders, func(t *testing.T) {
+			cellScenario(t, votes(c.cfg, nil), 4, c.founders, func(w cellWorld) {
+				rest := strings.TrimSuffix(c.founders, " g")
+				w.set("a", 7)
+				w.at("g").Leave()
+				w.Run(time.Second)
+				w.Partition(words("e"), append(words(rest)[1:], "d"))
+				w.Delay("e", "a", 200*time.Millisecond)
+				w.start("e")
+				w.until("e has bid", func() bool { return w.at("e").status().Reason == "copying the state" })
+				w.Partition(words("e"), words("a"))
+				w.Run(5 * time.Second)
+				w.start("d")
+				w.until("d serves", w.at("d").serving)
+				w.split("d", rest+" e")
+				require.False(w.t, w.RunUntil(time.Minute, w.at("e").counting))
+				w.Heal()
+				w.until("e is refused", func() bool { return !w.at("e").Up() })
+				w.settle()
+				w.expect("d", read, 7)
+			})
+		})
+	}
+}
+
+// Only z hears an earlier d leave, and that news later takes the running d off every roster.
+func TestAPredecessorsLeaveDoesNotFreeTheSeat(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5, Read: 2, Write: 4}, map[string]int{"d": 2, "e": 2}), 3, "a b d z", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("d").Crash()
+		w.split("z d", "a b")
+		w.start("d")
+		w.Run(10 * time.Second)
+		w.at("d").Leave()
+		w.until("it has left", func() bool { return !w.at("d").Up() })
+		w.split("z", "a b d")
+		w.start("d")
+		w.until("d serves", w.at("d").serving)
+		w.split("d", "a b z e")
+		w.start("e")
+		w.Run(time.Minute)
+		require.Empty(w.t, w.at("a").status().Absent)
+		require.Contains(w.t, w.at("e").status().Reason, "to take its place (absent: d)")
+
+		w.at("d").Crash()
+		w.at("a").forget("d")
+		w.settle()
+		require.NoError(w.t, w.at("a").forgotten.Err)
+		w.expect("e", read, 7)
+	})
+}
+
+// Neither can end a round until both seats have a server.
+func TestTwoHeirsShareOutTheSeatsWhenEveryVoteIsNeeded(t *testing.T) {
+	cellScenario(t, readOneWriteAll, 4, "a b c", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("b").Leave()
+		w.at("c").Leave()
+		w.Run(time.Second)
+		w.start("d", "e")
+		w.settle()
+		w.expect("d", read, 7)
+		w.set("e", 8)
+	})
+}
+
+// Only x hears that n's new seat is known. N restarts, and is then forgotten, and a restarts.
+func TestARoundStartsAgainWhenItsSeatTurnsOutToBeKnown(t *testing.T) {
+	cellScenario(t, fiveVotes, 3, "a b x y", func(w cellWorld) {
+		w.set("a", 7)
+		w.split("x", "a b y")
+		known := false
+		w.see = func(d layers.Datagram) layers.Datagram {
+			known = known || bytes.Count(d.Msg.AppendTo(nil), []byte("Known\xc3")) == 5
+			return d
+		}
+		slow := func() {
+			for _, to := range words("a b y") {
+				w.Delay("n", to, 200*time.Millisecond)
+			}
+		}
+		slow()
+		w.start("n")
+		w.until("x has heard that n's seat is known", func() bool { return known })
+		w.Run(5 * time.Millisecond)
+		w.Partition(words("n"), words("a b x y"))
+		w.at("n").Crash()
+		w.Run(5 * time.Second)
+		w.split("x", "a b y n")
+		w.start("n")
+		w.Run(10 * time.Second)
+		slow()
+		w.connect("n", "x")
+		w.until("n counts", w.at("n").counting)
+		w.Partition(words("a n x"), words("b y"))
+		w.connect("a", "x")
+		w.Run(5 * time.Second)
+		w.set("a", 8)
+		w.at("n").Crash()
+		w.at("b").forget("n")
+		w.Run(time.Second)
+		w.at("a").Crash()
+		w.split("x", "a b y")
+		w.start("a")
+		w.Run(20 * time.Second)
+		w.notStale("b", 8)
 	})
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func TestSeatSweep(t *testing.T) {
-	sweep(t, *seeds/10, []string{"quorum: another server has taken this one's votes"}, seatWeather)
+	sweep(t, *seeds/10, []string{"quorum: another server has taken the votes", "quorum: outbid"}, seatWeather)
 }
 
 // A seatStorm has a few names come and go, and compete for the same votes, while the network is
