@@ -316,7 +316,7 @@ func TestTwoHeirsShareOutTheSeatsWhenEveryVoteIsNeeded(t *testing.T) {
 }
 
 // Only x hears that n's new seat is known. N restarts, and is then forgotten, and a restarts.
-func TestARoundStartsAgainWhenItsSeatTurnsOutToBeKnown(t *testing.T) {
+func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 	cellScenario(t, fiveVotes, 3, "a b x y", func(w cellWorld) {
 		w.set("a", 7)
 		w.split("x", "a b y")
@@ -355,5 +355,17 @@ func TestARoundStartsAgainWhenItsSeatTurnsOutToBeKnown(t *testing.T) {
 		w.start("a")
 		w.Run(20 * time.Second)
 		w.notStale("b", 8)
+	})
+}
+
+func TestAServerThatIsForgottenByMistakeEarnsItsVoteAgain(t *testing.T) {
+	cellScenario(t, threeVotes, 2, "a b c", func(w cellWorld) {
+		w.split("a b", "c")
+		w.at("a").forget("c")
+		w.set("a", 7)
+		w.Heal()
+		w.settle()
+		w.at("a").Crash()
+		w.expect("b", read, 7)
 	})
 }
