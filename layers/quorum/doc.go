@@ -20,10 +20,13 @@
 // stopped. In the second it is the holder, and copies the cells. It starts again if it has been
 // outbid or the holder changes. So nothing displaces a process that counts, however late it arrives.
 //
-// A round is over once
+// A round is over once, at one instant,
 //
-//   - a write quorum has seen the table, so that every later round learns of it;
-//   - so many that count have answered that the rest, with its own seat, are no write quorum.
+//   - a write quorum has the table, where a bidder may stand in for a holder that has stopped; and
+//   - so many of them count that the rest, with its own seat, are no write quorum.
+//
+// Those who count and lack that table then weigh at most N-W, and no more can join them, since
+// any later round needs N-W+1 that count. So each round learns of all that had an earlier instant.
 //
 // While nobody has counted in the seat, all other seats must see the table. If too many have lost
 // their memory, only [view.Force] helps.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -17,9 +18,19 @@ type claim struct {
 	basis   tenure // the seat's, when the round began
 	tickets uint64
 
+	pause    *stack.Timer // after it has been outbid
+	patience time.Duration
+	pausing  bool
+
 	forced, leaving bool
 	waitingFor      string
 }
+
+// Bounds on the longest pause between two bids.
+const (
+	minPatience = 20 * time.Millisecond
+	maxPatience = 10 * time.Second
+)
 
 const (
 	copyingState = "copying the state"
@@ -54,12 +65,27 @@ func (l *layer) seek() {
 	}
 	switch mine := l.mine(); {
 	case mine.Bid != l.ballot:
-		l.port.Log().Debug("outbid")
-		l.bid(mine)
+		l.backOff()
 	case l.seated():
 		l.count()
 	default:
 		l.sit(mine)
+	}
+}
+
+// backOff has it bid again after a random pause, which grows until one of two rivals gets through.
+func (l *layer) backOff() {
+	if l.waitingFor = lastVotes; !l.pausing {
+		l.port.Log().Debug("outbid")
+		l.pausing, l.patience = true, min(2*l.patience+minPatience, maxPatience)
+		l.pause.After(time.Duration(l.port.Rand().Int64N(int64(l.patience))))
+	}
+}
+
+func (l *layer) endPause() {
+	if l.pausing = false; !l.counting && l.mine().Bid != l.ballot {
+		l.ballot, l.basis = ballot{}, tenure{} // no seat is like that, so it bids
+		l.reviewer.Schedule()
 	}
 }
 
@@ -94,14 +120,18 @@ func (l *layer) fits(s seat) bool {
 	return s.Tenure.Vacant && s.Tenure.Known && s.Tenure.Weight == l.cfg.Weight
 }
 
-// stepAside leaves a vacant seat to a rival if there is another, since either may need both filled
+// stepAside leaves a vacant seat to a rival if other votes are free, since either may need both filled
 // to end its round.
 func (l *layer) stepAside() {
 	wanted := func(id string, above uint64) bool {
 		return slices.ContainsFunc(l.peers, func(p *peer) bool { return p.place.seat == id && p.process > above })
 	}
-	if i := slices.IndexFunc(l.seats, func(s seat) bool { return l.fits(s) && !wanted(s.ID, 0) }); i >= 0 && wanted(l.claimed, l.process) {
-		l.bid(l.seats[i])
+	switch free := slices.IndexFunc(l.seats, func(s seat) bool { return l.fits(s) && !wanted(s.ID, 0) }); {
+	case !wanted(l.claimed, l.process):
+	case free >= 0:
+		l.bid(l.seats[free])
+	case l.total(tenure.taken)+l.cfg.Weight <= l.cfg.Total:
+		l.bid(l.newSeat())
 	}
 }
 

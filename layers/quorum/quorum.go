@@ -110,7 +110,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	if p.Has(layers.Storage) {
 		return errors.New("it keeps its cells in memory, so it does not go with storage")
 	}
-	l.port, l.cells, l.reviewer = p, feed.New(p, l), p.NewTask(l.review)
+	l.port, l.cells, l.reviewer, l.pause = p, feed.New(p, l), p.NewTask(l.review), p.NewTimer(l.endPause)
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, func(s view.Status) {

@@ -9,33 +9,51 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A donation is a peer's part in the latest round.
+// A donation is a peer's part in the latest round. It answers twice, the second time after all the
+// first answers, so there has been an instant at which all who are done ran and had the table.
 type donation struct {
 	ticket  uint64 // zero until it is asked, which is after it has been sent the table
 	from    place  // the peer's then
 	trusted bool   // the peer was counting
+	heard   bool   // it has answered once
 	done    bool
 }
 
 func (l *layer) Copied(from view.ID, ticket uint64) {
-	if p := l.peer(from); p != nil && p.ticket == ticket {
-		p.done = true
-		l.reviewer.Schedule()
+	p := l.peer(from)
+	if p == nil || p.ticket != ticket || ticket == 0 || l.counting {
+		return
 	}
+	if p.heard {
+		p.done = true
+	} else {
+		p.heard = true
+		for _, o := range l.peers {
+			if o.heard {
+				o.ticket, o.done = 0, false
+			}
+		}
+	}
+	l.reviewer.Schedule()
 }
 
 // ask gives the peers their part in the round. One that counts asks once in a session, for what
 // it has missed meanwhile.
 func (l *layer) ask() {
 	for _, p := range l.peers {
-		if l.counting && p.counting && !p.trusted || !l.counting && p.process != 0 && (p.ticket == 0 || p.from != p.place || p.trusted != p.counting) {
-			l.tickets++
-			p.donation = donation{ticket: l.tickets, from: p.place, trusted: p.counting}
-			if l.seated() {
-				l.cells.Ask(p.ID, p.ticket)
-			} else {
-				l.send(p.ID, stack.Message{}, kindPing, p.ticket)
-			}
+		switch {
+		case l.counting && (!p.counting || p.trusted) || p.process == 0:
+			continue
+		case p.from != p.place || p.trusted != p.counting:
+			p.donation = donation{from: p.place, trusted: p.counting}
+		case p.ticket != 0:
+			continue
+		}
+		l.tickets++
+		if p.ticket = l.tickets; l.seated() && !p.heard {
+			l.cells.Ask(p.ID, p.ticket)
+		} else {
+			l.send(p.ID, stack.Message{}, kindPing, p.ticket)
 		}
 	}
 }

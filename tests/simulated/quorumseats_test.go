@@ -369,3 +369,60 @@ func TestAServerThatIsForgottenByMistakeEarnsItsVoteAgain(t *testing.T) {
 		w.expect("b", read, 7)
 	})
 }
+
+// P and q each lack one vote. C restarts on p's side, so p counts; a then restarts on q's, before
+// q has noticed that c, which has answered it, is gone.
+func TestARoundNeedsItsVotesAllAtOneTime(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5, Read: 2, Write: 4}, nil), 6, "a b c d g", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("g").Leave()
+		w.Run(time.Second)
+		w.split("a b p", "c d q")
+		w.start("p", "q")
+		w.Run(10 * time.Second)
+		w.Partition(words("c"), words("d q"))
+		w.at("c").Crash()
+		w.connect("c", "a b p")
+		w.start("c")
+		w.until("p and c count", func() bool { return w.at("p").counting() && w.at("c").counting() })
+		w.Partition(words("a"), words("b c p"))
+		w.at("a").Crash()
+		w.connect("a", "d q")
+		w.start("a")
+		w.Run(5 * time.Second)
+		w.Partition(words("b p"), words("a c d q"))
+		w.connect("c", "a d q")
+		require.False(w.t, w.RunUntil(time.Minute, w.at("q").counting))
+		w.expect("p", read, 7)
+	})
+}
+
+// Each one's bid arrives in the middle of the other's round.
+func TestRivalsDoNotOutbidEachOtherForEver(t *testing.T) {
+	cellScenario(t, threeVotes, 4, "a b c", func(w cellWorld) {
+		w.at("c").Leave()
+		w.Run(time.Second)
+		for _, holder := range words("a b") {
+			for _, heir := range words("d e") {
+				w.Delay(holder, heir, 40*time.Millisecond)
+				w.Delay(heir, holder, 40*time.Millisecond)
+			}
+		}
+		w.start("d")
+		w.Run(40 * time.Millisecond)
+		w.start("e")
+		w.until("one serves", func() bool { return w.at("d").serving() || w.at("e").serving() })
+	})
+}
+
+func TestOneOfTwoHeirsTakesTheVoteThatIsNotGivenOut(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 7, Read: 3, Write: 5}, map[string]int{"h": 2}), 2, "a b c d h", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("d").Leave()
+		w.at("h").Leave()
+		w.Run(time.Second)
+		w.start("e", "f")
+		w.settle()
+		w.expect("e", read, 7)
+	})
+}
