@@ -116,9 +116,12 @@ func (l *layer) onHello(from view.ID, msg stack.Message) {
 	if err != nil || !e.valid() || e.Link != from {
 		return
 	}
-	l.merge(e)
+	changed := l.merge(e)
 	s := l.linked(from)
 	if s == nil {
+		if changed { // it has gone
+			l.publish()
+		}
 		l.greet(e.Addr, greeting{Roster: l.newer(&e)}) // so that it refutes, and says hello afresh
 		return
 	}

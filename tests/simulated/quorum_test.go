@@ -213,3 +213,16 @@ func TestForceDoesNotLingerInAServerWithoutASeat(t *testing.T) {
 		w.notStale("c", 7)
 	})
 }
+
+// C's hello has been waiting for a, and is followed by one which says that it has gone.
+func TestAServerThatLeavesAsAPartitionHealsIsNoLongerInReach(t *testing.T) {
+	cellScenario(t, threeVotes, 8, "a b", func(w cellWorld) {
+		w.Partition(words("a"), words("b c"))
+		w.start("c")
+		w.Run(time.Second + time.Duration(w.Rand().IntN(1000))*time.Millisecond)
+		w.Heal()
+		w.at("c").Leave()
+		w.until("it has left", func() bool { return !w.at("c").Up() })
+		w.settle()
+	})
+}
