@@ -22,14 +22,13 @@
 //
 // A round is over once, at one instant,
 //
-//   - a write quorum has the table, where a bidder may stand in for a holder that has stopped; and
-//   - so many of them count that the rest, with its own seat, are no write quorum.
+//   - seats with W votes have the table, where a bidder may stand in for a holder that has stopped;
+//     or all seats have it, if nobody has counted in this one yet; and
+//   - the seats that may have acknowledged a write, and in which none of them counts, weigh less than W.
 //
-// Those who count and lack that table then weigh at most N-W, and no more can join them, since
-// any later round needs N-W+1 that count. So each round learns of all that had an earlier instant.
-//
-// While nobody has counted in the seat, all other seats must see the table. If too many have lost
-// their memory, only [view.Force] helps.
+// By the second rule, any later round hears from one that counts in a seat of the first. So each
+// round learns of all that had an earlier instant, and meets every write quorum. If too many have
+// lost their memory for that, only [view.Force] helps.
 //
 // A seat falls vacant when its server leaves, or by a [view.Forget]. Safety assumes that one process
 // at a time runs under a name, and that only a server which has stopped is forgotten.

@@ -81,16 +81,19 @@ func (l *layer) obstacle() string {
 		l.yield()
 		return lastVotes
 	}
-	uncopied, aware := l.cfg.Weight, l.cfg.Weight
+	uncopied, aware := 0, l.cfg.Weight
+	if l.succeeds(&mine) {
+		uncopied = l.cfg.Weight
+	}
 	var unaware []string
 	for _, s := range l.seats {
 		if s.ID == mine.ID || !s.Tenure.Known {
 			continue
 		}
 		p, holds := l.witness(&s)
-		if p != nil {
+		if p != nil && (s.Opened || !mine.Opened) { // a later round may not know of one that has not opened
 			aware += s.Tenure.Weight
-		} else if !s.Tenure.Vacant {
+		} else if p == nil && !s.Tenure.Vacant {
 			unaware = append(unaware, s.Tenure.Holder)
 		}
 		if holds && p.trusted {
@@ -106,7 +109,7 @@ func (l *layer) obstacle() string {
 		return ""
 	case len(unaware) > 0 && !mine.Opened:
 		return "a new server must be seen by all others, and has not been by " + strings.Join(unaware, " ")
-	case donors == 0 || l.succeeds(&mine) && uncopied >= l.cfg.Write:
+	case donors == 0 || uncopied >= l.cfg.Write:
 		if copying {
 			return copyingState
 		}

@@ -315,16 +315,22 @@ func TestTwoHeirsShareOutTheSeatsWhenEveryVoteIsNeeded(t *testing.T) {
 	})
 }
 
+// tableArrives returns a test of whether a table with so many known seats has arrived anywhere.
+func (w cellWorld) tableArrives(known int) func() bool {
+	arrived := false
+	w.see = func(d layers.Datagram) layers.Datagram {
+		arrived = arrived || bytes.Count(d.Msg.AppendTo(nil), []byte("Known\xc3")) == known
+		return d
+	}
+	return func() bool { return arrived }
+}
+
 // Only x hears that n's new seat is known. N restarts, and is then forgotten, and a restarts.
 func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 	cellScenario(t, fiveVotes, 3, "a b x y", func(w cellWorld) {
 		w.set("a", 7)
 		w.split("x", "a b y")
-		known := false
-		w.see = func(d layers.Datagram) layers.Datagram {
-			known = known || bytes.Count(d.Msg.AppendTo(nil), []byte("Known\xc3")) == 5
-			return d
-		}
+		known := w.tableArrives(5)
 		slow := func() {
 			for _, to := range words("a b y") {
 				w.Delay("n", to, 200*time.Millisecond)
@@ -332,7 +338,7 @@ func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 		}
 		slow()
 		w.start("n")
-		w.until("x has heard that n's seat is known", func() bool { return known })
+		w.until("x has heard that n's seat is known", known)
 		w.Run(5 * time.Millisecond)
 		w.Partition(words("n"), words("a b x y"))
 		w.at("n").Crash()
@@ -424,5 +430,45 @@ func TestOneOfTwoHeirsTakesTheVoteThatIsNotGivenOut(t *testing.T) {
 		w.start("e", "f")
 		w.settle()
 		w.expect("e", read, 7)
+	})
+}
+
+// X has not heard that p has g's seat, and a has lost its memory.
+func TestANewSeatNeedsEnoughDonorsToLearnOfEveryHeir(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 9}, map[string]int{"a": 3, "g": 2, "p": 2, "n": 3}), 2, "a g x", func(w cellWorld) {
+		w.set("a", 7)
+		w.at("g").Leave()
+		w.Run(time.Second)
+		w.split("a p", "x n")
+		w.start("p")
+		w.until("p serves", w.at("p").serving)
+		w.at("a").Crash()
+		w.split("p", "a x n")
+		w.start("a", "n")
+		require.False(w.t, w.RunUntil(20*time.Second, w.at("n").counting))
+		w.Heal()
+		w.settle()
+		w.expect("n", read, 7)
+	})
+}
+
+// B takes n's seat for a reservation, so it would miss a round that n had completed for p.
+func TestASeatThatHasNotOpenedIsNoWitness(t *testing.T) {
+	cellScenario(t, votes(quorum.Config{Total: 5}, map[string]int{"n": 2}), 2, "a b g", func(w cellWorld) {
+		w.set("a", 7)
+		w.split("a", "b")
+		known := w.tableArrives(4)
+		w.Delay("n", "b", 200*time.Millisecond)
+		w.at("g").Leave()
+		w.Run(time.Second)
+		w.start("n")
+		w.until("a has heard that n's seat is known", known)
+		w.Partition(words("a n p"), words("b"))
+		w.Run(5 * time.Second)
+		w.start("p")
+		require.False(w.t, w.RunUntil(20*time.Second, w.at("p").counting))
+		w.Heal()
+		w.settle()
+		w.expect("p", read, 7)
 	})
 }
