@@ -20,13 +20,14 @@
 // stopped. In the second it is the holder, and copies the cells. It starts again if it has been
 // outbid or the holder changes. So nothing displaces a process that counts, however late it arrives.
 //
-// A round is over once, at one instant,
+// A seat has opened once a process has counted in it. A round is over once, at one instant,
 //
-//   - seats with W votes have the table, where a bidder may stand in for a holder that has stopped;
-//     or all seats have it, if nobody has counted in this one yet; and
+//   - opened seats with W votes have the table, where a bidder may stand in for a holder that has
+//     stopped. If its own has not opened, every occupied seat must have it;
+//   - at least one of those processes counts; and
 //   - the seats that may have acknowledged a write, and in which none of them counts, weigh less than W.
 //
-// By the second rule, any later round hears from one that counts in a seat of the first. So each
+// By the last two rules, any later round hears from one that counts in a seat of the first. So each
 // round learns of all that had an earlier instant, and meets every write quorum. If too many have
 // lost their memory for that, only [view.Force] helps.
 //

@@ -96,7 +96,7 @@ func (l *layer) findSeat() {
 	}
 	name, weight, taken := l.reach.Self.Name, l.cfg.Weight, l.total(tenure.taken)
 	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Tenure.Holder == name && s.Tenure.taken() })
-	vacant := slices.IndexFunc(l.seats, l.fits)
+	vacant := l.vacancy(func(string) bool { return true })
 	absent := slices.Concat(l.reach.Absent, l.unlisted())
 	switch {
 	case own >= 0 && l.seats[own].Tenure.Weight != weight:
@@ -116,8 +116,16 @@ func (l *layer) findSeat() {
 	}
 }
 
-func (l *layer) fits(s seat) bool {
-	return s.Tenure.Vacant && s.Tenure.Known && s.Tenure.Weight == l.cfg.Weight
+// vacancy returns the index of a vacant seat of this process's weight that is free, or -1. It prefers
+// one that has opened, which does not need every other server.
+func (l *layer) vacancy(free func(id string) bool) int {
+	best := -1
+	for i, s := range l.seats {
+		if t := s.Tenure; t.Vacant && t.Known && t.Weight == l.cfg.Weight && free(s.ID) && (best < 0 || s.Opened && !l.seats[best].Opened) {
+			best = i
+		}
+	}
+	return best
 }
 
 // stepAside leaves a vacant seat to a rival if other votes are free, since either may need both filled
@@ -126,7 +134,7 @@ func (l *layer) stepAside() {
 	wanted := func(id string, above uint64) bool {
 		return slices.ContainsFunc(l.peers, func(p *peer) bool { return p.place.seat == id && p.process > above })
 	}
-	switch free := slices.IndexFunc(l.seats, func(s seat) bool { return l.fits(s) && !wanted(s.ID, 0) }); {
+	switch free := l.vacancy(func(id string) bool { return !wanted(id, 0) }); {
 	case !wanted(l.claimed, l.process):
 	case free >= 0:
 		l.bid(l.seats[free])

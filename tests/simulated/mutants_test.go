@@ -159,7 +159,7 @@ var modeMutants = map[string][]mutant{
 		{"totalorder/timestamp/guess.go", "case !u.wrong:\n		l.forget()", "case true:\n		l.forget()\n		l.sequence.Position = l.position"},
 	}}},
 	"TestQuorumSweep": {{"count before having copied", sim.Linearizable, []edit{
-		{"layers/quorum/round.go", "case donors == 0 || l.succeeds(&mine) && uncopied >= l.cfg.Write:", "case uncopied < 0:"},
+		{"layers/quorum/round.go", "case donors == 0 || uncopied >= l.cfg.Write:", "case uncopied < 0:"},
 		{"layers/quorum/round.go", "(l.forced || donors == 0)", "donors < 0"},
 	}}},
 	"TestOptimisticSweep": {{"take no notice that a write has been superseded", convergence, []edit{
