@@ -42,8 +42,9 @@ type cellReplica struct {
 // votes is quorum mode. The servers that it does not name have one vote.
 func votes(cfg quorum.Config, weights map[string]int) func(string) []stack.Layer {
 	return func(name string) []stack.Layer {
-		cfg.Weight = weights[name]
-		return []stack.Layer{quorum.New(cfg)}
+		own := cfg // parallel tests share this function
+		own.Weight = weights[name]
+		return []stack.Layer{quorum.New(own)}
 	}
 }
 
