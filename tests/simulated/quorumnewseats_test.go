@@ -73,6 +73,20 @@ func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
 	})
 }
 
+// writeOutlivesNAndA writes at a, forgets n, and restarts a where it cannot reach x. B must not then
+// answer with an older value.
+func (w cellWorld) writeOutlivesNAndA(value int64) {
+	w.set("a", value)
+	w.at("n").Crash()
+	w.at("b").forget("n")
+	w.Run(time.Second)
+	w.at("a").Crash()
+	w.split("x", "a b y")
+	w.start("a")
+	w.Run(20 * time.Second)
+	w.notStale("b", value)
+}
+
 // Only a and x hear that n counts in its new seat. N is forgotten, and a restarts.
 func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 	cellScenario(t, fiveVotes, 2, "a b x y", func(w cellWorld) {
@@ -83,15 +97,7 @@ func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 		w.until("n counts", w.at("n").counting)
 		w.Partition(words("a n x"), words("b y"))
 		w.Run(5 * time.Second)
-		w.set("a", 8)
-		w.at("n").Crash()
-		w.at("b").forget("n")
-		w.Run(time.Second)
-		w.at("a").Crash()
-		w.split("x", "a b y")
-		w.start("a")
-		w.Run(20 * time.Second)
-		w.notStale("b", 8)
+		w.writeOutlivesNAndA(8)
 		w.Heal()
 		w.settle()
 		w.expect("b", read, 8)
@@ -135,15 +141,7 @@ func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 		w.Partition(words("a n x"), words("b y"))
 		w.connect("a", "x")
 		w.Run(5 * time.Second)
-		w.set("a", 8)
-		w.at("n").Crash()
-		w.at("b").forget("n")
-		w.Run(time.Second)
-		w.at("a").Crash()
-		w.split("x", "a b y")
-		w.start("a")
-		w.Run(20 * time.Second)
-		w.notStale("b", 8)
+		w.writeOutlivesNAndA(8)
 	})
 }
 
