@@ -3,6 +3,7 @@ package layers
 import (
 	"net"
 	"net/netip"
+	"time"
 
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -20,6 +21,9 @@ type Bound struct {
 	// Key is for that protocol to seal its traffic with. Only processes with the
 	// same group name and secret have the same one.
 	Key []byte
+	// SuspectAfter is the silence after which this process suspects a member. The layers
+	// derive their other failure timers from it. Zero stands for the default.
+	SuspectAfter time.Duration
 }
 
 // A Datagram travels down to be sent to Peer, and up when it has come from

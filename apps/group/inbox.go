@@ -6,6 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -18,10 +19,12 @@ const (
 	releaseAt = holdAt / 2
 	// maxQueued is room for the window that each of the most members may send after that.
 	maxQueued = 4 * layers.MaxBacklog
-	// assureEvery is how often the group is told that a slow program is getting on.
+	// assureEvery is how often, at least, the group is told that a slow program is getting on.
 	assureEvery = time.Second
-	warnAfter   = 3  // of those, with no progress
-	maxStep     = 60 // of those, for which a snapshot or a restore counts as progress
+	// warnAfter is how long a program may take nothing in before the log says so.
+	warnAfter = 3 * time.Second
+	// maxStep is how long a snapshot or a restore counts as progress.
+	maxStep = time.Minute
 )
 
 // Kinds of message, and then of item.
@@ -67,13 +70,19 @@ type inbox struct {
 	pacer     *stack.Task
 	assurer   *stack.Timer
 	holding   bool
-	assured   uint64 // taken, when the group was last told
-	idle      int
+	assured   uint64         // taken, when the group was last told
+	period    time.Duration  // of the assurer
+	idle      time.Duration  // since the program last took something, while it holds the senders back
 	caughtUp  *view.CaughtUp // held back until the program has
 }
 
 func (e *endpoint) attachInbox(p *stack.Port) {
 	e.pacer, e.assurer = p.NewTask(e.pace), p.NewTimer(e.assure)
+	e.period = assureEvery
+	stack.OnUp(p, func(b layers.Bound) {
+		t := timeouts.From(b.SuspectAfter)
+		e.period = t.Shrink(assureEvery)
+	})
 	p.Bound("bytes that wait for the program", maxQueued, func() int {
 		e.mu.Lock()
 		defer e.mu.Unlock()
@@ -126,7 +135,7 @@ func (e *endpoint) pace() {
 		e.holding = hold
 		stack.Down(e.port, layers.Hold{On: hold, By: "group"})
 		if e.sender.Schedule(); hold {
-			e.assurer.Every(assureEvery)
+			e.assurer.Every(e.period)
 		}
 	}
 	if e.caughtUp != nil && restored && queued <= releaseAt {
@@ -141,13 +150,19 @@ func (e *endpoint) assure() {
 	e.mu.Unlock()
 	if !e.holding {
 		e.assurer.Stop()
-	} else if taken != e.assured {
+		return
+	}
+	progressed := taken != e.assured
+	e.idle += e.period
+	if progressed {
 		e.assured, e.idle = taken, 0
+	}
+	switch {
+	case progressed, stepping && e.idle < maxStep:
 		stack.Down(e.port, layers.Hold{On: true, By: "group"})
-	} else if e.idle++; stepping && e.idle < maxStep {
-		stack.Down(e.port, layers.Hold{On: true, By: "group"})
-	} else if e.idle == warnAfter {
-		e.port.Log().Warn("the program is taking nothing in, so all senders wait; it must keep calling Receive, or return from Apply")
+	case e.idle >= warnAfter && e.idle-e.period < warnAfter:
+		e.port.Log().Warn("the program is taking nothing in, so all senders wait; " +
+			"it must keep calling Receive, or return from Apply")
 	}
 }
 

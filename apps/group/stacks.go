@@ -1,6 +1,8 @@
 package group
 
 import (
+	"time"
+
 	"github.com/pilha-go/pilha/layers/causal"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
@@ -32,11 +34,16 @@ type Config struct {
 	// Key, if set, is 32 random bytes that all members share, and that encrypt and
 	// authenticate their traffic. Without it, anyone who reaches the port can join.
 	Key []byte
+	// SuspectAfter is the silence after which a member is suspected, from 250 ms to a minute.
+	// The other failure timers follow it. Members may differ in it. The default is 1.05 s.
+	SuspectAfter time.Duration
 }
 
 func (c Config) links() []stack.Layer {
 	return []stack.Layer{
-		transport.New(transport.Config{Bind: c.Bind, Advertise: c.Advertise, Group: c.Group, Key: c.Key}),
+		transport.New(transport.Config{
+			Bind: c.Bind, Advertise: c.Advertise, Group: c.Group, Key: c.Key, SuspectAfter: c.SuspectAfter,
+		}),
 		gossip.New(gossip.Config{Seeds: c.Seeds}),
 		reliable.New(),
 	}

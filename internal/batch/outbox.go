@@ -110,13 +110,5 @@ func (o *Outbox) Empty() bool { return o.pending.Len() == 0 && o.open.Count == 0
 // Cost returns the bytes of the closed batches.
 func (o *Outbox) Cost() int { return o.cost }
 
-// OldestCost returns the bytes of the first of those, or zero.
-func (o *Outbox) OldestCost() int {
-	if o.pending.Len() == 0 {
-		return 0
-	}
-	return o.pending.At(0).Cost()
-}
-
 // Full reports whether the sender, one of so many, should wait.
 func (o *Outbox) Full(senders int) bool { return o.cost > min(maxWindow, GroupWindow/max(1, senders)) }

@@ -1,15 +1,14 @@
 package membership
 
 import (
-	"slices"
+	"time"
 
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// LagTicks is how often a process tells the others who is behind, if that has changed.
-const LagTicks = 5
+// LagEvery is how often a process tells the others who is behind, if that has changed.
+const LagEvery = time.Second
 
 // Metrics are those of any layer that provides views.
 type Metrics struct {
@@ -43,23 +42,3 @@ func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view
 		Exclusions: p.NewCounter("exclusions_total", "Times that the group has gone on without this process."),
 	}
 }
-
-// Holding is why a process that would only hold the group back stays outside.
-const Holding = "its application is still behind with what it has"
-
-// Holds follows the layers that hold the senders back.
-type Holds struct {
-	by    []string
-	Ticks int // for which they have, with no word of progress
-}
-
-// Update takes in a layer's word.
-func (h *Holds) Update(e layers.Hold) {
-	h.by, h.Ticks = slices.DeleteFunc(h.by, func(by string) bool { return by == e.By }), 0
-	if e.On {
-		h.by = append(h.by, e.By)
-	}
-}
-
-// On reports whether any layer holds the senders back.
-func (h *Holds) On() bool { return len(h.by) > 0 }

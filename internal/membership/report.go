@@ -3,38 +3,57 @@ package membership
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
 const (
-	// A process that does not serve says why in the log once that has lasted
-	// for warnTicks, and again every remindTicks.
-	warnTicks   = 5
-	remindTicks = 150
-	// rivalTicks is how long a rival group is reported after it was last met.
-	rivalTicks = 2 * remindTicks
+	// A process that does not serve says why in the log once that has lasted for warnAfter.
+	warnAfter = time.Second
+	// RemindEvery is how often a warning is repeated while its cause lasts.
+	RemindEvery = 30 * time.Second
+	// quickFounding is how long a founding may take, after the listening, without a warning.
+	quickFounding = 600 * time.Millisecond
+	// rivalMemory is how long a rival group is reported after it was last met.
+	rivalMemory = 2 * RemindEvery
 )
+
+// A Reminder paces a warning that would otherwise fill the log. The zero value is due.
+type Reminder struct{ last time.Time }
+
+// Due reports whether it is time for the warning, and if so takes it as given.
+func (r *Reminder) Due(now time.Time) bool {
+	if now.Sub(r.last) < RemindEvery {
+		return false
+	}
+	r.last = now
+	return true
+}
 
 // A Reporter keeps what the layers above and the log have been told.
 type Reporter struct {
 	status   view.Status
-	since    int // when the state began
+	since    time.Time // when the state began
 	warned   string
-	warnedAt int
+	warnedAt time.Time
 
-	rival       view.GroupID
-	rivalMet    int
-	rivalLogged int
+	rival         view.GroupID
+	rivalMet      time.Time
+	rivalReminder Reminder
 }
 
 // State returns the state last reported.
 func (r *Reporter) State() view.State { return r.status.State }
 
-// Report adds any rival to s, and passes on what is news at the given tick.
-func (r *Reporter) Report(p *stack.Port, now int, s view.Status) {
-	if now-r.rivalMet < rivalTicks {
+// Report adds any rival to s, and passes on what is news.
+func (r *Reporter) Report(p *stack.Port, s view.Status) {
+	now := p.Now()
+	if r.since.IsZero() {
+		r.since = now
+	}
+	if now.Sub(r.rivalMet) < rivalMemory {
 		s.Rival = r.rival
 	}
 	if s.State != r.status.State {
@@ -47,25 +66,25 @@ func (r *Reporter) Report(p *stack.Port, now int, s view.Status) {
 		stack.Up(p, s)
 	}
 	if s.Reason == Listening {
-		r.since = now - warnTicks + 3 // that wait is no news, nor is a quick founding after it
+		r.since = now.Add(quickFounding - warnAfter) // that wait is no news, nor is a quick founding after it
 	}
-	news := s.Reason != r.warned && (r.warned == "" || now-r.warnedAt >= warnTicks)
-	if s.State != view.Serving && now-r.since >= warnTicks && (news || now-r.warnedAt >= remindTicks) {
+	news := s.Reason != r.warned && (r.warned == "" || now.Sub(r.warnedAt) >= warnAfter)
+	due := news || now.Sub(r.warnedAt) >= RemindEvery
+	if s.State != view.Serving && now.Sub(r.since) >= warnAfter && due {
 		r.warned, r.warnedAt = s.Reason, now
 		p.Log().Warn("not serving", "state", s.State, "reason", s.Reason)
 	}
 }
 
 // Advance records a step towards serving, after which a short wait is no news.
-func (r *Reporter) Advance(now int) { r.since = now }
+func (r *Reporter) Advance(now time.Time) { r.since = now }
 
 // MeetRival records a member of a separate group of the same name.
-func (r *Reporter) MeetRival(p *stack.Port, now int, theirs view.View, at netip.AddrPort) {
-	if r.rival == 0 || now-r.rivalLogged >= remindTicks {
-		r.rivalLogged = now
+func (r *Reporter) MeetRival(p *stack.Port, theirs view.View, at netip.AddrPort) {
+	if r.rivalReminder.Due(p.Now()) {
 		p.Log().Error("TWO SEPARATE GROUPS have the same name and will never merge; "+
 			"see which has the data, and restart the other's servers, without their state, so that they join it",
 			"other_group", theirs.Group, "other_view", theirs, "met_at", at)
 	}
-	r.rival, r.rivalMet = theirs.Group, now
+	r.rival, r.rivalMet = theirs.Group, p.Now()
 }

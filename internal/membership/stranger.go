@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
@@ -50,8 +51,8 @@ func OtherFamily(place string) error {
 	return &view.RefusedError{Reason: place + " belongs to another kind of server"}
 }
 
-// strangerTicks is how long a stranger is remembered.
-const strangerTicks = 10
+// strangerMemory is how long a stranger is remembered.
+const strangerMemory = 2 * time.Second
 
 // Strangers deals with processes that keep their state the other way: on disk
 // where this one keeps it in memory, or the reverse.
@@ -59,19 +60,19 @@ type Strangers struct {
 	OnDisk bool // this process
 
 	objection string
-	until     int
+	until     time.Time
 }
 
 // Meet handles a greeting of the other layer, or a KindStranger, for a process in
 // the given group or in none. It returns the stranger's group, if it has said so.
-func (s *Strangers) Meet(p *stack.Port, now int, kind uint64, d layers.Datagram, mine view.GroupID) (theirs view.GroupID) {
+func (s *Strangers) Meet(p *stack.Port, kind uint64, d layers.Datagram, mine view.GroupID) (theirs view.GroupID) {
 	if kind == KindStranger && !codec.Pop(&d.Msg, (*uint64)(&theirs)) {
 		return 0
 	}
 	if kind != KindStranger || mine != 0 && theirs == 0 {
 		stack.Down(p, layers.Datagram{Peer: d.Peer, Msg: codec.Header(KindStranger, uint64(mine))})
 	}
-	s.objection, s.until = "; "+s.difference("server", d.Peer), now+strangerTicks
+	s.objection, s.until = "; "+s.difference("server", d.Peer), p.Now().Add(strangerMemory)
 	return theirs
 }
 
@@ -90,8 +91,8 @@ func (s *Strangers) difference(what string, at netip.AddrPort) string {
 }
 
 // Objection says, after a semicolon, why a recent stranger is no partner.
-func (s *Strangers) Objection(now int) string {
-	if now >= s.until {
+func (s *Strangers) Objection(now time.Time) string {
+	if !now.Before(s.until) {
 		return ""
 	}
 	return s.objection

@@ -17,6 +17,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/view"
 )
@@ -65,6 +66,7 @@ type Flags struct {
 	Listen       string           `placeholder:"HOST:PORT" help:"Client port: the console's lines, and RESP for Redis clients."`
 	HTTP         string           `name:"http" placeholder:"HOST:PORT" help:"Status page, /metrics, /healthz and /readyz. Read-only."`
 	Timeout      time.Duration    `default:"10s" placeholder:"D" help:"Every request is answered within this time. Default: 10s."`
+	SuspectAfter time.Duration    `default:"1.05s" placeholder:"D" help:"The silence after which a member is suspected, from 250ms to 1m. The other failure timers follow it. Members may differ. Default: 1.05s."`
 	Replicas     Count            `placeholder:"N" help:"Run members a, b, c, ... in this one process, to try things."`
 	Data         Path             `placeholder:"DIR" help:"Keep the state on disk, in this directory. Without it, state lives in the members' memory."`
 	KeyFile      string           `placeholder:"FILE" help:"Shared secret that encrypts and authenticates all group traffic; keygen prints one."`
@@ -140,6 +142,9 @@ func (f *Flags) Check() error {
 	}
 	if err := view.CheckName(f.Name); err != nil && f.Name != "" {
 		return fmt.Errorf("--name: %w", err)
+	}
+	if err := timeouts.Check(f.SuspectAfter); err != nil {
+		return fmt.Errorf("--suspect-after: %w", err)
 	}
 	if err := view.CheckName(f.Group); err != nil {
 		return fmt.Errorf("--group: %w", err)

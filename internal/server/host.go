@@ -118,6 +118,7 @@ func (h *host) startAll() (err error) {
 // start starts a replica; with anyPort, on a free port if its own is taken.
 func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, error) {
 	cfg.Control, cfg.Transport.Key, cfg.Mesh.Service = control.New(), h.key, h.clients
+	cfg.Transport.SuspectAfter = h.flags.SuspectAfter
 	layers, service := h.app.Declare(cfg)
 	s, err := stack.NewWith(stack.Options{Logger: log}, layers...)
 	if err != nil {

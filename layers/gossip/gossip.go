@@ -20,6 +20,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -115,9 +116,11 @@ func (l *layer) start(b layers.Bound) error {
 	c.SecretKey, c.Transport, c.Events = b.Key, l.network, l.roster
 	c.Logger = log.New(debugLog{l.port}, "", 0)
 	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
-	c.ProbeInterval, c.ProbeTimeout, c.GossipInterval = time.Second, probeTimeout, 500*time.Millisecond
+	c.ProbeInterval, c.GossipInterval = time.Second, 500*time.Millisecond
+	t := timeouts.From(b.SuspectAfter)
+	c.ProbeTimeout = t.Probe
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 2
-	c.TCPTimeout, c.EnableCompression = 2*time.Second, false
+	c.TCPTimeout, c.EnableCompression = t.Handshake, false
 	var err error
 	if l.list, err = memberlist.Create(c); err != nil {
 		return fmt.Errorf("starting memberlist: %w", err)

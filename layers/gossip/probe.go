@@ -4,18 +4,14 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	probeTimeout = 500 * time.Millisecond
-	// pings go out together for one doubt, so that a lost packet is no verdict.
-	pings = 3
-)
+// pings go out together for one doubt, so that a lost packet is no verdict.
+const pings = 3
 
 func (l *layer) onDoubt(d layers.Doubt) {
 	if l.list == nil || l.doubted[d.Peer] || len(l.doubted) >= view.MaxMembers {

@@ -134,5 +134,5 @@ func (l *layer) meetRival(g *greeting) {
 	if addr := g.From.Addr; !l.admitted && slices.Contains(l.contacts.Seeds, addr) && !l.at(addr) {
 		l.astray = g
 	}
-	l.reporter.MeetRival(l.port, l.ticks, view.View{Group: g.Group}, g.From.Addr)
+	l.reporter.MeetRival(l.port, view.View{Group: g.Group}, g.From.Addr)
 }

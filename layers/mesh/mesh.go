@@ -10,6 +10,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -37,6 +38,8 @@ type Config struct {
 type layer struct {
 	cfg      Config
 	port     *stack.Port
+	timeouts timeouts.Timeouts
+	ticker   *stack.Timer
 	ticks    int
 	reporter membership.Reporter
 	contacts membership.Contacts
@@ -125,11 +128,10 @@ func (l *layer) Attach(p *stack.Port) error {
 		stack.Up(p, view.Forced{Err: errors.New("this group needs no majority, so there is nothing to force")})
 	})
 	l.measure()
-	ticker := p.NewTimer(l.onTick)
+	l.ticker = p.NewTimer(l.onTick)
 	p.OnStart(func() error {
 		where := map[bool]string{false: "in memory", true: "on disk (--data)"}[l.durable]
 		l.profile = append(stack.Settings{{Name: "the state", Value: where}}, p.Profile()...)
-		ticker.Every(membership.Tick)
 		return nil
 	})
 	return nil
@@ -157,6 +159,8 @@ func (l *layer) measure() {
 }
 
 func (l *layer) onBound(b layers.Bound) {
+	l.timeouts = timeouts.From(b.SuspectAfter)
+	l.ticker.Every(l.timeouts.Tick)
 	l.self = entry{Name: cmp.Or(l.cfg.Name, b.Addr.String()), Addr: b.Addr, Process: l.random()}
 	l.self.Service, _ = address.Reachable(l.cfg.Service, b.Addr.Addr())
 	l.report()
@@ -167,7 +171,7 @@ func (l *layer) onBound(b layers.Bound) {
 
 func (l *layer) random() uint64 { return max(l.port.Rand().Uint64(), 1) }
 
-func (l *layer) listenTicks() int { return membership.ListenTicks(l.self.Addr) }
+func (l *layer) listenTicks() int { return l.timeouts.Listen(l.self.Addr) }
 
 func (l *layer) onTick() {
 	l.ticks++
@@ -243,7 +247,7 @@ func (l *layer) report() {
 			s.Absent = append(s.Absent, p.Name)
 		}
 	}
-	l.reporter.Report(l.port, l.ticks, s)
+	l.reporter.Report(l.port, s)
 }
 
 func (l *layer) refuse(format string, args ...any) {
@@ -262,14 +266,14 @@ func (l *layer) onShutdown(e stack.Shutdown) {
 // tend gossips the roster, and forgets those whose time is up.
 func (l *layer) tend() {
 	near := slices.DeleteFunc(slices.Clone(l.peers), func(s *peer) bool { return !s.inReach() })
-	if len(near) > 0 && l.ticks%gossipTicks == 0 {
+	if len(near) > 0 && l.ticks%l.timeouts.Ticks(gossipEvery) == 0 {
 		l.sendDigest(near[l.port.Rand().IntN(len(near))])
 	}
 	if l.durable || len(near)+1 <= l.count((*peer).absent) {
 		return
 	}
 	for _, s := range slices.Clone(l.peers) {
-		if s.absent() && time.Duration(l.ticks-s.lostAt)*membership.Tick >= l.cfg.ForgetAfter {
+		if s.absent() && time.Duration(l.ticks-s.lostAt)*l.timeouts.Tick >= l.cfg.ForgetAfter {
 			l.forget(s)
 		}
 	}

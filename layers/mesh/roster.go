@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -15,8 +16,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// gossipTicks is how often a process compares its roster with one peer's.
-const gossipTicks = 5
+// gossipEvery is how often a process compares its roster with one peer's.
+const gossipEvery = time.Second
 
 // An entry is what the group knows of a server.
 type entry struct {

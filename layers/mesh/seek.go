@@ -4,18 +4,17 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
 
+// A founder counts a promise for promiseCounted, and its giver keeps it for promiseKept. The
+// two are on different processes, so neither follows the timeouts of one.
 const (
-	// A founder counts a promise for freshTicks, and its giver keeps it for promiseTicks.
-	freshTicks   = 5
-	promiseTicks = 15
-	// patienceTicks is how long a newcomer waits for its name, which a predecessor that has
-	// died in silence may still seem to have.
-	patienceTicks = 20
+	promiseCounted = time.Second
+	promiseKept    = 3 * time.Second
 )
 
 // A candidate is the latest greeting of a process that this one has met without having a
@@ -65,7 +64,7 @@ func (l *layer) join(g *greeting) {
 		l.enter(g.Roster)
 	case l.refusedAt == 0:
 		l.refusedAt = l.ticks + 1
-	case l.ticks-l.refusedAt >= patienceTicks:
+	case l.ticks-l.refusedAt >= l.timeouts.Name:
 		l.refuse("%s", g.Refusal)
 	}
 	if g.Refusal != "" {
@@ -103,14 +102,15 @@ func (l *layer) seek() {
 			l.place, l.group, l.astray.From.Name, l.astray.From.Addr, l.astray.Group)
 	default:
 		l.admitted = true
-		l.reporter.Advance(l.ticks)
+		l.reporter.Advance(l.port.Now())
 		l.publish()
 	}
 }
 
 // found founds a group if the time has come, and otherwise says what is missing.
 func (l *layer) found() (reason string) {
-	l.candidates = slices.DeleteFunc(l.candidates, func(c candidate) bool { return l.ticks-c.at >= promiseTicks })
+	kept, counted := l.timeouts.Ticks(promiseKept), l.timeouts.Ticks(promiseCounted)
+	l.candidates = slices.DeleteFunc(l.candidates, func(c candidate) bool { return l.ticks-c.at >= kept })
 	var partners []candidate
 	var objection string
 	me := l.founder(&greeting{From: l.self, Expect: l.cfg.Expect, Settings: l.profile})
@@ -121,7 +121,7 @@ func (l *layer) found() (reason string) {
 			return "joining the group"
 		case why != "":
 			objection = cmp.Or(objection, "; "+why)
-		case l.ticks-c.at < freshTicks:
+		case l.ticks-c.at < counted:
 			partners = append(partners, c)
 		}
 	}

@@ -3,6 +3,7 @@ package partition
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/mix"
@@ -11,9 +12,9 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// patienceTicks is how long a partition's lost master may still have writes on their way,
+// defaultPatience is how long a partition's lost master may still have writes on their way,
 // and how long the partition may be without a holder before this server steps in.
-const patienceTicks = 5
+const defaultPatience = time.Second
 
 type holder struct {
 	*server
@@ -110,7 +111,7 @@ func (l *layer) lose(p *part, s *server) {
 		l.learn(p, s, shard.None)
 	}
 	if p.master == s {
-		p.orphaned = patienceTicks
+		p.orphaned = l.patience
 	}
 }
 
@@ -146,7 +147,7 @@ func (l *layer) step(p *part) {
 	target := slices.Contains(p.targets, l.self)
 	covered := !target && len(p.targets) > 0 && !slices.ContainsFunc(p.targets, func(s *server) bool { return p.stateOf(s) != shard.Ready })
 	// If the targets rank others first, whom this server cannot reach, it serves by itself.
-	needed := target || p.unheld >= patienceTicks && !l.self.leaving
+	needed := target || p.unheld >= l.patience && !l.self.leaving
 	switch {
 	case p.mine == shard.None && needed:
 		l.become(p, shard.Copying)

@@ -13,6 +13,7 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/shard"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -78,6 +79,7 @@ type layer struct {
 	asks       []shard.Copy
 	unready    int // partitions of which this server is a target, and not ready
 	held, keys int
+	patience   int // in ticks
 	steadyFor  int // ticks since the servers have changed
 	leavingFor int // ticks
 	serving    bool
@@ -112,6 +114,11 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, func(e shard.Census) {
 		l.keys = e.Keys
 		stack.Up(p, e)
+	})
+	stack.OnUp(p, func(b layers.Bound) {
+		t := timeouts.From(b.SuspectAfter)
+		l.patience = int(t.Grow(defaultPatience) / tick)
+		stack.Up(p, b)
 	})
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)

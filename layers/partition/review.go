@@ -41,7 +41,7 @@ func (l *layer) mayLeave() bool {
 func (l *layer) robust() bool {
 	for i := range l.parts {
 		p := &l.parts[i]
-		ready, coming := 0, l.steadyFor < patienceTicks
+		ready, coming := 0, l.steadyFor < l.patience
 		for _, h := range p.holders {
 			if h.state == shard.Ready {
 				ready++

@@ -8,9 +8,9 @@
 // takes only the number that it expects. A link between two incarnations is
 // opened once and closed once, so its numbers never restart.
 //
-// An idle link carries an empty message at each tick. The same acknowledgements
-// then show whether the link works in both directions, and that is the failure
-// detector. A peer is suspected:
+// An idle link carries empty messages. The same acknowledgements then show whether
+// the link works in both directions, and that is the failure detector. With the
+// default [layers.Bound].SuspectAfter, a peer is suspected:
 //
 //   - at once, if nothing listens at its address, or another incarnation does;
 //   - after about 1 s in which nothing has come from it, if gossip's probes fail too.

@@ -48,15 +48,16 @@ type link struct {
 	received uint64
 	owed     int // cost of what has arrived since the last acknowledgement
 
-	silence   int       // ticks without progress, while something was outstanding
-	inflow    int       // bytes received since the last tick
-	heard     time.Time // when anything last came
-	unheard   int       // looks since then
-	rumoured  bool      // since then
-	vacant    bool
-	gone      bool // for good
-	suspected bool // as last reported
-	severed   bool // the same, of gone
+	silence       int       // ticks without progress, while something was outstanding
+	inflow        int       // bytes received since the last keepalive was due
+	foreignInflow int       // those of them that were no whole message of this link
+	heard         time.Time // when anything last came
+	unheard       int       // ticks since then
+	rumoured      bool      // since then
+	vacant        bool
+	gone          bool // for good
+	suspected     bool // as last reported
+	severed       bool // the same, of gone
 }
 
 func (l *layer) enqueue(k *link, e entry) {
@@ -114,7 +115,10 @@ func (l *layer) receive(k *link, kind uint64, msg stack.Message) {
 	if !ok || ack > k.acked+uint64(k.queue.Len()) {
 		return
 	}
-	if seq, ok := msg.Pop(); ok && kind != kindAck {
+	var flags uint64
+	if kind == kindAck {
+		flags, _ = msg.Pop()
+	} else if seq, ok := msg.Pop(); ok {
 		// A duplicate is owed an answer too: the first one may have been lost.
 		k.owed += codec.Cost(&msg)
 		if seq == k.received+1 {
@@ -128,8 +132,11 @@ func (l *layer) receive(k *link, kind uint64, msg stack.Message) {
 	if ack > k.acked {
 		l.advance(k, ack)
 	}
+	if flags&flagReceiving != 0 && !k.suspected {
+		k.silence = 0
+	}
 	l.hear(k)
-	if k.owed >= ackAfter {
+	if k.owed >= ackAfter || flags&flagPing != 0 {
 		l.acknowledge(k)
 	}
 }

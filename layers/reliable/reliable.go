@@ -3,9 +3,9 @@ package reliable
 import (
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -15,13 +15,22 @@ import (
 const (
 	kindData      = iota + 1 // then ack, seq and the message
 	kindKeepalive            // then ack and seq
-	kindAck                  // then ack
+	kindAck                  // then ack, and any flags
 	kindGone                 // the sender is no more, or has closed the link
 )
 
+// Flags of an acknowledgement. The first release sends none, and ignores them.
 const (
-	// tick paces keepalives, acknowledgements and redials.
-	tick = 400 * time.Millisecond
+	// flagPing asks for an acknowledgement at once.
+	flagPing = 1 << iota
+	// flagReceiving says that bytes keep arriving from the peer. On a slow link its
+	// keepalives may wait behind seconds of another layer's datagrams.
+	flagReceiving
+)
+
+const (
+	// keepaliveTicks paces keepalives, acknowledgements and redials.
+	keepaliveTicks = 2
 
 	// maxGuests bounds the links opened by peers that are not listed yet. They
 	// are those who have seen the next view first.
@@ -32,13 +41,14 @@ const (
 )
 
 type layer struct {
-	port    *stack.Port
-	self    view.ID
-	links   []*link // oldest first
-	byID    map[view.ID]*link
-	closed  []view.ID
-	verdict *stack.Timer // runs judgeAll
-	leaving bool         // a Shutdown waits for the links to drain
+	port     *stack.Port
+	timeouts timeouts.Timeouts
+	self     view.ID
+	links    []*link // oldest first
+	byID     map[view.ID]*link
+	closed   []view.ID
+	verdict  *stack.Timer // runs judgeAll
+	leaving  bool         // a Shutdown waits for the links to drain
 }
 
 // New returns the layer.
@@ -76,8 +86,13 @@ func (l *layer) Attach(p *stack.Port) error {
 		return most
 	})
 	l.verdict = p.NewTimer(l.judgeAll)
-	ticker, listener := p.NewTimer(l.onTick), p.NewTimer(l.listen)
-	p.OnStart(func() error { ticker.Every(tick); listener.Every(look); return nil })
+	keeper, listener := p.NewTimer(l.keepAlive), p.NewTimer(l.listen)
+	stack.OnUp(p, func(b layers.Bound) {
+		l.timeouts = timeouts.From(b.SuspectAfter)
+		keeper.Every(keepaliveTicks * l.timeouts.Tick)
+		listener.Every(l.timeouts.Tick)
+		stack.Up(p, b)
+	})
 	return nil
 }
 
@@ -174,7 +189,7 @@ func (l *layer) onLinkDown(e layers.LinkDown) {
 	l.finishLeaving()
 }
 
-func (l *layer) onTick() {
+func (l *layer) keepAlive() {
 	for _, k := range l.links {
 		if k.gone {
 			continue
@@ -184,13 +199,17 @@ func (l *layer) onTick() {
 		case idle && k.listed:
 			l.enqueue(k, entry{kind: kindKeepalive})
 		case !idle && (k.inflow < busyInflow || k.redials < quickRedials):
-			k.silence++
+			k.silence += keepaliveTicks
 		case !k.suspected:
 			k.silence = 0
 		}
-		k.waiting, k.inflow = false, 0
+		receiving := k.foreignInflow >= steadyInflow
+		k.waiting, k.inflow, k.foreignInflow = false, 0, 0
 		l.pump(k)
-		if k.owed > 0 || !idle && !k.suspected { // so that the peer hears something at every tick
+		switch {
+		case receiving:
+			l.transmit(k, kindAck, codec.Header(flagReceiving))
+		case k.owed > 0, !idle && !k.suspected: // so that the peer always hears something
 			l.acknowledge(k)
 		}
 		l.judge(k)

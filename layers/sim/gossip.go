@@ -8,12 +8,8 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-const (
-	// rumourAfter is how long simulated gossip takes to give a process up by itself.
-	rumourAfter = 3 * time.Second
-	// probeTimeout is how long it waits for the answer to a doubt.
-	probeTimeout = 500 * time.Millisecond
-)
+// rumourAfter is how long simulated gossip takes to give a process up by itself.
+const rumourAfter = 3 * time.Second
 
 // gossipState models what memberlist tells a process, not how it finds out:
 // addresses spread from neighbour to neighbour, and one that answers neither
@@ -66,10 +62,10 @@ func (n *Node) probe(d layers.Doubt) {
 	}
 	trip := func(p *path) time.Duration { return p.delay + max(0, p.busy-s.now) }
 	answers := func() bool {
-		return s.talk(n.host, h) && trip(s.path(n.host, h))+trip(s.path(h, n.host)) < probeTimeout
+		return s.talk(n.host, h) && trip(s.path(n.host, h))+trip(s.path(h, n.host)) < n.timeouts.Probe
 	}
 	if !answers() {
-		s.After(probeTimeout, func() {
+		s.After(n.timeouts.Probe, func() {
 			if n.up && !answers() {
 				n.Rumour(h.name)
 			}

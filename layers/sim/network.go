@@ -14,11 +14,7 @@ import (
 // The network behaves as the real transport does over TCP: one connection for
 // each direction, made on demand, that stalls rather than drops, and is given
 // up after the same timeouts.
-const (
-	dialTimeout    = time.Second
-	silenceTimeout = 3 * time.Second
-	patrolEvery    = 100 * time.Millisecond
-)
+const patrolEvery = 100 * time.Millisecond
 
 // A path is the way from one host to another.
 type path struct {
@@ -261,7 +257,7 @@ func (c *conn) check() {
 	}
 	c.stalled += patrolEvery
 	switch {
-	case c.peer == nil && c.stalled > dialTimeout+2*c.path.delay, c.stalled > silenceTimeout:
+	case c.peer == nil && c.stalled > c.from.timeouts.Dial+2*c.path.delay, c.stalled > c.from.timeouts.Connection:
 		c.fail(layers.Broken, "timed out")
 	case c.peer == nil && c.stalled > patrolEvery+2*c.path.delay:
 		c.dial()

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -21,15 +22,16 @@ var epoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // A Node is one run of a process, from its start until it stops.
 type Node struct {
-	sim    *Sim
-	host   *host
-	seeds  []netip.AddrPort
-	stack  *stack.Stack
-	driver *stack.Driver
-	port   *stack.Port
-	disk   *Disk // or nil
-	up     bool
-	paused bool
+	sim      *Sim
+	host     *host
+	timeouts timeouts.Timeouts
+	seeds    []netip.AddrPort
+	stack    *stack.Stack
+	driver   *stack.Driver
+	port     *stack.Port
+	disk     *Disk // or nil
+	up       bool
+	paused   bool
 
 	inputs []func()
 	turnAt time.Duration // of the next turn, or -1
@@ -54,6 +56,7 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 		return nil, fmt.Errorf("%s is already running", name)
 	}
 	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch.Add(h.skew), speed: 1000}
+	n.timeouts = timeouts.From(h.suspectAfter)
 	for _, seed := range seeds {
 		n.seeds = append(n.seeds, s.Addr(seed))
 	}
@@ -89,7 +92,7 @@ func (b bottom) Attach(p *stack.Port) error {
 	stack.OnDown(p, n.send)
 	stack.OnDown(p, n.probe)
 	p.OnStart(func() error {
-		stack.Up(p, layers.Bound{Addr: n.host.addr})
+		stack.Up(p, layers.Bound{Addr: n.host.addr, SuspectAfter: n.timeouts.SuspectAfter})
 		stack.Up(p, n.contacts())
 		return nil
 	})

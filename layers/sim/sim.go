@@ -15,6 +15,8 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"time"
+
+	"github.com/pilha-go/pilha/internal/timeouts"
 )
 
 // Config sets up a simulation. The zero value is a quiet run of seed 0.
@@ -50,13 +52,14 @@ type Sim struct {
 
 // A host is a name and an address, at which one process runs at a time.
 type host struct {
-	name      string
-	addr      netip.AddrPort
-	skew      time.Duration
-	node      *Node // the latest process, or nil
-	faulted   bool  // a fault has named it
-	forgotten bool  // an operator has asked for that
-	planned   bool  // a storm may start it
+	name         string
+	addr         netip.AddrPort
+	skew         time.Duration
+	suspectAfter time.Duration
+	node         *Node // the latest process, or nil
+	faulted      bool  // a fault has named it
+	forgotten    bool  // an operator has asked for that
+	planned      bool  // a storm may start it
 }
 
 func (h *host) up() bool { return h.node != nil && h.node.Up() }
@@ -100,6 +103,16 @@ func (s *Sim) Now() time.Duration { return s.now }
 func (s *Sim) Skew(name string, d time.Duration) {
 	s.Logf("skew %s %v", name, d)
 	s.host(name).skew = d
+}
+
+// SuspectAfter sets the silence after which each later process of that name suspects a
+// member, as the transport's Config does. It panics if the transport would refuse d.
+func (s *Sim) SuspectAfter(name string, d time.Duration) {
+	if err := timeouts.Check(d); err != nil {
+		panic(fmt.Sprintf("sim: SuspectAfter: %v", err))
+	}
+	s.Logf("%s suspects after %v", name, d)
+	s.host(name).suspectAfter = d
 }
 
 // Rand returns the seeded source, for the choices of a test.

@@ -13,12 +13,8 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-const (
-	// readsAhead bounds the reads of one connection that wait for the stack.
-	readsAhead = 4
-	// arrivingEvery is how often the stack hears of a frame that is slow to come in.
-	arrivingEvery = 200 * time.Millisecond
-)
+// readsAhead bounds the reads of one connection that wait for the stack.
+const readsAhead = 4
 
 func (l *layer) accept(tcp net.Listener) {
 	slots := make(chan struct{}, maxLinks)
@@ -58,7 +54,7 @@ func (l *layer) sort(conn *inbound) {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
 	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
+	_ = conn.SetDeadline(time.Now().Add(l.timeouts.Handshake))
 	conn.first = make([]byte, 1)
 	if _, err := io.ReadFull(conn.Conn, conn.first); err != nil {
 		return
@@ -67,7 +63,7 @@ func (l *layer) sort(conn *inbound) {
 		select {
 		case l.streams <- conn:
 			keep()
-		case <-time.After(handshakeTimeout):
+		case <-time.After(l.timeouts.Handshake):
 		case <-ctx.Done():
 		}
 		return
@@ -102,7 +98,7 @@ func (l *layer) read(ctx context.Context, conn net.Conn, peer netip.AddrPort) er
 	for {
 		now, had := time.Now(), len(r.unread)
 		_ = conn.SetReadDeadline(now.Add(3 * idleTimeout)) // the dialler closes an idle link long before
-		frames, err := r.next(now.Add(arrivingEvery))
+		frames, err := r.next(now.Add(l.timeouts.Tick))
 		if err != nil {
 			return err
 		}

@@ -61,18 +61,18 @@ func (k *link) handOver() bool {
 
 // serve connects and writes until the link fails.
 func (l *layer) serve(ctx context.Context, k *link) error {
-	raw, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", k.addr.String())
+	raw, err := (&net.Dialer{Timeout: l.timeouts.Dial}).DialContext(ctx, "tcp", k.addr.String())
 	if err != nil {
 		return err
 	}
 	context.AfterFunc(ctx, func() { _ = raw.Close() })
-	_ = raw.SetDeadline(time.Now().Add(handshakeTimeout))
+	_ = raw.SetDeadline(time.Now().Add(l.timeouts.Handshake))
 	conn, err := l.id.introduce(raw)
 	if err != nil {
 		return err
 	}
 	_ = conn.SetDeadline(time.Time{})
-	l.workers.Go(func() { k.cancel(hearHeartbeats(conn)) })
+	l.workers.Go(func() { k.cancel(hearHeartbeats(conn, l.timeouts.Connection)) })
 
 	w := frameWriter{out: conn}
 	var msgs []stack.Message
@@ -92,10 +92,10 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 	}
 }
 
-func hearHeartbeats(conn net.Conn) error {
+func hearHeartbeats(conn net.Conn, timeout time.Duration) error {
 	var buf [16]byte
 	for {
-		_ = conn.SetReadDeadline(time.Now().Add(silenceTimeout))
+		_ = conn.SetReadDeadline(time.Now().Add(timeout))
 		if _, err := conn.Read(buf[:]); err != nil {
 			return err
 		}

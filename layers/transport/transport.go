@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -32,10 +33,7 @@ const DefaultBind = "127.0.0.1:7946"
 const defaultGroup = "pilha"
 
 const (
-	dialTimeout      = time.Second
-	handshakeTimeout = 2 * time.Second
-	heartbeatEvery   = time.Second
-	silenceTimeout   = 3 * time.Second
+	heartbeatEvery = time.Second
 	// idleTimeout is when a link that carries nothing is closed.
 	idleTimeout = 30 * time.Second
 
@@ -62,13 +60,18 @@ type Config struct {
 	// use mutually authenticated TLS 1.3, and gossip is encrypted. Without it,
 	// anyone who can reach the port can join the group or disrupt it.
 	Key []byte
+	// SuspectAfter is the silence after which a member is suspected, from 250 ms to a
+	// minute. The other failure timers of all layers follow it. Members may differ in
+	// it. The default is 1.05 s.
+	SuspectAfter time.Duration
 }
 
 type layer struct {
-	cfg     Config
-	port    *stack.Port
-	id      identity
-	streams chan net.Conn
+	cfg      Config
+	timeouts timeouts.Timeouts
+	port     *stack.Port
+	id       identity
+	streams  chan net.Conn
 
 	ctx     context.Context // ends when the layer stops, and closes every socket
 	workers sync.WaitGroup
@@ -83,6 +86,7 @@ type layer struct {
 // New returns the layer. It binds its port when the stack starts.
 func New(cfg Config) stack.Layer {
 	cfg.Bind, cfg.Group = cmp.Or(cfg.Bind, DefaultBind), cmp.Or(cfg.Group, defaultGroup)
+	cfg.SuspectAfter = cmp.Or(cfg.SuspectAfter, timeouts.Default)
 	return &layer{cfg: cfg, links: map[netip.AddrPort]*link{}, streams: make(chan net.Conn)}
 }
 
@@ -102,6 +106,10 @@ func (l *layer) Attach(p *stack.Port) error {
 	if err := view.CheckName(l.cfg.Group); err != nil {
 		return fmt.Errorf("the group's name: %w", err)
 	}
+	if err := timeouts.Check(l.cfg.SuspectAfter); err != nil {
+		return fmt.Errorf("SuspectAfter: %w", err)
+	}
+	l.timeouts = timeouts.From(l.cfg.SuspectAfter)
 	var err error
 	if l.id.group = l.cfg.Group; l.cfg.Key != nil {
 		if l.id.tls, err = tlsConfig(l.cfg.Key); err != nil {
@@ -132,7 +140,9 @@ func (l *layer) Attach(p *stack.Port) error {
 		})
 		l.workers.Go(func() { l.accept(sock.tcp) })
 		reaper.Every(idleTimeout)
-		stack.Up(p, layers.Bound{Addr: l.id.addr, Key: key, Packets: sock.udp, Streams: l.streams})
+		stack.Up(p, layers.Bound{
+			Addr: l.id.addr, Key: key, Packets: sock.udp, Streams: l.streams, SuspectAfter: l.cfg.SuspectAfter,
+		})
 		return nil
 	})
 	return nil

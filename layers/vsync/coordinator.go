@@ -43,10 +43,10 @@ func (l *layer) coordinate() {
 }
 
 func (e *epoch) needsChange() bool {
-	return len(e.requests) > 0 || e.quarrelTicks >= quarrelTicks || slices.ContainsFunc(e.peers, func(p *peer) bool {
+	return len(e.requests) > 0 || e.quarrelTicks >= e.timeouts.BrokenLink || slices.ContainsFunc(e.peers, func(p *peer) bool {
 		canLeave := !p.votes || len(e.View.Members) > 1
 		return p.suspected() || p.standing.Wedged || p.standing.CaughtUp && !p.votes ||
-			p.standing.Leaving && canLeave || p.dispensable()
+			p.standing.Leaving && canLeave || e.dispensable(p)
 	})
 }
 

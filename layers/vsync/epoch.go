@@ -3,6 +3,7 @@ package vsync
 import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -11,9 +12,10 @@ import (
 // a new one.
 type epoch struct {
 	charter
-	peers []*peer // the members, then the joiners
-	byID  map[view.ID]*peer
-	me    *peer
+	timeouts *timeouts.Timeouts
+	peers    []*peer // the members, then the joiners
+	byID     map[view.ID]*peer
+	me       *peer
 
 	stable  uint64 // all hold this process's casts up to here
 	scratch []uint64
@@ -58,8 +60,8 @@ type peer struct {
 	lags       []int // of each process, behind its casts
 }
 
-func newEpoch(c charter, self view.ID) *epoch {
-	e := &epoch{charter: c, byID: map[view.ID]*peer{}}
+func newEpoch(c charter, self view.ID, t *timeouts.Timeouts) *epoch {
+	e := &epoch{charter: c, timeouts: t, byID: map[view.ID]*peer{}}
 	for i, m := range c.View.All() {
 		p := &peer{Member: m, index: i, votes: i < len(c.View.Members)}
 		e.peers = append(e.peers, p)

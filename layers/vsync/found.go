@@ -10,10 +10,6 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// attemptTicks is how long a founding may wait for promises. Two that have split
-// them between them then start again.
-const attemptTicks = 10
-
 // founding is a process's part in founding a group. Under Config.Expect, of
 // those with enough in reach, the one with the lowest address leads an attempt,
 // and the others promise themselves to it. A promise ends only when a greeting
@@ -111,7 +107,7 @@ func (l *layer) found() string {
 	}
 	o.ready = len(partners)+1 >= l.cfg.Expect
 	switch first := slices.IndexFunc(partners, func(s *sighting) bool { return s.Ready }); {
-	case l.ticks-o.quietSince < membership.ListenTicks(l.self.Addr):
+	case l.ticks-o.quietSince < l.timeouts.Listen(l.self.Addr):
 		return membership.Listening
 	case !o.ready:
 		o.attempt = 0
@@ -120,7 +116,7 @@ func (l *layer) found() string {
 		o.attempt = 0
 		return fmt.Sprintf("waiting for %s to found the group", partners[first].From.Addr)
 	}
-	if o.attempt == 0 || l.ticks-o.attemptAt >= attemptTicks {
+	if o.attempt == 0 || l.ticks-o.attemptAt >= l.timeouts.Founding {
 		o.attempt, o.attemptAt = view.GroupID(l.random()), l.ticks
 		l.makeOffer(offer{Group: o.attempt})
 		l.greetAround()

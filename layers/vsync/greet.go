@@ -14,9 +14,7 @@ import (
 )
 
 const (
-	// sightingTicks is how long a greeting is believed.
-	sightingTicks = 10
-	maxSightings  = 2 * view.MaxMembers
+	maxSightings = 2 * view.MaxMembers
 	// maxLost bounds the addresses of former members that are still dialled.
 	maxLost = 32
 )
@@ -56,12 +54,12 @@ func (n *neighbours) at(addr netip.AddrPort) *sighting {
 
 // reaches reports whether greetings go both ways between here and s.
 func (l *layer) reaches(s *sighting) bool {
-	return s != nil && s.answered >= 0 && l.ticks-s.answered < sightingTicks
+	return s != nil && s.answered >= 0 && l.ticks-s.answered < l.timeouts.Greeting
 }
 
 func (l *layer) forgetSightings() {
 	n := &l.neighbours
-	n.sightings = slices.DeleteFunc(n.sightings, func(s *sighting) bool { return l.ticks-s.heard >= sightingTicks })
+	n.sightings = slices.DeleteFunc(n.sightings, func(s *sighting) bool { return l.ticks-s.heard >= l.timeouts.Greeting })
 }
 
 func (l *layer) onContacts(c layers.Contacts) {
@@ -168,12 +166,12 @@ func (l *layer) meetStranger(kind uint64, d layers.Datagram) {
 		mine = l.cur.View.Group
 	}
 	strangers := &l.neighbours.strangers
-	switch theirs := strangers.Meet(l.port, l.ticks, kind, d, mine); {
+	switch theirs := strangers.Meet(l.port, kind, d, mine); {
 	case theirs == 0:
 	case l.cur == nil && l.outside.former == nil:
 		l.port.Fail(strangers.Refusal(d.Peer))
 	default:
-		l.reporter.MeetRival(l.port, l.ticks, view.View{Group: theirs}, d.Peer)
+		l.reporter.MeetRival(l.port, view.View{Group: theirs}, d.Peer)
 	}
 }
 

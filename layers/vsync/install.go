@@ -58,7 +58,7 @@ func (l *layer) admit(c charter) {
 
 func (l *layer) enter(c charter, from view.GroupID) {
 	v := c.View
-	l.cur = newEpoch(c, l.self.ID)
+	l.cur = newEpoch(c, l.self.ID, &l.timeouts)
 	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
 	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
 	l.announce(c, from)
@@ -95,7 +95,7 @@ func (l *layer) exclude(later charter) {
 	l.cur, l.caughtUp, l.holds = nil, false, membership.Holds{}
 	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil
-	l.outside.excluded(later, l.ticks)
+	l.outside.excluded(later, l.ticks, &l.timeouts)
 	l.reincarnate()
 	stack.Up(l.port, view.Excluded{View: later.View})
 	l.setCongested(false)

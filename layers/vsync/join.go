@@ -7,6 +7,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -34,8 +35,8 @@ func (o *outside) admitted(now int) {
 	o.founding = founding{}
 }
 
-func (o *outside) excluded(later charter, now int) {
-	o.backoff.Excluded(now)
+func (o *outside) excluded(later charter, now int, t *timeouts.Timeouts) {
+	o.backoff.Excluded(now, t)
 	o.former = &later
 	o.reason = "excluded from the group, and looking for it"
 }
@@ -116,7 +117,7 @@ func (l *layer) join(s *sighting) string {
 	if l.holds.On() {
 		return membership.Holding
 	}
-	if o.backoff.Bars(l.ticks) {
+	if o.backoff.Bars(l.ticks, membership.Spare, &l.timeouts) {
 		return membership.BackingOff
 	}
 	reason := ""
@@ -174,5 +175,5 @@ func (l *layer) onRequest(from netip.AddrPort, r request) {
 // seedTrouble says which seeds cannot be reached and why, after a semicolon.
 func (l *layer) seedTrouble() string {
 	n := &l.neighbours
-	return n.strangers.Objection(l.ticks) + n.contacts.Trouble(l.self.Addr, len(n.sightings) == 0)
+	return n.strangers.Objection(l.port.Now()) + n.contacts.Trouble(l.self.Addr, len(n.sightings) == 0)
 }

@@ -31,7 +31,7 @@ func (l *layer) measure(p *stack.Port) {
 
 func (l *layer) shareLags() {
 	e := l.cur
-	if l.ticks%membership.LagTicks != 0 {
+	if l.ticks%l.timeouts.Ticks(membership.LagEvery) != 0 {
 		return
 	}
 	var lags []int // nil if nobody lags

@@ -16,8 +16,6 @@ const (
 	window = 4 << 20
 	// maxCast leaves room for the headers of this layer and those below.
 	maxCast = layers.MaxMessage - layers.MaxHeaders/2
-	// stuckTicks is how long a process may hold the senders back.
-	stuckTicks = 50
 )
 
 func (l *layer) onCast(c layers.Cast) {
@@ -215,7 +213,7 @@ func (l *layer) watchProgress() {
 		withholding = withholding || l.holds.On() && p.ackSent < p.held()
 	}
 	if withholding {
-		if l.holds.Ticks++; l.holds.Ticks == stuckTicks {
+		if l.holds.Ticks++; l.holds.Ticks == l.timeouts.Stuck {
 			l.port.Log().Warn("this process has taken in nothing for too long, and may be excluded")
 		}
 	}

@@ -20,14 +20,14 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		// A joiner's snapshot may be ahead of the cut, so it starts again.
 		present = slices.DeleteFunc(slices.Clone(present), func(p *peer) bool { return !p.votes })
 		next = l.forced(next, e.View.Number)
-	} else if e.quarrelTicks >= quarrelTicks {
+	} else if e.quarrelTicks >= l.timeouts.BrokenLink {
 		l.port.Log().Warn("some members cannot reach each other; dropping as few as will do")
 		present = e.endQuarrels(present)
 	}
 	restMove := e.quorum(func(p *peer) bool { return slices.Contains(present, p) && !p.standing.Stuck })
 	for _, p := range present {
 		switch {
-		case p.standing.Leaving, p.dispensable() && restMove:
+		case p.standing.Leaving, e.dispensable(p) && restMove:
 		case p.votes || p.standing.CaughtUp:
 			next.View.Members = append(next.View.Members, p.Member)
 		default:

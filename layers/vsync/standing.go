@@ -8,18 +8,6 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// wedgeTicks is how long a process stays wedged before it says so.
-	wedgeTicks = 2
-	// quarrelTicks is how long two processes may fail to reach each other
-	// before the coordinator, which reaches both, drops one. It outlasts the
-	// coordinator's own timeout, in case one of the two is simply dead.
-	quarrelTicks = 20
-	// graceTicks is how long the coordinator waits before it drops a process
-	// that is stuck, in case the others are about to say the same.
-	graceTicks = 5
-)
-
 func (l *layer) onSuspicion(s layers.Suspicion) {
 	if l.cur == nil {
 		return
@@ -42,8 +30,8 @@ func (l *layer) onCaughtUp(c view.CaughtUp) {
 func (l *layer) shareStanding() {
 	e := l.cur
 	now := standing{
-		Wedged:   e.wedgedTicks >= wedgeTicks,
-		Stuck:    l.holds.Ticks >= stuckTicks,
+		Wedged:   e.wedgedTicks >= l.timeouts.Wedged,
+		Stuck:    l.holds.Ticks >= l.timeouts.Stuck,
 		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
 		CaughtUp: l.caughtUp && !e.me.votes,
 	}
@@ -81,7 +69,9 @@ func (e *epoch) coordinator() *peer {
 }
 
 // dispensable reports whether p is stuck, and has been while a quorum was not.
-func (p *peer) dispensable() bool { return p.standing.Stuck && p.stuckTicks >= graceTicks }
+func (e *epoch) dispensable(p *peer) bool {
+	return p.standing.Stuck && p.stuckTicks >= e.timeouts.Grace
+}
 
 // quarrels counts the processes among group that p cannot reach, or that
 // cannot reach p.

@@ -42,10 +42,10 @@ func (e *epoch) missing() (names []string) {
 
 func (l *layer) reportStatus() {
 	if !l.departed {
-		l.reporter.Report(l.port, l.ticks, l.currentStatus())
+		l.reporter.Report(l.port, l.currentStatus())
 	}
 }
 
 func (l *layer) meetRival(g greeting) {
-	l.reporter.MeetRival(l.port, l.ticks, g.Charter.View, g.From.Addr)
+	l.reporter.MeetRival(l.port, g.Charter.View, g.From.Addr)
 }

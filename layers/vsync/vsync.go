@@ -7,6 +7,7 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -26,13 +27,14 @@ type Config struct {
 }
 
 type layer struct {
-	cfg     Config
-	port    *stack.Port
-	profile stack.Settings
-	self    view.Member
-	ticks   int
-	review  *stack.Task // runs reconsider
-	acker   *stack.Task // runs settleAcks
+	cfg      Config
+	port     *stack.Port
+	profile  stack.Settings
+	self     view.Member
+	timeouts timeouts.Timeouts
+	ticks    int
+	review   *stack.Task // runs reconsider
+	acker    *stack.Task // runs settleAcks
 
 	cur *epoch // nil while outside any view
 
@@ -82,8 +84,10 @@ func (l *layer) Attach(p *stack.Port) error {
 	p.Bound("sightings", maxSightings, func() int { return len(l.neighbours.sightings) })
 	l.measure(p)
 	timer := p.NewTimer(l.onTick)
-	p.OnStart(func() error { timer.Every(membership.Tick); return nil })
 	stack.OnUp(p, func(e layers.Bound) {
+		l.timeouts = timeouts.From(e.SuspectAfter)
+		timer.Every(l.timeouts.Tick)
+		stack.Up(p, e)
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
 		if l.self.Name == "" {
 			l.self.Name = e.Addr.String()

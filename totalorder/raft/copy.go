@@ -13,14 +13,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// A copy that makes no progress asks again after retryTicks, and both sides
-	// give it up after copyTicks.
-	retryTicks = 10
-	copyTicks  = 25
-	// maxReads bounds the requests that wait for the disk's files.
-	maxReads = chunksInFlight * view.MaxMembers
-)
+// maxReads bounds the requests that wait for the disk's files.
+const maxReads = chunksInFlight * view.MaxMembers
 
 // copying is the receiver's side of a copy. It asks for a few chunks at a time,
 // and for the next as each is written.
@@ -49,9 +43,9 @@ type loan struct {
 
 func (n *lending) copied(by identity) uint64 { return n.loans[by].index }
 
-func (n *lending) inUse(file uint64, now int) bool {
+func (n *lending) inUse(file uint64) bool {
 	for _, loan := range n.loans {
-		if loan.file == file && now-loan.usedAt < copyTicks {
+		if loan.file == file {
 			return true
 		}
 	}
@@ -59,8 +53,8 @@ func (n *lending) inUse(file uint64, now int) bool {
 }
 
 // keep reports whether a snapshot that is being replaced has to stay for a while.
-func (n *lending) keep(old snapshot, now int) bool {
-	if old.Chunks == 0 || n.former.Chunks != 0 || !n.inUse(old.File, now) {
+func (n *lending) keep(old snapshot) bool {
+	if old.Chunks == 0 || n.former.Chunks != 0 || !n.inUse(old.File) {
 		return false
 	}
 	n.former, n.dispensable = old, false
@@ -95,7 +89,7 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	if l.leaving && l.admitted {
 		l.renew(&s.Roster) // it could not see itself out of the view without the copy
 	}
-	if l.leaving || l.copying != nil && l.copying.idle < retryTicks || l.disk.stalled() {
+	if l.leaving || l.copying != nil && l.copying.idle < l.timeouts.CopyRetry || l.disk.stalled() {
 		return
 	}
 	l.port.Log().Debug("copying a snapshot", "index", s.At.Index, "bytes", s.Bytes)
@@ -222,10 +216,10 @@ func (l *layer) abandonCopy() {
 
 func (l *layer) tickCopies() {
 	if c := l.copying; c != nil && c.written == c.own.Chunks {
-		if c.idle++; c.idle >= copyTicks {
+		if c.idle++; c.idle >= l.timeouts.Copy {
 			l.port.Log().Debug("gave up a copy")
 			l.abandonCopy()
-		} else if c.idle%retryTicks == 0 {
+		} else if c.idle%l.timeouts.CopyRetry == 0 {
 			c.asked = c.own.Chunks
 			l.want(c)
 		}
@@ -233,7 +227,7 @@ func (l *layer) tickCopies() {
 	n := &l.lending
 	for _, s := range l.roster.Servers {
 		switch {
-		case l.lead == nil || s.Identity == l.identity || l.ticks-n.loans[s.Identity].usedAt < retryTicks:
+		case l.lead == nil || s.Identity == l.identity || l.ticks-n.loans[s.Identity].usedAt < l.timeouts.CopyRetry:
 		case l.lead.followers[s.Identity].State == tracker.StateSnapshot:
 			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
 		case s.Incarnation == 0 && l.lead.reports[s.Identity] != nil && l.lead.reports[s.Identity].Full:
@@ -241,11 +235,11 @@ func (l *layer) tickCopies() {
 		}
 	}
 	for id, loan := range n.loans {
-		if l.ticks-loan.usedAt >= copyTicks {
+		if l.ticks-loan.usedAt >= l.timeouts.Copy {
 			delete(n.loans, id)
 		}
 	}
-	if n.dispensable && !n.inUse(n.former.File, l.ticks) {
+	if n.dispensable && !n.inUse(n.former.File) {
 		l.removeFile(n.former.File)
 		n.former, n.dispensable = snapshot{}, false
 		l.deliverer.Schedule() // a snapshot may be due

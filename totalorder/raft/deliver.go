@@ -126,7 +126,7 @@ func (l *layer) deliverEntry(e *pb.Entry) error {
 	*sent, g.Position = *sent+b.Count, g.Position+b.Count
 	if b.Sender == l.self.ID {
 		s.outbox.Retire()
-		s.waited = 0
+		s.waited, s.doublings = 0, 0
 		if l.checkWindow(); l.leaving {
 			l.review.Schedule()
 		}

@@ -6,17 +6,15 @@ import (
 
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// stallTicks is how long the disk may leave a request unanswered before the
-// process counts as stuck.
-const stallTicks = 25
-
 // disk is the requests that the storage has yet to answer, and what is to be done then.
 type disk struct {
+	timeouts *timeouts.Timeouts
 	place    string
 	nextFile uint64
 
@@ -27,7 +25,7 @@ type disk struct {
 	commitWait, chunkWait int
 }
 
-func (d *disk) stalled() bool { return max(d.commitWait, d.chunkWait) >= stallTicks }
+func (d *disk) stalled() bool { return max(d.commitWait, d.chunkWait) >= d.timeouts.StalledDisk }
 
 func (d *disk) tick() {
 	if d.commits.Len() > 0 {
@@ -40,6 +38,7 @@ func (d *disk) tick() {
 
 func (l *layer) attachDisk(p *stack.Port) {
 	d := &l.disk
+	d.timeouts = &l.timeouts
 	onChunk := func(data []byte) {
 		d.chunkWait = 0
 		d.chunks.Pop()(data)

@@ -5,18 +5,14 @@ import (
 
 	etcd "go.etcd.io/raft/v3"
 
-	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
 const (
-	// silentTicks is how long a follower believes in a leader that it does not hear.
-	silentTicks = 8
 	// Voters stand in the roster's order, one turn apart, so that the first usually
 	// wins unopposed. Each further attempt waits twice as long, up to maxDoublings,
 	// which comes to outlast a slow network, and syncs of several seconds.
-	turn         = 20 * time.Millisecond
 	maxDoublings = 9
 	// votingDoublings is where the wait starts while an election is under way.
 	votingDoublings = 3
@@ -39,7 +35,7 @@ func (l *layer) tickNode() {
 		l.node.Tick()
 		l.driver.Schedule()
 	case l.leader != 0:
-		if l.silence++; l.silence >= silentTicks {
+		if l.silence++; l.silence >= l.timeouts.Heartbeat {
 			l.loseLeader()
 		}
 	default:
@@ -90,6 +86,7 @@ func (l *layer) noteLeader() {
 }
 
 func (l *layer) awaitTurn() {
+	turn := l.timeouts.ElectionTurn
 	wait := turn << l.doublings
 	if l.doublings == 0 {
 		ahead := true
@@ -148,7 +145,7 @@ func (l *layer) learnCommit(g *greeting) {
 
 // listened reports whether the process has run for long enough to have heard
 // from all who are there.
-func (l *layer) listened() bool { return l.ticks >= membership.ListenTicks(l.self.Addr) }
+func (l *layer) listened() bool { return l.ticks >= l.timeouts.Listen(l.self.Addr) }
 
 // hasten has a voter without a leader try again soon, as something has changed.
 func (l *layer) hasten() {

@@ -10,10 +10,6 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// attemptTicks is how long a founding may wait for promises. Two that have split
-// them between them then start again.
-const attemptTicks = 10
-
 // founding is a process's part in founding a group. Under Config.Expect, of those
 // with enough in reach, the one with the lowest address leads an attempt, and the
 // others promise themselves to it. A promise is stored before it is given, and
@@ -74,7 +70,7 @@ func (l *layer) considerFounding(g *greeting) {
 // found takes the next step towards a new group, if this process may found one,
 // and returns what it is waiting for.
 func (l *layer) found() string {
-	trouble := l.strangers.Objection(l.ticks) + l.contacts.Trouble(l.self.Addr, len(l.peers) == 0)
+	trouble := l.strangers.Objection(l.port.Now()) + l.contacts.Trouble(l.self.Addr, len(l.peers) == 0)
 	switch {
 	case l.restored():
 		return l.foundOnBackup()
@@ -105,7 +101,7 @@ func (l *layer) found() string {
 		l.attempt = 0
 		return fmt.Sprintf("waiting for %s to found the group", partners[first].From.Name)
 	}
-	if l.attempt == 0 || l.ticks-l.attemptAt >= attemptTicks {
+	if l.attempt == 0 || l.ticks-l.attemptAt >= l.timeouts.Founding {
 		l.attempt, l.attemptAt = view.GroupID(l.random()), l.ticks
 		l.greetAround()
 	}

@@ -14,11 +14,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// sightingTicks is how long what a peer has said is believed.
-	sightingTicks = 10
-	maxPeers      = 3 * view.MaxMembers
-)
+const maxPeers = 3 * view.MaxMembers
 
 // A greeting says who a process is and what it knows. Greetings are how servers
 // find their group or found one, and find each other again at new addresses.
@@ -116,12 +112,12 @@ func (p *peer) lose() { p.down, p.greeting, p.answeredAt = true, nil, -1 }
 
 func (l *layer) forgetPeers() {
 	for _, p := range l.peers {
-		if l.ticks-p.greetedAt >= sightingTicks {
+		if l.ticks-p.greetedAt >= l.timeouts.Greeting {
 			p.greeting = nil
 		}
 	}
 	l.peers = slices.DeleteFunc(l.peers, func(p *peer) bool {
-		return l.ticks-p.heard >= sightingTicks && l.roster.find(p.identity) == nil
+		return l.ticks-p.heard >= l.timeouts.Greeting && l.roster.find(p.identity) == nil
 	})
 }
 
@@ -167,7 +163,7 @@ func (l *layer) informant() *greeting {
 // reaches reports whether greetings go both ways between here and a server.
 func (l *layer) reaches(id identity) bool {
 	p := l.peer(id)
-	return p != nil && p.greeting != nil && !p.down && p.answeredAt >= 0 && l.ticks-p.answeredAt < sightingTicks
+	return p != nil && p.greeting != nil && !p.down && p.answeredAt >= 0 && l.ticks-p.answeredAt < l.timeouts.Greeting
 }
 
 // linked reports whether a server shares the view with this one, and answers.

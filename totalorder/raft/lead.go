@@ -13,18 +13,6 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 )
 
-const (
-	// quarrelTicks is how long two processes may fail to reach each other before
-	// the leader, which reaches both, drops one. It outlasts the leader's own
-	// timeout, in case one of the two is simply dead.
-	quarrelTicks = 20
-	// graceTicks is how long the leader waits before it drops a process that is
-	// stuck, in case the others are about to say the same.
-	graceTicks = 5
-	// learnerTicks is how long a learner may be silent. It can always ask again.
-	learnerTicks = 150
-)
-
 // leadership is all that a leader keeps for one term.
 type leadership struct {
 	since     int
@@ -81,7 +69,7 @@ func (l *layer) tickLeadership() {
 	l.shareStanding(true)
 	l.shareLags()
 	d.followers, d.committed = l.followers(), l.applied
-	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= sightingTicks })
+	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
 	restMove := l.roster.quorum(func(s *server) bool { return l.inReach(s) && !d.reportOf(s).Stuck })
 	for _, r := range d.reports {

@@ -41,7 +41,7 @@ func (l *layer) measure(p *stack.Port) {
 // shareLags runs on the leader. It repeats itself while anyone lags, since a
 // datagram may be lost.
 func (l *layer) shareLags() {
-	if l.ticks%membership.LagTicks != 0 {
+	if l.ticks%l.timeouts.Ticks(membership.LagEvery) != 0 {
 		return
 	}
 	var lags []lag
@@ -50,7 +50,7 @@ func (l *layer) shareLags() {
 			lags = append(lags, lag{s.Incarnation, bytes})
 		}
 	}
-	if len(lags)+len(l.metrics.lags) == 0 && l.ticks%(10*membership.LagTicks) != 0 {
+	if len(lags)+len(l.metrics.lags) == 0 && l.ticks%(10*l.timeouts.Ticks(membership.LagEvery)) != 0 {
 		return
 	}
 	l.metrics.lags = lags

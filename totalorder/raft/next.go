@@ -22,7 +22,7 @@ func (l *layer) nextRoster() roster {
 	d.Version++
 	d.Servers = slices.Clone(d.Servers)
 	var quarrelsome identity
-	if s := l.mostQuarrelsome(); s != nil && l.lead.quarrel >= quarrelTicks {
+	if s := l.mostQuarrelsome(); s != nil && l.lead.quarrel >= l.timeouts.BrokenLink {
 		l.port.Log().Warn("some members cannot reach each other; dropping one", "member", s.Name)
 		quarrelsome = s.Identity
 	}
@@ -30,7 +30,7 @@ func (l *layer) nextRoster() roster {
 		if s.Incarnation != 0 && (s.Identity == quarrelsome || l.mustGo(&s)) {
 			d.drop(s.Identity)
 		}
-		if !s.Votes && l.ticks-l.lastHeard(&s) >= learnerTicks {
+		if !s.Votes && l.ticks-l.lastHeard(&s) >= l.timeouts.Learner {
 			d.remove(s.Identity)
 		}
 	}
@@ -56,7 +56,7 @@ func (l *layer) lastHeard(s *server) int {
 func (l *layer) mustGo(s *server) bool {
 	r := l.lead.reportOf(s)
 	switch {
-	case r.Leaving, r.Stuck && r.stuckTicks >= graceTicks:
+	case r.Leaving, r.Stuck && r.stuckTicks >= l.timeouts.Grace:
 		return true
 	case s.Identity == l.identity:
 		return s.Incarnation != l.self.ID

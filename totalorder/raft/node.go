@@ -13,8 +13,6 @@ import (
 )
 
 const (
-	// quorumTicks is how often a leader checks that a quorum still answers.
-	quorumTicks = 10
 	// A follower has so many appends, and bytes, on their way at most.
 	appendSize  = 256 << 10
 	maxAppends  = 256
@@ -44,7 +42,7 @@ func (l *layer) resume() {
 func (l *layer) startNode() {
 	node, err := etcd.NewRawNode(&etcd.Config{
 		ID: uint64(l.identity), Storage: storage{l}, Applied: l.applied, AsyncStorageWrites: true,
-		HeartbeatTick: 1, ElectionTick: quorumTicks,
+		HeartbeatTick: 1, ElectionTick: l.timeouts.Quorum,
 		PreVote: true, CheckQuorum: true, StepDownOnRemoval: true, DisableProposalForwarding: true,
 		MaxSizePerMsg: appendSize, MaxInflightMsgs: maxAppends, MaxInflightBytes: appendBytes,
 		MaxCommittedSizePerReady: layers.MaxBacklog,
@@ -55,7 +53,7 @@ func (l *layer) startNode() {
 		return
 	}
 	l.node, l.lead = node, nil
-	l.reporter.Advance(l.ticks)
+	l.reporter.Advance(l.port.Now())
 	l.election = election{campaigner: l.campaigner, lostAt: l.ticks}
 	l.awaitTurn()
 }

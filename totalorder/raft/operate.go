@@ -11,13 +11,6 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// lookTicks is how long a FORCE greets around before it acts on who answers.
-	lookTicks = 3
-	// requestTicks is how long a FORCE or a FORGET waits for others to act.
-	requestTicks = 45
-)
-
 // requests are an operator's, until they are answered.
 type requests struct {
 	forcing  view.GroupID // the group to be left behind
@@ -52,9 +45,9 @@ func (l *layer) settleForce() {
 	case l.forcing == 0 || l.switching:
 	case l.forcing != l.group && l.reporter.State() == view.Serving:
 		answer(nil)
-	case waited >= requestTicks:
+	case waited >= l.timeouts.Request:
 		answer(fmt.Errorf("%w: the server with the most complete log has not answered, or its state is still on its way here", view.ErrUndecided))
-	case l.forcing != l.group, waited < lookTicks, !l.listened():
+	case l.forcing != l.group, waited < l.timeouts.Look, !l.listened():
 	case l.latestRoster().quorum(l.inReach):
 		answer(errors.New("a majority of the voters is in reach; there is nothing to force"))
 	case l.successor() == nil:
@@ -167,7 +160,7 @@ func (l *layer) settleForget() {
 	case l.forgetting == 0:
 		return
 	case l.durable.find(l.forgetting) == nil && l.roster.find(l.forgetting) == nil:
-	case l.ticks-l.forgotAt >= requestTicks:
+	case l.ticks-l.forgotAt >= l.timeouts.Request:
 		err = view.ErrUndecided
 	default:
 		return

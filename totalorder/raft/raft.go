@@ -8,6 +8,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/membership"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -36,10 +37,11 @@ type Config struct {
 }
 
 type layer struct {
-	cfg     Config
-	port    *stack.Port
-	profile stack.Settings
-	ticks   int
+	cfg      Config
+	port     *stack.Port
+	profile  stack.Settings
+	timeouts timeouts.Timeouts
+	ticks    int
 
 	review    *stack.Task // runs reconsider
 	sender    *stack.Task // runs submit
@@ -127,11 +129,13 @@ func (l *layer) Attach(p *stack.Port) error {
 	p.Bound("bytes of log beyond the snapshot's size", 3*fullLog, func() int { return max(0, l.log.costAfter(0)-int(l.head.Snapshot.Bytes)) })
 	p.Bound("peers", maxPeers, func() int { return len(l.peers) })
 	timer := p.NewTimer(l.onTick)
-	p.OnStart(func() error { timer.Every(membership.Tick); return nil })
 	p.OnStop(func() { l.saving.close() })
 	l.attachDisk(p)
 	l.measure(p)
 	stack.OnUp(p, func(e layers.Bound) {
+		l.timeouts = timeouts.From(e.SuspectAfter)
+		timer.Every(l.timeouts.Tick)
+		stack.Up(p, e)
 		l.self = view.Member{Name: l.cfg.Name, Addr: e.Addr}
 		if l.self.Name == "" {
 			l.self.Name = e.Addr.String()

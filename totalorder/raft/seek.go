@@ -88,7 +88,7 @@ func (l *layer) compareGroups() {
 		// The group has gone before it has stored any of it, so it is as it was. That
 		// group may yet return, so a FORCE that led to it must not go on to make another.
 		l.stopNode()
-		l.forcedAt = l.ticks - requestTicks
+		l.forcedAt = l.ticks - l.timeouts.Request
 		if l.group, l.marks, l.log = 0, l.shelved.marks, l.shelved.log; l.head.Group != 0 {
 			l.resume()
 		}
@@ -105,19 +105,19 @@ func (l *layer) compareGroups() {
 			rival = rival || g.Roster.at(l.self.Addr) // this server may have lost its disk
 		}
 		if rival {
-			l.reporter.MeetRival(l.port, l.ticks, g.Roster.view(), g.From.Addr)
+			l.reporter.MeetRival(l.port, g.Roster.view(), g.From.Addr)
 		}
 	}
 }
 
 // meetStranger deals with a process that keeps its state in memory.
 func (l *layer) meetStranger(kind uint64, d layers.Datagram) {
-	switch theirs := l.strangers.Meet(l.port, l.ticks, kind, d, l.roster.Group); {
+	switch theirs := l.strangers.Meet(l.port, kind, d, l.roster.Group); {
 	case theirs == 0:
 	case l.head.Group == 0, l.astray(d.Peer) && !l.roster.at(d.Peer):
 		l.port.Fail(l.strangers.Refusal(d.Peer))
 	default:
-		l.reporter.MeetRival(l.port, l.ticks, view.View{Group: theirs}, d.Peer)
+		l.reporter.MeetRival(l.port, view.View{Group: theirs}, d.Peer)
 	}
 }
 

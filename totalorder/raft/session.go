@@ -21,8 +21,9 @@ type session struct {
 	caughtUp bool
 	untold   int // bytes delivered since the leader was told
 
-	outbox batch.Outbox
-	waited int // ticks since one of its batches was delivered
+	outbox    batch.Outbox
+	waited    int // ticks since one of its batches was delivered, or they were submitted again
+	doublings int // of that wait, since one was delivered
 
 	// early holds messages that were sent in a view which is yet to be installed.
 	early     []early
@@ -99,7 +100,7 @@ func (l *layer) renew(later *roster) {
 	}
 	l.holds = membership.Holds{}
 	l.metrics.Exclusions.Add(1)
-	l.backoff.Excluded(l.ticks)
+	l.backoff.Excluded(l.ticks, &l.timeouts)
 	stack.Up(l.port, view.Excluded{View: later.view()})
 	l.checkWindow()
 	l.reportStatus("")

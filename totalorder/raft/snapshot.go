@@ -127,7 +127,7 @@ func (l *layer) replaceSnapshot(s snapshot, erase layers.Span, then func()) {
 	old := l.head.Snapshot
 	l.head.Snapshot = s
 	l.metrics.snapshots.Add(1)
-	lent := l.lending.keep(old, l.ticks)
+	lent := l.lending.keep(old)
 	l.commitHead(layers.Commit{Erase: []layers.Span{erase}}, func() {
 		if lent {
 			l.lending.dispensable = true

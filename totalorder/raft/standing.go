@@ -11,12 +11,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// stuckTicks is how long the layers above may hold deliveries back.
-	stuckTicks = 50
-	// reportEvery is after how many bytes of deliveries the leader is told.
-	reportEvery = 1 << 20
-)
+// reportEvery is after how many bytes of deliveries the leader is told.
+const reportEvery = 1 << 20
 
 // A standing is what a process tells the leader about itself: in answer to each
 // heartbeat, and whenever its wishes change.
@@ -40,7 +36,7 @@ type wishes struct {
 	Forget   identity
 }
 
-func (l *layer) stuck() bool { return l.holds.Ticks >= stuckTicks || l.disk.stalled() }
+func (l *layer) stuck() bool { return l.holds.Ticks >= l.timeouts.Stuck || l.disk.stalled() }
 
 func (l *layer) onHold(h layers.Hold) {
 	l.holds.Update(h)
@@ -63,7 +59,7 @@ func (l *layer) obstacle() string {
 		return "copying the group's state"
 	case !l.listed():
 		return "being admitted"
-	case l.backoff.Bars(l.ticks):
+	case l.backoff.Bars(l.ticks, l.need(), &l.timeouts):
 		return membership.BackingOff
 	}
 	for _, s := range l.roster.Servers {
@@ -72,6 +68,15 @@ func (l *layer) obstacle() string {
 		}
 	}
 	return ""
+}
+
+// need says how much the group lacks this process in its view. Its vote counts in any case,
+// but a view of less than a majority leaves most clients without a server.
+func (l *layer) need() membership.Need {
+	if l.roster.quorum(func(s *server) bool { return s.CaughtUp }) {
+		return membership.Spare
+	}
+	return membership.Needed
 }
 
 // listed reports whether the latest roster that the process knows of names it. A

@@ -9,13 +9,6 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// leaderlessTicks is how long requests wait for an election.
-	leaderlessTicks = 25
-	// handOverTicks is how long a leader that is leaving waits for a successor.
-	handOverTicks = 10
-)
-
 func (l *layer) names(which func(*server) bool) []string {
 	var names []string
 	for _, s := range l.roster.Servers {
@@ -41,7 +34,7 @@ func (l *layer) reportStatus(reason string) {
 		if !l.veteran && l.ticks < 2 {
 			s.Reason = "looking for the other servers"
 		}
-	case l.leader == 0 && l.ticks-l.lostAt >= leaderlessTicks:
+	case l.leader == 0 && l.ticks-l.lostAt >= l.timeouts.Leaderless:
 		s.Reason = "the group has no leader that this server can reach"
 		if !l.hasLog() {
 			s.Reason += "; if it has lost its majority, start the other servers, or use FORCE on one that has the state"
@@ -56,7 +49,7 @@ func (l *layer) reportStatus(reason string) {
 	if s.State != view.Serving && l.session.view.IsMember(l.self.ID) {
 		s.State = view.Minority
 	}
-	l.reporter.Report(l.port, l.ticks, s)
+	l.reporter.Report(l.port, s)
 }
 
 // departIfDone lets a leaver go once it is out of the view and another leads, or
@@ -72,7 +65,7 @@ func (l *layer) departIfDone() {
 		case l.admitted && (!alone || !l.session.outbox.Empty()):
 			l.leftAt = l.ticks
 			return
-		case l.lead != nil && others > 0 && l.ticks-l.leftAt < handOverTicks:
+		case l.lead != nil && others > 0 && l.ticks-l.leftAt < l.timeouts.HandOver:
 			return
 		}
 	}

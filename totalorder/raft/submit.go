@@ -1,6 +1,8 @@
 package raft
 
 import (
+	"time"
+
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/batch"
@@ -16,11 +18,11 @@ const (
 	window = 8 << 20
 	// maxWaiting bounds the batches that wait at the leader for room in the window.
 	maxWaiting = 2 * batch.GroupWindow
-	// resubmitTicks is how long a sender waits for a delivery before it takes its
-	// batches for lost; and a tick more for each bytesATick of the oldest, which may
-	// still be on its way over a slow link, to the leader or back.
-	resubmitTicks = 5
-	bytesATick    = 50 << 10
+	// slowLink is the least, in bytes a second, that a sender expects of the links on which its
+	// batches go to the leader and come back.
+	slowLink = 250 << 10
+	// maxResubmitDoublings bounds the growth of a sender's wait for its batches.
+	maxResubmitDoublings = 4
 )
 
 func (l *layer) onBroadcast(b totalorder.Broadcast) {
@@ -47,11 +49,19 @@ func (l *layer) resubmit() {
 	l.sender.Schedule()
 }
 
+// tickSender submits the batches again if none has been delivered for long. That is a last
+// resort, since a broken link and a new leader each have them submitted again at once. More
+// often they are only queued on a slow link, so the wait allows for all of them, and doubles.
 func (l *layer) tickSender() {
-	if l.session.outbox.Empty() {
+	s := &l.session
+	if s.outbox.Empty() {
 		return
 	}
-	if l.session.waited++; l.session.waited >= resubmitTicks+l.session.outbox.OldestCost()/bytesATick {
+	s.waited++
+	transit := time.Duration(s.outbox.Cost()) * time.Second / slowLink
+	patience := l.timeouts.Resubmit + l.timeouts.Ticks(transit)
+	if s.waited >= patience<<s.doublings {
+		s.doublings = min(s.doublings+1, maxResubmitDoublings)
 		l.resubmit()
 	}
 }
