@@ -17,7 +17,10 @@ type Reach struct {
 	Group view.GroupID
 	// Settings are those of the group, which a default setting gives way to.
 	Settings stack.Settings
-	Self     Peer
+	// Level is the group's feature level, as in [view.View]. Servers learn of a rise at
+	// different times, but only once all of them support the new level.
+	Level int
+	Self  Peer
 	// Founder is set on the one process that has founded the group.
 	Founder bool
 	// Others are in reach, in the order of their names. The ID of each stands for one

@@ -68,6 +68,9 @@ type View struct {
 	Floor int
 	// Settings are those of the group, which a default setting gives way to.
 	Settings stack.Settings
+	// Level is the group's feature level: 1 while any of its servers may be of the first
+	// release, and then that of the earliest release among them. It never falls.
+	Level int `msgpack:"-"`
 }
 
 // Leader returns the oldest member, or the zero Member for the zero View.

@@ -115,12 +115,17 @@ func (c *Panel) onReach(e layers.Reach) {
 	stack.Up(c.port, e)
 	was := c.Status().View
 	v := view.View{Group: e.Group, Number: was.Number + 1, Members: []view.Member{e.Self.Member}, Settings: e.Settings}
+	v.Level = e.Level
 	for _, peer := range e.Others {
 		v.Members = append(v.Members, peer.Member)
 	}
 	slices.SortFunc(v.Members, func(a, b view.Member) int { return cmp.Compare(a.Name, b.Name) })
-	if !e.Pending && !slices.Equal(v.Members, was.Members) {
+	switch {
+	case e.Pending:
+	case !slices.Equal(v.Members, was.Members):
 		c.install(v)
+	case v.Level != was.Level:
+		c.update(func(s *Status) { s.View.Level = v.Level })
 	}
 }
 

@@ -247,8 +247,10 @@ func (g member) onInstalled(e view.Installed) {
 func (g member) onMessage(from view.ID, msg stack.Message, toAll bool) {
 	i := slices.IndexFunc(g.known, func(m view.Member) bool { return m.ID == from })
 	switch kind, _ := msg.Pop(); {
+	case toAll && kind != kindPack:
+		g.port.Fail(codec.UnknownKind(kind))
 	case i < 0: // from before this process was a member
-	case kind == kindPack && toAll:
+	case toAll:
 		pack := item{kind: kind, from: &g.known[i], data: msg.Bytes()}
 		count := countPack(pack.data)
 		if from == g.self.ID {
@@ -257,7 +259,7 @@ func (g member) onMessage(from view.ID, msg stack.Message, toAll bool) {
 		if count > 0 {
 			g.arrive(pack)
 		}
-	case kind == kindDirect && !toAll:
+	case kind == kindDirect:
 		g.arrive(item{kind: kind, from: &g.known[i], data: msg.Bytes(), account: g.direct[from]})
 	case kind == kindCredit:
 		credit, _ := msg.Pop()

@@ -9,6 +9,7 @@ import (
 	"net"
 	"sync/atomic"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -233,8 +234,11 @@ func (r replicator[R]) Attach(p *stack.Port) error {
 		if d.From == r.self.ID {
 			own = 1
 		}
-		if kind, _ := d.Msg.Pop(); kind == kindCommand || kind == kindBarrier && own > 0 {
+		switch kind, _ := d.Msg.Pop(); {
+		case kind == kindCommand, kind == kindBarrier && own > 0:
 			r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: own})
+		case kind != kindBarrier:
+			p.Fail(codec.UnknownKind(kind))
 		}
 	})
 	stack.OnUp(p, r.onRestore)

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -12,6 +13,7 @@ import (
 // Agree returns the settings that a process with mine and one with theirs would
 // share, or the differences that rule it out. Where names the other side.
 func Agree(mine, theirs stack.Settings, where string) (shared stack.Settings, differences string) {
+	theirs = level.Unmark(theirs)
 	var found []string
 	for _, m := range mine {
 		i := slices.IndexFunc(theirs, func(t stack.Setting) bool { return t.Name == m.Name })
@@ -31,6 +33,16 @@ func Agree(mine, theirs stack.Settings, where string) (shared stack.Settings, di
 		found = append(found, "no settings were given")
 	}
 	return shared, strings.Join(found, "; ")
+}
+
+// Admit is [Agree] for a process that would join a group, and supports feature levels up to the
+// given one. The shared settings keep the group's level.
+func Admit(mine, group stack.Settings, supported int) (shared stack.Settings, objection string) {
+	if objection := level.Objection(group, supported); objection != "" {
+		return nil, objection
+	}
+	shared, objection = Agree(mine, group, "in the group")
+	return level.Mark(shared, level.Of(group)), objection
 }
 
 // A Founder is a process that would help to found a group.

@@ -115,6 +115,7 @@ func (r *replica) status() (string, error) {
 	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
 		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
 		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
+	line += fmt.Sprintf(" version=%s level=%d", version(), s.View.Level)
 	for _, f := range s.Figures {
 		line += fmt.Sprintf(" %s=%d", f.Name, f.Value)
 	}

@@ -41,6 +41,9 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 func info(status string, named []console.Word) string {
 	sections := [][]string{{"Server", "version:" + version()}, {"Replication"}, {"Keyspace"}}
 	for pair := range strings.FieldsSeq(status) {
+		if strings.HasPrefix(pair, "version=") {
+			continue
+		}
 		name, value, _ := strings.Cut(pair, "=")
 		if sections[1] = append(sections[1], name+":"+value); name == "keys" && value != "0" {
 			sections[2] = append(sections[2], "db0:keys="+value+",expires=0,avg_ttl=0")

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -16,6 +17,7 @@ import (
 type greeting struct {
 	From     entry
 	Answer   bool
+	Supports level.Announcement `msgpack:",omitempty"`
 	Group    view.GroupID
 	Settings stack.Settings
 	Wants    bool    // the roster
@@ -32,6 +34,7 @@ type greeting struct {
 
 func (l *layer) greet(addr netip.AddrPort, g greeting) {
 	g.From, g.Group, g.Settings, g.Wants, g.Stranger = l.self, l.group, l.settings, !l.informed, l.stranger
+	g.Supports = level.Announce(l.supported)
 	if l.group == 0 {
 		g.Settings, g.Expect, g.Ready, g.Backs = l.profile, l.cfg.Expect, l.ready, l.backs
 	}
@@ -82,6 +85,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 
 func (l *layer) onGreeting(g *greeting) {
 	l.contacts.Answered(g.From.Addr)
+	l.noteRelease(g.From.Name, g.Supports)
 	answer := greeting{Answer: true}
 	switch {
 	case l.group == 0:
@@ -117,7 +121,9 @@ func (l *layer) objection(e *entry) string {
 
 func (l *layer) meetKin(g *greeting) {
 	l.metKin, l.informed = true, l.informed || g.Whole
-	if l.seek(); !l.admitted {
+	l.adoptLevel(level.Of(g.Settings))
+	l.seek()
+	if !l.admitted || l.turnAway(g.From.Name, g.Supports) {
 		return
 	}
 	if l.merge(append(g.Roster, g.From)...) {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
@@ -46,11 +47,12 @@ type layer struct {
 	profile  stack.Settings
 
 	self     entry
-	group    view.GroupID // zero until it is found
-	settings stack.Settings
+	group    view.GroupID   // zero until it is found
+	settings stack.Settings // with the feature level
 	roster
 	seeker
 	store
+	upgrade
 
 	founded  bool // by this process
 	admitted bool // the layers above know of the group
@@ -69,7 +71,9 @@ const selfID view.ID = 1
 // New returns the layer.
 func New(cfg Config) stack.Layer {
 	cfg.ForgetAfter = cmp.Or(cfg.ForgetAfter, defaultForgetAfter)
-	return &layer{cfg: cfg, sessions: selfID}
+	l := &layer{cfg: cfg, sessions: selfID}
+	l.upgrade = upgrade{supported: level.Latest, toStore: level.First, stored: level.First}
+	return l
 }
 
 func (*layer) Spec() stack.Spec {
@@ -98,6 +102,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		return err
 	}
 	l.port, l.durable = p, p.Has(layers.Storage)
+	stack.OnUp(p, func(e level.Limit) { l.supported = e.Level })
 	stack.OnUp(p, l.onBound)
 	stack.OnUp(p, l.onMounted)
 	stack.OnUp(p, l.onCommitted)
@@ -178,6 +183,7 @@ func (l *layer) onTick() {
 	l.greetAround()
 	if l.seek(); l.opened {
 		l.tend()
+		l.raiseLevel()
 		if l.pending && l.ticks-l.openedAt >= l.listenTicks() {
 			l.pending = false
 			l.publish()
@@ -195,7 +201,8 @@ func (l *layer) onOpen(layers.Open) {
 
 // publish tells the layers above who is in reach.
 func (l *layer) publish() {
-	r := layers.Reach{Group: l.group, Settings: l.settings, Self: l.self.peer(selfID), Founder: l.founded}
+	r := layers.Reach{Group: l.group, Self: l.self.peer(selfID), Founder: l.founded}
+	r.Settings, r.Level = level.Unmark(l.settings), l.level()
 	for _, s := range l.peers {
 		if s.inReach() {
 			r.Others = append(r.Others, s.peer(s.open))

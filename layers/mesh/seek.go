@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
@@ -53,7 +54,7 @@ func (l *layer) consider(g *greeting) {
 }
 
 func (l *layer) join(g *greeting) {
-	settings, differences := membership.Agree(l.profile, g.Settings, "in the group")
+	settings, differences := membership.Admit(l.profile, g.Settings, l.supported)
 	switch {
 	case differences != "":
 		l.refuse("%s (met at %s)", differences, g.From.Addr)
@@ -77,6 +78,10 @@ func (l *layer) enter(roster []entry) {
 	l.candidates = nil
 	for i := range l.settings {
 		l.settings[i].Default = false
+	}
+	l.toStore = l.level()
+	if !l.durable {
+		l.stored = l.toStore
 	}
 	l.waitingFor = "storing its place in the group"
 	l.merge(roster...)
@@ -145,6 +150,9 @@ func (l *layer) found() (reason string) {
 	for _, b := range backers {
 		l.settings, _ = membership.Agree(l.settings, b.Settings, "") // one that still differs will be refused
 		roster = append(roster, b.From)
+	}
+	if !l.older.Any(l.ticks) {
+		l.settings = level.Mark(l.settings, l.supported)
 	}
 	l.enter(roster)
 	l.greetAround()

@@ -15,9 +15,10 @@ const (
 	kindFirst   = iota + 1 // then the length of a long message, and its first part
 	kindMore               // then its next part
 	kindCredit             // then the cost of all such messages that have arrived
-	kindHello              // then the session's number, whether the sender is a stranger, and its entry
+	kindHello              // then the session's number, whether the sender is a stranger, and a hello
 	kindDigest             // then that of the sender's roster
 	kindEntries            // then some of it
+	kindLevels             // then levels; only for a peer whose hello has had some
 )
 
 const (
@@ -28,9 +29,16 @@ const (
 	maxQueued = 1 << 30
 )
 
+// A hello opens a session.
+type hello struct {
+	entry
+	levels
+}
+
 // A link is the state that goes with one reliable link.
 type link struct {
 	suspected, severed bool
+	levels             levels // as the peer has last said
 
 	session uint64  // this end's number
 	said    bool    // hello, with that number
@@ -54,7 +62,7 @@ func (l *layer) sayHello(s *peer) {
 		return
 	}
 	s.said = true
-	msg := codec.Encode(l.self)
+	msg := codec.Encode(hello{l.self, l.ownLevels()})
 	codec.Push(&msg, kindHello, s.session, codec.Flag(l.stranger))
 	l.transmit(s, msg)
 }
@@ -112,8 +120,9 @@ func (l *layer) onSevered(e layers.Severed) {
 func (l *layer) onHello(from view.ID, msg stack.Message) {
 	session, _ := msg.Pop()
 	stranger, _ := msg.Pop()
-	e, err := codec.Decode[entry](msg)
-	if err != nil || !e.valid() || e.Link != from {
+	h, err := codec.Decode[hello](msg)
+	e := h.entry
+	if err != nil || !e.valid() || e.Link != from || l.turnAway(e.Name, h.Supports) {
 		return
 	}
 	changed := l.merge(e)
@@ -125,6 +134,7 @@ func (l *layer) onHello(from view.ID, msg stack.Message) {
 		l.greet(e.Addr, greeting{Roster: l.newer(&e)}) // so that it refutes, and says hello afresh
 		return
 	}
+	l.takeLevels(s, h.levels)
 	if session > s.session {
 		l.moveOn(s, session)
 	}
@@ -209,6 +219,8 @@ func (l *layer) onReceive(e layers.Receive) {
 			s.credited = credited
 			l.pump(s)
 		}
+	case kindLevels:
+		l.onLevels(s, e.Msg)
 	case kindDigest:
 		if digest, _ := e.Msg.Pop(); digest != l.digest() {
 			l.sendEntries(s, l.entries())

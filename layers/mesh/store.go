@@ -5,14 +5,16 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// format is the version of the record, which docs/storage.md describes.
-const format = 1
+// format is the latest version of the record, which docs/storage.md describes. A record has the
+// version of the highest feature level that its server has stored.
+const format = level.Latest
 
 // A head is the one record that the layer stores, after the format.
 type head struct {
@@ -51,7 +53,8 @@ func (l *layer) load(r layers.Record) error {
 		return membership.OtherFamily(l.place)
 	}
 	msg := stack.NewMessage(r.Value)
-	if version, _ := msg.Pop(); version > format {
+	version, _ := msg.Pop()
+	if version > format {
 		return fmt.Errorf("%s has format %d, and this program reads up to %d; run the version that wrote it, or a later one", l.place, version, format)
 	}
 	h, err := codec.Decode[head](msg)
@@ -62,7 +65,10 @@ func (l *layer) load(r layers.Record) error {
 	if differences != "" {
 		return &view.RefusedError{Reason: differences + "; start the server as it was started before"}
 	}
-	l.group, l.settings, l.stranger, l.waitingFor = h.Group, settings, h.Stranger, membership.Listening
+	l.group, l.settings = h.Group, level.Mark(settings, level.Of(h.Settings))
+	l.stranger, l.waitingFor = h.Stranger, membership.Listening
+	l.stored = max(int(version), level.First)
+	l.toStore = l.stored
 	former := h.Roster[0]
 	if slices.ContainsFunc(h.Roster[1:], func(e entry) bool { return e.Name == l.self.Name && !e.Gone }) {
 		return &view.RefusedError{Reason: fmt.Sprintf("%s belongs to %s, and %s is another server of its group; give this server its own directory, or the name %[2]s", l.place, former.Name, l.self.Name)}
@@ -91,13 +97,14 @@ func (l *layer) write() {
 	if l.dirty = l.writing; !l.durable || l.writing {
 		return
 	}
-	l.writing = true
+	l.writing, l.storing = true, l.toStore
 	msg := codec.Encode(head{l.group, l.settings, l.entries(), l.stranger})
-	msg.Push(format)
+	msg.Push(uint64(l.storing))
 	stack.Down(l.port, layers.Commit{Put: []layers.Record{{Key: membership.MeshKey, Value: msg.Bytes()}}})
 }
 
 func (l *layer) onCommitted(layers.Committed) {
+	l.onLevelStored(l.storing)
 	if l.writing, l.unstored = false, false; l.dirty {
 		l.write()
 	}

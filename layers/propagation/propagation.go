@@ -128,5 +128,7 @@ func (l *layer) onDeliver(d totalorder.Deliver) {
 		l.onApplied(d.From, own)
 	case kind == kindBarrier && own:
 		l.onBarrier()
+	case kind != kindBarrier:
+		l.port.Fail(codec.UnknownKind(kind))
 	}
 }

@@ -109,6 +109,8 @@ func (m *Member) noteView(v view.View) {
 		g.record.views[key] = v
 	} else if !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners) {
 		g.violate(OneLineOfViews, "%s has %v, and another process %v", m.Name(), v, known)
+	} else if known.Level != v.Level {
+		g.violate(OneLineOfViews, "%s has %v at level %d, and another process at %d", m.Name(), v, v.Level, known.Level)
 	}
 }
 
@@ -118,6 +120,8 @@ func (m *Member) checkView(v view.View, self view.ID) {
 	switch before, ok := g.record.views[viewKey{v.Group, v.Number - 1}]; {
 	case !v.Has(self):
 		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
+	case v.Level > m.level, ok && v.Level < before.Level:
+		g.violate(OneLineOfViews, "%s installed %v at level %d, which it does not support or has fallen", m.Name(), v, v.Level)
 	case v.Number == 1 && m.disk == nil && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
 		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
 	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -25,6 +26,7 @@ type Node struct {
 	sim      *Sim
 	host     *host
 	timeouts timeouts.Timeouts
+	level    int // the highest feature level that it supports
 	seeds    []netip.AddrPort
 	stack    *stack.Stack
 	driver   *stack.Driver
@@ -56,7 +58,7 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 		return nil, fmt.Errorf("%s is already running", name)
 	}
 	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch.Add(h.skew), speed: 1000}
-	n.timeouts = timeouts.From(h.suspectAfter)
+	n.timeouts, n.level = timeouts.From(h.suspectAfter), h.level
 	for _, seed := range seeds {
 		n.seeds = append(n.seeds, s.Addr(seed))
 	}
@@ -92,6 +94,7 @@ func (b bottom) Attach(p *stack.Port) error {
 	stack.OnDown(p, n.send)
 	stack.OnDown(p, n.probe)
 	p.OnStart(func() error {
+		stack.Up(p, level.Limit{Level: n.level})
 		stack.Up(p, layers.Bound{Addr: n.host.addr, SuspectAfter: n.timeouts.SuspectAfter})
 		stack.Up(p, n.contacts())
 		return nil

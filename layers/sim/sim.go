@@ -16,6 +16,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/timeouts"
 )
 
@@ -56,6 +57,7 @@ type host struct {
 	addr         netip.AddrPort
 	skew         time.Duration
 	suspectAfter time.Duration
+	level        int   // the highest feature level of its next process
 	node         *Node // the latest process, or nil
 	faulted      bool  // a fault has named it
 	forgotten    bool  // an operator has asked for that
@@ -89,7 +91,7 @@ func (s *Sim) host(name string) *host {
 	if h == nil {
 		n := len(s.hosts) + 1
 		ip := netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})
-		h = &host{name: name, addr: netip.AddrPortFrom(ip, 7946)}
+		h = &host{name: name, addr: netip.AddrPortFrom(ip, 7946), level: level.Latest}
 		s.hosts = append(s.hosts, h)
 		s.byName[name], s.byAddr[h.addr] = h, h
 	}
@@ -113,6 +115,16 @@ func (s *Sim) SuspectAfter(name string, d time.Duration) {
 	}
 	s.Logf("%s suspects after %v", name, d)
 	s.host(name).suspectAfter = d
+}
+
+// MaxLevel has each later process of that name support feature levels only up to highest, as
+// an earlier release does. Zero stands for all that this release supports.
+func (s *Sim) MaxLevel(name string, highest int) {
+	if highest <= 0 || highest > level.Latest {
+		highest = level.Latest
+	}
+	s.Logf("%s supports level %d", name, highest)
+	s.host(name).level = highest
 }
 
 // Rand returns the seeded source, for the choices of a test.

@@ -37,7 +37,7 @@ func (l *layer) coordinate() {
 		l.review.Schedule()
 	case r != nil:
 		l.advance(r)
-	case inCharge && !e.outbid && (l.forcing || e.needsChange()):
+	case inCharge && !e.outbid && (l.forcing || e.needsChange() || l.nextLevel() > e.level):
 		l.prepare()
 	}
 }

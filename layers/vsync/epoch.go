@@ -2,6 +2,7 @@ package vsync
 
 import (
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/stack"
@@ -12,6 +13,7 @@ import (
 // a new one.
 type epoch struct {
 	charter
+	level    int
 	timeouts *timeouts.Timeouts
 	peers    []*peer // the members, then the joiners
 	byID     map[view.ID]*peer
@@ -61,7 +63,7 @@ type peer struct {
 }
 
 func newEpoch(c charter, self view.ID, t *timeouts.Timeouts) *epoch {
-	e := &epoch{charter: c, timeouts: t, byID: map[view.ID]*peer{}}
+	e := &epoch{charter: c, level: level.Of(c.View.Settings), timeouts: t, byID: map[view.ID]*peer{}}
 	for i, m := range c.View.All() {
 		p := &peer{Member: m, index: i, votes: i < len(c.View.Members)}
 		e.peers = append(e.peers, p)

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
@@ -135,6 +136,10 @@ func (l *layer) firstCharter(partners []*sighting) charter {
 	if !l.neighbours.contacts.Seeded {
 		c.addFounder(l.self.Addr)
 	}
+	common := l.supported
+	for _, s := range l.neighbours.sightings { // the rest may be about to join
+		common = min(common, s.Supports.Level())
+	}
 	for _, s := range partners {
 		shared, differences := membership.Agree(c.View.Settings, s.Profile, "")
 		clash := slices.ContainsFunc(c.View.Members, func(m view.Member) bool { return m.Name == s.From.Name || m.ID == s.From.ID })
@@ -149,6 +154,7 @@ func (l *layer) firstCharter(partners []*sighting) charter {
 	for i := range c.View.Settings {
 		c.View.Settings[i].Default = false
 	}
+	c.View.Settings = level.Mark(c.View.Settings, common)
 	slices.SortFunc(c.View.Members, func(a, b view.Member) int { return cmp.Compare(a.Name, b.Name) })
 	c.raiseFloor()
 	return c

@@ -7,6 +7,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -130,6 +131,7 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	n, o := &l.neighbours, &l.outside
 	n.serial++
 	g := greeting{From: l.self, Process: n.process, Serial: n.serial, Answer: answer}
+	g.Supports = level.Announce(l.supported)
 	if e := l.cur; e != nil {
 		g.Charter, g.Quorate = &e.charter, e.quorate()
 	} else {
@@ -180,8 +182,9 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 		g.Charter != nil && !g.Charter.valid() || g.Former != nil && !g.Former.valid() {
 		return
 	}
+	l.noteRelease(g.From.Name, g.Supports)
 	// An excluded process may be the only one alive who has heard of a view.
-	if c := cmp.Or(g.Charter, g.Former); c != nil && l.cur != nil && c.View.Group == l.cur.View.Group {
+	if c := g.latestCharter(); c != nil && l.cur != nil && c.View.Group == l.cur.View.Group {
 		l.learn(*c)
 	}
 	if l.cur != nil && g.Charter != nil {
@@ -193,6 +196,16 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 	if !g.Answer && !l.departed {
 		l.greet(from, true)
 	}
+}
+
+// latestCharter returns the latest that the sender knows of, or nil. A charter of a level
+// that the sender does not support has lost fields on the way.
+func (g *greeting) latestCharter() *charter {
+	c := cmp.Or(g.Charter, g.Former)
+	if c == nil || level.Of(c.View.Settings) > g.Supports.Level() {
+		return nil
+	}
+	return c
 }
 
 // learn draws the consequences of hearing of a view of this process's group.

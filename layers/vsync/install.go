@@ -57,7 +57,7 @@ func (l *layer) admit(c charter) {
 }
 
 func (l *layer) enter(c charter, from view.GroupID) {
-	v := c.View
+	v := c.published()
 	l.cur = newEpoch(c, l.self.ID, &l.timeouts)
 	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
 	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
@@ -97,7 +97,7 @@ func (l *layer) exclude(later charter) {
 	l.neighbours.sightings = nil
 	l.outside.excluded(later, l.ticks, &l.timeouts)
 	l.reincarnate()
-	stack.Up(l.port, view.Excluded{View: later.View})
+	stack.Up(l.port, view.Excluded{View: later.published()})
 	l.setCongested(false)
 	l.reportStatus()
 	l.greetAround()

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/view"
@@ -107,7 +108,7 @@ func (l *layer) join(s *sighting) string {
 	if v.Has(l.self.ID) || o.offer.Group == v.Group && o.offer.Number > v.Number {
 		return "being admitted"
 	}
-	if _, differences := membership.Agree(l.profile, v.Settings, "in the group"); differences != "" {
+	if _, differences := membership.Admit(l.profile, v.Settings, l.supported); differences != "" {
 		l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("%s (met at %s)", differences, s.From.Addr)})
 		return differences
 	}
@@ -149,6 +150,7 @@ func (l *layer) join(s *sighting) string {
 		l.post(v.Leader().Addr, kindRequest, codec.Encode(request{
 			From: l.self, Group: v.Group, Number: v.Number,
 			Profile: l.profile, Expect: l.cfg.Expect, Founder: !l.neighbours.contacts.Seeded,
+			Supports: level.Announce(l.supported),
 		}))
 	}
 	return "being admitted"
@@ -165,7 +167,7 @@ func (l *layer) onRequest(from netip.AddrPort, r request) {
 	}
 	clashes := func(m view.Member) bool { return m.ID == r.From.ID || m.Name == r.From.Name || m.Addr == from }
 	e.requests = slices.DeleteFunc(e.requests, func(o request) bool { return clashes(o.From) })
-	_, differences := membership.Agree(r.Profile, e.View.Settings, "")
+	_, differences := membership.Admit(r.Profile, e.View.Settings, r.Supports.Level())
 	if differences == "" && !l.leaving && !slices.ContainsFunc(e.View.All(), clashes) &&
 		len(e.peers)+len(e.requests) < view.MaxMembers {
 		e.requests = append(e.requests, r)

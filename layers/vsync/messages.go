@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -49,6 +50,13 @@ type charter struct {
 	// behind in its views up to ParentView give it up and join this one.
 	Parent     view.GroupID
 	ParentView uint64
+}
+
+// published returns the view as the layers above see it.
+func (c *charter) published() view.View {
+	v := c.View
+	v.Level, v.Settings = level.Of(v.Settings), level.Unmark(v.Settings)
+	return v
 }
 
 // valid reports whether a charter from the network is safe to work with.
@@ -112,13 +120,16 @@ type standing struct {
 	Stuck    bool // it has held the senders back for too long
 	Leaving  bool
 	CaughtUp bool
+	// Supports is set while the group's level is lower.
+	Supports level.Announcement `msgpack:",omitempty"`
 }
 
 type greeting struct {
-	From    view.Member
-	Process uint64 // the same for all incarnations of a process
-	Serial  uint64 // counts its greetings, which may overtake each other
-	Answer  bool
+	From     view.Member
+	Process  uint64 // the same for all incarnations of a process
+	Serial   uint64 // counts its greetings, which may overtake each other
+	Answer   bool
+	Supports level.Announcement `msgpack:",omitempty"`
 
 	// From a process in a view.
 	Charter *charter
@@ -136,10 +147,11 @@ type greeting struct {
 
 // A request asks for admission to the view that follows the one named.
 type request struct {
-	From    view.Member
-	Group   view.GroupID
-	Number  uint64
-	Profile stack.Settings
-	Expect  int
-	Founder bool
+	From     view.Member
+	Group    view.GroupID
+	Number   uint64
+	Profile  stack.Settings
+	Expect   int
+	Founder  bool
+	Supports level.Announcement `msgpack:",omitempty"`
 }

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -16,6 +17,10 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	next := e.charter
 	next.View.Number++
 	next.View.Members, next.View.Joiners = nil, nil
+	if risen := l.nextLevel(); risen > e.level {
+		l.port.Log().Info("raising the group's feature level", "level", risen)
+		next.View.Settings = level.Mark(next.View.Settings, risen)
+	}
 	if force {
 		// A joiner's snapshot may be ahead of the cut, so it starts again.
 		present = slices.DeleteFunc(slices.Clone(present), func(p *peer) bool { return !p.votes })

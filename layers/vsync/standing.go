@@ -1,9 +1,11 @@
 package vsync
 
 import (
+	"reflect"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
 )
@@ -26,6 +28,13 @@ func (l *layer) onCaughtUp(c view.CaughtUp) {
 	}
 }
 
+func (l *layer) onStanding(from *peer, s standing) {
+	from.standing = s
+	if s.Supports != 0 {
+		l.noteRelease(from.Name, s.Supports)
+	}
+}
+
 // shareStanding tells the view if this process's standing has changed.
 func (l *layer) shareStanding() {
 	e := l.cur
@@ -35,14 +44,15 @@ func (l *layer) shareStanding() {
 		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
 		CaughtUp: l.caughtUp && !e.me.votes,
 	}
+	if e.level < l.supported {
+		now.Supports = level.Announce(l.supported)
+	}
 	for _, p := range e.peers {
 		if p.suspected() {
 			now.Suspects = append(now.Suspects, p.ID)
 		}
 	}
-	was := e.me.standing
-	if now.Wedged == was.Wedged && now.Stuck == was.Stuck && now.Leaving == was.Leaving && now.CaughtUp == was.CaughtUp &&
-		slices.Equal(now.Suspects, was.Suspects) {
+	if reflect.DeepEqual(now, e.me.standing) {
 		return
 	}
 	e.me.standing = now

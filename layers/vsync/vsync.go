@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/timeouts"
@@ -50,6 +51,9 @@ type layer struct {
 	leaving  bool
 	departed bool // the Shutdown has been passed on
 
+	supported int // the highest feature level
+	older     level.Older
+
 	neighbours neighbours
 	outside    outside
 	reporter   membership.Reporter
@@ -57,7 +61,7 @@ type layer struct {
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
+func New(cfg Config) stack.Layer { return &layer{cfg: cfg, supported: level.Latest} }
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -96,6 +100,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.reincarnate()
 		l.review.Schedule()
 	})
+	stack.OnUp(p, func(e level.Limit) { l.supported = e.Level })
 	stack.OnUp(p, l.onContacts)
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onLinkDown)
@@ -130,6 +135,7 @@ func (l *layer) onTick() {
 	if l.cur != nil {
 		l.watchProgress()
 		l.shareLags()
+		l.noteReleasesInView()
 		l.watchView()
 	}
 	l.greetAround()
@@ -228,7 +234,7 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 	case kindRelay:
 		l.onRelay(msg)
 	case kindStanding:
-		handle(l, from, msg, func(from *peer, s standing) { from.standing = s })
+		handle(l, from, msg, l.onStanding)
 	case kindLags:
 		handle(l, from, msg, l.onLags)
 	case kindPrepare:

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/optimistic"
@@ -57,8 +58,9 @@ type play struct {
 	arrays   []*register.Array
 }
 
-func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) layers.Datagram) *play {
+func perform(t testing.TB, seed uint64, durable bool, highest int, see func(layers.Datagram) layers.Datagram) *play {
 	p := &play{Sim: sim.New(sim.Config{Seed: seed})}
+	limitLevel(p.Sim, highest, "a b c d")
 	start := func(name string) {
 		m, array := &meddler{see: see}, register.New(register.Config{Size: 4})
 		lower, upper := vsync.New(vsync.Config{Name: name, Expect: 3}), sequencer.New()
@@ -91,18 +93,26 @@ func perform(t testing.TB, seed uint64, durable bool, see func(layers.Datagram) 
 	return p
 }
 
-// A performance shows see each datagram of a play, and returns its processes.
-type performance func(t testing.TB, see func(layers.Datagram) layers.Datagram) []*sim.Node
+// limitLevel has the next processes of those names support feature levels up to highest.
+func limitLevel(s *sim.Sim, highest int, names string) {
+	for _, name := range words(names) {
+		s.MaxLevel(name, highest)
+	}
+}
+
+// A performance shows see each datagram of a play at a feature level, and returns its processes.
+type performance func(t testing.TB, highest int, see func(layers.Datagram) layers.Datagram) []*sim.Node
 
 func ofRegisters(seed uint64, durable bool) performance {
-	return func(t testing.TB, see func(layers.Datagram) layers.Datagram) []*sim.Node {
-		return perform(t, seed, durable, see).nodes
+	return func(t testing.TB, highest int, see func(layers.Datagram) layers.Datagram) []*sim.Node {
+		return perform(t, seed, durable, highest, see).nodes
 	}
 }
 
 // ofAStore has a founding, calls of every kind, a join with its copies, and a purge.
-func ofAStore(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+func ofAStore(_ testing.TB, highest int, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
 	w := newStore(sim.Config{Seed: 1}, inMemory, "a", "b")
+	limitLevel(w.Sim, highest, "a b c")
 	w.see, w.partition.Partitions, w.repair.KeepDeleted = see, 4, time.Millisecond
 	w.start("a", "b")
 	w.Run(3100 * time.Millisecond)
@@ -120,8 +130,9 @@ func ofAStore(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []
 
 // ofCells has a founding, calls on all replicas at once, and a restart.
 func ofCells(mode func(string) []stack.Layer) performance {
-	return func(_ testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+	return func(_ testing.TB, highest int, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
 		w := newCellGroup(sim.Config{Seed: 1}, "a", "b")
+		limitLevel(w.Sim, highest, "a b")
 		w.see, w.mode = see, mode
 		w.start("a", "b")
 		w.Run(3100 * time.Millisecond)
@@ -137,8 +148,9 @@ func ofCells(mode func(string) []stack.Layer) performance {
 }
 
 // ofLazyTimestamps has writes that are held back, over the preventive order.
-func ofLazyTimestamps(t testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+func ofLazyTimestamps(t testing.TB, highest int, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
 	s, arrays := sim.New(sim.Config{Seed: 1}), []*register.Array{register.New(register.Config{Size: 4}), register.New(register.Config{Size: 4})}
+	limitLevel(s, highest, "a b")
 	for i, name := range words("a b") {
 		below := []stack.Layer{&meddler{see: see}, reliable.New(), vsync.New(vsync.Config{Name: name, Expect: 2}), timestamp.New(timestamp.Config{}), statetransfer.New()}
 		n, err := s.Start(name, words("a"), slices.Concat(below, modeLayers("lazy"), []stack.Layer{freshness.New(freshness.Config{}), arrays[i]})...)
@@ -156,8 +168,8 @@ func ofLazyTimestamps(t testing.TB, see func(layers.Datagram) layers.Datagram) (
 }
 
 // traffic returns the datagrams of a play, in the order in which they arrive.
-func traffic(t testing.TB, play performance) (all [][]byte) {
-	play(t, func(d layers.Datagram) layers.Datagram {
+func traffic(t testing.TB, play performance, highest int) (all [][]byte) {
+	play(t, highest, func(d layers.Datagram) layers.Datagram {
 		all = append(all, d.Msg.Bytes())
 		return d
 	})
@@ -184,13 +196,13 @@ func FuzzAnOptimistsMessage(f *testing.F) {
 func FuzzALazyMembersMessage(f *testing.F) { fuzzMember(f, ofLazyTimestamps) }
 
 func fuzzMember(f *testing.F, play performance) {
-	all := traffic(f, play)
+	all := traffic(f, play, level.Latest)
 	for i, data := range all {
 		f.Add(uint16(i), uint16((len(data)-1-i%12)&0xffff), uint8(1), []byte{byte(i)})
 	}
 	f.Fuzz(func(t *testing.T, which, at uint16, drop uint8, patch []byte) {
 		count := -1
-		nodes := play(t, func(d layers.Datagram) layers.Datagram {
+		nodes := play(t, level.Latest, func(d layers.Datagram) layers.Datagram {
 			if count++; count == int(which)%len(all) {
 				data := d.Msg.Bytes()
 				from := int(at) % len(data)
@@ -213,11 +225,11 @@ func FuzzAStrangersMessage(f *testing.F) { fuzzStranger(f, false) }
 func FuzzAStrangersMessageToADurableGroup(f *testing.F) { fuzzStranger(f, true) }
 
 func fuzzStranger(f *testing.F, durable bool) {
-	for i, data := range traffic(f, ofRegisters(2, durable)) {
+	for i, data := range traffic(f, ofRegisters(2, durable), level.Latest) {
 		f.Add(uint16(i), data[:min(len(data), 2000)])
 	}
 	f.Fuzz(func(t *testing.T, choice uint16, data []byte) {
-		p := perform(t, 1, durable, func(d layers.Datagram) layers.Datagram { return d })
+		p := perform(t, 1, durable, level.Latest, func(d layers.Datagram) layers.Datagram { return d })
 		at := 1 + int(choice)%3
 		from := []netip.AddrPort{p.Addr("a"), p.Addr("b"), p.Addr("c"), p.Addr("stranger")}[choice/3%4]
 		target, before, contents := p.meddlers[at], p.meddlers[at].view, p.arrays[at].Summary()

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/graph"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/causal"
 	"github.com/pilha-go/pilha/layers/certify"
@@ -32,8 +33,9 @@ var update = flag.Bool("update", false, "write the samples of the wire formats a
 
 // ofAPair founds a group of two with layers above vsync, and has the second process act.
 func ofAPair[A stack.Layer](declare func() ([]stack.Layer, A), act func(testing.TB, A)) performance {
-	return func(t testing.TB, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
+	return func(t testing.TB, highest int, see func(layers.Datagram) layers.Datagram) (nodes []*sim.Node) {
 		s := sim.New(sim.Config{Seed: 1})
+		limitLevel(s, highest, "a b")
 		var last A
 		for _, name := range words("a b") {
 			between, app := declare()
@@ -65,32 +67,39 @@ var ofAGraph = ofAPair(func() ([]stack.Layer, *graph.DB) {
 })
 
 // A sample has each datagram of a play once, in hexadecimal, and of a long one the beginning, the
-// length and a checksum. It also changes with what is sent when. Before you write it afresh, make sure that
-// the last release can still understand every message, or else raise the transport's version.
+// length and a checksum. There is one for each feature level. It also changes with what is sent when.
+// Before you write one afresh, make sure that the release of that level can still understand every message.
 func TestTheWireFormatsHaveNotChanged(t *testing.T) {
 	for name, play := range map[string]performance{
 		"memory": ofRegisters(1, false), "raft": ofRegisters(1, true), "causal": ofCausalCasts, "graph": ofAGraph, "kv": ofAStore,
 		"quorum": ofCells(votes(quorum.Config{Total: 2, Read: 1}, nil)), "optimistic": ofCells(resolving(optimistic.Named("average"))),
 		"lazy-timestamp": ofLazyTimestamps,
 	} {
-		t.Run(name, func(t *testing.T) {
-			var sample strings.Builder
-			seen := map[string]bool{}
-			for _, data := range traffic(t, play) {
-				if !seen[string(data)] && len(data) > 48 {
-					fmt.Fprintf(&sample, "%x %d %08x\n", data[:48], len(data), crc32.ChecksumIEEE(data))
-				} else if !seen[string(data)] {
-					fmt.Fprintf(&sample, "%x\n", data)
+		for highest := level.First; highest <= level.Latest; highest++ {
+			t.Run(fmt.Sprint(name, " at level ", highest), func(t *testing.T) {
+				file := filepath.Join("testdata", fmt.Sprint("wire-", highest), name+".txt")
+				sample := sampleOf(traffic(t, play, highest))
+				if *update {
+					require.NoError(t, os.WriteFile(file, []byte(sample), 0o600))
 				}
-				seen[string(data)] = true
-			}
-			file := filepath.Join("testdata", "wire-1", name+".txt")
-			if *update {
-				require.NoError(t, os.WriteFile(file, []byte(sample.String()), 0o600))
-			}
-			want, err := os.ReadFile(file)
-			require.NoError(t, err)
-			require.Equal(t, string(want), sample.String())
-		})
+				want, err := os.ReadFile(file)
+				require.NoError(t, err)
+				require.Equal(t, string(want), sample)
+			})
+		}
 	}
+}
+
+func sampleOf(datagrams [][]byte) string {
+	var sample strings.Builder
+	seen := map[string]bool{}
+	for _, data := range datagrams {
+		if !seen[string(data)] && len(data) > 48 {
+			fmt.Fprintf(&sample, "%x %d %08x\n", data[:48], len(data), crc32.ChecksumIEEE(data))
+		} else if !seen[string(data)] {
+			fmt.Fprintf(&sample, "%x\n", data)
+		}
+		seen[string(data)] = true
+	}
+	return sample.String()
 }

@@ -200,6 +200,7 @@ func (l *layer) installCopy() {
 	l.port.Log().Debug("installing a copied snapshot", "index", s.At.Index)
 	l.renew(&s.Roster)
 	l.head.Identity, l.head.Group, l.head.Promise = l.identity, l.group, promise{}
+	l.head.level = max(l.head.level, l.latestRoster().level(), s.Roster.level())
 	l.log, l.applied, l.rosterAt, l.shelved = log{base: s.At}, s.At.Index, s.At, contents{}
 	l.replaceSnapshot(s, wholeLog, l.nowDurable(s.Roster))
 	l.adopt(s.Roster)

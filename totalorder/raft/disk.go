@@ -62,7 +62,12 @@ func (l *layer) commit(c layers.Commit, fn func()) {
 // commitHead is commit, for a change to the head.
 func (l *layer) commitHead(c layers.Commit, fn func()) {
 	c.Put = append(c.Put, l.head.record())
-	l.commit(c, func() { fn(); l.review.Schedule() })
+	stored := l.head.level
+	l.commit(c, func() {
+		l.storedLevel = stored
+		fn()
+		l.review.Schedule()
+	})
 }
 
 // whenStored runs fn once all commits so far are done.
@@ -132,6 +137,6 @@ func (l *layer) onMounted(m layers.Mounted) {
 			l.removeFile(f.Number) // a crash left it unfinished, or not yet removed
 		}
 	}
-	l.mounted = true
+	l.mounted, l.storedLevel = true, l.head.level
 	l.begin()
 }

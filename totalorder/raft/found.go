@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
@@ -146,6 +147,11 @@ func (l *layer) establish(r roster) {
 	for i := range r.Settings {
 		r.Settings[i].Default = false
 	}
+	common := l.supported
+	for _, g := range l.sightings(func(*greeting) bool { return true }) { // the rest may be about to join
+		common = min(common, g.Supports.Level())
+	}
+	r.Settings, l.head.level = level.Mark(r.Settings, common), common
 	first := place{Term: 1, Index: 1}
 	l.port.Log().Info("founding a new group", "group", r.Group, "voters", r.voters(), "place", l.disk.place)
 	l.head.Group, l.head.Snapshot.At, l.head.Snapshot.Roster = r.Group, first, r

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -24,6 +25,7 @@ type greeting struct {
 	Process  uint64
 	Serial   uint64 // counts the process's greetings, which may overtake each other
 	Answer   bool
+	Supports level.Announcement `msgpack:",omitempty"`
 
 	Group     view.GroupID
 	Roster    *roster // the latest that it has stored, if any
@@ -251,6 +253,7 @@ func (l *layer) greetAround() {
 func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	l.serial++
 	g := greeting{From: l.self, Identity: l.identity, Process: l.process, Serial: l.serial, Answer: answer, Group: l.group}
+	g.Supports = level.Announce(l.supported)
 	if l.group == 0 {
 		g.Profile, g.Expect, g.Starts, g.Restored = l.profile, l.cfg.Expect, l.head.Starts, l.restored()
 		g.Ready, g.Attempt, g.Promise = l.ready, l.attempt, l.promised

@@ -7,6 +7,7 @@ import (
 	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/pilha-go/pilha/internal/batch"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/view"
 
@@ -36,6 +37,7 @@ type report struct {
 	standing
 	heard      int
 	stuckTicks int
+	reminder   membership.Reminder // of a warning about that server
 }
 
 func newLeadership(now int) *leadership {
@@ -111,12 +113,14 @@ func (l *layer) govern() {
 	if !l.roster.quorum(l.answers) {
 		return
 	}
+	l.spreadLevel()
 	d.followers = l.followers()
 	next := l.nextRoster()
-	if slices.Equal(next.Servers, l.roster.Servers) {
+	was, now := l.roster.view(), next.view()
+	if slices.Equal(next.Servers, l.roster.Servers) && now.Level == was.Level {
 		return
 	}
-	if was, now := l.roster.view(), next.view(); !slices.Equal(was.Members, now.Members) || !slices.Equal(was.Joiners, now.Joiners) {
+	if !slices.Equal(was.Members, now.Members) || !slices.Equal(was.Joiners, now.Joiners) || now.Level != was.Level {
 		next.Number++
 	}
 	l.port.Log().Debug("proposing a roster", "version", next.Version, "view", next.view(), "voters", next.voters())

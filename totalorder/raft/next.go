@@ -42,6 +42,7 @@ func (l *layer) nextRoster() roster {
 			d.Servers = slices.Concat(d.Servers[i:i+1], d.Servers[:i], d.Servers[i+1:]) // a view names its leader first
 		}
 	}
+	l.raiseLevel(&d)
 	return d.roster
 }
 
@@ -70,9 +71,10 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 		d.remove(r.Forget)
 	}
 	switch s := d.find(id); {
+	case l.turnAway(r):
 	case s == nil && r.Enlist && l.roster.find(id) == nil:
 		l.enlist(d, id, r.From)
-	case s == nil:
+	case s == nil, r.Stored.Level() < l.roster.level():
 	case r.Enter != 0 && r.Enter >= s.Since && !d.holds(r.From.ID):
 		taken := func(o server) bool { return o.Identity != id && o.Incarnation != 0 && o.Name == r.From.Name }
 		if !slices.ContainsFunc(d.Servers, taken) {

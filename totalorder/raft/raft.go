@@ -7,6 +7,7 @@ import (
 	etcd "go.etcd.io/raft/v3"
 
 	"github.com/pilha-go/pilha/internal/batch"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
@@ -47,6 +48,9 @@ type layer struct {
 	sender    *stack.Task // runs submit
 	driver    *stack.Task // runs drive
 	deliverer *stack.Task // runs deliver
+
+	supported   int // the highest feature level
+	storedLevel int // the head's, as far as it is synced
 
 	disk disk
 	contents
@@ -92,7 +96,7 @@ type layer struct {
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
+func New(cfg Config) stack.Layer { return &layer{cfg: cfg, supported: level.Latest} }
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -142,6 +146,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		}
 		l.begin()
 	})
+	stack.OnUp(p, func(e level.Limit) { l.supported = e.Level })
 	stack.OnUp(p, l.onContacts)
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onArriving)

@@ -7,6 +7,7 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -45,10 +46,10 @@ func (p place) after(o place) bool { return p.Term > o.Term || p.Term == o.Term 
 // that has been proposed.
 type roster struct {
 	Group    view.GroupID
-	Version  uint64   // one more at each change; zero stands for no roster
-	Number   uint64   // of the view
-	Servers  []server // in the order of the view
-	Settings stack.Settings
+	Version  uint64         // one more at each change; zero stands for no roster
+	Number   uint64         // of the view
+	Servers  []server       // in the order of the view
+	Settings stack.Settings // with the feature level
 	// Forks are the groups that this one was forced from, the latest last.
 	Forks []fork
 }
@@ -110,8 +111,10 @@ func (r *roster) quorum(in func(*server) bool) bool {
 	return 2*r.count(func(s *server) bool { return s.Votes && in(s) }) > r.voters()
 }
 
+func (r *roster) level() int { return level.Of(r.Settings) }
+
 func (r *roster) view() view.View {
-	v := view.View{Group: r.Group, Number: r.Number, Settings: r.Settings}
+	v := view.View{Group: r.Group, Number: r.Number, Settings: level.Unmark(r.Settings), Level: r.level()}
 	for _, s := range r.Servers {
 		if s.CaughtUp {
 			v.Members = append(v.Members, s.member())

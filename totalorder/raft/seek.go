@@ -43,13 +43,14 @@ func (l *layer) seekGroup() (reason string) {
 
 // join takes up the group of g, with none of its state.
 func (l *layer) join(g *greeting) {
-	if _, differences := membership.Agree(l.profile, g.Roster.Settings, "in the group"); differences != "" {
+	if _, differences := membership.Admit(l.profile, g.Roster.Settings, l.supported); differences != "" {
 		l.refuse("%s (met at %s)", differences, g.From.Addr)
 		return
 	}
 	l.attempt, l.metGroup = 0, true
 	if g.Roster.votes(l.identity) { // as a founder; its votes must be stored
 		l.head.Group, l.head.Identity = g.Group, l.identity
+		l.head.level = max(l.head.level, g.Roster.level())
 		l.switchGroup(layers.Commit{})
 		return
 	}

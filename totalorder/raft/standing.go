@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -34,6 +35,10 @@ type wishes struct {
 	Stuck    bool
 	Full     bool // its log must not grow
 	Forget   identity
+
+	// The highest feature level that it supports, and the highest that it has stored.
+	Supports level.Announcement `msgpack:",omitempty"`
+	Stored   level.Announcement `msgpack:",omitempty"`
 }
 
 func (l *layer) stuck() bool { return l.holds.Ticks >= l.timeouts.Stuck || l.disk.stalled() }
@@ -110,6 +115,10 @@ func (l *layer) checkName() {
 func (l *layer) shareStanding(always bool) {
 	now := standing{From: l.self, Delivered: l.session.at()}
 	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
+	now.Supports = level.Announce(l.supported)
+	if !l.provisional() {
+		now.Stored = level.Announce(l.storedLevel)
+	}
 	if l.admitted {
 		now.CaughtUp, now.Suspects = l.session.caughtUp, slices.Clone(l.suspected)
 		now.Leaving = l.leaving && l.session.outbox.Empty()

@@ -10,13 +10,15 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// format is the version of the records, which docs/storage.md describes.
-const format = 1
+// format is the latest version of the records, which docs/storage.md describes. Records have the
+// version of the highest feature level that their server has stored.
+const format = level.Latest
 
 // The keys of the records. An entry's is its index, from 2 on: a log begins with
 // a snapshot at 1. The marks come last, on the page that each append writes anyway.
@@ -40,6 +42,8 @@ type head struct {
 	// Until then, for the founding.
 	Starts  uint64
 	Promise promise
+
+	level int // it is stored as the format
 }
 
 // A snapshot is a ledger, and the application's state in a file. A group begins
@@ -59,7 +63,7 @@ func (s *snapshot) add(data []byte) {
 
 func (h *head) record() layers.Record {
 	msg := codec.Encode(h)
-	msg.Push(format)
+	msg.Push(uint64(max(h.level, level.First)))
 	return layers.Record{Key: headKey, Value: msg.Bytes()}
 }
 
@@ -88,6 +92,7 @@ var errNewerFormat = errors.New("run the version that wrote it, or a later one")
 
 // parse decodes a storage's records, and checks that they fit together.
 func parse(m layers.Mounted) (c contents, err error) {
+	c.head.level = level.First
 	for i, r := range m.Records {
 		msg := stack.NewMessage(r.Value)
 		var version, term, kind uint64
@@ -100,6 +105,7 @@ func parse(m layers.Mounted) (c contents, err error) {
 			if c.head, err = codec.Decode[head](msg); err != nil {
 				return c, err
 			}
+			c.head.level = int(version)
 			c.log.base = c.head.Snapshot.At
 		case r.Key == marksKey:
 			if !codec.Pop(&msg, &c.marks.term, &c.marks.vote, &c.marks.commit) {

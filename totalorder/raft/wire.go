@@ -22,7 +22,8 @@ const (
 	kindWant                                          // a file and an index
 	kindChunk                                         // a file, an index and the data
 	kindForce
-	kindLags // []lag
+	kindLags       // []lag
+	kindStoreLevel // a feature level; only for a server that supports it
 )
 
 func (l *layer) post(addr netip.AddrPort, msg stack.Message) {
@@ -78,6 +79,8 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		l.onChunk(from, msg)
 	case kindLags:
 		l.onLags(from, msg)
+	case kindStoreLevel:
+		l.onStoreLevel(from, msg)
 	case kindForce:
 		l.onForceRequest()
 	}

@@ -100,9 +100,17 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		return
 	}
 	b := &l.arriving
-	if kind == kindOrdered && d.From == l.view.Leader().ID && codec.Pop(&d.Msg, &b.Position, (*uint64)(&b.Sender)) && b.Parse(d.Msg) {
+	switch {
+	case kind != kindOrdered || !parseOrdered(b, d.Msg):
+		l.port.Fail(codec.UnknownKind(kind))
+	case d.From == l.view.Leader().ID:
 		l.sequence.Put(b)
 	}
+}
+
+// parseOrdered fills in b from what follows a kindOrdered.
+func parseOrdered(b *batch.Placed, msg stack.Message) bool {
+	return codec.Pop(&msg, &b.Position, (*uint64)(&b.Sender)) && b.Parse(msg)
 }
 
 func (l *layer) onDelivered(b *batch.Placed) {

@@ -118,6 +118,10 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		stack.Up(l.port, d)
 		return
 	}
+	if kind != kindBatch && kind != kindQuiet {
+		l.port.Fail(codec.UnknownKind(kind))
+		return
+	}
 	b := stamped{batch.Batch{Sender: d.From}, rank{sender: l.lanes.of(d.From)}}
 	if !codec.Pop(&d.Msg, &b.stamp) || b.sender < 0 || b.stamp <= l.lanes[b.sender].heard || b.stamp >= 1<<63 {
 		return
