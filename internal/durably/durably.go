@@ -9,6 +9,9 @@ import (
 	"runtime"
 )
 
+// SyncOpenDir is the system call of [SyncDir]. Only tests replace it, to watch it or make it fail.
+var SyncOpenDir = (*os.File).Sync
+
 // MakeDir is os.MkdirAll, such that the new names survive a power failure.
 func MakeDir(dir string) error {
 	dir = filepath.Clean(dir)
@@ -34,5 +37,5 @@ func SyncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Sync(), d.Close())
+	return errors.Join(SyncOpenDir(d), d.Close())
 }
