@@ -59,12 +59,17 @@ func openTable(dir string) (*table, []layers.Record, error) {
 		if tx.ID() != verified {
 			return errLocked
 		}
-		// What a killed process has left in the system's cache now counts as stored.
-		return errors.Join(t.db.Sync(), durably.SyncDir(dir))
+		return t.syncInherited(dir)
 	}); err != nil {
 		return nil, nil, errors.Join(err, t.db.Close())
 	}
 	return &t, records, nil
+}
+
+// syncInherited syncs what a killed process has left in the system's cache, which from now on
+// counts as stored.
+func (t *table) syncInherited(dir string) error {
+	return errors.Join(t.db.Sync(), durably.SyncDir(dir))
 }
 
 // classify takes every complaint of bbolt's own for damage.
