@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -42,6 +44,7 @@ type Config struct {
 type layer struct {
 	cfg  Config
 	port *stack.Port
+	fs   vfs.FS // nil for the real file system; tests set one that can lose power
 
 	mu       sync.Mutex
 	waiting  []shard.Job

@@ -31,10 +31,12 @@ func (u *user) Attach(p *stack.Port) error {
 	return nil
 }
 
-func start(t *testing.T, dir string) *user {
+func start(t *testing.T, dir string) *user { return startLayer(t, New(Config{Dir: dir})) }
+
+func startLayer(t *testing.T, l stack.Layer) *user {
 	u := &user{t: t, done: make(chan struct{}, 1)}
 	var err error
-	u.Stack, err = stack.New(New(Config{Dir: dir}), u)
+	u.Stack, err = stack.New(l, u)
 	require.NoError(t, err)
 	require.NoError(t, u.Start())
 	t.Cleanup(func() { _ = u.Close() })

@@ -80,7 +80,7 @@ func (l *layer) open() (*table, error) {
 func (l *layer) options() *pebble.Options {
 	o := &pebble.Options{
 		FormatMajorVersion: pebbleFormat, CacheSize: cacheSize, MemTableSize: memTableSize, Logger: logger{l},
-		MemTableStopWritesThreshold: 4, L0StopWritesThreshold: 24,
+		MemTableStopWritesThreshold: 4, L0StopWritesThreshold: 24, FS: l.fs,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { // which Pebble would retry for ever
 				if !errors.Is(err, context.Canceled) && !errors.Is(err, pebble.ErrCancelledCompaction) {
