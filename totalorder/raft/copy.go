@@ -34,7 +34,26 @@ type lending struct {
 	// file is dispensable once the new one is stored.
 	former      snapshot
 	dispensable bool
+	// refusedUntil has the servers whose copies have been given up for being too slow.
+	refusedUntil map[identity]int
 }
+
+func newLending() lending {
+	return lending{loans: map[identity]loan{}, refusedUntil: map[identity]int{}}
+}
+
+func (n *lending) refuse(id identity, until int) {
+	delete(n.loans, id)
+	n.refusedUntil[id] = until
+}
+
+func (n *lending) refuses(id identity) bool {
+	_, refused := n.refusedUntil[id]
+	return refused
+}
+
+// mayReplace reports whether a new snapshot may take the place of s. Only one former is kept.
+func (n *lending) mayReplace(s *snapshot) bool { return n.former.Chunks == 0 || !n.inUse(s.File) }
 
 type loan struct {
 	file, index uint64 // of the snapshot
@@ -62,10 +81,10 @@ func (n *lending) keep(old snapshot) bool {
 }
 
 func (l *layer) offer(to identity) {
-	s := &l.head.Snapshot
-	if l.lending.loans == nil {
-		l.lending.loans = map[identity]loan{}
+	if l.lending.refuses(to) {
+		return
 	}
+	s := &l.head.Snapshot
 	l.lending.loans[to] = loan{s.File, s.At.Index, l.ticks}
 	// Only a founder, whose application is still as new, can do without a file.
 	if s.Chunks > 0 || s.Roster.votes(to) {
@@ -119,9 +138,13 @@ func (l *layer) want(c *copying) {
 func (l *layer) onWant(from *peer, msg stack.Message) {
 	var file, index uint64
 	s := &l.head.Snapshot
-	if !codec.Pop(&msg, &file, &index) || l.disk.chunks.Len() >= maxReads || l.lending.loans == nil || l.roster.find(from.identity) == nil {
+	if !codec.Pop(&msg, &file, &index) || l.disk.chunks.Len() >= maxReads || l.roster.find(from.identity) == nil {
 		return
 	}
+	if l.lending.refuses(from.identity) {
+		return
+	}
+	from.respondedAt = l.ticks
 	if file != s.File {
 		s = &l.lending.former
 	}
@@ -146,7 +169,10 @@ func (l *layer) onChunk(from *peer, msg stack.Message) {
 	if msg.Len() > layers.MaxChunk || msg.Len() < layers.MaxChunk && !last {
 		return
 	}
-	c.idle = 0
+	c.idle, from.respondedAt = 0, l.ticks
+	if from.identity == l.leader {
+		l.silence = 0 // its heartbeats wait behind the chunks
+	}
 	stack.Up(l.port, view.Transfer{From: from.addr.String(), Bytes: c.own.Bytes + int64(msg.Len()), Total: c.offered.Bytes, Done: last})
 	l.writeChunk(&c.own, msg.Bytes(), last, func() {
 		switch c.written++; {
@@ -225,10 +251,12 @@ func (l *layer) tickCopies() {
 			l.want(c)
 		}
 	}
+	l.endRefusals()
 	n := &l.lending
 	for _, s := range l.roster.Servers {
 		switch {
-		case l.lead == nil || s.Identity == l.identity || l.ticks-n.loans[s.Identity].usedAt < l.timeouts.CopyRetry:
+		case l.lead == nil || s.Identity == l.identity || n.refuses(s.Identity):
+		case l.ticks-n.loans[s.Identity].usedAt < l.timeouts.CopyRetry:
 		case l.lead.followers[s.Identity].State == tracker.StateSnapshot:
 			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
 		case s.Incarnation == 0 && l.lead.reports[s.Identity] != nil && l.lead.reports[s.Identity].Full:

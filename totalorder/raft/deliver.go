@@ -76,7 +76,7 @@ func (l *layer) onLoaded(e loaded) {
 // deliver takes the application a step further through the committed entries.
 func (l *layer) deliver() {
 	s := &l.session
-	if s.ledger == nil || l.holds.On() {
+	if s.ledger == nil || l.holds.On() || !l.mayDeliver() {
 		return
 	}
 	from := s.at()

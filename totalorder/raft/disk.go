@@ -6,7 +6,6 @@ import (
 
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
-	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -14,48 +13,91 @@ import (
 
 // disk is the requests that the storage has yet to answer, and what is to be done then.
 type disk struct {
-	timeouts *timeouts.Timeouts
 	place    string
 	nextFile uint64
 
-	commits    queue.Queue[func()]
+	commits    queue.Queue[pendingCommit]
+	unsynced   int // the cost of the entries in those
 	afterwards int // how many more functions wait for those
 	chunks     queue.Queue[func([]byte)]
+
+	ticks int
 	// Ticks since the last answer of each kind, while one is due.
 	commitWait, chunkWait int
+	pace                  diskPace
+	reminder              membership.Reminder // that it is slow
 }
 
-func (d *disk) stalled() bool { return max(d.commitWait, d.chunkWait) >= d.timeouts.StalledDisk }
+type pendingCommit struct {
+	askedAt int
+	cost    int // of its entries
+	then    []func()
+}
 
-func (d *disk) tick() {
+func (d *disk) stalled() bool { return d.pace.stalled() }
+
+// tick is told whether the disk is too far behind the group.
+func (d *disk) tick(behind bool) {
+	d.ticks++
 	if d.commits.Len() > 0 {
 		d.commitWait++
+	} else {
+		d.pace.idle++
 	}
 	if d.chunks.Len() > 0 {
 		d.chunkWait++
+	}
+	d.noteSilence()
+	d.pace.tick(behind)
+}
+
+func (d *disk) noteSilence() { d.pace.silence = max(d.commitWait, d.chunkWait) }
+
+func (d *disk) onChunk(data []byte) {
+	d.chunkWait = 0
+	d.noteSilence()
+	d.chunks.Pop()(data)
+}
+
+func (d *disk) onCommitted() {
+	c := d.commits.Pop()
+	d.commitWait = 0
+	d.noteSilence()
+	d.unsynced -= c.cost
+	d.pace.latency = d.ticks - c.askedAt
+	for i, fn := range c.then {
+		if i > 0 {
+			d.afterwards--
+		}
+		fn()
 	}
 }
 
 func (l *layer) attachDisk(p *stack.Port) {
 	d := &l.disk
-	d.timeouts = &l.timeouts
-	onChunk := func(data []byte) {
-		d.chunkWait = 0
-		d.chunks.Pop()(data)
-	}
+	d.pace.timeouts = &l.timeouts
 	stack.OnUp(p, l.onMounted)
 	stack.OnUp(p, func(layers.Committed) {
-		d.commitWait = 0
-		d.commits.Pop()()
+		if !l.mayDeliver() {
+			l.deliverer.Schedule()
+		}
+		d.onCommitted()
 	})
-	stack.OnUp(p, func(layers.ChunkWritten) { onChunk(nil) })
-	stack.OnUp(p, func(c layers.ChunkRead) { onChunk(c.Data) })
+	stack.OnUp(p, func(layers.ChunkWritten) { d.onChunk(nil) })
+	stack.OnUp(p, func(c layers.ChunkRead) { d.onChunk(c.Data) })
 }
 
 // commit stores a change together with the marks, and then runs fn.
 func (l *layer) commit(c layers.Commit, fn func()) {
+	d := &l.disk
+	pending := pendingCommit{askedAt: d.ticks, then: []func(){fn}}
+	for _, r := range c.Put {
+		pending.cost += len(r.Value) + entryOverhead
+	}
+	d.commits.Push(pending)
+	d.unsynced += pending.cost
+	d.pace.idle = 0
 	c.Put = append(c.Put, l.marks.record())
-	l.disk.commits.Push(fn)
 	stack.Down(l.port, c)
 }
 
@@ -78,9 +120,8 @@ func (l *layer) whenStored(fn func()) {
 		return
 	}
 	last := d.commits.At(d.commits.Len() - 1)
-	before := *last
+	last.then = append(last.then, fn)
 	d.afterwards++
-	*last = func() { before(); d.afterwards--; fn() }
 }
 
 func (l *layer) newFile() uint64 {

@@ -38,15 +38,23 @@ func (l *layer) tickNode() {
 		if l.silence++; l.silence >= l.timeouts.Heartbeat {
 			l.loseLeader()
 		}
+		if l.ticks-l.toldAt >= l.timeouts.Greeting/3 {
+			l.shareStanding(true) // the heartbeats are queued behind other traffic
+		}
 	default:
 		l.shareStanding(true) // there are no heartbeats to answer
 	}
 }
 
-// onArriving takes a long message from the leader for the heartbeats that wait behind it.
+// onArriving takes a long message for the heartbeats, or their answers, that wait behind it.
 func (l *layer) onArriving(a layers.Arriving) {
 	if l.leader != 0 && l.addrOf(l.leader) == a.Peer {
 		l.silence = 0
+	}
+	for _, s := range l.roster.Servers {
+		if p := l.peer(s.Identity); p != nil && p.addr == a.Peer && l.linked(&s) {
+			l.noteSubmitting(p)
+		}
 	}
 }
 

@@ -15,7 +15,11 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const maxPeers = 3 * view.MaxMembers
+const (
+	maxPeers = 3 * view.MaxMembers
+	// never is a tick that is long past.
+	never = -1 << 30
+)
 
 // A greeting says who a process is and what it knows. Greetings are how servers
 // find their group or found one, and find each other again at new addresses.
@@ -33,6 +37,7 @@ type greeting struct {
 	Leader    identity
 	Term      uint64
 	Committed place // an entry that is, at or after its latest roster
+	Outpaced  bool  `msgpack:",omitempty"` // the sender has just given up bringing the receiver up to date
 
 	// From a process without a group.
 	Profile  stack.Settings
@@ -56,9 +61,10 @@ type peer struct {
 	heard    int // in ticks, as are the other times
 	down     bool
 
-	greeting   *greeting // the latest, or nil
-	greetedAt  int
-	answeredAt int // when it last answered a greeting from here, or -1
+	greeting    *greeting // the latest, or nil
+	greetedAt   int
+	answeredAt  int // when it last answered a greeting from here, or -1
+	respondedAt int // when it last responded to an append, a heartbeat or a step of a copy, or never
 }
 
 // neighbours is what a process knows of the others, apart from the roster.
@@ -95,7 +101,7 @@ func (l *layer) hear(id identity, addr netip.AddrPort) *peer {
 		if len(l.peers) >= maxPeers || len(l.peers) >= maxPeers-view.MaxMembers && l.roster.find(id) == nil {
 			return nil
 		}
-		l.peers = slices.Insert(l.peers, i, &peer{identity: id, answeredAt: -1})
+		l.peers = slices.Insert(l.peers, i, &peer{identity: id, answeredAt: -1, respondedAt: never})
 	}
 	p := l.peers[i]
 	if p.addr != addr || p.down {
@@ -110,7 +116,10 @@ func (l *layer) hear(id identity, addr netip.AddrPort) *peer {
 }
 
 // lose records that the server is no longer at its address.
-func (p *peer) lose() { p.down, p.greeting, p.answeredAt = true, nil, -1 }
+func (p *peer) lose() {
+	p.down, p.greeting = true, nil
+	p.answeredAt, p.respondedAt = -1, never
+}
 
 func (l *layer) forgetPeers() {
 	for _, p := range l.peers {
@@ -174,7 +183,16 @@ func (l *layer) linked(s *server) bool {
 }
 
 func (l *layer) inReach(s *server) bool {
-	return s.Identity == l.identity || l.linked(s) || l.reaches(s.Identity) && l.peer(s.Identity).greeting.Group == l.group
+	if s.Identity == l.identity || l.linked(s) {
+		return true
+	}
+	p := l.peer(s.Identity)
+	if l.reaches(s.Identity) && p.greeting.Group == l.group {
+		return true
+	}
+	// While a server catches up over a slow link, the answers to greetings come late.
+	outside := s.Incarnation == 0 || !l.admitted
+	return outside && p != nil && l.ticks-p.respondedAt < l.timeouts.Greeting
 }
 
 func (l *layer) quorate() bool { return l.roster.quorum(l.inReach) }
@@ -263,6 +281,7 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 			g.Term, g.Committed = l.marks.term, l.rosterAt
 		}
 	}
+	g.Outpaced = slices.ContainsFunc(l.peers, func(p *peer) bool { return p.addr == addr && l.lending.refuses(p.identity) })
 	msg := codec.Encode(g)
 	msg.Push(kindGreeting)
 	l.post(addr, msg)
@@ -310,6 +329,12 @@ func (l *layer) onGreeting(from netip.AddrPort, g *greeting) {
 func (l *layer) learn(g *greeting) {
 	l.metKin = l.metKin || l.roster.find(g.Identity) != nil
 	l.learnCommit(g)
+	if g.Outpaced {
+		l.outpaced = true
+		if l.copying != nil && l.copying.source == g.Identity {
+			l.abandonCopy()
+		}
+	}
 	r := g.Roster
 	switch {
 	case r == nil || r.Version < l.roster.Version:

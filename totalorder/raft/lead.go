@@ -70,6 +70,7 @@ func (l *layer) tickLeadership() {
 	d := l.lead
 	l.shareStanding(true)
 	l.shareLags()
+	l.nameSlowDisks()
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
@@ -144,7 +145,8 @@ func (l *layer) propose(entries ...*pb.Entry) bool {
 // It reports whether it is doing so.
 func (l *layer) handOver() bool {
 	d := l.lead
-	going := (l.leaving || l.logFull()) && !l.admitted || l.disk.stalled()
+	cannotStay := !l.admitted && (l.leaving || l.logFull())
+	going := cannotStay || l.disk.pace.holdsBack()
 	for _, r := range d.reports {
 		going = going || r.Forget == l.identity && l.mayForget(l.identity) == nil
 	}
@@ -155,7 +157,7 @@ func (l *layer) handOver() bool {
 	var heir identity
 	for _, s := range l.roster.Servers {
 		// Nobody becomes a member under a leader whose disk has stalled.
-		r, able := d.reports[s.Identity], s.CaughtUp || s.Votes && l.disk.stalled()
+		r, able := d.reports[s.Identity], s.CaughtUp || s.Votes && l.disk.pace.holdsBack()
 		fit := able && s.Identity != l.identity && l.inReach(&s) && r != nil && !r.Leaving && !r.Stuck
 		if fit && (heir == 0 || followers[s.Identity].Match > followers[heir].Match) {
 			heir = s.Identity

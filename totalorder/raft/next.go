@@ -57,7 +57,12 @@ func (l *layer) lastHeard(s *server) int {
 func (l *layer) mustGo(s *server) bool {
 	r := l.lead.reportOf(s)
 	switch {
-	case r.Leaving, r.Stuck && r.stuckTicks >= l.timeouts.Grace:
+	case r.Leaving:
+		return true
+	case r.Stuck && r.stuckTicks >= l.timeouts.Grace:
+		l.port.Log().Warn("dropping a member that holds the group back", "member", s.Name, "slow_disk", r.SlowDisk > 0)
+		return true
+	case r.Full && !s.CaughtUp: // outside the view it can shorten its log by a copy
 		return true
 	case s.Identity == l.identity:
 		return s.Incarnation != l.self.ID

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	stdlog "log"
+	"slices"
 
 	etcd "go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -13,12 +14,13 @@ import (
 )
 
 const (
-	// A follower has so many appends, and bytes, on their way at most.
+	// A follower has so many appends, and bytes, on their way or waiting for its disk at most.
+	// A slow disk takes seconds' worth of small appends in one sync.
 	appendSize  = 256 << 10
-	maxAppends  = 256
+	maxAppends  = 16 << 10
 	appendBytes = 4 << 20
 	// maxUnanswered bounds the messages whose answers wait for the disk.
-	maxUnanswered = 4096
+	maxUnanswered = 4 * maxAppends
 )
 
 // quiet is Raft's logger. Its panics still stop the stack; the rest is told in
@@ -94,6 +96,9 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 		l.loseLeader()
 	}
 	l.step(m)
+	if m.GetType() == pb.MsgHeartbeatResp || m.GetType() == pb.MsgAppResp {
+		from.respondedAt = l.ticks
+	}
 	if m.GetType() == pb.MsgHeartbeat || m.GetType() == pb.MsgApp {
 		l.drive()
 		if from.identity == l.leader {
@@ -123,7 +128,7 @@ func (l *layer) drive() {
 				// other entries. They wait for the append, which comes later in this list.
 				canvass = append(canvass, m)
 			case m.GetTo() == etcd.LocalAppendThread:
-				m.Responses = append(m.Responses, canvass...)
+				m.Responses = slices.Concat(canvass, m.Responses)
 				l.persist(m)
 			case m.GetTo() == etcd.LocalApplyThread:
 				for _, e := range m.Entries {
@@ -173,10 +178,18 @@ func (l *layer) transmit(m *pb.Message) {
 // persist stores what Raft asks for, and only then lets out the acknowledgements
 // and votes that depend on it. A new commit index alone is not worth a sync: the
 // next leader finds it again.
+//
+// Raft is told at once that the entries are stored, since it can read them from memory.
+// It then hands them over as soon as a majority has synced them, with or without this
+// server, whose own acknowledgement still waits for the disk.
 func (l *layer) persist(m *pb.Message) {
 	before, node := l.marks, l.node
 	if m.Term != nil {
 		l.marks = marks{m.GetTerm(), m.GetVote(), m.GetCommit()}
+	}
+	var stored []*pb.Message
+	if last := len(m.Responses) - 1; last >= 0 && m.Responses[last].GetType() == pb.MsgStorageAppendResp {
+		stored, m.Responses = m.Responses[last:], m.Responses[:last]
 	}
 	answer := func() {
 		if l.node == node {
@@ -200,9 +213,10 @@ func (l *layer) persist(m *pb.Message) {
 	}
 	if !l.provisional() && (len(c.Put) > 0 || l.marks.term != before.term || l.marks.vote != before.vote) {
 		l.commit(c, answer)
-	} else {
+	} else if len(m.Responses) > 0 {
 		l.whenStored(answer)
 	}
+	l.route(stored)
 }
 
 // apply takes a committed entry as far as Raft is concerned.

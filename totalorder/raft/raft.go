@@ -85,6 +85,8 @@ type layer struct {
 	founding
 	requests
 	told      standing // to the leader
+	toldAt    int
+	outpaced  bool // the leader has given up a copy for this process since it was last a member
 	reporter  membership.Reporter
 	congested bool
 	holds     membership.Holds
@@ -96,7 +98,9 @@ type layer struct {
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg, supported: level.Latest} }
+func New(cfg Config) stack.Layer {
+	return &layer{cfg: cfg, supported: level.Latest, lending: newLending()}
+}
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -224,7 +228,7 @@ func (l *layer) onTick() {
 		return
 	}
 	l.ticks++
-	l.disk.tick()
+	l.watchDisk()
 	l.review.Schedule()
 	if l.holds.On() {
 		l.holds.Ticks++

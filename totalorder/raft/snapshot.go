@@ -18,7 +18,7 @@ const (
 	// also in memory.
 	maxLogSize = 64 << 20
 	// fullLog is by how much the log may outgrow the snapshot before the senders
-	// wait for a new one, or for a server that still needs the log.
+	// wait for a new one.
 	fullLog = 2 * maxLogSize
 )
 
@@ -42,7 +42,7 @@ func (l *layer) captureIfDue() {
 	s := &l.head.Snapshot
 	grown := l.log.costUpTo(l.session.at()) - l.log.costUpTo(s.At.Index)
 	due := grown >= max(l.cfg.LogSize, int(min(s.Bytes/4, maxLogSize))) || l.session.ledger.Roster.Group != s.Roster.Group
-	if due && l.saving == nil && l.copying == nil && l.lending.former.Chunks == 0 {
+	if due && l.saving == nil && l.copying == nil && l.lending.mayReplace(s) {
 		l.capture(l.session.ledger)
 	}
 }
@@ -136,35 +136,4 @@ func (l *layer) replaceSnapshot(s snapshot, erase layers.Span, then func()) {
 		}
 		then()
 	})
-}
-
-// trimLog frees the entries that the snapshot holds, except those that another
-// server is working towards and a short tail for one that falls behind.
-func (l *layer) trimLog() {
-	if !l.hasLog() {
-		return
-	}
-	upTo := l.head.Snapshot.At.Index
-	if l.lead != nil {
-		for id, f := range l.followers() {
-			needs := max(f.Match, f.PendingSnapshot, l.lending.copied(id))
-			if s := l.roster.find(id); s != nil && s.CaughtUp {
-				needs = min(needs, max(l.lead.reportOf(s).Delivered, l.log.base.Index)) // or the window could not be measured
-			}
-			if needs >= l.log.base.Index && l.roster.find(id) != nil && l.catchingUp(id) {
-				upTo = min(upTo, needs)
-			}
-		}
-	}
-	for tail := l.log.costUpTo(upTo) - l.cfg.LogSize/2; upTo > l.log.base.Index && l.log.costUpTo(upTo) > tail; {
-		upTo--
-	}
-	l.log.trim(upTo)
-	l.sender.Schedule()
-}
-
-// catchingUp reports whether a server hears the leader, and can take entries in.
-func (l *layer) catchingUp(id identity) bool {
-	r := l.lead.reports[id]
-	return r != nil && !r.Stuck && l.inReach(l.roster.find(id))
 }

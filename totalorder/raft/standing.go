@@ -3,6 +3,7 @@ package raft
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
@@ -21,7 +22,8 @@ type standing struct {
 	From view.Member
 	wishes
 	Suspects  []view.ID
-	Delivered uint64 // an index of the log
+	Delivered uint64        // an index of the log
+	SlowDisk  time.Duration `msgpack:",omitempty"` // how long its disk takes, if that is slow
 }
 
 type wishes struct {
@@ -41,7 +43,7 @@ type wishes struct {
 	Stored   level.Announcement `msgpack:",omitempty"`
 }
 
-func (l *layer) stuck() bool { return l.holds.Ticks >= l.timeouts.Stuck || l.disk.stalled() }
+func (l *layer) stuck() bool { return l.holds.Ticks >= l.timeouts.Stuck || l.disk.pace.holdsBack() }
 
 func (l *layer) onHold(h layers.Hold) {
 	l.holds.Update(h)
@@ -58,6 +60,10 @@ func (l *layer) obstacle() string {
 		return "shutting down"
 	case l.disk.stalled():
 		return "its disk does not answer"
+	case l.disk.pace.blamed && l.need() == membership.Spare:
+		return "its disk is too slow for the group, which it would hold back"
+	case l.logFull():
+		return "its log is full, and waits for the leader's snapshot"
 	case l.holds.On():
 		return membership.Holding
 	case l.copying != nil:
@@ -113,7 +119,7 @@ func (l *layer) checkName() {
 
 // shareStanding tells the leader of a change or, with always, in any case.
 func (l *layer) shareStanding(always bool) {
-	now := standing{From: l.self, Delivered: l.session.at()}
+	now := standing{From: l.self, Delivered: l.session.at(), SlowDisk: l.disk.pace.reported()}
 	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
 	now.Supports = level.Announce(l.supported)
 	if !l.provisional() {
@@ -131,7 +137,7 @@ func (l *layer) shareStanding(always bool) {
 	if !always && now.From == l.told.From && now.wishes == l.told.wishes {
 		return
 	}
-	l.told = now
+	l.told, l.toldAt = now, l.ticks
 	leader := l.leader
 	if g := l.informant(); leader == 0 && g != nil {
 		leader = g.Leader // which sends nothing to a server that it does not list

@@ -44,7 +44,10 @@ func (l *layer) reportStatus(reason string) {
 	case !l.session.view.IsMember(l.self.ID):
 		s.Reason = fmt.Sprintf("loading its state from %s", l.disk.place)
 	default:
-		s.State = view.Serving
+		s.State, l.outpaced = view.Serving, false
+	}
+	if l.outpaced {
+		s.Reason += "; the group writes faster than this server takes in, so the leader gave up a copy, and tries again"
 	}
 	if s.State != view.Serving && l.session.view.IsMember(l.self.ID) {
 		s.State = view.Minority

@@ -13,8 +13,7 @@ import (
 )
 
 const (
-	// window is how far the log may run ahead of a member's deliveries. That also
-	// bounds what waits for any member's disk.
+	// window is how far the log may run ahead of a member's deliveries.
 	window = 8 << 20
 	// maxWaiting bounds the batches that wait at the leader for room in the window.
 	maxWaiting = 2 * batch.GroupWindow
@@ -86,13 +85,30 @@ func (l *layer) submit() {
 	}
 }
 
-func (l *layer) onSubmit(msg stack.Message) {
+func (l *layer) onSubmit(from *peer, msg stack.Message) {
+	l.noteSubmitting(from)
 	var b batch.Batch
 	var delivered uint64
 	if l.lead != nil && codec.Pop(&msg, (*uint64)(&b.Sender), &delivered) && b.Parse(msg) {
 		l.take(b, delivered)
 		l.sender.Schedule()
 	}
+}
+
+// noteSubmitting takes a follower's batches for the answers that may be queued behind them on
+// a slow link. Without those, the leader would step down for want of a quorum.
+func (l *layer) noteSubmitting(from *peer) {
+	if l.lead == nil || l.ticks-from.respondedAt < l.timeouts.Quorum/3 {
+		return
+	}
+	r := l.lead.reports[from.identity]
+	if r == nil {
+		return
+	}
+	r.heard, from.respondedAt = l.ticks, l.ticks
+	l.step(&pb.Message{
+		Type: pb.MsgHeartbeatResp.Enum(), From: new(uint64(from.identity)), To: new(uint64(l.identity)), Term: new(l.term),
+	})
 }
 
 // take keeps a batch if it is the sender's next, as far as this term shows. So the
@@ -138,12 +154,13 @@ func (l *layer) room() int {
 		if s.Identity == l.identity {
 			r.Delivered = l.session.at()
 		}
+		if !s.CaughtUp {
+			continue
+		}
 		if r.Full {
 			return 0
 		}
-		if s.CaughtUp {
-			slowest = min(slowest, r.Delivered)
-		}
+		slowest = min(slowest, r.Delivered)
 	}
 	return window - l.log.costAfter(slowest)
 }

@@ -68,7 +68,7 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 			l.onRaft(from, m, match)
 		}
 	case kindSubmit:
-		l.onSubmit(msg)
+		l.onSubmit(from, msg)
 	case kindStanding:
 		l.onStanding(from, msg)
 	case kindOffer:

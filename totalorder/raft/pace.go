@@ -1,0 +1,90 @@
+package raft
+
+import (
+	"time"
+
+	"github.com/pilha-go/pilha/internal/timeouts"
+	"github.com/pilha-go/pilha/layers"
+)
+
+// A member delivers what a majority has synced without waiting for its own disk, so a slow disk
+// holds nobody back while it can take the load. One that cannot counts as stuck: its server is
+// excluded from the view, and stays out until the disk is quick again.
+
+const (
+	// maxUnsynced bounds what a member delivers ahead of its own disk. With the window, that
+	// bounds what waits for any disk.
+	maxUnsynced = 8 << 20
+	// overloadAt is how far a slow disk may fall behind the majority's. At twice that, the
+	// leader has to wait for it.
+	overloadAt = appendBytes / 2
+)
+
+// diskPace judges from its answers whether the disk keeps up. Times are ticks.
+type diskPace struct {
+	timeouts *timeouts.Timeouts
+
+	latency      int // of the latest commit
+	idle         int // since the last commit was answered, while none is due
+	silence      int // since the last answer, while one is due
+	overloadedBy int // it rises while the disk is behind, and falls otherwise
+	// blamed is set from when the disk has held the group back until it answers quickly.
+	blamed bool
+}
+
+func (p *diskPace) slow() bool    { return max(p.latency, p.silence) > p.timeouts.SlowDisk }
+func (p *diskPace) stalled() bool { return p.silence >= p.timeouts.StalledDisk }
+
+// holdsBack reports whether the group would be better off without this disk.
+func (p *diskPace) holdsBack() bool { return p.stalled() || p.overloadedBy >= p.timeouts.Overload }
+
+// reported returns how long the disk takes if that is slow, and otherwise zero.
+func (p *diskPace) reported() time.Duration {
+	if !p.slow() {
+		return 0
+	}
+	return time.Duration(max(p.latency, p.silence)) * p.timeouts.Tick
+}
+
+func (p *diskPace) tick(behind bool) {
+	if behind {
+		p.overloadedBy = min(p.overloadedBy+1, 2*p.timeouts.Overload)
+	} else {
+		p.overloadedBy = max(p.overloadedBy-1, 0)
+	}
+	quick := max(p.latency, p.silence) <= p.timeouts.SlowDisk/2
+	p.blamed = p.holdsBack() || p.blamed && !quick
+}
+
+// watchDisk runs at every tick.
+func (l *layer) watchDisk() {
+	d := &l.disk
+	committedUnsynced := d.unsynced - l.log.costAfter(l.applied)
+	behindWithLog := d.pace.slow() && committedUnsynced >= overloadAt
+	behindWithSnapshot := l.saving != nil && l.logFull()
+	d.tick(behindWithLog || behindWithSnapshot)
+
+	// Only another commit can show that the disk has recovered.
+	doubted := d.pace.slow() || d.pace.blamed
+	if doubted && d.pace.idle >= l.timeouts.Grace && l.node != nil && !l.provisional() {
+		l.commit(layers.Commit{}, func() {})
+	}
+	if d.pace.slow() && l.lead == nil && d.reminder.Due(l.port.Now()) {
+		l.port.Log().Warn("this server's disk is slow", "takes", d.pace.reported(), "place", d.place)
+	}
+}
+
+// mayDeliver reports whether the disk is near enough for deliveries to go on.
+func (l *layer) mayDeliver() bool {
+	return l.disk.unsynced-l.log.costAfter(l.session.at()) < maxUnsynced
+}
+
+// nameSlowDisks runs on the leader, at every tick.
+func (l *layer) nameSlowDisks() {
+	for _, s := range l.roster.Servers {
+		r := l.lead.reports[s.Identity]
+		if r != nil && r.SlowDisk > 0 && r.reminder.Due(l.port.Now()) {
+			l.port.Log().Warn("a member's disk is slow", "member", s.Name, "takes", r.SlowDisk)
+		}
+	}
+}
