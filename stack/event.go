@@ -21,6 +21,21 @@ func OnUp[E any](p *Port, handler func(E)) { subscribe(p, up, handler) }
 // called only in Attach, once for each type.
 func OnDown[E any](p *Port, handler func(E)) { subscribe(p, down, handler) }
 
+// Subscribers returns the names of the layers above that subscribe to events of type E that
+// travel up, the lowest first. It may not be called in Attach, which those layers have yet to run.
+func Subscribers[E any](p *Port) []string {
+	if !p.stack.attached {
+		panic("asked for subscribers in Attach; do that in OnStart")
+	}
+	var names []string
+	for _, above := range p.stack.ports[p.index+1:] {
+		if above.handlers[up][reflect.TypeFor[E]()] != nil {
+			names = append(names, above.name)
+		}
+	}
+	return names
+}
+
 // Up sends e to the nearest layer above that subscribes to E. The event is
 // handled after the current handler has returned.
 func Up[E any](p *Port, e E) { emit(p, up, e) }

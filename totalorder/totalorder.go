@@ -26,6 +26,9 @@
 //
 // Until then a joiner sees views but no deliveries.
 //
+// A member that was excluded may instead be given just the deliveries that it has
+// missed, and then [Resumed].
+//
 // An order layer that stores snapshots asks for them, and sends Restore up, by
 // itself. The application cannot tell the difference, except that a joiner may be
 // given a state older than one that it has had, and then what follows it.
@@ -97,6 +100,13 @@ type Restore struct {
 	Data        []byte
 	First, Last bool
 }
+
+// Resumed travels up, in place of a [Restore], when a member that was excluded has been given
+// the deliveries that it had missed. Their senders may be in no view that it has seen.
+//
+// An order layer resumes only if every layer that subscribes to Restore subscribes to this too.
+// By that, a layer promises to keep its state when it is excluded. It passes the event on.
+type Resumed struct{ Position uint64 }
 
 // Restoring travels down as a snapshot arrives, so that the order layer can
 // size its queue of later messages.

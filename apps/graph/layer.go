@@ -65,6 +65,7 @@ func (db *DB) Attach(p *stack.Port) error {
 			r = nil
 		}
 	})
+	stack.OnUp(p, func(e totalorder.Resumed) { stack.Up(p, e) }) // the graph outlasts an exclusion
 	p.OnStop(func() {
 		db.endBefore(math.MaxUint64, fmt.Errorf("%w: the transaction has been aborted: %w", ErrUnavailable, p.Err()))
 	})

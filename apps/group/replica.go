@@ -242,6 +242,7 @@ func (r replicator[R]) Attach(p *stack.Port) error {
 		}
 	})
 	stack.OnUp(p, r.onRestore)
+	stack.OnUp(p, r.onResumed)
 	stack.OnDown(p, r.onSnapshot)
 	return nil
 }
@@ -259,10 +260,23 @@ func (r replicator[R]) onRestore(e totalorder.Restore) {
 		if err := r.machine.Restore(&state); err != nil {
 			return fmt.Errorf("restoring the machine: %w", err)
 		}
-		r.change(func() { r.restoredAs = self }) // only now may it get a vote
-		r.tell(true, r.pacer)
+		r.markRestored(self)
 		return nil
 	}})
+}
+
+func (r replicator[R]) onResumed(totalorder.Resumed) {
+	self := r.self.ID
+	r.arrive(item{kind: kindStep, step: func() error {
+		r.markRestored(self)
+		return nil
+	}})
+}
+
+// markRestored runs once the machine has the group's state. Only then may the process get a vote.
+func (r replicator[R]) markRestored(self view.ID) {
+	r.change(func() { r.restoredAs = self })
+	r.tell(true, r.pacer)
 }
 
 // onSnapshot holds the event back until the machine has come to its place.

@@ -41,6 +41,7 @@ func attachUpdates(a *Array) *updates {
 	stack.OnUp(p, u.onMet)
 	stack.OnUp(p, u.onExcluded)
 	stack.OnUp(p, u.onRestore)
+	stack.OnUp(p, func(e totalorder.Resumed) { stack.Up(p, e) }) // the registers outlast an exclusion
 	stack.OnUp(p, func(e view.Installed) {
 		a.size(e.View.Settings)
 		stack.Up(p, e)

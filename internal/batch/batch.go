@@ -21,6 +21,9 @@ type Batch struct {
 // Cost is what the batch counts against a bound in bytes.
 func (b *Batch) Cost() int { return b.body.Len() + 256 }
 
+// Detach gives the batch a copy of its messages.
+func (b *Batch) Detach() { b.body = stack.NewMessage(b.body.AppendTo(make([]byte, 0, b.body.Len()))) }
+
 // next splits the first message off body.
 func next(body *stack.Message) (msg stack.Message, ok bool) {
 	size, ok := body.Pop()

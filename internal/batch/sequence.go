@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -49,6 +50,7 @@ type catchUp struct {
 	cost     int64
 	received int64
 	holding  bool
+	reminder membership.Reminder // that it does
 	caughtUp *view.CaughtUp
 }
 
@@ -92,6 +94,15 @@ func (s *Sequence) Put(b *Placed) {
 	}
 }
 
+// Fill delivers, while the process waits, a batch that comes before those in the queue.
+func (s *Sequence) Fill(b *Placed) { s.deliver(b) }
+
+// Queued reports whether the queue of a process that waits goes back to a position.
+func (s *Sequence) Queued(position uint64) bool {
+	q := &s.catchUp.queue
+	return q.Len() > 0 && q.At(0).Position <= position
+}
+
 func (s *Sequence) deliver(b *Placed) {
 	switch {
 	case b.Position < s.Position: // the snapshot held it
@@ -115,6 +126,9 @@ func (s *Sequence) pace() {
 		c.holding = full
 		stack.Down(s.port, layers.Hold{On: full, By: s.name})
 	}
+	if c.holding && c.reminder.Due(s.port.Now()) {
+		s.port.Log().Warn("slowing the group's writers to the pace of this server's state transfer")
+	}
 }
 
 // Restoring takes in how far the state has come.
@@ -127,6 +141,9 @@ func (s *Sequence) Restoring(e totalorder.Restoring) {
 	for c.queue.Len() > 0 && c.queue.At(0).Position < e.Position {
 		b := c.queue.Pop()
 		c.cost -= int64(b.Cost())
+	}
+	if c.holding && e.Bytes > c.received {
+		stack.Down(s.port, membership.Credit{By: s.name, Bytes: int(e.Bytes - c.received)})
 	}
 	c.received = e.Bytes
 	s.pace()

@@ -92,6 +92,7 @@ func (l *layer) Attach(p *stack.Port) error {
 			p.Fail(fmt.Errorf("the snapshot's history: %w", err))
 		}
 	})
+	stack.OnUp(p, func(e totalorder.Resumed) { stack.Up(p, e) }) // the history outlasts an exclusion
 	l.attachCollecting(p)
 	return nil
 }

@@ -104,6 +104,10 @@ func (l *layer) Attach(p *stack.Port) error {
 		}
 		stack.Up(p, r)
 	})
+	stack.OnUp(p, func(r totalorder.Resumed) {
+		l.position = r.Position
+		stack.Up(p, r)
+	})
 	stack.OnUp(p, func(s view.Status) {
 		l.serving = s.State == view.Serving
 		stack.Up(p, s)

@@ -5,14 +5,14 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// answerDeferred answers the prepares that have come in. One waits while an
-// older member is fit to coordinate, so that a member who has merely lost its
+// answerDeferred answers the prepares that have come in. One waits while
+// another member is fitter to coordinate, so that a member who has merely lost its
 // link to the leader cannot unseat it.
 func (l *layer) answerDeferred() {
 	e := l.cur
 	c := e.coordinator()
 	for _, from := range e.peers {
-		if p := from.deferred; p != nil && (p.Force || c == nil || c.index >= from.index) {
+		if p := from.deferred; p != nil && (p.Force || c == nil || !c.outranks(from)) {
 			from.deferred = nil
 			l.onPrepare(from, *p)
 		}
@@ -77,9 +77,13 @@ func (l *layer) onFlush(from *peer, f flush) {
 	}
 }
 
+// onAccept lets a process that the next view leaves out accept without the cut. It lacks some of
+// that if the proposal was made while it was out of reach, and only a witness has passed it on.
 func (l *layer) onAccept(from *peer, p proposal) {
-	if p.Value.valid() && l.cur.holds(p.Value.Cut) && l.promise(from, p.Ballot) {
-		l.cur.accepted = &p
+	e := l.cur
+	flushed := e.holds(p.Value.Cut) || !p.Value.View.Has(e.me.ID)
+	if p.Value.valid() && flushed && l.promise(from, p.Ballot) {
+		e.accepted = &p
 		l.send(from, kindAccepted, codec.Encode(p.Ballot))
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/stack"
 )
 
 type phase int
@@ -42,12 +43,24 @@ func (l *layer) coordinate() {
 	}
 }
 
+// needsChange reports whether the next view would differ, or must end a wedge.
 func (e *epoch) needsChange() bool {
-	return len(e.requests) > 0 || e.quarrelTicks >= e.timeouts.BrokenLink || slices.ContainsFunc(e.peers, func(p *peer) bool {
-		canLeave := !p.votes || len(e.View.Members) > 1
-		return p.suspected() || p.standing.Wedged || p.standing.CaughtUp && !p.votes ||
-			p.standing.Leaving && canLeave || e.dispensable(p)
-	})
+	if slices.ContainsFunc(e.peers, e.callsForChange) {
+		return true
+	}
+	if slices.ContainsFunc(e.witnesses, func(w *peer) bool { return w.stopped }) {
+		return true
+	}
+	next := e.choose(e.peers)
+	return len(next.kept) < len(e.peers) || len(next.admitted) > 0
+}
+
+func (e *epoch) callsForChange(p *peer) bool {
+	canLeave := !p.votes || len(e.View.Members) > 1
+	leaves := p.standing.Leaving && canLeave
+	awaitsVote := p.standing.CaughtUp && !p.votes
+	mustGo := p.suspected() || e.dispensable(p)
+	return mustGo || leaves || awaitsVote || p.standing.Wedged
 }
 
 func (l *layer) prepare() {
@@ -56,15 +69,24 @@ func (l *layer) prepare() {
 	r := &round{
 		ballot:  ballot{e.highestRound, e.me.ID},
 		force:   l.forcing,
-		asked:   e.trusted(),
+		asked:   slices.DeleteFunc(slices.Concat(e.peers, e.witnesses), (*peer).suspected),
 		reports: map[*peer]report{},
 	}
 	e.round = r
 	l.promise(e.me, r.ballot) // at once, to be wedged when relays come in
 	l.port.Log().Debug("prepare", "view", e.View.Number, "round", r.ballot.Round, "force", r.force)
 	msg := codec.Encode(prepare{Ballot: r.ballot, Held: e.held(), Force: r.force})
+	l.ask(r, kindPrepare, msg)
+}
+
+// ask sends a phase's message to those that the round waits for.
+func (l *layer) ask(r *round, kind uint64, msg stack.Message) {
 	for _, p := range r.asked {
-		l.send(p, kindPrepare, msg)
+		if p.witness {
+			l.pollWitness(p, r)
+		} else {
+			l.send(p, kind, msg)
+		}
 	}
 }
 
@@ -74,9 +96,12 @@ func (l *layer) onReport(from *peer, rep report) {
 		!l.onVote(from, rep.Ballot, preparing) {
 		return
 	}
-	r := e.round
-	r.reports[from] = rep
-	if a := rep.Accepted; a != nil && (r.earlier == nil || r.earlier.Ballot.less(a.Ballot)) {
+	e.round.reports[from] = rep
+	e.round.noteAccepted(rep.Accepted)
+}
+
+func (r *round) noteAccepted(a *proposal) {
+	if a != nil && (r.earlier == nil || r.earlier.Ballot.less(a.Ballot)) {
 		r.earlier = a
 	}
 }
@@ -104,12 +129,13 @@ func (l *layer) onOutbid(_ *peer, b ballot) {
 
 // advance ends a phase once all who are not suspected have answered. Waiting
 // for more than a quorum is not for safety: it keeps the slower members in the
-// next view.
+// next view. Witnesses are waited for only to make a quorum.
 func (l *layer) advance(r *round) {
 	e := l.cur
 	quorum := e.quorum(r.has)
 	decided := r.phase == accepting && quorum
-	if !decided && slices.ContainsFunc(r.asked, func(p *peer) bool { return !r.has(p) && !p.suspected() }) {
+	awaited := func(p *peer) bool { return !r.has(p) && !p.suspected() && (!p.witness || !quorum) }
+	if !decided && slices.ContainsFunc(r.asked, awaited) {
 		return
 	}
 	// FORCE may do without a quorum for a new group, but not to finish a view of the old.
@@ -117,7 +143,8 @@ func (l *layer) advance(r *round) {
 		e.round, e.outbid = nil, true
 		return
 	}
-	present := slices.DeleteFunc(slices.Clone(r.asked), func(p *peer) bool { return !r.has(p) })
+	// A witness that has not answered yet can still accept.
+	present := slices.DeleteFunc(slices.Clone(r.asked), func(p *peer) bool { return !r.has(p) && !p.witness })
 	r.asked, r.answered = present, nil
 	switch r.phase {
 	case preparing:
@@ -128,6 +155,10 @@ func (l *layer) advance(r *round) {
 		l.port.Log().Debug("flush", "view", e.View.Number, "cut", r.cut)
 		msg := codec.Encode(flush{r.ballot, r.cut})
 		for _, p := range present {
+			if p.witness {
+				r.answered = append(r.answered, p)
+				continue
+			}
 			l.relay(p, r.reports[p].Held, r.cut)
 			l.send(p, kindFlush, msg)
 		}
@@ -141,10 +172,7 @@ func (l *layer) advance(r *round) {
 			r.value.Cut = r.cut
 		}
 		l.port.Log().Debug("propose", "next", r.value.View)
-		msg := codec.Encode(proposal{r.ballot, r.value})
-		for _, p := range present {
-			l.send(p, kindAccept, msg)
-		}
+		l.ask(r, kindAccept, codec.Encode(proposal{r.ballot, r.value}))
 	case accepting:
 		l.port.Log().Debug("decided", "next", r.value.View)
 		l.install(r.value)

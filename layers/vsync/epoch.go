@@ -1,6 +1,8 @@
 package vsync
 
 import (
+	"slices"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/queue"
@@ -19,8 +21,15 @@ type epoch struct {
 	byID     map[view.ID]*peer
 	me       *peer
 
+	witnesses []*peer
+	voters    []*peer // the members, then the witnesses
+	// holders is how many members must hold a cast for it to be safe.
+	holders int
+
 	stable  uint64 // all hold this process's casts up to here
 	scratch []uint64
+
+	short bool // as of the last review
 
 	// As an acceptor.
 	promised    ballot // not zero: the process is wedged
@@ -28,18 +37,19 @@ type epoch struct {
 	wedgedTicks int
 
 	// As the coordinator.
-	round        *round
-	highestRound uint64
-	outbid       bool // wait a tick before the next attempt
-	requests     []request
-	quarrelTicks int
+	round           *round
+	highestRound    uint64
+	outbid          bool // wait a tick before the next attempt
+	requests        []request
+	brokenLinkTicks int
 }
 
-// A peer is one process of the view, as this one knows it.
+// A peer is one process of the view, or one of its witnesses, as this process knows it.
 type peer struct {
 	view.Member
-	index int
-	votes bool
+	index   int
+	votes   bool // as a member
+	witness bool
 
 	// Its casts. The log holds those from number trimmed+1 on.
 	log       queue.Queue[stack.Message]
@@ -54,7 +64,9 @@ type peer struct {
 	toldSafe   uint64
 	toldStable uint64
 
-	silent     bool // the layer below suspects it
+	silent     bool // the layer below suspects it; or, of a witness, it does not answer
+	stopped    bool // its process has been seen to be gone
+	heardAt    int  // of a witness
 	estranged  bool
 	standing   standing
 	stuckTicks int
@@ -70,6 +82,12 @@ func newEpoch(c charter, self view.ID, t *timeouts.Timeouts) *epoch {
 		e.byID[m.ID] = p
 	}
 	e.me = e.byID[self]
+	for _, m := range c.Witnesses {
+		e.witnesses = append(e.witnesses, &peer{Member: m, witness: true, silent: true})
+	}
+	members := len(c.View.Members)
+	e.voters = slices.Concat(e.peers[:members], e.witnesses)
+	e.holders = min(members, len(e.voters)/2+1)
 	return e
 }
 
@@ -113,9 +131,22 @@ func (e *epoch) holds(cut []uint64) bool {
 	return true
 }
 
+// quorum reports whether the voters for which in is true may decide the next view. They are a
+// majority, or exactly half that includes the oldest member; and one at least is a member.
 func (e *epoch) quorum(in func(*peer) bool) bool {
-	return e.View.Quorum(func(id view.ID) bool { return in(e.byID[id]) })
+	votes, hasMember := 0, false
+	for _, p := range e.voters {
+		if in(p) {
+			votes++
+			hasMember = hasMember || p.votes
+		}
+	}
+	enough := 2*votes > len(e.voters) || 2*votes == len(e.voters) && in(e.voters[0])
+	return enough && hasMember
 }
 
 // quorate reports whether this process has a quorum in reach.
 func (e *epoch) quorate() bool { return e.quorum(func(p *peer) bool { return !p.suspected() }) }
+
+// serves reports whether this process has a quorum in reach, and enough members for the floor.
+func (e *epoch) serves() bool { return e.quorate() && e.reachesFloor() }

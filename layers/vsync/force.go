@@ -53,7 +53,7 @@ func (l *layer) mayForce() error {
 		if first := e.trusted()[0]; first.votes {
 			return better(first.Member)
 		}
-	case e.quorate() && e.View.Serves():
+	case e.serves():
 		return errors.New("the group has a majority and is serving; there is nothing to force")
 	}
 	return nil
@@ -63,6 +63,7 @@ func (l *layer) mayForce() error {
 func (l *layer) forced(c charter, parentView uint64) charter {
 	c.Parent, c.ParentView = c.View.Group, parentView
 	c.View.Group, c.View.Floor = view.GroupID(l.random()), 0
+	c.Witnesses = nil
 	return c
 }
 
@@ -73,7 +74,7 @@ func (l *layer) settleForce() {
 	case e == nil:
 		l.forcing = false
 		stack.Up(l.port, view.Forced{Err: errors.New("the group turned out to be alive, and this server is rejoining it")})
-	case !e.wedged() && e.quorate() && e.View.Serves():
+	case !e.wedged() && e.serves():
 		l.forcing = false
 		stack.Up(l.port, view.Forced{})
 	}

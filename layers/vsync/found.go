@@ -14,8 +14,8 @@ import (
 // founding is a process's part in founding a group. Under Config.Expect, of
 // those with enough in reach, the one with the lowest address leads an attempt,
 // and the others promise themselves to it. A promise ends only when a greeting
-// from the leader's address shows that the attempt is over: never on a timeout,
-// or on a suspicion.
+// from the leader, or from a process that has taken its address or its name, shows
+// that the attempt is over: never on a timeout, or on a suspicion.
 type founding struct {
 	quietSince int // when a group was last heard of
 	// heardOf are the members of that group, less those known to be gone. While
@@ -27,7 +27,7 @@ type founding struct {
 	attemptAt int
 
 	promise view.GroupID
-	leader  netip.AddrPort
+	leader  view.Member
 }
 
 func (f *founding) heardOfGroup(now int) { f.quietSince, f.attempt = now, 0 }
@@ -35,6 +35,12 @@ func (f *founding) heardOfGroup(now int) { f.quietSince, f.attempt = now, 0 }
 // gone records that no member of the group heard of is at addr.
 func (f *founding) gone(addr netip.AddrPort) {
 	f.heardOf = slices.DeleteFunc(f.heardOf, func(m view.Member) bool { return m.Addr == addr })
+}
+
+// succeeded records that m, which is in no group, runs in place of any member of that group with
+// its address or its name. A server may come back at another address.
+func (f *founding) succeeded(m view.Member) {
+	f.heardOf = slices.DeleteFunc(f.heardOf, func(o view.Member) bool { return o.Addr == m.Addr || o.Name == m.Name })
 }
 
 // knownGroup says which group rules out founding another, or returns "".
@@ -67,20 +73,21 @@ func (l *layer) considerFounding(s *sighting) {
 	o := &l.outside
 	if s.Charter != nil {
 		o.heardOf = slices.Clone(s.Charter.View.Members)
-		o.gone(l.self.Addr)
+		o.succeeded(l.self)
 	} else if !slices.Contains(o.heardOf, s.From) { // else it has yet to hear of its own admission
-		o.gone(s.From.Addr)
+		o.succeeded(s.From)
 	}
-	if s.From.Addr == o.leader && s.Attempt != o.promise {
-		o.promise, o.leader = 0, netip.AddrPort{}
+	leaderMoved := s.From.Name == o.leader.Name && l.neighbours.at(o.leader.Addr) == nil
+	if (s.From.Addr == o.leader.Addr || leaderMoved) && s.Attempt != o.promise {
+		o.promise, o.leader = 0, view.Member{}
 	}
 	outranked := o.attempt == 0 || s.From.Addr.Compare(l.self.Addr) < 0
 	if s.Attempt == 0 || o.promise != 0 || !outranked || l.leaving || l.knownGroup() != "" || l.objection(s) != "" {
 		return
 	}
 	l.makeOffer(offer{Group: s.Attempt})
-	o.attempt, o.promise, o.leader = 0, s.Attempt, s.From.Addr
-	l.greet(o.leader, true)
+	o.attempt, o.promise, o.leader = 0, s.Attempt, s.From
+	l.greet(o.leader.Addr, true)
 }
 
 // found takes the next step towards a new group, if this process may found
@@ -95,7 +102,7 @@ func (l *layer) found() string {
 		return "no group found yet" + l.seedTrouble()
 	}
 	if o.promise != 0 {
-		return fmt.Sprintf("waiting for %s to found the group; if it is lost, restart this server", o.leader)
+		return fmt.Sprintf("waiting for %s to found the group; if it is lost, restart this server", o.leader.Addr)
 	}
 	var partners []*sighting
 	objections := ""

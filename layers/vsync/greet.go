@@ -82,8 +82,10 @@ func (l *layer) onLinkDown(d layers.LinkDown) {
 				l.outside.gone(d.Peer)
 			}
 		}
-		l.review.Schedule()
+	} else if d.Cause != layers.Broken {
+		l.cur.noteStopped(d.Peer)
 	}
+	l.review.Schedule()
 	stack.Up(l.port, d)
 }
 
@@ -105,8 +107,11 @@ func (l *layer) greetAround() {
 				targets = append(targets, p.Addr)
 			}
 		}
+		for _, w := range e.witnesses {
+			targets = append(targets, w.Addr)
+		}
 	} else {
-		targets = append([]netip.AddrPort{l.outside.leader}, far...)
+		targets = append([]netip.AddrPort{l.outside.leader.Addr}, far...)
 		for _, s := range n.sightings {
 			targets = append(targets, s.From.Addr)
 		}
@@ -114,7 +119,7 @@ func (l *layer) greetAround() {
 			targets = append(targets, m.Addr)
 		}
 		if g := l.bestGroup(); g != nil {
-			for _, m := range g.Charter.View.All() {
+			for _, m := range append(g.Charter.View.All(), g.Charter.Witnesses...) {
 				targets = append(targets, m.Addr)
 			}
 		}
@@ -131,9 +136,10 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	n, o := &l.neighbours, &l.outside
 	n.serial++
 	g := greeting{From: l.self, Process: n.process, Serial: n.serial, Answer: answer}
-	g.Supports = level.Announce(l.supported)
+	g.Supports, g.Witness = level.Announce(l.supported), l.vote.as
 	if e := l.cur; e != nil {
 		g.Charter, g.Quorate = &e.charter, e.quorate()
+		g.Short = e.short
 	} else {
 		g.Former, g.Profile, g.Expect = o.former, l.profile, l.cfg.Expect
 		g.Ready, g.Attempt, g.Promise, g.Founder = o.ready, o.attempt, o.promise, !n.contacts.Seeded
@@ -155,6 +161,10 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		handle(l, d.Peer, d.Msg, l.onGreeting)
 	case kind == kindRequest:
 		handle(l, d.Peer, d.Msg, l.onRequest)
+	case kind == kindPoll:
+		handle(l, d.Peer, d.Msg, l.onPoll)
+	case kind == kindPollAnswer:
+		handle(l, d.Peer, d.Msg, l.onPollAnswer)
 	case kind == membership.KindDiskGreeting, kind == membership.KindStranger:
 		l.meetStranger(kind, d)
 	case kind == membership.KindMeshGreeting, kind == membership.KindOtherFamily:
@@ -192,6 +202,8 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 	}
 	if l.cur == nil {
 		l.sight(g)
+	} else if g.Answer {
+		l.hearWitness(&g)
 	}
 	if !g.Answer && !l.departed {
 		l.greet(from, true)
@@ -255,5 +267,6 @@ func (l *layer) sight(g greeting) {
 		l.greet(g.From.Addr, false)
 	}
 	n.contacts.Answered(g.From.Addr)
+	l.followAsWitness(g.latestCharter())
 	l.considerFounding(s)
 }

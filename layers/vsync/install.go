@@ -36,10 +36,16 @@ func (l *layer) install(c charter) {
 	l.enter(c, old.View.Group)
 	for _, was := range old.peers {
 		if p := l.cur.byID[was.ID]; p != nil {
-			p.silent = was.silent
+			p.silent, p.stopped = was.silent, was.stopped
 		} else {
 			l.neighbours.lose(was.Addr)
 			l.greet(was.Addr, false) // so that it learns at once
+		}
+	}
+	for _, w := range l.cur.witnesses {
+		if i := slices.Index(old.Witnesses, w.Member); i >= 0 {
+			was := old.witnesses[i]
+			w.silent, w.heardAt = was.silent, was.heardAt
 		}
 	}
 }
@@ -58,11 +64,16 @@ func (l *layer) admit(c charter) {
 
 func (l *layer) enter(c charter, from view.GroupID) {
 	v := c.published()
+	l.keepVote(&c)
 	l.cur = newEpoch(c, l.self.ID, &l.timeouts)
 	others := slices.DeleteFunc(v.All(), func(m view.Member) bool { return m.ID == l.self.ID })
 	stack.Down(l.port, layers.Peers{Self: l.self.ID, Others: others})
+	for _, w := range l.cur.witnesses {
+		w.silent = w.ID != l.vote.as // a joiner may be a witness too
+	}
 	l.announce(c, from)
 	l.metrics.Views.Add(1)
+	stack.Up(l.port, membership.Witnesses{Members: c.Witnesses})
 	l.port.Log().Debug("installed", "view", v, "joiners", len(v.Joiners), "group", v.Group)
 	stack.Up(l.port, view.Installed{View: v, Self: l.self})
 	l.pump()
@@ -92,6 +103,7 @@ func (l *layer) exclude(later charter) {
 		l.neighbours.lose(m.Addr)
 	}
 	l.metrics.Exclusions.Add(1)
+	l.keepVote(&later)
 	l.cur, l.caughtUp, l.holds = nil, false, membership.Holds{}
 	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil

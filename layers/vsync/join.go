@@ -1,6 +1,7 @@
 package vsync
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -16,8 +17,9 @@ import (
 type outside struct {
 	former  *charter // the latest view known of the group that excluded it
 	offer   offer
-	greeted offer // the view whose members have been greeted without waiting for a tick
-	asked   bool  // a request has gone out during this tick
+	greeted offer            // the view whose members have been greeted without waiting for a tick
+	asked   bool             // a request has gone out during this tick
+	reached []netip.AddrPort // as that request said
 	reason  string
 	backoff membership.Backoff
 
@@ -102,6 +104,9 @@ func (l *layer) seekGroup() {
 // join asks for admission once every process of the view has answered, so that
 // one with a broken link is not admitted only to be dropped. It returns what it
 // is waiting for.
+//
+// A group that cannot serve as it is may do better to drop a member instead. The
+// process then tells all members that it reaches which those are.
 func (l *layer) join(s *sighting) string {
 	o, v := &l.outside, s.Charter.View
 	this := offer{v.Group, v.Number}
@@ -118,42 +123,97 @@ func (l *layer) join(s *sighting) string {
 	if l.holds.On() {
 		return membership.Holding
 	}
-	if o.backoff.Bars(l.ticks, membership.Spare, &l.timeouts) {
+	short := l.isShort(this)
+	if o.backoff.Bars(l.ticks, need(s.Charter, short), &l.timeouts) {
 		return membership.BackingOff
 	}
-	reason := ""
+	if len(v.All()) >= view.MaxMembers {
+		return fmt.Sprintf("the group is full, with %d members", view.MaxMembers)
+	}
+	reached, obstacle := l.reachView(v)
+	r := request{
+		Group: v.Group, Number: v.Number, Profile: l.profile, Expect: l.cfg.Expect,
+		Founder: !l.neighbours.contacts.Seeded, Supports: level.Announce(l.supported),
+	}
+	switch {
+	case short:
+		r.Reaches = l.addressesInReach()
+		l.request(r, reached)
+	case obstacle == "":
+		l.request(r, v.Members[:1])
+	}
+	return cmp.Or(obstacle, "being admitted")
+}
+
+// isShort reports whether any member of a view says that it needs the servers outside.
+func (l *layer) isShort(of offer) bool {
+	return slices.ContainsFunc(l.neighbours.sightings, func(s *sighting) bool {
+		return s.Short && s.Charter != nil && of == offer{s.Charter.View.Group, s.Charter.View.Number}
+	})
+}
+
+// need says how much a view lacks a server that is outside it. Of two voters, the younger cannot
+// go on alone.
+func need(c *charter, short bool) membership.Need {
+	switch {
+	case short || !c.View.Serves():
+		return membership.Needed
+	case len(c.View.Members)+len(c.Witnesses) <= 2:
+		return membership.Wanted
+	}
+	return membership.Spare
+}
+
+// reachView returns the members that answer, and why the process cannot join all of the view, or "".
+func (l *layer) reachView(v view.View) (reached []view.Member, obstacle string) {
+	o, this := &l.outside, offer{v.Group, v.Number}
 	for _, m := range v.All() {
 		seen := l.neighbours.at(m.Addr)
 		switch {
 		case m.Addr == l.self.Addr:
-			reason = "waiting for the group to drop the member that was at this address"
+			obstacle = "waiting for the group to drop the member that was at this address"
 		case !l.reaches(seen) || seen.From.ID != m.ID:
-			reason = fmt.Sprintf("member %s at %s does not answer", m.Name, m.Addr)
+			obstacle = fmt.Sprintf("member %s at %s does not answer", m.Name, m.Addr)
 			if o.greeted != this {
 				l.greet(m.Addr, false)
 			}
 		case m.Name == l.self.Name:
 			l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("the name %s is taken by the member at %s", m.Name, m.Addr)})
-			return "its name is taken"
+			return nil, "its name is taken"
+		case v.IsMember(m.ID):
+			reached = append(reached, m)
 		}
 	}
 	o.greeted = this
-	if len(v.All()) >= view.MaxMembers {
-		reason = fmt.Sprintf("the group is full, with %d members", view.MaxMembers)
+	return reached, obstacle
+}
+
+func (l *layer) addressesInReach() (addrs []netip.AddrPort) {
+	for _, s := range l.neighbours.sightings {
+		if l.reaches(s) {
+			addrs = append(addrs, s.From.Addr)
+		}
 	}
-	if reason != "" {
-		return reason
+	return addrs
+}
+
+// request sends r from an incarnation that is offered to that view change alone. It does so once
+// a tick, and again if it has come to reach others.
+func (l *layer) request(r request, to []view.Member) {
+	if len(to) == 0 {
+		return
 	}
-	l.makeOffer(this)
-	if !o.asked {
-		o.asked, o.promise, o.leader = true, 0, netip.AddrPort{}
-		l.post(v.Leader().Addr, kindRequest, codec.Encode(request{
-			From: l.self, Group: v.Group, Number: v.Number,
-			Profile: l.profile, Expect: l.cfg.Expect, Founder: !l.neighbours.contacts.Seeded,
-			Supports: level.Announce(l.supported),
-		}))
+	o := &l.outside
+	l.makeOffer(offer{r.Group, r.Number})
+	if o.asked && slices.Equal(o.reached, r.Reaches) {
+		return
 	}
-	return "being admitted"
+	o.asked, o.reached = true, r.Reaches
+	o.promise, o.leader = 0, view.Member{}
+	r.From = l.self
+	for _, m := range to {
+		l.post(m.Addr, kindRequest, codec.Encode(r))
+	}
 }
 
 func (l *layer) onRequest(from netip.AddrPort, r request) {
@@ -165,13 +225,15 @@ func (l *layer) onRequest(from netip.AddrPort, r request) {
 		l.greet(from, true)
 		return
 	}
-	clashes := func(m view.Member) bool { return m.ID == r.From.ID || m.Name == r.From.Name || m.Addr == from }
-	e.requests = slices.DeleteFunc(e.requests, func(o request) bool { return clashes(o.From) })
+	e.requests = slices.DeleteFunc(e.requests, func(o request) bool { return r.clashes(o.From) })
 	_, differences := membership.Admit(r.Profile, e.View.Settings, r.Supports.Level())
-	if differences == "" && !l.leaving && !slices.ContainsFunc(e.View.All(), clashes) &&
-		len(e.peers)+len(e.requests) < view.MaxMembers {
-		e.requests = append(e.requests, r)
+	known := e.View.Has(r.From.ID) || e.hasWitness(r.From.ID)
+	full := len(e.peers)+len(e.requests) >= view.MaxMembers
+	if differences != "" || l.leaving || known || full {
+		return
 	}
+	r.heardAt = l.ticks
+	e.requests = append(e.requests, r)
 }
 
 // seedTrouble says which seeds cannot be reached and why, after a semicolon.

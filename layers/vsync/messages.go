@@ -3,6 +3,7 @@ package vsync
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
@@ -31,8 +32,10 @@ const (
 
 // Kinds of datagram.
 const (
-	kindGreeting = iota + membership.KindMemoryGreeting // greeting
-	kindRequest                                         // request
+	kindGreeting   = iota + membership.KindMemoryGreeting // greeting
+	kindRequest                                           // request
+	kindPoll                                              // poll
+	kindPollAnswer                                        // pollAnswer
 )
 
 // A charter is what a view change decides: the next view, and what else its
@@ -50,6 +53,8 @@ type charter struct {
 	// behind in its views up to ParentView give it up and join this one.
 	Parent     view.GroupID
 	ParentView uint64
+	// Witnesses vote on the next view, with the members.
+	Witnesses []view.Member `msgpack:",omitempty"`
 }
 
 // published returns the view as the layers above see it.
@@ -66,8 +71,11 @@ func (c *charter) valid() bool {
 		c.Expect < 0 || c.Expect > view.MaxMembers || len(c.Founders) > maxFounders || len(c.Cut) > view.MaxMembers {
 		return false
 	}
+	if len(c.Witnesses) > c.Expect {
+		return false
+	}
 	seen := make(map[view.ID]bool, len(all))
-	for _, m := range all {
+	for _, m := range append(all, c.Witnesses...) {
 		if !validMember(m) || seen[m.ID] {
 			return false
 		}
@@ -115,11 +123,12 @@ type flush struct {
 // A standing is what a process tells the rest of its view about itself. The
 // latest one holds until the view ends.
 type standing struct {
-	Suspects []view.ID
-	Wedged   bool // for a while, so the view change needs a new coordinator
-	Stuck    bool // it has held the senders back for too long
+	Suspects []view.ID // witnesses too
+	Wedged   bool      // for a while, so the view change needs a new coordinator
+	Stuck    bool      // it has held the senders back for too long
 	Leaving  bool
 	CaughtUp bool
+	Outlook  outlook `msgpack:",omitempty"`
 	// Supports is set while the group's level is lower.
 	Supports level.Announcement `msgpack:",omitempty"`
 }
@@ -134,6 +143,10 @@ type greeting struct {
 	// From a process in a view.
 	Charter *charter
 	Quorate bool
+	Short   bool `msgpack:",omitempty"` // it needs the servers outside the view
+
+	// From a witness, in a view or not: the incarnation under which it votes.
+	Witness view.ID `msgpack:",omitempty"`
 
 	// From a process outside.
 	Former  *charter // the latest that it knows of the group that excluded it
@@ -145,7 +158,7 @@ type greeting struct {
 	Founder bool         // it was started without seeds
 }
 
-// A request asks for admission to the view that follows the one named.
+// A request asks for admission to the view that follows the one named. It is repeated at each tick.
 type request struct {
 	From     view.Member
 	Group    view.GroupID
@@ -154,4 +167,17 @@ type request struct {
 	Expect   int
 	Founder  bool
 	Supports level.Announcement `msgpack:",omitempty"`
+	// Reaches, if set, has the only addresses that the sender reaches. Otherwise it reaches
+	// the whole view.
+	Reaches []netip.AddrPort `msgpack:",omitempty"`
+
+	heardAt int // in the receiver's ticks
+}
+
+func (r *request) reaches(addr netip.AddrPort) bool {
+	return len(r.Reaches) == 0 || slices.Contains(r.Reaches, addr)
+}
+
+func (r *request) clashes(m view.Member) bool {
+	return m.ID == r.From.ID || m.Name == r.From.Name || m.Addr == r.From.Addr
 }

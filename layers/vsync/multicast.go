@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -100,7 +101,7 @@ func (e *epoch) pairIsMajority(a, b *peer) bool {
 			votes++
 		}
 	}
-	return votes >= e.View.Majority()
+	return votes >= e.holders
 }
 
 // onMarks takes a sender's word on how far its casts are safe and stable.
@@ -145,7 +146,7 @@ func (l *layer) countAcks() {
 	}
 	slices.Sort(votes)
 	e.scratch = votes
-	if safe := votes[len(votes)-e.View.Majority()]; safe > e.me.safe {
+	if safe := votes[len(votes)-e.holders]; safe > e.me.safe {
 		e.me.safe = safe
 		l.deliver(e.me, safe)
 	}
@@ -166,14 +167,26 @@ func (l *layer) settleAcks() {
 		if p == e.me {
 			continue
 		}
-		if p.ackSent < p.held() && !l.holds.On() {
-			p.ackSent = p.held()
+		if upTo := l.takeIn(p); upTo > p.ackSent {
+			p.ackSent = upTo
 			l.send(p, kindAck, codec.Header(p.ackSent))
 		}
 		if p.toldSafe < e.me.safe && !e.pairIsMajority(e.me, p) {
 			l.sendMarks(p)
 		}
 	}
+}
+
+// takeIn returns how many of a peer's casts this process may acknowledge.
+func (l *layer) takeIn(p *peer) uint64 {
+	if !l.holds.On() {
+		return p.held()
+	}
+	upTo := max(p.ackSent, p.trimmed)
+	for upTo < p.held() && l.holds.Spend(codec.Cost(p.log.At(int(upTo-p.trimmed)))) {
+		upTo++
+	}
+	return upTo
 }
 
 func (l *layer) sendMarks(to *peer) {
@@ -192,6 +205,11 @@ func (l *layer) longestLog() (most int) {
 
 func (l *layer) onHold(h layers.Hold) {
 	l.holds.Update(h)
+	l.acker.Schedule()
+}
+
+func (l *layer) onCredit(c membership.Credit) {
+	l.holds.Allow(c)
 	l.acker.Schedule()
 }
 

@@ -21,16 +21,23 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		l.port.Log().Info("raising the group's feature level", "level", risen)
 		next.View.Settings = level.Mark(next.View.Settings, risen)
 	}
-	if force {
-		// A joiner's snapshot may be ahead of the cut, so it starts again.
-		present = slices.DeleteFunc(slices.Clone(present), func(p *peer) bool { return !p.votes })
-		next = l.forced(next, e.View.Number)
-	} else if e.quarrelTicks >= l.timeouts.BrokenLink {
-		l.port.Log().Warn("some members cannot reach each other; dropping as few as will do")
-		present = e.endQuarrels(present)
-	}
 	restMove := e.quorum(func(p *peer) bool { return slices.Contains(present, p) && !p.standing.Stuck })
-	for _, p := range present {
+	candidates := slices.DeleteFunc(slices.Clone(present), func(p *peer) bool {
+		return p.witness || p != e.me && p.standing.Leaving
+	})
+	var chosen choice
+	if force {
+		// A joiner's snapshot may be ahead of the cut, so it starts again. Those
+		// outside have asked another group.
+		chosen.kept = membersOf(candidates)
+		next = l.forced(next, e.View.Number)
+	} else {
+		chosen = e.choose(candidates)
+		if len(chosen.kept) < len(candidates) {
+			l.port.Log().Warn("some members cannot reach each other; dropping as few as will do")
+		}
+	}
+	for _, p := range chosen.kept {
 		switch {
 		case p.standing.Leaving, e.dispensable(p) && restMove:
 		case p.votes || p.standing.CaughtUp:
@@ -42,37 +49,18 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	if len(next.View.Members) == 0 {
 		next.View.Members = []view.Member{e.me.Member} // the last to leave
 	}
-	for _, r := range e.requests {
-		if force {
-			break // they asked another group
-		}
+	for _, r := range chosen.admitted {
 		next.View.Joiners = append(next.View.Joiners, r.From)
 		next.Expect = max(next.Expect, r.Expect)
 		if r.Founder {
 			next.addFounder(r.From.Addr)
 		}
 	}
+	if !force {
+		next.Witnesses = e.nextWitnesses(&next)
+	}
 	next.raiseFloor()
 	return next
-}
-
-// endQuarrels drops processes until the rest reach each other, or are a bare
-// quorum: first the one with the most broken links, and of equals the youngest.
-func (e *epoch) endQuarrels(present []*peer) []*peer {
-	present = slices.Clone(present)
-	for {
-		worst, most := -1, 1
-		for i, p := range present {
-			spare := e.quorum(func(o *peer) bool { return o != p && slices.Contains(present, o) })
-			if n := quarrels(p, present); p != e.me && spare && n >= most {
-				worst, most = i, n
-			}
-		}
-		if worst < 0 {
-			return present
-		}
-		present = slices.Delete(present, worst, worst+1)
-	}
 }
 
 // raiseFloor lets the floor follow the membership up to a majority of Expect.

@@ -1,12 +1,14 @@
 package vsync
 
 import (
+	"cmp"
 	"reflect"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -17,8 +19,18 @@ func (l *layer) onSuspicion(s layers.Suspicion) {
 	if p := l.cur.byID[s.Peer]; p != nil {
 		l.port.Log().Debug("suspicion", "member", p.Name, "suspected", s.Suspected)
 		p.silent = s.Suspected
+		p.stopped = p.stopped && s.Suspected
 		l.review.Schedule()
 	}
+}
+
+// onSevered hears that another incarnation answers in a peer's place. Had the peer only been
+// excluded, this view would be over.
+func (l *layer) onSevered(s layers.Severed) {
+	if l.cur != nil && l.cur.byID[s.Peer] != nil {
+		l.cur.byID[s.Peer].stopped = true
+	}
+	stack.Up(l.port, s)
 }
 
 func (l *layer) onCaughtUp(c view.CaughtUp) {
@@ -47,15 +59,18 @@ func (l *layer) shareStanding() {
 	if e.level < l.supported {
 		now.Supports = level.Announce(l.supported)
 	}
-	for _, p := range e.peers {
+	for _, p := range slices.Concat(e.peers, e.witnesses) {
 		if p.suspected() {
 			now.Suspects = append(now.Suspects, p.ID)
 		}
 	}
-	if reflect.DeepEqual(now, e.me.standing) {
+	was := e.me.standing
+	e.me.standing = now // the outlook goes by it
+	now.Outlook = e.outlook()
+	e.me.standing = now
+	if reflect.DeepEqual(now, was) {
 		return
 	}
-	e.me.standing = now
 	msg := codec.Encode(now)
 	for _, p := range e.peers {
 		if p != e.me {
@@ -66,16 +81,27 @@ func (l *layer) shareStanding() {
 
 func (p *peer) suspects(o *peer) bool { return slices.Contains(p.standing.Suspects, o.ID) }
 
-// coordinator returns the oldest member that this process trusts and that has,
+// coordinator returns the fittest member that this process trusts and that has,
 // by its own word, a quorum in reach; or nil. If any member has a quorum in
-// reach, then all that the oldest such member reaches will name it.
-func (e *epoch) coordinator() *peer {
+// reach, then all that the fittest such member reaches will name it.
+func (e *epoch) coordinator() (fittest *peer) {
 	for _, c := range e.peers {
-		if c.votes && !c.suspected() && e.quorum(func(p *peer) bool { return !c.suspects(p) }) {
-			return c
+		if !c.votes || c.suspected() || fittest != nil && fittest.outranks(c) {
+			continue
+		}
+		// Witnesses help only towards a view that serves. Otherwise they could vote
+		// the state away from the members with which they could serve.
+		witnessesHelp := c.standing.Outlook == fullyLinked
+		if e.quorum(func(p *peer) bool { return !c.suspects(p) && (witnessesHelp || !p.witness) }) {
+			fittest = c
 		}
 	}
-	return nil
+	return fittest
+}
+
+// outranks reports whether p is fitter to coordinate than o: by its outlook, and then by age.
+func (p *peer) outranks(o *peer) bool {
+	return cmp.Or(cmp.Compare(p.standing.Outlook, o.standing.Outlook), cmp.Compare(p.index, o.index)) < 0
 }
 
 // dispensable reports whether p is stuck, and has been while a quorum was not.
@@ -83,9 +109,9 @@ func (e *epoch) dispensable(p *peer) bool {
 	return p.standing.Stuck && p.stuckTicks >= e.timeouts.Grace
 }
 
-// quarrels counts the processes among group that p cannot reach, or that
+// brokenLinks counts the processes among group that p cannot reach, or that
 // cannot reach p.
-func quarrels(p *peer, group []*peer) int {
+func brokenLinks(p *peer, group []*peer) int {
 	n := 0
 	for _, o := range group {
 		if o != p && (p.suspects(o) || o.suspects(p)) {
@@ -99,7 +125,7 @@ func (e *epoch) trusted() []*peer {
 	return slices.DeleteFunc(slices.Clone(e.peers), (*peer).suspected)
 }
 
-// watchView times the wedge, those who are stuck, and the quarrels.
+// watchView times the wedge, those who are stuck, the broken links and the requests.
 func (l *layer) watchView() {
 	e := l.cur
 	e.outbid = false
@@ -112,9 +138,10 @@ func (l *layer) watchView() {
 			p.stuckTicks = 0
 		}
 	}
-	if trusted := e.trusted(); slices.ContainsFunc(trusted, func(p *peer) bool { return quarrels(p, trusted) > 0 }) {
-		e.quarrelTicks++
+	if trusted := e.trusted(); slices.ContainsFunc(trusted, func(p *peer) bool { return brokenLinks(p, trusted) > 0 }) {
+		e.brokenLinkTicks++
 	} else {
-		e.quarrelTicks = 0
+		e.brokenLinkTicks = 0
 	}
+	e.requests = slices.DeleteFunc(e.requests, func(r request) bool { return l.ticks-r.heardAt >= l.timeouts.Greeting })
 }

@@ -21,10 +21,14 @@ func (l *layer) currentStatus() view.Status {
 		s.Reason = "admitted, but cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE"
 	case !e.quorate():
 		s.State = view.Minority
-		s.Reason = "no majority: cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
+		s.Reason = "no majority: cannot reach " + e.unreachableVoters() + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
 	case !e.View.Serves():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)
+	case !e.reachesFloor():
+		s.State = view.Blocked
+		s.Reason = fmt.Sprintf("cannot reach %s, which leaves fewer than the %d members that the view needs; "+
+			"mend the network, or start more", strings.Join(s.Absent, ", "), e.View.Floor)
 	default:
 		s.State = view.Serving
 	}
@@ -38,6 +42,16 @@ func (e *epoch) missing() (names []string) {
 		}
 	}
 	return names
+}
+
+func (e *epoch) unreachableVoters() string {
+	var names []string
+	for _, p := range e.voters {
+		if p.suspected() {
+			names = append(names, p.Name)
+		}
+	}
+	return strings.Join(names, ", ")
 }
 
 func (l *layer) reportStatus() {

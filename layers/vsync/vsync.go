@@ -37,7 +37,8 @@ type layer struct {
 	review   *stack.Task // runs reconsider
 	acker    *stack.Task // runs settleAcks
 
-	cur *epoch // nil while outside any view
+	cur  *epoch // nil while outside any view
+	vote vote
 
 	// Casts that wait for room in the window or for the next view.
 	backlog     queue.Queue[layers.Cast]
@@ -107,6 +108,8 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, func(e loopback) { l.onReceive(layers.Receive(e)) })
 	stack.OnUp(p, l.onSuspicion)
+	stack.OnUp(p, l.onSevered)
+	stack.OnDown(p, l.onCredit)
 	stack.OnDown(p, l.onCast)
 	stack.OnDown(p, l.onSend)
 	stack.OnDown(p, l.onHold)
@@ -136,6 +139,7 @@ func (l *layer) onTick() {
 		l.watchProgress()
 		l.shareLags()
 		l.noteReleasesInView()
+		l.watchWitnesses()
 		l.watchView()
 	}
 	l.greetAround()
@@ -156,6 +160,7 @@ func (l *layer) reconsider() {
 		l.reportStatus()
 		l.settleForce() // before it can force a second time
 		l.shareStanding()
+		l.callForHelp()
 		l.answerDeferred()
 		l.coordinate()
 	}

@@ -13,4 +13,7 @@
 // batch that comes next from each incarnation. That drops duplicates and keeps
 // each sender's order. Every member tracks those numbers as it delivers, and
 // snapshots carry them, so that any member can lead.
+//
+// Every member keeps a bounded tail of the sequence. One that was excluded fetches
+// what it has missed from there, if that suffices, in place of the whole state.
 package sequencer

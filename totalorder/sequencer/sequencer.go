@@ -18,6 +18,10 @@ const name = "sequencer"
 const (
 	kindSubmit  = iota + 1 // a Send: then a batch
 	kindOrdered            // a Cast: then position, sender and the batch
+	// Sends, from level.Tail on.
+	kindAsk    // then the position after which the sender needs the tail
+	kindPiece  // then whether it ends the tail, and what follows each kindOrdered, after its length
+	kindNoTail // the tail does not reach back so far
 )
 
 // A tally says how far the sequence has come.
@@ -40,6 +44,11 @@ type layer struct {
 	delivered tally
 	ordered   tally        // on the leader: with the batches that are cast and not yet delivered
 	arriving  batch.Placed // kept here so that it need not be allocated
+
+	resumable bool
+	stateOf   view.GroupID // whose sequence the application's state is of, up to delivered; or zero
+	tail      tail
+	fetch     *fetch // nil unless this process fetches the tail
 }
 
 // New returns the layer.
@@ -60,6 +69,11 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.sender = batch.NewSender(p, func() bool { return !l.sequence.Waiting() }, func(b *batch.Batch) {
 		stack.Down(p, layers.Send{To: l.view.Leader().ID, Msg: b.Message(kindSubmit)})
 	})
+	p.Bound("bytes of the tail", longTail, func() int { return l.tail.cost })
+	p.OnStart(func() error {
+		l.resumable = resumable(p)
+		return nil
+	})
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
@@ -72,12 +86,25 @@ func (l *layer) Attach(p *stack.Port) error {
 
 func (l *layer) onReceive(r layers.Receive) {
 	kind, ok := r.Msg.Pop()
-	if ok && kind == layers.Passing {
+	fromDonor := l.fetch != nil && r.From == l.fetch.donor
+	switch {
+	case !ok:
+	case kind == layers.Passing:
 		stack.Up(l.port, r)
-		return
+	case kind == kindSubmit:
+		l.onSubmit(r.From, r.Msg)
+	case kind == kindAsk:
+		l.onAsk(r.From, r.Msg)
+	case kind == kindPiece && fromDonor:
+		l.onPiece(r.Msg)
+	case kind == kindNoTail && fromDonor:
+		l.onNoTail()
 	}
-	b := batch.Placed{Batch: batch.Batch{Sender: r.From}, Position: l.ordered.position}
-	if kind != kindSubmit || l.self != l.view.Leader().ID || !l.view.Serves() || !b.Parse(r.Msg) {
+}
+
+func (l *layer) onSubmit(from view.ID, msg stack.Message) {
+	b := batch.Placed{Batch: batch.Batch{Sender: from}, Position: l.ordered.position}
+	if l.self != l.view.Leader().ID || !l.view.Serves() || !b.Parse(msg) {
 		return
 	}
 	if b.First < l.ordered.sent[b.Sender] {
@@ -114,26 +141,36 @@ func parseOrdered(b *batch.Placed, msg stack.Message) bool {
 }
 
 func (l *layer) onDelivered(b *batch.Placed) {
-	if l.delivered.count(b); b.Sender == l.self {
+	l.delivered.count(b)
+	if b.Sender == l.self {
 		l.sender.Retire()
+	}
+	if l.usesTail() {
+		l.tail.add(b)
 	}
 }
 
 func (l *layer) onInstalled(e view.Installed) {
 	admitted := l.self == 0 && e.View.IsJoiner(e.Self.ID)
+	l.tail.followView(l.view, e.View)
 	l.self, l.view = e.Self.ID, e.View
 	maps.DeleteFunc(l.delivered.sent, func(id view.ID, _ uint64) bool { return !e.View.Has(id) })
 	l.ordered = tally{l.delivered.position, maps.Clone(l.delivered.sent)}
 	stack.Up(l.port, e)
-	if admitted {
-		l.sequence.Await()
-		stack.Up(l.port, totalorder.NeedState{})
+	switch {
+	case admitted:
+		l.catchUp()
+	case l.fetch != nil && !e.View.IsMember(l.fetch.donor):
+		l.askForTail()
+	case !l.sequence.Waiting():
+		l.stateOf = e.View.Group
 	}
 	l.sender.Enter(e.View)
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
 	l.self, l.view = 0, view.View{}
+	l.fetch = nil
 	l.sequence.Abandon()
 	stack.Up(l.port, e)
 	l.sender.Enter(l.view)
@@ -167,5 +204,6 @@ func (l *layer) onRestored(e totalorder.Restored) {
 	for _, s := range table {
 		l.delivered.sent[s.Sender] = s.Count
 	}
+	l.stateOf = l.view.Group
 	l.sequence.Restored(e.At.Position)
 }
