@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -23,9 +24,17 @@ const (
 // Like an operator, it uses FORCE if no quorum of the last view survives, and
 // restarts the servers of a second group; where there are disks, only if a
 // reckless storm has wiped some. It reports whether it had to: only
-// then may anything have been lost.
+// then may anything have been lost. To need FORCE violates [Progress] too if a
+// majority of the expected servers has kept its memory.
+//
+// The processes that it starts support every feature level.
 func (g *Group) Calm(commands []Command) (intervened bool) {
 	g.Logf("calm")
+	g.refusalsNeedCause = true
+	defer func() { g.refusalsNeedCause = false }()
+	for _, h := range g.hosts {
+		h.level = level.Latest
+	}
 	g.Heal()
 	for _, m := range g.Running() {
 		m.Resume()
@@ -40,7 +49,7 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 	for range looks {
 		for _, c := range commands {
 			m := g.Member(c.Name)
-			if m != nil && m.disk != nil && m.refused() && (g.disksLost || m.host.forgotten) {
+			if m != nil && m.disk != nil && m.refused() && m.level == level.Latest && (g.disksLost || g.host(c.Name).forgotten) {
 				m.disk.Wipe()
 			}
 			if m == nil || !m.Up() {
@@ -50,14 +59,18 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 		if g.violation != nil || g.Settle(lookEvery) && g.holdsFor(lookEvery) && len(g.Running()) >= len(commands) {
 			return intervened
 		}
-		intervened = g.intervene() || intervened
+		intervened = g.intervene(commands) || intervened
 	}
+	g.violate(Progress, "the group does not settle: %s", g.describe())
+	return intervened
+}
+
+func (g *Group) describe() string {
 	var states []string
 	for _, m := range g.Running() {
 		states = append(states, fmt.Sprintf("%s is %s in %v (%s)", m.Name(), m.Status.State, m.View, m.Status.Reason))
 	}
-	g.violate(Progress, "the group does not settle: %s", strings.Join(states, "; "))
-	return intervened
+	return strings.Join(states, "; ")
 }
 
 // holdsFor reports whether a settled group stays so, once the storm's last
@@ -66,7 +79,7 @@ func (g *Group) holdsFor(d time.Duration) bool {
 	return !g.RunUntil(d, func() bool { return !g.Settled() })
 }
 
-func (g *Group) intervene() bool {
+func (g *Group) intervene(commands []Command) bool {
 	running := g.Running()
 	if len(running) == 0 || g.Settled() {
 		return false
@@ -77,7 +90,7 @@ func (g *Group) intervene() bool {
 	// The best bet: a member, of a view with a quorum, the latest one.
 	rank := func(m *Member) []uint64 {
 		var quorum, votes uint64
-		if m.View.Quorum(g.alive) {
+		if m.hasQuorum(nil) {
 			quorum = 1
 		}
 		if m.View.IsMember(m.ID) {
@@ -86,8 +99,12 @@ func (g *Group) intervene() bool {
 		return []uint64{quorum, votes, m.View.Number, min(uint64(m.ID), 1)}
 	}
 	best := slices.MaxFunc(running, func(a, b *Member) int { return slices.Compare(rank(a), rank(b)) })
-	if !best.View.Quorum(g.alive) {
+	if !best.hasQuorum(nil) {
 		if best.ID == 0 { // nobody has been in a group, so they can found one
+			return false
+		}
+		if g.majorityKeptMemory(best.lastGroup, commands) {
+			g.violate(Progress, "the group needs FORCE, though a majority has kept its memory: %s", g.describe())
 			return false
 		}
 		g.steps["sim: no quorum survives"]++
@@ -120,13 +137,16 @@ func (g *Group) rescue(running []*Member) bool {
 	if serving >= 0 {
 		wiped := false
 		for _, m := range running {
-			if m.Status.Rival != 0 && m.View.Group != running[serving].View.Group || m.lastGroup == 0 && m.Status.Voters > 0 {
+			if m.voters.Group != 0 && m.voters.Group != running[serving].View.Group {
 				g.steps["sim: a second group"]++
 				m.disk.Wipe()
 				wiped = true
 			}
 		}
 		return wiped
+	}
+	if g.disksHaveQuorum() {
+		return false
 	}
 	g.steps["sim: no quorum survives"]++
 	best := slices.MaxFunc(running, func(a, b *Member) int { return cmp.Compare(a.Status.Voters, b.Status.Voters) })

@@ -83,6 +83,13 @@ func (m *Member) checkRestore(r totalorder.Restore) {
 	m.line, m.position = shared, r.Position
 }
 
+func (m *Member) checkResumption(r totalorder.Resumed) {
+	if m.line != m.group.record.lines[m.orderGroup] || r.Position != m.position {
+		m.group.violate(UniformOrder, "%s resumed at %d, but has delivered %d, or those of another group",
+			m.Name(), r.Position, m.position)
+	}
+}
+
 func (m *Member) checkDelivery(d totalorder.Deliver) {
 	g, got := m.group, entry{d.From, digestOf(d.Msg)}
 	if m.line == nil || d.Position != m.position+1 {

@@ -18,14 +18,15 @@ import (
 // is a power failure: of the commits that were not acknowledged, only a random
 // prefix stays, and of a file that was not finished, a random part.
 type Disk struct {
-	sim     *Sim
-	name    string
-	records map[uint64][]byte
-	files   map[uint64]*file
-	table   *hashtable.Table
-	latency time.Duration
-	stalled bool
-	mount   *mount // the latest
+	sim      *Sim
+	name     string
+	records  map[uint64][]byte
+	files    map[uint64]*file
+	table    *hashtable.Table
+	latency  time.Duration
+	stalled  bool
+	identity uint64 // of the server that it holds, as that has last said; or zero
+	mount    *mount // the latest
 }
 
 type file struct {
@@ -75,7 +76,7 @@ func (d *Disk) CopyFrom(o *Disk) {
 	d.sim.Logf("disk %s now holds %s", d.name, o.name)
 	d.records, d.files = map[uint64][]byte{}, map[uint64]*file{}
 	maps.Copy(d.records, o.records)
-	d.table = cloneTable(o.table)
+	d.table, d.identity = cloneTable(o.table), o.identity
 	for number, f := range o.files {
 		d.files[number] = &file{slices.Clone(f.chunks), f.synced}
 	}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -11,10 +12,14 @@ import (
 // rumourAfter is how long simulated gossip takes to give a process up by itself.
 const rumourAfter = 3 * time.Second
 
+// pings is how many packets a probe sends.
+const pings = 3
+
 // gossipState models what memberlist tells a process, not how it finds out:
 // addresses spread from neighbour to neighbour, and one that answers neither
 // directly nor through a third process is rumoured dead.
 type gossipState struct {
+	seeds []netip.AddrPort // as they have last resolved
 	known []*acquaintance
 }
 
@@ -25,10 +30,11 @@ type acquaintance struct {
 
 // Rumour has gossip tell the process, rightly or not, that the named one is
 // dead.
-func (n *Node) Rumour(about string) {
-	n.sim.Logf("rumour at %s about %s", n.Name(), about)
-	addr := n.sim.Addr(about)
-	n.input(func() { stack.Up(n.port, layers.Rumour{Peer: addr}) })
+func (n *Node) Rumour(about string) { n.hearRumour(n.sim.host(about)) }
+
+func (n *Node) hearRumour(about *host) {
+	n.sim.Logf("rumour at %s about %s", n.Name(), about.name)
+	n.input(func() { stack.Up(n.port, layers.Rumour{Peer: about.addr}) })
 }
 
 // Refused tells the process, wrongly, that nothing listens at the named one's
@@ -36,12 +42,20 @@ func (n *Node) Rumour(about string) {
 func (n *Node) Refused(by string) {
 	n.sim.Logf("false refusal at %s by %s", n.Name(), by)
 	if c := n.connTo(n.sim.host(by)); c != nil {
+		n.sim.falselyRefused = true
 		c.fail(layers.Vacant, "connection refused")
 	}
 }
 
+func (n *Node) resolveSeeds() (addrs []netip.AddrPort) {
+	for _, name := range n.seeds {
+		addrs = append(addrs, n.sim.Addr(name))
+	}
+	return addrs
+}
+
 func (n *Node) contacts() layers.Contacts {
-	c := layers.Contacts{Seeded: len(n.seeds) > 0, Seeds: n.seeds}
+	c := layers.Contacts{Seeded: len(n.seeds) > 0, Seeds: n.gossip.seeds}
 	for _, a := range n.gossip.known {
 		c.Others = append(c.Others, a.host.addr)
 	}
@@ -61,13 +75,18 @@ func (n *Node) probe(d layers.Doubt) {
 		return
 	}
 	trip := func(p *path) time.Duration { return p.delay + max(0, p.busy-s.now) }
+	out, back := s.path(n.host, h), s.path(h, n.host)
+	lost := true
+	for range pings {
+		lost = lost && (s.loses(out) || s.loses(back))
+	}
 	answers := func() bool {
-		return s.talk(n.host, h) && trip(s.path(n.host, h))+trip(s.path(h, n.host)) < n.timeouts.Probe
+		return !lost && s.talk(n.host, h) && trip(out)+trip(back) < n.timeouts.Probe
 	}
 	if !answers() {
 		s.After(n.timeouts.Probe, func() {
 			if n.up && !answers() {
-				n.Rumour(h.name)
+				n.hearRumour(h)
 			}
 		})
 	}
@@ -78,9 +97,11 @@ func (n *Node) knows(h *host) bool {
 }
 
 func (n *Node) hearGossip() {
-	s, changed := n.sim, false
+	s, seeds := n.sim, n.resolveSeeds()
+	changed := !slices.Equal(seeds, n.gossip.seeds)
+	n.gossip.seeds = seeds
 	introduced := func(h *host) bool {
-		return slices.Contains(n.seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host) ||
+		return slices.Contains(seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host) ||
 			slices.ContainsFunc(n.gossip.known, func(a *acquaintance) bool {
 				return s.talk(n.host, a.host) && a.host.node.knows(h)
 			})
@@ -99,7 +120,7 @@ func (n *Node) hearGossip() {
 		if a.silent += patrolEvery; a.silent < rumourAfter {
 			return false
 		}
-		n.Rumour(a.host.name)
+		n.hearRumour(a.host)
 		changed = true
 		return true
 	})

@@ -13,12 +13,14 @@ import (
 // checked, as they run, against the guarantees of views and order.
 type Group struct {
 	*Sim
-	declare   func(*Member) []stack.Layer
-	all       []*Member // every process ever started
-	record    record
-	triggers  []trigger
-	aim       func(n *Node, step string) // set during a storm
-	disksLost bool                       // more than the group may be able to bear
+	declare           func(*Member) []stack.Layer
+	all               []*Member // every process ever started
+	record            record
+	triggers          []trigger
+	aim               func(n *Node, step string) // set during a storm
+	disksLost         bool                       // more than the group may be able to bear
+	diskGroups        []view.GroupID             // all that any disk has belonged to
+	refusalsNeedCause bool                       // set during a storm or a calm
 }
 
 // A Command is what a process is started with.
@@ -43,6 +45,7 @@ type Member struct {
 	forced    *view.Forced
 	forgotten *view.Forgotten
 	tapState
+	voterState
 }
 
 // NewGroup returns a group with no process yet. Declare returns the layers of a
@@ -50,9 +53,12 @@ type Member struct {
 // [Member.CastTap] or [Member.OrderTap], or both.
 func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 	g := &Group{Sim: New(cfg), declare: declare, record: newRecord()}
+	g.onRefusal = g.checkRefusal
 	g.onStep = func(n *Node, step string) {
-		if i := slices.IndexFunc(g.triggers, func(t trigger) bool { return t.name == n.Name() && t.step == step }); i >= 0 {
-			g.After(0, g.triggers[i].fn)
+		awaits := func(t trigger) bool { return t.step == step && (t.anyone || t.name == n.Name()) }
+		if i := slices.IndexFunc(g.triggers, awaits); i >= 0 {
+			fn, m := g.triggers[i].fn, g.Member(n.Name())
+			g.After(0, func() { fn(m) })
 			g.triggers = slices.Delete(g.triggers, i, i+1)
 		}
 		if g.aim != nil {
@@ -64,14 +70,32 @@ func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 
 // When has fn run once, right after the turn in which the named process next
 // logs step, given as "layer: message". It is how a test hits a protocol at an
-// exact point.
+// exact point. Until it has run, [Group.Check] fails.
 func (g *Group) When(name, step string, fn func()) {
-	g.triggers = append(g.triggers, trigger{name, step, fn})
+	g.triggers = append(g.triggers, trigger{name: name, step: step, fn: func(*Member) { fn() }})
+}
+
+// WhenAny is [Group.When] for whichever process logs the step first.
+func (g *Group) WhenAny(step string, fn func(*Member)) {
+	g.triggers = append(g.triggers, trigger{name: "any process", anyone: true, step: step, fn: fn})
+}
+
+// Check is [Sim.Check], and also fails if a step that [Group.When] waits for has not come:
+// the test would otherwise pass without its fault.
+func (g *Group) Check() error {
+	if err := g.Sim.Check(); err != nil {
+		return err
+	}
+	if len(g.triggers) > 0 {
+		return fmt.Errorf("a When still waits for %s to log %q", g.triggers[0].name, g.triggers[0].step)
+	}
+	return nil
 }
 
 type trigger struct {
 	name, step string
-	fn         func()
+	anyone     bool
+	fn         func(*Member)
 }
 
 // Start starts a process. It panics if the declared layers make no stack, or if

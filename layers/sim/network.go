@@ -20,6 +20,7 @@ const patrolEvery = 100 * time.Millisecond
 type path struct {
 	cut   bool
 	delay time.Duration
+	loss  float64       // the share of packets that are lost
 	rate  int           // bytes a second, or zero for no limit
 	busy  time.Duration // until when it is sending
 }
@@ -50,6 +51,23 @@ func (s *Sim) path(from, to *host) *path {
 }
 
 func (s *Sim) trip(p *path) time.Duration { return p.delay + s.Between(s.latency[0], s.latency[1]) }
+
+// loses draws whether one packet is lost.
+func (s *Sim) loses(p *path) bool { return p.loss > 0 && s.rand.Float64() < p.loss }
+
+// retransmissions returns how much later than usual a frame arrives. TCP sends a lost packet again
+// after a timeout that doubles, or sooner if later packets show the gap.
+func (s *Sim) retransmissions(p *path, bytes int) (late time.Duration) {
+	const packet, minTimeout, mostDrawn = 1400, 200 * time.Millisecond, 64
+	for range min(1+bytes/packet, mostDrawn) {
+		var waited time.Duration
+		for timeout := minTimeout + 2*p.delay; s.loses(p); timeout *= 2 {
+			waited += timeout
+		}
+		late = max(late, waited)
+	}
+	return late
+}
 
 // faulty returns the path between two names that a fault is applied to.
 func (s *Sim) faulty(from, to string) *path {
@@ -83,12 +101,13 @@ func (s *Sim) Partition(side, other []string) {
 	}
 }
 
-// Heal mends every cut and removes every delay and throttle.
+// Heal mends every cut and removes every delay, throttle and loss.
 func (s *Sim) Heal() {
 	for _, a := range s.hosts {
 		for _, b := range s.hosts {
 			p := s.path(a, b)
-			if p.delay, p.rate = 0, 0; p.cut {
+			p.delay, p.rate, p.loss = 0, 0, 0
+			if p.cut && !a.abandoned && !b.abandoned {
 				s.Mend(a.name, b.name)
 			}
 		}
@@ -106,6 +125,13 @@ func (s *Sim) Delay(from, to string, d time.Duration) {
 func (s *Sim) Throttle(from, to string, rate int) {
 	s.Logf("throttle %s>%s %d", from, to, rate)
 	s.faulty(from, to).rate = rate
+}
+
+// Lose has a share of the packets from one name to another lost, from 0 to a half. Probes then
+// go unanswered, and connections are held up by retransmissions.
+func (s *Sim) Lose(from, to string, share float64) {
+	s.Logf("lose %s>%s %v", from, to, share)
+	s.faulty(from, to).loss = min(max(share, 0), 0.5)
 }
 
 // Reset breaks the connection from one name to another, if there is one. A
@@ -148,7 +174,7 @@ func (n *Node) send(d layers.Datagram) {
 	if c == nil {
 		c = &conn{from: n, to: to, path: s.path(n.host, to)}
 		n.conns = append(n.conns, c)
-		s.After(2*s.trip(c.path), c.dial)
+		s.After(2*s.trip(c.path)+s.retransmissions(c.path, 0), c.dial)
 	}
 	n.sent += d.Msg.Len()
 	sent := s.now
@@ -156,13 +182,14 @@ func (n *Node) send(d layers.Datagram) {
 		p.busy = max(p.busy, s.now) + time.Duration(d.Msg.Len())*time.Second/time.Duration(p.rate)
 		sent = p.busy
 	}
+	sent += s.retransmissions(c.path, d.Msg.Len())
 	c.frames.Push(frame{d.Msg.AppendTo(make([]byte, 0, d.Msg.Len())), sent + s.trip(c.path)})
 	c.move()
 }
 
 func (c *conn) dial() {
 	switch {
-	case c.closed || c.peer != nil || c.path.cut: // the patrol tries again
+	case c.closed || c.peer != nil || c.path.cut || c.to.abandoned: // the patrol tries again
 	case !c.to.up():
 		c.fail(layers.Vacant, "connection refused")
 	case !c.to.node.paused:
@@ -199,6 +226,7 @@ func (c *conn) move() {
 // close ends the connection, keeping a random prefix of its frames in flight.
 func (c *conn) close() {
 	c.closed = true
+	c.path.busy = 0 // what it had queued no longer takes up the link
 	c.from.conns = slices.DeleteFunc(c.from.conns, func(o *conn) bool { return o == c })
 	var kept queue.Queue[frame]
 	if c.peer != nil && !c.path.cut {

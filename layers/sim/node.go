@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -27,7 +27,7 @@ type Node struct {
 	host     *host
 	timeouts timeouts.Timeouts
 	level    int // the highest feature level that it supports
-	seeds    []netip.AddrPort
+	seeds    []string
 	stack    *stack.Stack
 	driver   *stack.Driver
 	port     *stack.Port
@@ -59,9 +59,8 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 	}
 	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch.Add(h.skew), speed: 1000}
 	n.timeouts, n.level = timeouts.From(h.suspectAfter), h.level
-	for _, seed := range seeds {
-		n.seeds = append(n.seeds, s.Addr(seed))
-	}
+	n.seeds = slices.Clone(seeds)
+	n.gossip.seeds = n.resolveSeeds()
 	for _, l := range above {
 		if m, ok := l.(*mount); ok {
 			m.node, n.disk = n, m.disk
@@ -212,6 +211,8 @@ func (n *Node) turn() {
 		n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
 		if n.Err() != nil && !n.refused() {
 			n.sim.violate(NoFailure, "%s: %v", n.Name(), n.Err())
+		} else if n.refused() && n.sim.onRefusal != nil {
+			n.sim.onRefusal(n)
 		}
 		n.stopped()
 		return

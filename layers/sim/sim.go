@@ -49,6 +49,9 @@ type Sim struct {
 	// onStep hears of each record that a layer logs.
 	onStep func(n *Node, step string)
 	steps  map[string]int
+	// onRefusal hears of each process that its group refuses.
+	onRefusal      func(*Node)
+	falselyRefused bool // a process has been told that nothing listens where something does
 }
 
 // A host is a name and an address, at which one process runs at a time.
@@ -62,6 +65,7 @@ type host struct {
 	faulted      bool  // a fault has named it
 	forgotten    bool  // an operator has asked for that
 	planned      bool  // a storm may start it
+	abandoned    bool  // its name has moved to another
 }
 
 func (h *host) up() bool { return h.node != nil && h.node.Up() }
@@ -89,13 +93,34 @@ func (s *Sim) Addr(name string) netip.AddrPort { return s.host(name).addr }
 func (s *Sim) host(name string) *host {
 	h := s.byName[name]
 	if h == nil {
-		n := len(s.hosts) + 1
-		ip := netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})
-		h = &host{name: name, addr: netip.AddrPortFrom(ip, 7946), level: level.Latest}
-		s.hosts = append(s.hosts, h)
-		s.byName[name], s.byAddr[h.addr] = h, h
+		h = &host{name: name, level: level.Latest}
+		s.place(h)
 	}
 	return h
+}
+
+// place gives a host the next address.
+func (s *Sim) place(h *host) {
+	n := len(s.hosts) + 1
+	h.addr = netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)}), 7946)
+	s.hosts = append(s.hosts, h)
+	s.byName[h.name], s.byAddr[h.addr] = h, h
+}
+
+// Move gives a name a new address, and crashes a process that runs at the old one. That address
+// then answers nothing, and seeds of the name resolve to the new one. Faults on the links of the
+// old address do not carry over.
+func (s *Sim) Move(name string) {
+	old := s.host(name)
+	if old.node != nil {
+		old.node.Crash()
+	}
+	moved := *old
+	old.abandoned = true
+	moved.node, moved.faulted = nil, false
+	moved.planned = true
+	s.place(&moved)
+	s.Logf("move %s to %v", name, moved.addr)
 }
 
 // Now returns the simulated time since the start.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pilha-go/pilha/view"
+	"github.com/pilha-go/pilha/internal/level"
 )
 
 // A Storm is a random schedule of faults.
@@ -33,12 +33,15 @@ type storm struct {
 // Storm runs the schedule, which ends at the first violation. Each run draws
 // its own mix of faults, some at random times and some right after a step that
 // a layer logs, so that they hit view changes and state transfers halfway.
+// If [Sim.MaxLevel] has been used, it also upgrades processes and takes them back.
+// A process that is refused without cause violates [Progress].
 // Faults may outlast it; [Group.Calm] ends them.
 func (g *Group) Storm(plan Storm) {
 	s := &storm{Group: g, Storm: plan, aimOdds: 3 << g.rand.IntN(4), aimed: g.rand.IntN(16)}
 	faults := []func(*Member){
 		s.crash, s.leave, s.pause, s.partition, s.cutOneWay, s.cutPair,
 		s.stallInTurn, s.reset, s.delay, s.slander, s.drift,
+		s.throttle, s.wideArea, s.pauseOften, s.move,
 	}
 	if g.durable() {
 		faults = append(faults, s.blackout, s.stallDisk, s.slowDisk, s.wipe, s.forget)
@@ -49,13 +52,17 @@ func (g *Group) Storm(plan Storm) {
 		}
 	}
 	s.enabled = append(s.enabled, s.join)
+	if slices.ContainsFunc(g.hosts, func(h *host) bool { return h.level < level.Latest }) {
+		s.enabled = append(s.enabled, s.changeRelease, s.changeRelease, s.changeRelease)
+	}
 	for _, c := range plan.Commands {
 		g.host(c.Name).planned = true
 	}
-	g.aim = s.aimAt
+	g.aim, g.refusalsNeedCause = s.aimAt, true
 	s.next(200 * time.Millisecond << g.rand.IntN(4))
 	g.RunUntil(plan.Duration, func() bool { return g.violation != nil })
-	s.over, g.aim = true, nil
+	s.over = true
+	g.aim, g.refusalsNeedCause = nil, false
 }
 
 // later is After, for as long as the storm lasts.
@@ -143,13 +150,9 @@ func (s *storm) join(*Member) { s.start(pick(s, s.Commands)) }
 // spare reports whether every view that anyone is in keeps a quorum without m.
 func (s *storm) spare(m *Member) bool {
 	return s.Reckless || m.disk != nil || !slices.ContainsFunc(s.Running(), func(o *Member) bool {
-		return o.View.IsMember(m.ID) && !o.View.Quorum(func(id view.ID) bool { return id != m.ID && s.alive(id) })
+		votes := o.View.IsMember(m.ID) || len(o.witnesses) > 0
+		return o.View.Number != 0 && votes && !o.hasQuorum(m)
 	})
-}
-
-// alive reports whether an incarnation is still in a view, and is not leaving.
-func (g *Group) alive(id view.ID) bool {
-	return slices.ContainsFunc(g.all, func(m *Member) bool { return m.ID == id && m.Up() && m.View.Number != 0 && !m.leaving })
 }
 
 func (s *storm) crash(m *Member) {

@@ -24,8 +24,8 @@ func (s *storm) stallDisk(m *Member) {
 }
 
 func (s *storm) slowDisk(m *Member) {
-	m.disk.Slow(s.span() / 16)
-	s.later(s.span(), func() { m.disk.Slow(time.Millisecond) })
+	m.disk.Slow(s.span() / time.Duration(pick(s, []int{16, 16, 2})))
+	s.later(2*s.span(), func() { m.disk.Slow(time.Millisecond) })
 }
 
 // whole reports whether the group can lose any one disk: three voters or more,

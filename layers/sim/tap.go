@@ -3,6 +3,7 @@ package sim
 import (
 	"hash/crc32"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -82,6 +83,7 @@ func (m *Member) OrderTap() stack.Layer {
 			stack.OnDown(p, func(b totalorder.Broadcast) { m.noteBroadcast(b); stack.Down(p, b) })
 			stack.OnUp(p, func(d totalorder.Deliver) { m.checkDelivery(d); stack.Up(p, d) })
 			stack.OnUp(p, func(r totalorder.Restore) { m.checkRestore(r); stack.Up(p, r) })
+			stack.OnUp(p, func(r totalorder.Resumed) { m.checkResumption(r); stack.Up(p, r) })
 			stack.OnDown(p, func(s totalorder.Snapshot) { m.noteSnapshot(s); stack.Down(p, s) })
 		},
 		onView: m.followLine,
@@ -98,6 +100,7 @@ func (t *tap) Attach(p *stack.Port) error {
 		if first {
 			m.checkView(e.View, e.Self.ID)
 			m.View, m.ID, m.lastGroup = e.View, e.Self.ID, e.View.Group
+			m.noteIncarnation(e)
 		}
 		t.onView(e)
 		stack.Up(p, e)
@@ -112,6 +115,8 @@ func (t *tap) Attach(p *stack.Port) error {
 	})
 	if first {
 		m.port = p
+		stack.OnUp(p, func(w membership.Witnesses) { m.witnesses = w.Members })
+		stack.OnUp(p, m.noteVoters)
 		stack.OnUp(p, func(s view.Status) { m.Status = s; stack.Up(p, s) })
 		stack.OnUp(p, func(f view.Forced) { m.forced = &f; stack.Up(p, f) })
 		stack.OnUp(p, func(f view.Forgotten) { m.forgotten = &f; stack.Up(p, f) })

@@ -31,7 +31,7 @@ type clients struct {
 	keys   int
 
 	history sim.History[register.Op, register.Result]
-	group   view.GroupID // the first; the history is of that group alone
+	group   view.GroupID // the history is of that group alone
 	calls   []*call
 	serial  int64
 	last    map[int]int64 // a recent value of each register, for CAS to try

@@ -53,6 +53,7 @@ func (w *world) awaitRefusal(m *sim.Member, reason string) {
 	var refused *view.RefusedError
 	require.ErrorAs(w.t, m.Err(), &refused)
 	require.Contains(w.t, refused.Reason, reason)
+	w.refused = append(w.refused, m)
 }
 
 // onDisk has the next processes use the disk of another name, and go by it.
@@ -95,6 +96,7 @@ func TestAWriteIsAcknowledgedOnlyOnceAMajorityHasSyncedIt(t *testing.T) {
 		call := w.begin(leader, add(1))
 		w.Run(20 * time.Second)
 		require.False(w.t, finished(call))
+		assert.Regexp(w.t, "the disk does not answer on [abc], [abc]$", w.Member(leader).Status.Reason)
 		w.Disk(rest[1]).Stall(false)
 		require.Equal(w.t, register.Result{Value: 1}, w.result(call))
 	})
@@ -284,9 +286,8 @@ func TestAMemberWhoseDiskIsStuckIsEvictedAndComesBack(t *testing.T) {
 				stuck := map[string]string{"leader": leader, "follower": rest[0]}[who]
 				w.Disk(stuck).Stall(true)
 				stop := w.every(20*time.Millisecond, func() { w.say(rest[1], 1, 64<<10) })
-				w.Run(4500 * time.Millisecond)
-				assert.Less(w.t, w.talkers[rest[1]].sent*64<<10, uint64(11<<20), "the senders are held back")
 				w.until("the eviction", func() bool { return len(w.Member(rest[1]).View.Members) == 2 })
+				assert.Less(w.t, w.talkers[rest[1]].sent*64<<10, uint64(11<<20), "the senders were held back")
 				before := w.talkers[rest[1]].delivered
 				w.Run(10 * time.Second)
 				assert.Greater(w.t, w.talkers[rest[1]].delivered, before+400)

@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -17,11 +18,13 @@ func TestNobodyLeadsATermThatItHasNotStored(t *testing.T) {
 	durably(t, "besteffort", "a b c", 30, func(w *world) {
 		leader, rest := w.leader()
 		w.Disk(rest[0]).Stall(true) // it is the first to stand
-		w.When(rest[0], "raft: elected", func() { assert.Fail(w.t, "elected with nothing stored") })
+		elections := w.Steps()["raft: elected"]
+		w.WhenAny("raft: elected", func(m *sim.Member) { assert.NotEqual(w.t, rest[0], m.Name(), "elected with nothing stored") })
 		w.Member(leader).Crash()
 		w.Run(2 * time.Millisecond)
 		w.restart(leader)
 		w.expect(rest[1], add(1), 1)
+		assert.Equal(w.t, elections+1, w.Steps()["raft: elected"], "only the first winner has been looked at")
 	})
 }
 
@@ -42,12 +45,8 @@ func TestALeaderWhoseDiskStallsBeforeAnyoneIsAMemberGivesWay(t *testing.T) {
 			m.Leave()
 		}
 		w.Run(10 * time.Second)
-		stalled := false
+		w.WhenAny("raft: elected", func(m *sim.Member) { w.Disk(m.Name()).Stall(true) })
 		for _, name := range words("a b c") {
-			w.When(name, "raft: elected", func() {
-				w.Disk(name).Stall(!stalled)
-				stalled = true
-			})
 			w.restart(name)
 		}
 		w.until("another to serve", func() bool { return w.state("a") == view.Serving || w.state("b") == view.Serving })

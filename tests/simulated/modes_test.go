@@ -88,10 +88,7 @@ func TestAJoinerInTheOtherModeIsRefusedAndTheViewStays(t *testing.T) {
 		w.found("a b")
 		w.mode = "besteffort"
 		c := w.join("c", "b")
-		w.Run(5 * time.Second)
-		var refused *view.RefusedError
-		require.ErrorAs(w.t, c.Err(), &refused)
-		assert.Equal(w.t, `mode is "besteffort" here but "atomic" in the group (met at `+w.Addr("b").String()+")", refused.Reason)
+		w.awaitRefusal(c, `mode is "besteffort" here but "atomic" in the group (met at `+w.Addr("b").String()+")")
 		w.settle("view 1: a b")
 	})
 }

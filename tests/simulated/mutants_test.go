@@ -1,21 +1,16 @@
 package simulated
 
 import (
-	"encoding/json"
 	"flag"
 	"maps"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/layers/sim"
-	"github.com/pilha-go/pilha/tests/internal/sources"
+	"github.com/pilha-go/pilha/tests/internal/overlay"
 )
 
 var runMutants = flag.Bool("mutants", false, "break each safety mechanism in turn, and require the sweep to notice")
@@ -34,10 +29,10 @@ type mutant struct {
 var mutants = []mutant{
 	{"deliver before a majority holds it", sim.SameDeliveries, []edit{
 		{"layers/vsync/multicast.go", "if l.cur.pairIsMajority(from, l.cur.me) {", "if true {"},
-		{"layers/vsync/multicast.go", "votes[len(votes)-e.View.Majority()]", "votes[len(votes)-1]"},
+		{"layers/vsync/multicast.go", "votes[len(votes)-e.holders]", "votes[len(votes)-1]"},
 	}},
 	{"the same, seen by the order's checker alone", sim.UniformOrder, []edit{
-		{"layers/vsync/multicast.go", "votes[len(votes)-e.View.Majority()]", "votes[len(votes)-1]"},
+		{"layers/vsync/multicast.go", "votes[len(votes)-e.holders]", "votes[len(votes)-1]"},
 		{"tests/simulated/stacks_test.go", "append(fifoStack(m, sequencer.New(), statetransfer.New(), m.OrderTap()), above...)",
 			"append(append(fifoStack(m)[:2], sequencer.New(), statetransfer.New(), m.OrderTap()), above...)"},
 	}},
@@ -54,7 +49,7 @@ var mutants = []mutant{
 		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
 	}},
 	{"accept a minority view", sim.OneLineOfViews, []edit{
-		{"layers/vsync/epoch.go", "{ return in(e.byID[id]) })", "{ return in(e.byID[id]) }) || in(e.me) && e.me.votes"},
+		{"layers/vsync/epoch.go", "return enough && hasMember", "return enough && hasMember || in(e.me) && e.me.votes"},
 	}},
 	{"let a restarted member keep its vote", sim.OneLineOfViews, []edit{
 		{"layers/vsync/join.go", "	if !s.Quorate {", `	for _, m := range v.Members {
@@ -184,45 +179,22 @@ func TestMutantsOfTheDurableOrderAreCaught(t *testing.T) {
 }
 
 func catch(t *testing.T, mutants []mutant, sweep string) {
-	root := sources.Root(t)
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
 			// This much runs always, so that the list keeps up with the code.
-			texts := map[string]string{}
+			var edits []overlay.Edit
 			for _, e := range m.edits {
-				if texts[e.file] == "" {
-					data, err := os.ReadFile(filepath.Join(root, e.file))
-					require.NoError(t, err)
-					texts[e.file] = string(data)
-				}
-				require.Equal(t, 1, strings.Count(texts[e.file], e.old), "%s in %s", e.old, e.file)
-				texts[e.file] = strings.Replace(texts[e.file], e.old, e.broken, 1)
+				edits = append(edits, overlay.Edit{File: e.file, Old: e.old, New: e.broken})
 			}
+			files := overlay.Apply(t, edits...)
 			if !*runMutants {
 				return
 			}
-			out := sweepWith(t, sweep, root, texts, m.caught)
+			// The sweep runs until a seed violates the property, and so should fail.
+			out, _ := files.GoTest(t, "./tests/simulated", "-run", sweep+"$", "-seeds", "3000", "-only", string(m.caught))
 			found := regexp.MustCompile(`seed \d+: violated[ at\d.]*: ` + string(m.caught) + `.*`).FindString(out)
 			require.NotEmpty(t, found, "not caught:\n%s", out)
 			t.Log(found)
 		})
 	}
-}
-
-// sweepWith compiles the sweep with texts in place of the named files, and runs
-// it until a seed violates the property.
-func sweepWith(t *testing.T, sweep, root string, texts map[string]string, until sim.Property) string {
-	dir := t.TempDir()
-	overlay := struct{ Replace map[string]string }{map[string]string{}}
-	for file, text := range texts {
-		broken := filepath.Join(dir, strings.ReplaceAll(file, "/", "-"))
-		require.NoError(t, os.WriteFile(broken, []byte(text), 0o600))
-		overlay.Replace[filepath.Join(root, file)] = broken
-	}
-	data, err := json.Marshal(overlay)
-	require.NoError(t, err)
-	require.NoError(t, os.WriteFile(filepath.Join(dir, "overlay.json"), data, 0o600))
-	out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", filepath.Join(dir, "overlay.json"), ".",
-		"-run", sweep+"$", "-seeds", "3000", "-only", string(until)).CombinedOutput() // it should fail
-	return string(out)
 }

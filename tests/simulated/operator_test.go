@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -136,6 +137,11 @@ func TestAMajorityThatRestartsAfterOneForceOrTwoDoesNotReviveTheOldGroup(t *test
 	})
 }
 
+const followsAForce = "raft: FORCE has made the group go on without this server; joining it afresh"
+
+// otherOfTwo returns b for a, and a for b.
+func otherOfTwo(m *sim.Member) string { return map[string]string{"a": "b", "b": "a"}[m.Name()] }
+
 func TestAServerGoesBackToItsOwnStateIfTheForcedGroupDiesBeforeItIsCopied(t *testing.T) {
 	durably(t, "besteffort", "a b c d e", 3, func(w *world) {
 		w.expect("a", add(1), 1)
@@ -143,9 +149,7 @@ func TestAServerGoesBackToItsOwnStateIfTheForcedGroupDiesBeforeItIsCopied(t *tes
 		for _, name := range words("c d e") {
 			w.Member(name).Crash()
 		}
-		for _, pair := range [][]string{words("a b"), words("b a")} {
-			w.When(pair[0], "raft: FORCE has made the group go on without this server; joining it afresh", w.Disk(pair[1]).Wipe)
-		}
+		w.WhenAny(followsAForce, func(m *sim.Member) { w.Disk(otherOfTwo(m)).Wipe() })
 		asker := w.Member("a")
 		if err := asker.Force(); !asker.Up() || err == nil {
 			w.until("one to be lost", func() bool { return len(w.Running()) == 1 })
@@ -163,9 +167,7 @@ func TestAServerGivesUpItsLogOnlyForAStateThatHoldsAllOfIt(t *testing.T) {
 		for _, name := range words("c d e") {
 			w.Member(name).Crash()
 		}
-		for _, pair := range [][]string{words("a b"), words("b a")} {
-			w.When(pair[0], "raft: installing a copied snapshot", w.Disk(pair[1]).Wipe)
-		}
+		w.WhenAny("raft: installing a copied snapshot", func(m *sim.Member) { w.Disk(otherOfTwo(m)).Wipe() })
 		_ = w.Member("a").Force() // one of the two is lost on the way
 		w.until("one to be lost", func() bool { return len(w.Running()) == 1 })
 		w.Run(10 * time.Second)
@@ -198,12 +200,10 @@ func TestOneForceMakesOneGroupThoughItsFounderRestarts(t *testing.T) {
 		for _, name := range words("c d e") {
 			w.Member(name).Crash()
 		}
-		for _, pair := range [][]string{words("a b"), words("b a")} {
-			w.When(pair[0], "raft: FORCE has made the group go on without this server; joining it afresh", func() {
-				w.Member(pair[1]).Crash()
-				w.After(5*time.Second, func() { w.restart(pair[1]) })
-			})
-		}
+		w.WhenAny(followsAForce, func(m *sim.Member) {
+			w.Member(otherOfTwo(m)).Crash()
+			w.After(5*time.Second, func() { w.restart(otherOfTwo(m)) })
+		})
 		w.Run(5 * time.Second)
 		_ = w.Member(words("a b")[w.Rand().IntN(2)]).Force() // it may be the one that restarts
 		w.Run(10 * time.Second)
@@ -227,6 +227,7 @@ func TestALeaderThatCrashesBeforeItHasStoredThatAForgetIsCommittedComesBack(t *t
 			})
 		})
 		_ = w.Member(leader).Forget(rest[0]) // it may not live to answer
+		w.refused = append(w.refused, w.Member(rest[0]))
 		w.Run(10 * time.Second)
 		require.NoError(w.t, w.result(w.begin(leader, add(1))).Err)
 	})

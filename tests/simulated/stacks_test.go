@@ -103,6 +103,7 @@ func (a *talker) Attach(p *stack.Port) error {
 		s.State = io.MultiReader(head, io.LimitReader(zeros{}, int64(a.ballast)))
 		stack.Down(p, s)
 	})
+	stack.OnUp(p, func(totalorder.Resumed) {})
 	stack.OnUp(p, func(r totalorder.Restore) {
 		if r.First {
 			a.restores++

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
@@ -55,8 +56,19 @@ func endure(cfg sim.Config, r *rand.Rand, w workload, duration time.Duration) (*
 	names := []string{"a", "b", "c", "d", "e", "f", "g"}[:[]int{1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7}[r.IntN(12)]]
 	expect := len(names)/2 + 1 + r.IntN((len(names)+1)/2)
 	plan := sim.Storm{Duration: duration, Reckless: r.IntN(5) == 0}
-	for _, name := range names {
-		plan.Commands = append(plan.Commands, sim.Command{Name: name, Seeds: names, Expect: expect})
+	if r.IntN(3) == 0 {
+		expect = len(names)
+	}
+	joinersExpect, mixed := r.IntN(3) > 0, r.IntN(4) == 0
+	for i, name := range names {
+		c := sim.Command{Name: name, Seeds: names}
+		if i < expect || joinersExpect {
+			c.Expect = expect
+		}
+		plan.Commands = append(plan.Commands, c)
+		if mixed && r.IntN(2) == 0 {
+			g.MaxLevel(name, level.Latest-1)
+		}
 	}
 	g.Logf("%s; %d processes, expect %d, reckless %v", w, len(names), expect, plan.Reckless)
 	for _, c := range plan.Commands[:expect+r.IntN(len(names)-expect+1)] {
@@ -148,6 +160,12 @@ func (w *registerLoad) readAll() []register.Op {
 
 func (w *registerLoad) finish() error {
 	idle := func() bool { return len(w.calls) == 0 }
+	w.g.RunUntil(time.Minute, idle)
+	if m := w.g.Running()[0]; w.group != 0 && w.group != m.LastGroup() {
+		if err := w.followIntoNewGroup(m); err != nil {
+			return err
+		}
+	}
 	for _, final := range []bool{false, true} {
 		w.g.RunUntil(time.Minute, idle)
 		w.g.Drain(10 * time.Second)
@@ -170,6 +188,25 @@ func (w *registerLoad) finish() error {
 		return err
 	}
 	return w.check()
+}
+
+// followIntoNewGroup checks the history of the first group, which an operator has replaced. It then
+// begins one for the group of m, from the state that m has.
+func (w *registerLoad) followIntoNewGroup(m *sim.Member) error {
+	w.g.Drain(10 * time.Second)
+	k := w.begin(m, w.readAll()...)
+	w.g.RunUntil(time.Minute, func() bool { return len(w.calls) == 0 })
+	if err := w.check(); err != nil {
+		return err
+	}
+	w.history, w.stale, w.group = sim.History[register.Op, register.Result]{}, nil, m.LastGroup()
+	for i, r := range k.Wait(expired) {
+		if r.Err != nil {
+			return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s in the calm: %v", m.Name(), r.Err)}
+		}
+		w.history.End(w.history.Begin(register.Op{Kind: register.OpWrite, Index: i, Value: r.Value}), r)
+	}
+	return nil
 }
 
 func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {

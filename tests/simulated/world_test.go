@@ -3,6 +3,7 @@ package simulated
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -35,6 +36,8 @@ type world struct {
 	graphs   map[string]*graph.DB
 	history  int // of certify
 	strategy freshness.Config
+	started  []*sim.Member
+	refused  []*sim.Member // those of them whose refusal is expected
 }
 
 // eachSeed runs a scenario with several seeds, until one fails. A failure comes with its trace.
@@ -62,10 +65,16 @@ func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 		w.Group = sim.NewGroup(cfg, w.declare)
 		play(w)
 		require.NoError(t, w.Check())
+		for _, m := range w.started {
+			if !slices.Contains(w.refused, m) {
+				require.NoError(t, m.Err(), "%s was refused, which the scenario does not expect", m.Name())
+			}
+		}
 	})
 }
 
 func (w *world) declare(m *sim.Member) []stack.Layer {
+	w.started = append(w.started, m)
 	name := m.Command.Name
 	var above []stack.Layer
 	if w.extra != nil {

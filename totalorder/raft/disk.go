@@ -81,6 +81,9 @@ func (l *layer) attachDisk(p *stack.Port) {
 		if !l.mayDeliver() {
 			l.deliverer.Schedule()
 		}
+		if d.stalled() {
+			l.hasten()
+		}
 		d.onCommitted()
 	})
 	stack.OnUp(p, func(layers.ChunkWritten) { d.onChunk(nil) })

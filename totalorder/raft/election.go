@@ -122,6 +122,8 @@ func (l *layer) mayStand() bool {
 	switch {
 	case l.departed || !l.roster.votes(l.identity) || !l.quorate():
 		return false
+	case l.disk.stalled():
+		return false
 	case l.veteran:
 		return !l.leaving || l.ticks-l.lostAt > 1 // others first
 	case l.successor() != nil:

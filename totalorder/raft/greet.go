@@ -37,6 +37,7 @@ type greeting struct {
 	Leader    identity
 	Term      uint64
 	Committed place // an entry that is, at or after its latest roster
+	Stalled   bool  `msgpack:",omitempty"` // its disk does not answer
 	Outpaced  bool  `msgpack:",omitempty"` // the sender has just given up bringing the receiver up to date
 
 	// From a process without a group.
@@ -271,7 +272,7 @@ func (l *layer) greetAround() {
 func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	l.serial++
 	g := greeting{From: l.self, Identity: l.identity, Process: l.process, Serial: l.serial, Answer: answer, Group: l.group}
-	g.Supports = level.Announce(l.supported)
+	g.Supports, g.Stalled = level.Announce(l.supported), l.disk.stalled()
 	if l.group == 0 {
 		g.Profile, g.Expect, g.Starts, g.Restored = l.profile, l.cfg.Expect, l.head.Starts, l.restored()
 		g.Ready, g.Attempt, g.Promise = l.ready, l.attempt, l.promised
@@ -281,7 +282,15 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 			g.Term, g.Committed = l.marks.term, l.rosterAt
 		}
 	}
-	g.Outpaced = slices.ContainsFunc(l.peers, func(p *peer) bool { return p.addr == addr && l.lending.refuses(p.identity) })
+	for _, p := range l.peers {
+		if p.addr != addr {
+			continue
+		}
+		g.Outpaced = g.Outpaced || l.lending.refuses(p.identity)
+		if l.overtaken(p.greeting) {
+			g.Roster = nil
+		}
+	}
 	msg := codec.Encode(g)
 	msg.Push(kindGreeting)
 	l.post(addr, msg)

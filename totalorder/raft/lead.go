@@ -74,7 +74,7 @@ func (l *layer) tickLeadership() {
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
-	restMove := l.roster.quorum(func(s *server) bool { return l.inReach(s) && !d.reportOf(s).Stuck })
+	restMove := l.roster.quorum(func(s *server) bool { return !d.reportOf(s).Stuck })
 	for _, r := range d.reports {
 		if r.stuckTicks++; !r.Stuck || !restMove {
 			r.stuckTicks = 0

@@ -20,6 +20,9 @@ func (l *layer) commonLevels() (supported, stored int) {
 	for _, r := range l.lead.reports {
 		supported = min(supported, r.Supports.Level())
 	}
+	for _, g := range l.sightings(func(g *greeting) bool { return g.Group == 0 || g.Group == l.group }) {
+		supported = min(supported, g.Supports.Level())
+	}
 	for _, s := range l.roster.Servers {
 		r := l.lead.reports[s.Identity]
 		if r == nil {
@@ -70,8 +73,14 @@ func (l *layer) storeLevel(wanted int) {
 	}
 }
 
-// turnAway reports whether a server is of a release that is too early for the group. Such a
-// server normally refuses the group by itself, unless the level rose while it was joining.
+// overtaken reports whether the level has risen while the sender of g, of an earlier release, was
+// joining. That server compares the group's settings only when it takes the group up. So it is
+// greeted without the roster, gives the group up for lost, starts again, and then refuses it.
+func (l *layer) overtaken(g *greeting) bool {
+	return g != nil && g.Group == l.group && g.Roster == nil && g.Supports.Level() < l.roster.level()
+}
+
+// turnAway reports whether a server is of a release that is too early for the group.
 func (l *layer) turnAway(r *report) bool {
 	if r.Supports.Level() >= l.roster.level() {
 		return false

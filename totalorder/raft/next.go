@@ -31,6 +31,7 @@ func (l *layer) nextRoster() roster {
 			d.drop(s.Identity)
 		}
 		if !s.Votes && l.ticks-l.lastHeard(&s) >= l.timeouts.Learner {
+			l.port.Log().Debug("dropping a learner that has fallen silent", "server", s.Name)
 			d.remove(s.Identity)
 		}
 	}

@@ -38,6 +38,7 @@ func (l *layer) resume() {
 	}
 	l.durable = l.roster
 	l.listPeers()
+	l.reportVoters()
 	l.startNode()
 }
 
@@ -161,6 +162,12 @@ func (l *layer) transmit(m *pb.Message) {
 	case pb.MsgSnap:
 		l.offer(to)
 		return
+	case pb.MsgHeartbeatResp:
+		// A leader must not count towards its quorum a server that can store nothing. It
+		// would stay in office, unable to commit, while a majority could elect another.
+		if l.disk.stalled() {
+			return
+		}
 	case pb.MsgHeartbeat:
 		if l.lead != nil && l.term == m.GetTerm() {
 			match = l.lead.followers[to].Match

@@ -66,6 +66,7 @@ func (l *layer) adopt(next roster) {
 	l.noteRetirement(&next)
 	l.roster = next
 	l.listPeers()
+	l.reportVoters()
 	l.review.Schedule()
 	l.sender.Schedule()
 	switch in := next.holds(l.self.ID); {

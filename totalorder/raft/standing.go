@@ -137,6 +137,9 @@ func (l *layer) shareStanding(always bool) {
 	if !always && now.From == l.told.From && now.wishes == l.told.wishes {
 		return
 	}
+	if now.Full && !l.told.Full {
+		l.port.Log().Warn("the log is full, and waits for a snapshot", "bytes", l.log.costAfter(0), "in_view", l.admitted)
+	}
 	l.told, l.toldAt = now, l.ticks
 	leader := l.leader
 	if g := l.informant(); leader == 0 && g != nil {

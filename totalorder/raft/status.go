@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -17,6 +18,14 @@ func (l *layer) names(which func(*server) bool) []string {
 		}
 	}
 	return names
+}
+
+func (l *layer) hasStalledDisk(s *server) bool {
+	if s.Identity == l.identity {
+		return l.disk.stalled()
+	}
+	p := l.peer(s.Identity)
+	return p != nil && p.greeting != nil && p.greeting.Stalled
 }
 
 // reportStatus is given the reason why the process has no group, if it has none.
@@ -36,6 +45,9 @@ func (l *layer) reportStatus(reason string) {
 		}
 	case l.leader == 0 && l.ticks-l.lostAt >= l.timeouts.Leaderless:
 		s.Reason = "the group has no leader that this server can reach"
+		if stalled := l.names(l.hasStalledDisk); len(stalled) > 0 {
+			s.Reason += "; the disk does not answer on " + strings.Join(stalled, ", ")
+		}
 		if !l.hasLog() {
 			s.Reason += "; if it has lost its majority, start the other servers, or use FORCE on one that has the state"
 		}
@@ -53,6 +65,12 @@ func (l *layer) reportStatus(reason string) {
 		s.State = view.Minority
 	}
 	l.reporter.Report(l.port, s)
+}
+
+func (l *layer) reportVoters() {
+	stack.Up(l.port, membership.Voters{
+		Group: l.group, Version: l.roster.Version, Self: uint64(l.identity), All: l.roster.confState().Voters,
+	})
 }
 
 // departIfDone lets a leaver go once it is out of the view and another leads, or

@@ -102,7 +102,7 @@ func (l *layer) noteSubmitting(from *peer) {
 		return
 	}
 	r := l.lead.reports[from.identity]
-	if r == nil {
+	if r == nil || r.Stuck {
 		return
 	}
 	r.heard, from.respondedAt = l.ticks, l.ticks

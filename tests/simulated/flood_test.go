@@ -1,0 +1,91 @@
+package simulated
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/pilha-go/pilha/layers/sim"
+)
+
+// A flood is a storm under so much load that logs, tails and joiners' queues fill. Each seed moves
+// hundreds of MiB, so these sweeps run few.
+func TestFloodSweep(t *testing.T) {
+	rare := []string{
+		"sequencer: slowing the group's writers to the pace of this server's state transfer",
+		"sequencer: fetched what it had missed",
+		"sequencer: it has missed more than the others have kept; asking for the whole state",
+	}
+	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return floodWeather(cfg, false) })
+}
+
+func TestDurableFloodSweep(t *testing.T) {
+	rare := []string{
+		"raft: the log is full, and waits for a snapshot",
+		"raft: compacting with a copied snapshot",
+		"raft: gave up bringing a server up to date, as the group writes faster than it takes in; it will be tried again",
+	}
+	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return floodWeather(cfg, true) })
+}
+
+func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
+	r := rand.New(rand.NewPCG(cfg.Seed, 8))
+	w := &talkLoad{below: orderedStack, ordered: true, ballast: 8 << 20}
+	if durable {
+		w.below = durableStack(0)
+	}
+	g := sim.NewGroup(cfg, w.declare)
+	w.start(g)
+	names := words("a b c")
+	g.StartAll(names...)
+	g.Settle(20 * time.Second)
+	plan := sim.Storm{Duration: 4 * time.Second}
+	for _, m := range g.Running() {
+		plan.Commands = append(plan.Commands, m.Command)
+	}
+
+	// One server is troubled for long enough to fall far behind. The storm comes on top of that.
+	members := g.Running()[0].View.Members
+	writer, laggard := g.Member(members[1].Name), members[2].Name
+	switch cfg.Seed % 3 {
+	case 0:
+		joiner := sim.Command{Name: "d", Seeds: names}
+		plan.Commands = append(plan.Commands, joiner)
+		// In memory, the donor then differs from the leader, whose casts come fast.
+		if !durable {
+			g.Member("a").Leave()
+			g.Run(time.Second)
+			g.Start(g.Member("a").Command)
+			g.Settle(20 * time.Second)
+		}
+		for _, name := range []string{"a", members[0].Name} {
+			g.Throttle(name, "d", 256<<10<<r.IntN(2))
+		}
+		g.Start(joiner)
+	case 1:
+		g.Partition([]string{writer.Name()}, []string{laggard})
+	default:
+		g.Member(laggard).Pause()
+		g.After(g.Between(2*time.Second, 4*time.Second), g.Member(laggard).Resume)
+	}
+	flooding := true
+	var flood func()
+	flood = func() {
+		if m := g.Member(writer.Name()); flooding {
+			w.say(m, 2, 256<<10)
+			g.After(30*time.Millisecond, flood)
+		}
+	}
+	flood()
+	g.Run(13 * time.Second)
+	g.Storm(plan)
+	flooding = false
+	g.Calm(plan.Commands)
+	if err := g.Check(); err != nil {
+		return g, err
+	}
+	if err := w.finish(); err != nil {
+		return g, err
+	}
+	return g, g.Check()
+}
