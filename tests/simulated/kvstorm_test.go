@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/view"
 )
@@ -27,6 +28,7 @@ func TestKVSweep(t *testing.T) {
 		"disk: changes to the table were undone",
 		"kv: a master was lost with a request",
 		"mesh: forgetting a server",
+		"mesh: the group's feature level has risen",
 		"partition: handing a partition over",
 		"repair: a read has found a difference",
 		"repair: checksums differ",
@@ -66,6 +68,9 @@ func kvWeather(cfg sim.Config) (*kvStorm, error) {
 	w.repair.KeepDeleted = []time.Duration{time.Millisecond, time.Second, 0}[r.IntN(3)]
 	w.Logf("%v, rough %v, %+v, %+v", w.storage, w.rough, w.partition, w.repair)
 	for _, name := range w.names {
+		if cfg.Seed%4 == 0 && r.IntN(2) == 0 {
+			w.MaxLevel(name, level.First)
+		}
 		w.boot(name)
 	}
 	if err := w.rest(); err != nil {
@@ -98,6 +103,9 @@ func kvWeather(cfg sim.Config) (*kvStorm, error) {
 func (w *kvStorm) boot(name string) {
 	if w.skewed {
 		w.Skew(name, time.Duration(w.Rand().IntN(3)-1)*w.Between(0, time.Hour))
+	}
+	if w.server(name) != nil {
+		w.MaxLevel(name, level.Latest) // a restart upgrades it
 	}
 	var refused *view.RefusedError
 	if s := w.server(name); s != nil && errors.As(s.Err(), &refused) && refused.Forgotten {

@@ -44,13 +44,19 @@ func (w *weatherman) slow(a, b string) {
 
 // disturb troubles a process, its link to another, or all.
 func (w *weatherman) disturb(n *sim.Node, other string, all []string) {
-	switch s, name := w.world, n.Name(); s.Rand().IntN(7) {
+	switch s, name := w.world, n.Name(); s.Rand().IntN(8) {
 	case 0, 1:
 		w.slow(name, other)
 	case 2:
 		w.during(n.Pause, n.Resume)
 	case 3:
 		w.during(func() { s.Cut(name, other) }, func() { s.Mend(name, other) })
+	case 4:
+		w.during(func() {
+			s.Throttle(name, other, 64<<10)
+			s.Delay(name, other, 150*time.Millisecond)
+			s.Lose(name, other, 0.05)
+		}, s.Heal)
 	default:
 		var sides [2][]string
 		size := 1 + s.Rand().IntN(len(all)-1)

@@ -1,0 +1,207 @@
+package simulated
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
+)
+
+const tooEarly = "the group is at feature level 2, and this release supports up to 1"
+
+// foundOld starts three servers of the first release.
+func (w *world) foundOld() {
+	limitLevel(w.Sim, level.First, "a b c")
+	w.StartAll("a", "b", "c")
+	w.settle("")
+}
+
+// restartAs restarts a server as the release of that level, and waits until it serves.
+func (w *world) restartAs(name string, highest int) {
+	w.Member(name).Crash()
+	w.MaxLevel(name, highest)
+	w.Run(time.Second)
+	w.restart(name)
+	w.settle("")
+	w.Run(2 * time.Second)
+}
+
+func (w *world) requireLevel(want int) {
+	w.t.Helper()
+	for _, m := range w.Running() {
+		if m.View.Number != 0 {
+			require.Equal(w.t, want, m.View.Level, "at %s", m.Name())
+			require.NotContains(w.t, m.View.Settings.Get("stack"), "level", "the layers see the settings unmarked")
+		}
+	}
+}
+
+func TestTheLevelRisesOnceEveryMemberSupportsIt(t *testing.T) {
+	bothOrders(t, "atomic", 5, func(w *world) {
+		w.foundOld()
+		w.expect("a", add(1), 1)
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.restartAs("a", level.First)
+		w.restartAs("c", level.Latest)
+		w.requireLevel(level.First)
+		w.restartAs("a", level.Latest)
+		w.requireLevel(level.Latest)
+		w.expect("c", add(1), 2)
+
+		before := w.Member("a").View
+		w.MaxLevel("d", level.First)
+		w.awaitRefusal(w.join("d", "a"), tooEarly)
+		assert.Equal(w.t, before, w.Member("a").View)
+	})
+}
+
+func TestTheLevelWaitsForAnOlderServerThatIsAbsent(t *testing.T) {
+	bothOrders(t, "atomic", 3, func(w *world) {
+		w.foundOld()
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.Member("c").Pause()
+		w.Run(10 * time.Minute)
+		w.requireLevel(level.First)
+		w.Member("c").Resume()
+		w.settle("")
+	})
+}
+
+func TestWithoutExpectTheLevelWaitsAMinuteForAnOlderMember(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.MaxLevel("a", level.First)
+		w.grow("a b c")
+		w.Run(time.Second)
+		w.Member("a").Crash()
+		w.Run(55 * time.Second)
+		w.requireLevel(level.First)
+		w.Run(10 * time.Second)
+		w.requireLevel(level.Latest)
+	})
+}
+
+func TestTheLevelRisesOnceAnAbsentVoterIsForgotten(t *testing.T) {
+	durably(t, "atomic", "", 3, func(w *world) {
+		w.foundOld()
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.Member("c").Crash()
+		w.settle("")
+		require.NoError(w.t, w.Member("a").Forget("c"))
+		w.Run(5 * time.Second)
+		w.requireLevel(level.Latest)
+	})
+}
+
+func TestAnOlderServerThatTheLevelOvertakesAsItJoinsIsRefused(t *testing.T) {
+	durably(t, "atomic", "", 3, func(w *world) {
+		w.foundOld()
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.MaxLevel("d", level.First)
+		w.When("d", "raft: joining", func() { w.Partition(words("d"), words("a b c")); w.Member("d").Pause() })
+		d := w.join("d", "a")
+		w.Run(5 * time.Second)
+		w.Member("c").Crash()
+		w.MaxLevel("c", level.Latest)
+		w.restart("c")
+		w.until("the level to rise", func() bool { return w.Member("a").View.Level == level.Latest })
+		w.Heal()
+		d.Resume()
+		w.awaitRefusal(d, tooEarly)
+	})
+}
+
+func (w kvWorld) restartAs(name string, highest int) {
+	w.server(name).Crash()
+	w.MaxLevel(name, highest)
+	w.Run(time.Second)
+	w.start(name)
+	w.settle()
+	w.Run(5 * time.Second)
+}
+
+func (w kvWorld) requireLevel(want int) {
+	w.t.Helper()
+	for _, s := range w.running() {
+		require.Equal(w.t, want, s.panel.Status().View.Level, "at %s", s.Name())
+	}
+}
+
+func TestTheLevelOfAMeshRisesOnceEveryServerSupportsIt(t *testing.T) {
+	everyStorage(t, 3, "a b c", func(w kvWorld) {
+		limitLevel(w.Sim, level.First, "a b c")
+		w.found()
+		w.fill("a", "key", 0, 50)
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.server("c").Crash()
+		w.Run(10 * time.Minute)
+		w.requireLevel(level.First)
+		w.restartAs("c", level.First)
+		w.restartAs("a", level.First)
+		w.restartAs("c", level.Latest)
+		w.requireLevel(level.First)
+		w.restartAs("a", level.Latest)
+		w.requireLevel(level.Latest)
+		w.restartAs("b", level.Latest)
+		w.requireLevel(level.Latest)
+		w.holds("b", "key", 0, 50)
+
+		w.MaxLevel("d", level.First)
+		d := w.startAs("d", "d")
+		w.until("the refusal", func() bool { return !d.Up() })
+		var refused *view.RefusedError
+		require.ErrorAs(w.t, d.Err(), &refused)
+		assert.Contains(w.t, refused.Reason, tooEarly)
+	})
+}
+
+// A forger sends what a later release might, from its place in the stack.
+type forger struct{ port *stack.Port }
+
+func (f *forger) Attach(p *stack.Port) error {
+	f.port = p
+	return nil
+}
+
+func TestAnOrderedMessageOfAnUnknownKindStopsTheMember(t *testing.T) {
+	const unknownKind = 99
+	for name, c := range map[string]struct {
+		order order
+		place int // of the forger, from the top of the order's layers
+		send  func(*stack.Port)
+	}{
+		"propagation": {orderedStack, 0, func(p *stack.Port) { stack.Down(p, totalorder.Broadcast{Msg: codec.Header(unknownKind)}) }},
+		"sequencer":   {orderedStack, 3, func(p *stack.Port) { stack.Down(p, layers.Cast{Msg: codec.Header(unknownKind)}) }},
+		"timestamp": {timestampStack(time.Second, true), 3, func(p *stack.Port) {
+			stack.Down(p, layers.Cast{Msg: codec.Header(unknownKind)})
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := &forger{}
+			g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
+				all := c.order(m)
+				return append(slices.Insert(all, len(all)-c.place, stack.Layer(f)), modeLayers("atomic")...)
+			})
+			m := g.Start(sim.Command{Name: "a"})
+			require.True(t, g.Settle(time.Minute))
+			require.NoError(t, f.port.Post(expired, func() { c.send(f.port) }))
+			m.Wake()
+			g.Run(time.Second)
+			assert.ErrorContains(t, m.Err(), "a message of kind 99 that this release cannot read")
+		})
+	}
+}

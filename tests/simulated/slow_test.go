@@ -1,0 +1,208 @@
+package simulated
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/view"
+)
+
+// eachLink calls fn for each direction between two of the names.
+func eachLink(names string, fn func(from, to string)) {
+	for _, from := range words(names) {
+		for _, to := range words(names) {
+			if from != to {
+				fn(from, to)
+			}
+		}
+	}
+}
+
+// A pulse watches for the longest time in which a talker delivers nothing.
+type pulse struct {
+	seen          int
+	last, longest time.Duration
+}
+
+func (w *world) watchPulse(name string) *pulse {
+	p := &pulse{last: w.Now()}
+	w.every(10*time.Millisecond, func() {
+		if n := w.talkers[name].delivered; n != p.seen {
+			p.seen, p.last = n, w.Now()
+		}
+		p.longest = max(p.longest, w.Now()-p.last)
+	})
+	return p
+}
+
+func TestASlowDiskHoldsNobodyBackAndIsNamed(t *testing.T) {
+	for _, who := range words("leader follower") {
+		for _, latency := range []time.Duration{time.Second, 3 * time.Second} {
+			t.Run(fmt.Sprint(who, " at ", latency), func(t *testing.T) {
+				durably(t, "atomic", "a b c", 2, func(w *world) {
+					leader, rest := w.leader()
+					before := w.Member(leader).View
+					w.Disk(map[string]string{"leader": leader, "follower": rest[0]}[who]).Slow(latency)
+					for n := range int64(300) {
+						began := w.Now()
+						w.expect(words("a b c")[n%3], add(1), n+1)
+						require.Less(w.t, w.Now()-began, 10*time.Millisecond)
+						w.Run(50 * time.Millisecond)
+					}
+					assert.Equal(w.t, before, w.Member(leader).View)
+					assert.Equal(w.t, 1, w.Steps()["raft: a member's disk is slow"])
+				})
+			})
+		}
+	}
+}
+
+func TestADiskThatCannotTakeTheLoadIsExcludedOnceUntilItIsQuick(t *testing.T) {
+	for _, who := range words("leader follower") {
+		t.Run(who, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				w.order = durableStack(0)
+				w.StartAll("a", "b", "c")
+				w.settle("")
+				w.Run(time.Second)
+				leader, rest := w.leader()
+				slow, writer := map[string]string{"leader": leader, "follower": rest[0]}[who], rest[1]
+				w.Disk(slow).Slow(2 * time.Second)
+				stop := w.every(20*time.Millisecond, func() { w.say(writer, 1, 100<<10) })
+				w.Run(15 * time.Second)
+				stable, before := w.Member(writer).View, w.talkers[writer].delivered
+				require.Len(w.t, stable.Members, 2)
+				w.Run(15 * time.Second)
+				assert.Equal(w.t, stable, w.Member(writer).View)
+				assert.InDelta(w.t, 750, w.talkers[writer].delivered-before, 2, "all that is offered")
+				assert.Contains(w.t, w.Member(slow).Status.Reason, "its disk is too slow")
+				stop()
+				w.Disk(slow).Slow(time.Millisecond)
+				w.settle("")
+				w.drain()
+			})
+		})
+	}
+}
+
+func TestDisksThatAreAllSlowExcludeNobody(t *testing.T) {
+	durably(t, "talk", "a b c", 2, func(w *world) {
+		leader, _ := w.leader()
+		before := w.Member(leader).View
+		for _, name := range words("a b c") {
+			w.Disk(name).Slow(time.Second)
+		}
+		w.every(20*time.Millisecond, func() { w.say(leader, 1, 100<<10) })
+		w.Run(30 * time.Second)
+		assert.Equal(w.t, before, w.Member(leader).View)
+	})
+}
+
+// The leader reaches only one server that can store, and the three others could serve without it.
+func TestALeaderDoesNotStayInOfficeOnTheAnswersOfAStalledDisk(t *testing.T) {
+	durably(t, "atomic", "a b c d e", 3, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Stall(true)
+		w.Partition([]string{leader}, rest[2:])
+		w.Run(20 * time.Second)
+		w.expect(rest[1], add(1), 1)
+	})
+}
+
+func TestACopyThatTheGroupOutpacesIsGivenUpAndStopsNobody(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast, w.order = 16<<20, durableStack(0)
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.Throttle(leader, "d", 600<<10)
+		d := w.join("d", leader)
+		stop := w.every(100*time.Millisecond, func() { w.say(rest[0], 2, 512<<10) })
+		pulse := w.watchPulse(rest[0])
+		w.Run(20 * time.Second)
+		assert.Less(w.t, pulse.longest, 150*time.Millisecond)
+		assert.Contains(w.t, d.Status.Reason, "the group writes faster than this server takes in")
+		stop()
+
+		stop = w.every(100*time.Millisecond, func() { w.say(rest[0], 1, 10<<10) })
+		w.until("d to serve under a load that its link can take", func() bool { return d.Status.State == view.Serving })
+		stop()
+		w.drain()
+	})
+}
+
+func TestInMemoryAJoinerOnAThinLinkSlowsTheWritersAndGetsItsStateOnce(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.ballast = 64 << 20
+		w.found("a b c")
+		w.Throttle("a", "d", 520<<10)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 4, 32<<10) })
+		pulse := w.watchPulse("b")
+		w.join("d", "a")
+		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.Steps()["statetransfer: restored"] > 0 }))
+		assert.Less(w.t, pulse.longest, 2*time.Second)
+		w.settle("")
+		stop()
+		assert.Equal(w.t, 1, w.talkers["d"].restores)
+	})
+}
+
+// The load is five times what the links carry.
+func TestRaftFillsThinLinksAndExcludesNobody(t *testing.T) {
+	const rate, seconds = 600 << 10, 20
+	for _, c := range []struct {
+		writers, size int
+		allLinks      bool
+	}{{1, 32 << 10, false}, {1, layers.MaxPayload, false}, {1, 32 << 10, true}, {3, 32 << 10, true}, {3, layers.MaxPayload, true}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			durably(t, "talk", "a b c", 1, func(w *world) {
+				leader, rest := w.leader()
+				before := w.Member(leader).View
+				w.Throttle(leader, rest[1], rate)
+				if c.allLinks {
+					eachLink("a b c", func(from, to string) { w.Throttle(from, to, rate) })
+				}
+				w.every(100*time.Millisecond, func() {
+					for _, name := range append(rest, leader)[:c.writers] {
+						w.say(name, max(1, (300<<10)/c.size), c.size)
+					}
+					require.True(w.t, w.Settled(), "a member does not serve")
+				})
+				w.Run(10 * time.Second) // until the queues have filled
+				delivered := w.talkers[rest[1]].delivered
+				w.Run(seconds * time.Second)
+				delivered = w.talkers[rest[1]].delivered - delivered
+				assert.Equal(w.t, before, w.Member(leader).View)
+				assert.Greater(w.t, delivered*c.size, rate*seconds*85/100)
+			})
+		})
+	}
+}
+
+func TestAServerThatHasComeBackAtAnotherAddressHoldsUpNoFounding(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.When("a", "vsync: installed", func() {
+			w.Move("a")
+			w.restart("a")
+			w.Member("c").Crash()
+			w.restart("c")
+		})
+		w.Partition(words("a"), words("d"))
+		for _, name := range words("a b c") {
+			w.Start(sim.Command{Name: name, Seeds: words("a b c"), Expect: 3})
+		}
+		w.join("d", "b")
+		w.until("a to have moved", func() bool { return w.Steps()["vsync: installed"] > 0 })
+		w.Run(time.Second)
+		w.Member("b").Crash()
+		w.restart("b")
+		w.settle("")
+	})
+}

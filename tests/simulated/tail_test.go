@@ -1,0 +1,103 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
+)
+
+const fetched = "sequencer: fetched what it had missed"
+
+// missWrites has a member excluded while another writes at the given pace, and lets it come back.
+func (w *world) missWrites(name, writer string, bytesASecond int) {
+	stop := w.every(10*time.Millisecond, func() { w.say(writer, 1, bytesASecond/100) })
+	w.Run(2 * time.Second)
+	w.Member(name).Pause()
+	w.Partition([]string{name}, words("a b c"))
+	w.Run(3 * time.Second)
+	w.Heal()
+	w.Member(name).Resume()
+	w.until("the exclusion", func() bool { return w.Steps()["vsync: excluded from the group; will rejoin"] > 0 })
+	w.settle(" " + name)
+	stop()
+	w.drain()
+}
+
+func TestAnExcludedMemberFetchesOnlyWhatItHasMissed(t *testing.T) {
+	for _, names := range []string{"a b c", "a b c d e"} {
+		for _, victim := range words("a c") {
+			t.Run(victim+" of "+names, func(t *testing.T) {
+				scenario(t, "talk", 2, func(w *world) {
+					w.found(names)
+					w.missWrites(victim, "b", 8<<20)
+					assert.Zero(w.t, w.talkers[victim].restores)
+					assert.Equal(w.t, w.talkers["b"].delivered, w.talkers[victim].delivered)
+				})
+			})
+		}
+	}
+}
+
+func TestAMemberThatHasMissedMoreThanTheTailCopiesTheState(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.found("a b c")
+		w.missWrites("c", "b", 50<<20)
+		assert.Equal(w.t, 1, w.talkers["c"].restores)
+		assert.Zero(w.t, w.Steps()[fetched])
+	})
+}
+
+func TestTheDonorOfATailDies(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Member("e").Pause()
+		w.flood("b", 8)
+		w.Throttle("a", "e", 4<<20)
+		w.Member("e").Resume()
+		w.until("a part of the tail", func() bool {
+			return w.Member("e").View.IsJoiner(w.Member("e").ID) && w.Member("e").View.Number > 2
+		})
+		w.Run(400 * time.Millisecond)
+		require.Zero(w.t, w.Steps()[fetched])
+		w.Member("a").Crash()
+		w.settle(": b c d e")
+		w.drain()
+		assert.Zero(w.t, w.talkers["e"].restores)
+	})
+}
+
+// A restoreWatcher is a layer of a program that was written before there was a Resumed.
+type restoreWatcher struct{}
+
+func (restoreWatcher) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(r totalorder.Restore) { stack.Up(p, r) })
+	return nil
+}
+
+func TestALayerThatKnowsOnlyOfRestoreStillGetsOne(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.extra = func(string) []stack.Layer { return []stack.Layer{restoreWatcher{}} }
+		w.found("a b c")
+		w.missWrites("c", "b", 1<<20)
+		assert.Equal(w.t, 1, w.talkers["c"].restores)
+	})
+}
+
+func TestRegistersAndGraphsGoOnFromTheStateThatTheyHave(t *testing.T) {
+	for _, mode := range words("atomic besteffort primary lazy graph") {
+		t.Run(mode, func(t *testing.T) {
+			scenario(t, mode, 1, func(w *world) {
+				w.found("a b c")
+				w.pauseUntilExcluded("c", 1)
+				w.settle(": a b c")
+				assert.Equal(w.t, 1, w.Steps()[fetched])
+				assert.Zero(w.t, w.Steps()[donating])
+			})
+		})
+	}
+}

@@ -1,0 +1,80 @@
+package simulated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func (w *world) suspectAfter(each map[string]time.Duration) {
+	for _, name := range words("a b c") {
+		w.SuspectAfter(name, each[name])
+	}
+}
+
+func allThree(d time.Duration) map[string]time.Duration {
+	return map[string]time.Duration{"a": d, "b": d, "c": d}
+}
+
+func TestWritesResumeWhenTheSilenceThatWasSetHasPassed(t *testing.T) {
+	for _, silence := range []time.Duration{250 * time.Millisecond, 10 * time.Second, time.Minute} {
+		t.Run(silence.String(), func(t *testing.T) {
+			bothOrders(t, "atomic", 5, func(w *world) {
+				w.suspectAfter(allThree(silence))
+				w.StartAll("a", "b", "c")
+				w.settle("")
+				w.Run(w.Between(time.Second, 2*time.Second))
+				victim, rest := w.leader()
+				if w.Rand().IntN(3) == 0 {
+					victim = rest[0]
+				}
+				w.expect(rest[1], add(1), 1)
+				began := w.Now()
+				w.Member(victim).Pause()
+				write := w.begin(rest[1], add(1))
+				w.until("the write", func() bool { return finished(write) })
+				require.NoError(w.t, write.Wait(expired)[0].Err)
+				assert.InEpsilon(w.t, silence.Seconds(), (w.Now() - began).Seconds(), 0.3)
+			})
+		})
+	}
+}
+
+func TestALongSilenceSuitsLongAndLossyLinks(t *testing.T) {
+	bothOrders(t, "atomic", 5, func(w *world) {
+		w.suspectAfter(allThree(10 * time.Second))
+		eachLink("a b c", func(from, to string) {
+			w.Delay(from, to, 300*time.Millisecond)
+			w.Lose(from, to, 0.05)
+		})
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		before := w.Running()[0].View
+		for n := range int64(100) {
+			write := w.begin(words("a b c")[n%3], add(1))
+			w.until("the write", func() bool { return finished(write) })
+			require.Equal(w.t, n+1, write.Wait(expired)[0].Value)
+			w.Run(w.Between(0, 2*time.Second))
+		}
+		assert.Equal(w.t, before, w.Running()[0].View)
+	})
+}
+
+func TestMembersMayDifferInTheSilenceAfterWhichTheySuspect(t *testing.T) {
+	bothOrders(t, "atomic", 6, func(w *world) {
+		silences := []time.Duration{250 * time.Millisecond, 1050 * time.Millisecond, time.Minute}
+		order := w.Rand().Perm(3)
+		w.suspectAfter(map[string]time.Duration{"a": silences[order[0]], "b": silences[order[1]], "c": silences[order[2]]})
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		before := w.Running()[0].View
+		// As if every probe failed: only what comes over the links keeps a member in.
+		w.every(20*time.Millisecond, func() { eachLink("a b c", func(from, to string) { w.Member(from).Rumour(to) }) })
+		w.Run(20 * time.Second)
+		w.expect("b", add(1), 1)
+		assert.Equal(w.t, before, w.Running()[0].View)
+		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
+	})
+}

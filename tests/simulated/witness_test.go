@@ -1,0 +1,194 @@
+package simulated
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/view"
+)
+
+// pauseUntilExcluded has a member of three excluded so many times. It runs again afterwards.
+func (w *world) pauseUntilExcluded(name string, times int) {
+	for i := range times {
+		if i > 0 {
+			w.settle("")
+		}
+		w.Member(name).Pause()
+		w.Run(2 * time.Second)
+		w.Member(name).Resume()
+		w.until(name+" to be excluded", func() bool { return w.state(name) == view.Joining })
+	}
+}
+
+func TestBackoffNeverDelaysAServerThatTheGroupNeeds(t *testing.T) {
+	for _, victim := range words("a b") {
+		t.Run("after the crash of "+victim, func(t *testing.T) {
+			scenario(t, "atomic", 5, func(w *world) {
+				w.found("a b c")
+				w.pauseUntilExcluded("c", 7)
+				w.expect("a", add(1), 1)
+				w.Run(5 * time.Second)
+				require.Contains(w.t, w.Member("c").Status.Reason, "waiting before it rejoins")
+				w.Member(victim).Crash()
+				require.True(w.t, w.Settle(500*time.Millisecond))
+				w.expect("c", add(1), 2)
+			})
+		})
+	}
+}
+
+func TestBackoffIsShortWhileAnotherFaultWouldNeedForce(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.grow("a b c") // without Expect there are no witnesses
+		w.pauseUntilExcluded("c", 7)
+		require.True(w.t, w.Settle(1500*time.Millisecond))
+	})
+}
+
+func TestOnDiskBackoffEndsWhenTheViewHasNoMajority(t *testing.T) {
+	durably(t, "atomic", "a b c", 5, func(w *world) {
+		leader, rest := w.leader()
+		w.pauseUntilExcluded(rest[1], 7)
+		w.Run(time.Second)
+		w.Member(leader).Crash()
+		require.True(w.t, w.Settle(time.Second))
+	})
+}
+
+func TestAMajorityThatHasKeptItsMemoryNeedsNoForce(t *testing.T) {
+	for _, c := range []struct{ all, paused, crashed string }{
+		{"a b c", "a", "b"}, {"a b c", "c", "a"}, {"a b c", "c", "b"},
+		{"a b c d e", "d e", "a b"}, {"a b c d e", "a b", "c e"}, {"a b c d", "d", "a"},
+	} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			scenario(t, "besteffort", 5, func(w *world) {
+				w.found(c.all)
+				for _, name := range words(c.paused) {
+					w.Member(name).Pause()
+				}
+				w.Run(5 * time.Minute)
+				w.expect(words(c.crashed)[0], add(1), 1)
+				for _, name := range words(c.crashed) {
+					w.Member(name).Crash()
+				}
+				w.Run(time.Minute)
+				for _, name := range words(c.paused) {
+					w.Member(name).Resume()
+				}
+				w.settle("")
+				w.expect(words(c.paused)[0], add(1), 2)
+				assert.Equal(w.t, 1, w.groups())
+			})
+		})
+	}
+}
+
+// No process learns of a decision before b dies, but a and c must finish b's view, which lacks a.
+func TestSurvivorsFinishADeadCoordinatorsViewAndGoOn(t *testing.T) {
+	scenario(t, "atomic", 10, func(w *world) {
+		w.found("a b c")
+		w.expect("a", add(1), 1)
+		w.Member("a").Pause()
+		w.When("b", "vsync: propose", func() {
+			w.Cut("c", "b") // c's acceptance does not arrive
+			w.After(5*time.Millisecond, w.crash("b"))
+		})
+		w.until("b to crash", func() bool { return !w.Member("b").Up() })
+		require.Zero(w.t, w.Steps()["vsync: decided"])
+		w.Heal()
+		w.Member("a").Resume()
+		w.settle(": c a")
+		w.expect("a", add(1), 2)
+	})
+}
+
+// b and c may have gone on together before b restarted, and a cannot tell.
+func TestOneOfThreeDoesNotGoOnAloneWhileAWitnessMayBeRunning(t *testing.T) {
+	scenario(t, "besteffort", 5, func(w *world) {
+		w.found("a b c")
+		w.Partition(words("a"), words("c"))
+		w.awaitMembers("a", "a b")
+		w.Member("a").Pause()
+		w.Cut("b", "a")
+		w.awaitMembers("b", "b c")
+		w.expect("c", add(1), 1)
+		w.Partition(words("b"), words("c"))
+		w.Member("b").Crash()
+		w.restart("b")
+		w.Mend("b", "a")
+		w.Member("a").Resume()
+		w.Run(time.Minute)
+		assert.Equal(w.t, view.Minority, w.state("a"))
+		assert.Contains(w.t, w.Member("a").Status.Reason, "cannot reach b, c")
+		w.Heal()
+		w.settle("")
+		w.expect("a", read, 1)
+	})
+}
+
+func TestAWitnessThatIsSeenToHaveStoppedLosesItsVote(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c")
+		w.Member("c").Pause()
+		w.awaitMembers("a", "a b")
+		w.Member("c").Crash()
+		w.Run(time.Second)
+		w.Member("b").Crash()
+		w.restart("b")
+		w.settle(": a b")
+	})
+}
+
+// With d and e as witnesses, c and they are a quorum. So a and b must not deliver without c.
+func TestACastIsSafeOnlyWithAMajorityOfAllVoters(t *testing.T) {
+	scenario(t, "besteffort", 5, func(w *world) {
+		w.found("a b c d e")
+		w.Member("d").Pause()
+		w.Member("e").Pause()
+		w.awaitMembers("a", "a b c")
+		w.Run(time.Second)
+		w.Cut("a", "c")
+		write := w.begin("b", add(1))
+		w.Run(500 * time.Millisecond)
+		assert.False(w.t, finished(write))
+	})
+}
+
+func TestAViewThatServesIsPreferred(t *testing.T) {
+	scenario(t, "atomic", 10, func(w *world) {
+		w.found("a b c d")
+		w.Partition(words("a"), words("c"))
+		w.Run(w.Between(0, time.Duration(w.Rand().IntN(2))*5*time.Second))
+		w.Partition(words("a"), words("d"))
+		w.Run(15 * time.Second)
+		stable := w.Member("b").View
+		require.Len(w.t, stable.Members, 3)
+		for n, name := range words("b c d") {
+			w.expect(name, add(1), int64(n+1))
+		}
+		w.Run(2 * time.Minute)
+		assert.Equal(w.t, stable, w.Member("b").View)
+	})
+}
+
+func TestABrokenLinkDoesNotTakeAViewBelowItsFloor(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Member("d").Crash()
+		w.Member("e").Crash()
+		w.settle(": a b c")
+		before := w.Member("a").View
+		w.Cut("b", "c")
+		w.Run(2 * time.Minute)
+		assert.Equal(w.t, before, w.Member("a").View)
+		w.expect("a", add(1), 1)
+		refusal := w.result(w.begin("b", add(1))).Err
+		require.ErrorIs(w.t, refusal, register.ErrUnavailable)
+		assert.ErrorContains(w.t, refusal, "cannot reach c")
+	})
+}
