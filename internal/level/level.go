@@ -29,6 +29,9 @@ const (
 	Tail = 2
 )
 
+// Storing is what a server logs at the point of no return.
+const Storing = "storing a new feature level; the earlier release can no longer use this server's data"
+
 // A Limit travels up from the simulator, before any other event, to have a process behave as an
 // earlier release.
 type Limit struct{ Level int }

@@ -90,7 +90,8 @@ type Timeouts struct {
 	CopyRetry, Copy int
 	// A disk is slow if it takes SlowDisk to answer, and stalled if it takes StalledDisk.
 	SlowDisk, StalledDisk int
-	// Overload is how long a slow disk may be far behind the majority's.
+	// Overload is how long a slow disk may be far behind the majority's. Like SlowDisk it has
+	// nothing to do with silence, and is always as long.
 	Overload int
 	// Look is how long a FORCE greets around before it acts on who answers.
 	Look int
@@ -140,9 +141,9 @@ func From(suspectAfter time.Duration) Timeouts {
 	t.Resubmit = t.Ticks(t.Grow(1 * s))
 	t.CopyRetry = t.Ticks(t.Grow(2 * s))
 	t.Copy = t.Ticks(t.Grow(5 * s))
-	t.SlowDisk = t.Ticks(t.Grow(400 * ms))
+	t.SlowDisk = t.Ticks(400 * ms)
 	t.StalledDisk = t.Ticks(t.Grow(5 * s))
-	t.Overload = t.Ticks(t.Grow(2 * s))
+	t.Overload = t.Ticks(2 * s)
 	t.Look = t.Ticks(t.network(600 * ms))
 	t.Request = t.Ticks(t.Grow(9 * s))
 	return t

@@ -69,6 +69,7 @@ func (l *layer) storeLevel(wanted int) {
 	}
 	l.toStore = wanted
 	if l.durable {
+		l.port.Log().Info(level.Storing, "level", wanted, "place", l.place)
 		l.write()
 	} else {
 		l.onLevelStored(wanted)

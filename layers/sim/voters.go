@@ -74,6 +74,8 @@ func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command) bool {
 		return false
 	case len(last.Members) < majority: // the state was not on a majority
 		return false
+	case g.steps["vsync: an excluded server has been silent for too long to keep its vote"] > 0:
+		return false
 	case g.falselyRefused: // a server that runs may have been taken for stopped
 		return false
 	}

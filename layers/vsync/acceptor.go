@@ -23,7 +23,7 @@ func (l *layer) answerDeferred() {
 // reports from now on includes all that it has delivered or acknowledged.
 func (l *layer) promise(to *peer, b ballot) bool {
 	e := l.cur
-	if b.By != to.ID || !to.votes {
+	if b.By != to.ID || !to.member {
 		return false
 	}
 	if b.less(e.promised) {

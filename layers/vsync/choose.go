@@ -24,7 +24,7 @@ const (
 func (e *epoch) outlook() outlook {
 	trusted := e.trusted()
 	switch {
-	case e.level < level.Witnesses || !e.me.votes:
+	case e.level < level.Witnesses || !e.me.member:
 		return fullyLinked
 	case e.linkedWithMe(trusted, e.admissible(trusted)) != nil:
 		return fullyLinked
@@ -40,11 +40,11 @@ func (e *epoch) reachesFloor() bool { return len(membersOf(e.trusted())) >= max(
 // isShort reports whether the members that this process knows to be fully linked are too few to
 // serve, so that the group needs the servers outside it.
 func (e *epoch) isShort() bool {
-	return e.level >= level.Witnesses && e.me.votes && e.linkedWithMe(membersOf(e.trusted()), nil) == nil
+	return e.level >= level.Witnesses && e.me.member && e.linkedWithMe(membersOf(e.trusted()), nil) == nil
 }
 
 func membersOf(peers []*peer) []*peer {
-	return slices.DeleteFunc(slices.Clone(peers), func(p *peer) bool { return !p.votes })
+	return slices.DeleteFunc(slices.Clone(peers), func(p *peer) bool { return !p.member })
 }
 
 // admissible returns the requests whose names and addresses none of the peers has.
@@ -98,24 +98,30 @@ type choice struct {
 func (e *epoch) choose(candidates []*peer) choice {
 	requests := e.admissible(candidates)
 	members := membersOf(candidates)
-	var linked []view.ID
+	kept := candidates
 	if e.brokenLinkTicks >= e.timeouts.BrokenLink || len(members) < e.View.Floor {
-		linked = e.linkedWithMe(members, nil)
-		if linked == nil {
-			linked = e.linkedWithMe(candidates, requests)
+		core := e.linkedWithMe(members, nil)
+		if core == nil {
+			core = e.linkedWithMe(candidates, requests)
+		}
+		if core != nil {
+			kept = around(core, candidates, requests)
 		}
 	}
-	if linked == nil {
-		return choice{candidates, reachingAll(candidates, requests)}
-	}
-	kept := slices.DeleteFunc(slices.Clone(candidates), func(p *peer) bool { return !slices.Contains(linked, p.ID) })
+	return choice{kept, reachingAll(kept, requests)}
+}
+
+// around returns the candidates that are in a fully linked core, and as many of the others as can
+// be added with no broken link.
+func around(core []view.ID, candidates []*peer, requests []request) []*peer {
+	kept := slices.DeleteFunc(slices.Clone(candidates), func(p *peer) bool { return !slices.Contains(core, p.ID) })
 	for _, p := range candidates {
-		if !slices.Contains(kept, p) && brokenLinks(p, kept) == 0 && reachedByAll(p, requests, linked) {
+		if !slices.Contains(kept, p) && brokenLinks(p, kept) == 0 && reachedByAll(p, requests, core) {
 			kept = append(kept, p)
 		}
 	}
 	slices.SortFunc(kept, func(a, b *peer) int { return a.index - b.index })
-	return choice{kept, reachingAll(kept, requests)}
+	return kept
 }
 
 // reachingAll returns the requests of those who reach all the peers.

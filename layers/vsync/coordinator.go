@@ -48,7 +48,7 @@ func (e *epoch) needsChange() bool {
 	if slices.ContainsFunc(e.peers, e.callsForChange) {
 		return true
 	}
-	if slices.ContainsFunc(e.witnesses, func(w *peer) bool { return w.stopped }) {
+	if slices.ContainsFunc(e.witnesses, e.isLost) {
 		return true
 	}
 	next := e.choose(e.peers)
@@ -56,9 +56,9 @@ func (e *epoch) needsChange() bool {
 }
 
 func (e *epoch) callsForChange(p *peer) bool {
-	canLeave := !p.votes || len(e.View.Members) > 1
+	canLeave := !p.member || len(e.View.Members) > 1
 	leaves := p.standing.Leaving && canLeave
-	awaitsVote := p.standing.CaughtUp && !p.votes
+	awaitsVote := p.standing.CaughtUp && !p.member
 	mustGo := p.suspected() || e.dispensable(p)
 	return mustGo || leaves || awaitsVote || p.standing.Wedged
 }
@@ -143,7 +143,7 @@ func (l *layer) advance(r *round) {
 		e.round, e.outbid = nil, true
 		return
 	}
-	// A witness that has not answered yet can still accept.
+	// A witness that has not promised yet can still accept: the value is chosen already.
 	present := slices.DeleteFunc(slices.Clone(r.asked), func(p *peer) bool { return !r.has(p) && !p.witness })
 	r.asked, r.answered = present, nil
 	switch r.phase {
@@ -155,7 +155,7 @@ func (l *layer) advance(r *round) {
 		l.port.Log().Debug("flush", "view", e.View.Number, "cut", r.cut)
 		msg := codec.Encode(flush{r.ballot, r.cut})
 		for _, p := range present {
-			if p.witness {
+			if p.witness { // it has nothing to flush, and safety does not rest on this phase's quorum
 				r.answered = append(r.answered, p)
 				continue
 			}

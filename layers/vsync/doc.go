@@ -7,15 +7,19 @@
 // # Guarantees
 //
 // A group has at most one view of each number. A cast is delivered only once a
-// majority of the view's members hold it, and a next view is decided only by a
-// quorum; the two always share a member, so what anyone delivers is delivered by
-// all who enter the next view. None of this depends on clocks or on a suspicion
-// being right.
+// majority of the voters hold it, or all members do, and a next view is decided only
+// by a quorum of the voters; the two always share a member, so what anyone delivers is
+// delivered by all who enter the next view. None of this depends on clocks or on a
+// suspicion being right.
+//
+// The voters are the members and the witnesses. A witness is a server that was
+// excluded and may still be running; see witness.go.
 //
 // # A view change
 //
-// The coordinator is the oldest member that has a quorum in reach. It runs one
-// instance of Paxos among the old view, with a flush between its two phases:
+// The coordinator is the oldest member that has a quorum in reach, with preference for
+// one that can make a view which serves. It runs one instance of Paxos among the old
+// view's voters, with a flush between its two phases:
 //
 //	prepare → report     each wedges (stops casting, acknowledging and
 //	                     delivering) and hands over what the coordinator lacks

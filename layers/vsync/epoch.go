@@ -48,7 +48,7 @@ type epoch struct {
 type peer struct {
 	view.Member
 	index   int
-	votes   bool // as a member
+	member  bool // neither a joiner nor a witness
 	witness bool
 
 	// Its casts. The log holds those from number trimmed+1 on.
@@ -64,20 +64,21 @@ type peer struct {
 	toldSafe   uint64
 	toldStable uint64
 
-	silent     bool // the layer below suspects it; or, of a witness, it does not answer
-	stopped    bool // its process has been seen to be gone
-	heardAt    int  // of a witness
-	estranged  bool
-	standing   standing
-	stuckTicks int
-	deferred   *prepare
-	lags       []int // of each process, behind its casts
+	silent         bool // the layer below suspects it; or, of a witness, it does not answer
+	stopped        bool // its process has been seen to be gone
+	heardAt        int  // of a witness
+	unreachedTicks int  // for which no member has reached a witness
+	estranged      bool
+	standing       standing
+	stuckTicks     int
+	deferred       *prepare
+	lags           []int // of each process, behind its casts
 }
 
 func newEpoch(c charter, self view.ID, t *timeouts.Timeouts) *epoch {
 	e := &epoch{charter: c, level: level.Of(c.View.Settings), timeouts: t, byID: map[view.ID]*peer{}}
 	for i, m := range c.View.All() {
-		p := &peer{Member: m, index: i, votes: i < len(c.View.Members)}
+		p := &peer{Member: m, index: i, member: i < len(c.View.Members)}
 		e.peers = append(e.peers, p)
 		e.byID[m.ID] = p
 	}
@@ -138,14 +139,19 @@ func (e *epoch) quorum(in func(*peer) bool) bool {
 	for _, p := range e.voters {
 		if in(p) {
 			votes++
-			hasMember = hasMember || p.votes
+			hasMember = hasMember || p.member
 		}
 	}
 	enough := 2*votes > len(e.voters) || 2*votes == len(e.voters) && in(e.voters[0])
 	return enough && hasMember
 }
 
-// quorate reports whether this process has a quorum in reach.
+// membersAreQuorum reports whether the members in reach, but for one, need no witness to make a quorum.
+func (e *epoch) membersAreQuorum(except view.ID) bool {
+	return e.quorum(func(p *peer) bool { return p.member && !p.suspected() && p.ID != except })
+}
+
+// quorate reports whether this process has a quorum in reach, witnesses included.
 func (e *epoch) quorate() bool { return e.quorum(func(p *peer) bool { return !p.suspected() }) }
 
 // serves reports whether this process has a quorum in reach, and enough members for the floor.

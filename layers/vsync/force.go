@@ -19,7 +19,7 @@ func (l *layer) onForce(view.Force) {
 	l.port.Log().Warn("FORCE: going on without the members that are out of reach")
 	l.forcing = true
 	l.review.Schedule()
-	if l.cur != nil && l.cur.me.votes {
+	if l.cur != nil && l.cur.me.member {
 		return
 	}
 	if l.cur != nil {
@@ -43,20 +43,78 @@ func (l *layer) mayForce() error {
 		return errors.New("the server is already forcing or leaving")
 	case e == nil && l.outside.former == nil:
 		return errors.New("this server has not been in a group; use FORCE on one that has")
+	case l.laterState() != nil:
+		return fmt.Errorf("%s at %s has a later state than this server; use FORCE there", l.ahead.Name, l.ahead.Addr)
 	case e == nil:
 		for _, s := range l.neighbours.sightings {
 			if s.Charter != nil && l.mayJoin(s.Charter) && s.Charter.View.IsMember(s.From.ID) {
 				return better(s.From)
 			}
 		}
-	case !e.me.votes:
-		if first := e.trusted()[0]; first.votes {
+	case !e.me.member:
+		if first := e.trusted()[0]; first.member {
 			return better(first.Member)
 		}
 	case e.serves():
 		return errors.New("the group has a majority and is serving; there is nothing to force")
 	}
 	return nil
+}
+
+// A processAhead is one that is no member and has a later state than this process, and so is the
+// better place for a FORCE.
+type processAhead struct {
+	view.Member
+	stateOf viewID
+	until   int // in ticks
+}
+
+// noteLaterState takes in a greeting, which may be from such a process.
+func (l *layer) noteLaterState(g *greeting) {
+	if g.StateOf == nil || !l.isBehind(*g.StateOf) {
+		return
+	}
+	if l.laterState() == nil || g.StateOf.Number >= l.ahead.stateOf.Number {
+		l.ahead = processAhead{g.From, *g.StateOf, l.ticks + l.timeouts.Greeting}
+	}
+}
+
+// latestState returns the last view in which this process has had the group's state, or nil.
+func (l *layer) latestState() *viewID {
+	if e := l.cur; e != nil && (e.me.member || l.caughtUp) {
+		return &viewID{e.View.Group, e.View.Number}
+	}
+	return l.stateOf
+}
+
+// isBehind reports whether this process is no member, and its state is from before a view of its group.
+func (l *layer) isBehind(v viewID) bool {
+	known := l.outside.former
+	if l.cur != nil {
+		known = &l.cur.charter
+	}
+	isMember := l.cur != nil && l.cur.me.member
+	if isMember || known == nil || known.View.Group != v.Group {
+		return false
+	}
+	own := l.latestState()
+	return own == nil || own.Group != v.Group || own.Number < v.Number
+}
+
+// laterState returns a process in reach that has a later state than this one, or nil.
+func (l *layer) laterState() *processAhead {
+	if l.ticks >= l.ahead.until || !l.isBehind(l.ahead.stateOf) {
+		return nil
+	}
+	return &l.ahead
+}
+
+// whereToForce returns the name of the process that an operator should use FORCE on.
+func (l *layer) whereToForce(otherwise string) string {
+	if ahead := l.laterState(); ahead != nil {
+		return ahead.Name
+	}
+	return otherwise
 }
 
 // forced returns c as the charter of a new group.

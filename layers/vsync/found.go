@@ -49,7 +49,7 @@ func (l *layer) knownGroup() string {
 		return fmt.Sprintf("no member of the group that %s was in can be reached; if all are lost, use FORCE on %[1]s", name)
 	}
 	if l.outside.former != nil {
-		return veteran(l.self.Name)
+		return veteran(l.whereToForce(l.self.Name))
 	}
 	for _, s := range l.neighbours.sightings {
 		if s.Charter != nil || s.Former != nil {

@@ -137,6 +137,9 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 	n.serial++
 	g := greeting{From: l.self, Process: n.process, Serial: n.serial, Answer: answer}
 	g.Supports, g.Witness = level.Announce(l.supported), l.vote.as
+	if l.supported > level.First && (l.cur == nil || !l.cur.me.member) {
+		g.StateOf = l.latestState()
+	}
 	if e := l.cur; e != nil {
 		g.Charter, g.Quorate = &e.charter, e.quorate()
 		g.Short = e.short
@@ -193,6 +196,7 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 		return
 	}
 	l.noteRelease(g.From.Name, g.Supports)
+	l.noteLaterState(&g)
 	// An excluded process may be the only one alive who has heard of a view.
 	if c := g.latestCharter(); c != nil && l.cur != nil && c.View.Group == l.cur.View.Group {
 		l.learn(*c)
@@ -233,12 +237,13 @@ func (l *layer) learn(c charter) {
 // compareGroups draws the consequences of meeting a process of another group.
 func (l *layer) compareGroups(g greeting) {
 	e, theirs := l.cur, g.Charter
+	leftBehind := theirs.Parent == e.View.Group && (theirs.ParentView >= e.View.Number || !e.me.member)
 	switch {
 	case theirs.View.Group == e.View.Group:
 	case theirs.View.Has(l.self.ID): // a FORCE that the two are passing through
-	case theirs.Parent == e.View.Group && !e.quorate() && (theirs.ParentView >= e.View.Number || !e.me.votes):
+	case leftBehind && !e.membersAreQuorum(g.From.ID):
 		l.exclude(*theirs)
-	case e.Parent == theirs.View.Group && !g.Quorate && e.ParentView >= theirs.View.Number: // it will come over
+	case e.Parent == theirs.View.Group && (!g.Quorate || g.Short) && e.ParentView >= theirs.View.Number: // it will come over
 	case theirs.View.IsMember(g.From.ID):
 		l.meetRival(g)
 	}

@@ -45,7 +45,7 @@ func (l *layer) install(c charter) {
 	for _, w := range l.cur.witnesses {
 		if i := slices.Index(old.Witnesses, w.Member); i >= 0 {
 			was := old.witnesses[i]
-			w.silent, w.heardAt = was.silent, was.heardAt
+			w.silent, w.heardAt, w.unreachedTicks = was.silent, was.heardAt, was.unreachedTicks
 		}
 	}
 }
@@ -57,7 +57,7 @@ func (l *layer) admit(c charter) {
 	}
 	l.outside.admitted(l.ticks)
 	l.enter(c, c.View.Group)
-	if !l.cur.me.votes {
+	if !l.cur.me.member {
 		stack.EchoUp(l.port, view.CaughtUp{Self: l.self.ID})
 	}
 }
@@ -104,6 +104,7 @@ func (l *layer) exclude(later charter) {
 	}
 	l.metrics.Exclusions.Add(1)
 	l.keepVote(&later)
+	l.stateOf = l.latestState()
 	l.cur, l.caughtUp, l.holds = nil, false, membership.Holds{}
 	l.backlog, l.backlogCost, l.owed = queue.Queue[layers.Cast]{}, 0, 0
 	l.neighbours.sightings = nil
@@ -128,9 +129,17 @@ func (l *layer) onShutdown(stack.Shutdown) {
 
 // departIfDone lets a leaver go that has nobody to agree with.
 func (l *layer) departIfDone() {
-	if e := l.cur; l.leaving && (e == nil || !e.quorate() || len(e.peers) == 1 && l.owed == 0 && e.me.delivered == e.me.held()) {
+	if e := l.cur; l.leaving && (e == nil || !e.quorate() || e.stranded() || l.aloneAndDone()) {
 		l.depart()
 	}
+}
+
+// stranded reports whether the quorum in reach rests on witnesses, and can make no view.
+func (e *epoch) stranded() bool { return !e.membersAreQuorum(0) && e.coordinator() == nil }
+
+func (l *layer) aloneAndDone() bool {
+	e := l.cur
+	return len(e.peers) == 1 && l.owed == 0 && e.me.delivered == e.me.held()
 }
 
 func (l *layer) depart() {

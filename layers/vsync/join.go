@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
@@ -118,12 +119,17 @@ func (l *layer) join(s *sighting) string {
 		return differences
 	}
 	if !s.Quorate {
-		return "the group has lost its majority, and a new or restarted server has no vote; mend the network, or use FORCE on " + s.From.Name
+		place := s.From.Name
+		if o.former != nil && !l.reachesMember(v) {
+			place = l.whereToForce(l.self.Name)
+		}
+		return "the group has lost its majority, and a new or restarted server has no vote; " +
+			"mend the network, or use FORCE on " + place
 	}
 	if l.holds.On() {
 		return membership.Holding
 	}
-	short := l.isShort(this)
+	short := l.heardShort(this)
 	if o.backoff.Bars(l.ticks, need(s.Charter, short), &l.timeouts) {
 		return membership.BackingOff
 	}
@@ -139,14 +145,15 @@ func (l *layer) join(s *sighting) string {
 	case short:
 		r.Reaches = l.addressesInReach()
 		l.request(r, reached)
+		return "the group needs more servers that all reach each other" + l.unreached(s.Charter)
 	case obstacle == "":
 		l.request(r, v.Members[:1])
 	}
 	return cmp.Or(obstacle, "being admitted")
 }
 
-// isShort reports whether any member of a view says that it needs the servers outside.
-func (l *layer) isShort(of offer) bool {
+// heardShort reports whether any member of a view says that it needs the servers outside.
+func (l *layer) heardShort(of offer) bool {
 	return slices.ContainsFunc(l.neighbours.sightings, func(s *sighting) bool {
 		return s.Short && s.Charter != nil && of == offer{s.Charter.View.Group, s.Charter.View.Number}
 	})
@@ -186,6 +193,24 @@ func (l *layer) reachView(v view.View) (reached []view.Member, obstacle string) 
 	}
 	o.greeted = this
 	return reached, obstacle
+}
+
+func (l *layer) reachesMember(v view.View) bool {
+	return slices.ContainsFunc(l.neighbours.sightings, func(s *sighting) bool { return v.IsMember(s.From.ID) })
+}
+
+// unreached names, after a semicolon, the members and witnesses that do not answer.
+func (l *layer) unreached(c *charter) string {
+	var names []string
+	for _, m := range slices.Concat(c.View.Members, c.Witnesses) {
+		if m.Name != l.self.Name && !l.reaches(l.neighbours.at(m.Addr)) {
+			names = append(names, m.Name)
+		}
+	}
+	if len(names) == 0 {
+		return ""
+	}
+	return "; this one cannot reach " + strings.Join(names, ", ")
 }
 
 func (l *layer) addressesInReach() (addrs []netip.AddrPort) {

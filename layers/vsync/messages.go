@@ -88,6 +88,12 @@ func validMember(m view.Member) bool {
 	return m.ID != 0 && m.Addr.IsValid() && view.CheckName(m.Name) == nil
 }
 
+// A viewID names a view of any group.
+type viewID struct {
+	Group  view.GroupID
+	Number uint64
+}
+
 // A ballot numbers an attempt to decide. The zero ballot is below all others.
 type ballot struct {
 	Round uint64
@@ -128,7 +134,8 @@ type standing struct {
 	Stuck    bool      // it has held the senders back for too long
 	Leaving  bool
 	CaughtUp bool
-	Outlook  outlook `msgpack:",omitempty"`
+	// Outlook is the best until it is said to be worse, so a healthy view needs no standings.
+	Outlook outlook `msgpack:",omitempty"`
 	// Supports is set while the group's level is lower.
 	Supports level.Announcement `msgpack:",omitempty"`
 }
@@ -147,6 +154,9 @@ type greeting struct {
 
 	// From a witness, in a view or not: the incarnation under which it votes.
 	Witness view.ID `msgpack:",omitempty"`
+
+	// From a process that is no member: the last view whose state it had.
+	StateOf *viewID `msgpack:",omitempty"`
 
 	// From a process outside.
 	Former  *charter // the latest that it knows of the group that excluded it

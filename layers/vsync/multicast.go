@@ -97,7 +97,7 @@ func (l *layer) onData(from *peer, msg stack.Message) {
 func (e *epoch) pairIsMajority(a, b *peer) bool {
 	votes := 0
 	for _, p := range [...]*peer{a, b} {
-		if p.votes {
+		if p.member {
 			votes++
 		}
 	}
@@ -140,7 +140,7 @@ func (l *layer) countAcks() {
 	stable, votes := e.me.held(), e.scratch[:0]
 	for _, p := range e.peers {
 		stable = min(stable, p.acked)
-		if p.votes {
+		if p.member {
 			votes = append(votes, p.acked)
 		}
 	}

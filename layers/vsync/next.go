@@ -40,7 +40,7 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	for _, p := range chosen.kept {
 		switch {
 		case p.standing.Leaving, e.dispensable(p) && restMove:
-		case p.votes || p.standing.CaughtUp:
+		case p.member || p.standing.CaughtUp:
 			next.View.Members = append(next.View.Members, p.Member)
 		default:
 			next.View.Joiners = append(next.View.Joiners, p.Member)
@@ -58,6 +58,11 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 	}
 	if !force {
 		next.Witnesses = e.nextWitnesses(&next)
+	}
+	for _, w := range e.witnesses {
+		if e.isLost(w) && !w.stopped {
+			l.port.Log().Info("an excluded server has been silent for too long to keep its vote", "server", w.Name)
+		}
 	}
 	next.raiseFloor()
 	return next

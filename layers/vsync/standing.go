@@ -54,7 +54,7 @@ func (l *layer) shareStanding() {
 		Wedged:   e.wedgedTicks >= l.timeouts.Wedged,
 		Stuck:    l.holds.Ticks >= l.timeouts.Stuck,
 		Leaving:  e.me.standing.Leaving || l.leaving && l.owed == 0,
-		CaughtUp: l.caughtUp && !e.me.votes,
+		CaughtUp: l.caughtUp && !e.me.member,
 	}
 	if e.level < l.supported {
 		now.Supports = level.Announce(l.supported)
@@ -65,13 +65,12 @@ func (l *layer) shareStanding() {
 		}
 	}
 	was := e.me.standing
-	e.me.standing = now // the outlook goes by it
-	now.Outlook = e.outlook()
 	e.me.standing = now
-	if reflect.DeepEqual(now, was) {
+	e.me.standing.Outlook = e.outlook() // it goes by the suspects just set
+	if reflect.DeepEqual(e.me.standing, was) {
 		return
 	}
-	msg := codec.Encode(now)
+	msg := codec.Encode(e.me.standing)
 	for _, p := range e.peers {
 		if p != e.me {
 			l.send(p, kindStanding, msg)
@@ -86,7 +85,7 @@ func (p *peer) suspects(o *peer) bool { return slices.Contains(p.standing.Suspec
 // reach, then all that the fittest such member reaches will name it.
 func (e *epoch) coordinator() (fittest *peer) {
 	for _, c := range e.peers {
-		if !c.votes || c.suspected() || fittest != nil && fittest.outranks(c) {
+		if !c.member || c.suspected() || fittest != nil && fittest.outranks(c) {
 			continue
 		}
 		// Witnesses help only towards a view that serves. Otherwise they could vote

@@ -15,10 +15,13 @@ func (l *layer) currentStatus() view.Status {
 	switch e := l.cur; {
 	case e == nil:
 		s.Reason = l.outside.reason
-	case !e.me.votes && e.quorate():
+	case !e.me.member && e.quorate():
 		s.Reason = "receiving the group's state"
-	case !e.me.votes:
+	case !e.me.member:
 		s.Reason = "admitted, but cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE"
+		if ahead := l.laterState(); ahead != nil {
+			s.Reason += " on " + ahead.Name
+		}
 	case !e.quorate():
 		s.State = view.Minority
 		s.Reason = "no majority: cannot reach " + e.unreachableVoters() + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
@@ -28,7 +31,7 @@ func (l *layer) currentStatus() view.Status {
 	case !e.reachesFloor():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("cannot reach %s, which leaves fewer than the %d members that the view needs; "+
-			"mend the network, or start more", strings.Join(s.Absent, ", "), e.View.Floor)
+			"mend the network, start more, or use FORCE", e.unreachableVoters(), e.View.Floor)
 	default:
 		s.State = view.Serving
 	}
@@ -37,7 +40,7 @@ func (l *layer) currentStatus() view.Status {
 
 func (e *epoch) missing() (names []string) {
 	for _, p := range e.peers {
-		if p.votes && p.suspected() {
+		if p.member && p.suspected() {
 			names = append(names, p.Name)
 		}
 	}

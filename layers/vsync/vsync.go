@@ -52,6 +52,10 @@ type layer struct {
 	leaving  bool
 	departed bool // the Shutdown has been passed on
 
+	// stateOf is the last view that this process was excluded from with the group's state, or nil.
+	stateOf *viewID
+	ahead   processAhead
+
 	supported int // the highest feature level
 	older     level.Older
 

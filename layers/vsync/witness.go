@@ -11,8 +11,8 @@ import (
 
 // A witness is a server that was dropped from the view and may still be running. It keeps its
 // vote on view changes, under the incarnation that it had as a member, until it or another server
-// has taken its place or it is known to have stopped. A view has witnesses only while it has fewer
-// members than Expect.
+// has taken its place, it is known to have stopped, or no member has reached it for a minute. A view
+// has witnesses only while it has fewer members than Expect.
 //
 // A witness holds no casts. So a cast is safe only once a majority of all voters hold it, or all
 // members do, and every quorum includes a member. The two then always share a member.
@@ -53,21 +53,34 @@ func (c *charter) hasWitness(id view.ID) bool {
 	return slices.ContainsFunc(c.Witnesses, func(w view.Member) bool { return w.ID == id })
 }
 
-// nextWitnesses returns those of the next view, the latest to have been a member first.
+// nextWitnesses returns those of the next view, the latest to have been a member first. It keeps no
+// more silent ones than leave the rest a quorum, which matters when members leave.
 func (e *epoch) nextWitnesses(next *charter) []view.Member {
 	if level.Of(next.View.Settings) < level.Witnesses {
 		return nil
 	}
-	var witnesses []view.Member
-	for _, p := range e.voters {
+	candidates := slices.DeleteFunc(slices.Clone(e.voters), func(p *peer) bool {
 		isMember := slices.ContainsFunc(next.View.Members, func(m view.Member) bool { return m.Name == p.Name })
-		hasRoom := len(next.View.Members)+len(witnesses) < next.Expect
-		if hasRoom && !isMember && !p.stopped && !p.standing.Leaving {
-			witnesses = append(witnesses, p.Member)
+		return isMember || p.standing.Leaving || e.isLost(p)
+	})
+	candidates = candidates[:min(len(candidates), max(next.Expect-len(next.View.Members), 0))]
+	silentAllowed := len(next.View.Members) + len(slices.DeleteFunc(slices.Clone(candidates), (*peer).suspected))
+	var witnesses []view.Member
+	for _, p := range candidates {
+		if p.suspected() && silentAllowed == 0 {
+			continue
 		}
+		if p.suspected() {
+			silentAllowed--
+		}
+		witnesses = append(witnesses, p.Member)
 	}
 	return witnesses
 }
+
+// isLost reports whether a voter is not expected back. A witness that will never vote makes a
+// quorum harder to reach, so one that has been silent for long is given up too.
+func (e *epoch) isLost(p *peer) bool { return p.stopped || p.unreachedTicks >= e.timeouts.Return }
 
 // keepVote is for a process that has learnt of a later view, which it may be in or not. Giving a
 // vote up is always safe.
@@ -131,6 +144,10 @@ func (l *layer) watchWitnesses() {
 	for _, w := range e.witnesses {
 		if l.ticks-w.heardAt >= l.timeouts.Greeting && w.ID != l.vote.as {
 			w.silent = true
+		}
+		w.unreachedTicks++
+		if slices.ContainsFunc(membersOf(e.trusted()), func(m *peer) bool { return !m.suspects(w) }) {
+			w.unreachedTicks = 0
 		}
 		if r := e.round; r != nil && slices.Contains(r.asked, w) && !r.has(w) {
 			l.pollWitness(w, r)

@@ -77,7 +77,7 @@ func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
 		}
 	}
 	flood()
-	g.Run(13 * time.Second)
+	g.Run(16 * time.Second)
 	g.Storm(plan)
 	flooding = false
 	g.Calm(plan.Commands)

@@ -124,6 +124,26 @@ func TestAnOlderServerThatTheLevelOvertakesAsItJoinsIsRefused(t *testing.T) {
 	})
 }
 
+func TestForceInAMixedGroupLetsTheOlderSurvivorsRejoin(t *testing.T) {
+	durably(t, "besteffort", "", 4, func(w *world) {
+		limitLevel(w.Sim, level.First, "b c d e")
+		w.StartAll(words("a b c d e")...)
+		w.settle("")
+		w.Member("b").Crash() // so that a has the longer log
+		w.expect("a", add(1), 1)
+		for _, name := range words("c d e") {
+			w.Member(name).Crash()
+		}
+		eachLink("a b", func(from, to string) { w.Delay(from, to, 20*time.Millisecond) })
+		w.restart("b")
+		w.Run(10 * time.Second)
+		require.NoError(w.t, w.Member("a").Force())
+		w.settle("")
+		assert.Len(w.t, w.Running(), 2)
+		w.requireLevel(level.First)
+	})
+}
+
 func (w kvWorld) restartAs(name string, highest int) {
 	w.server(name).Crash()
 	w.MaxLevel(name, highest)

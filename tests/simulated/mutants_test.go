@@ -49,7 +49,7 @@ var mutants = []mutant{
 		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
 	}},
 	{"accept a minority view", sim.OneLineOfViews, []edit{
-		{"layers/vsync/epoch.go", "return enough && hasMember", "return enough && hasMember || in(e.me) && e.me.votes"},
+		{"layers/vsync/epoch.go", "return enough && hasMember", "return enough && hasMember || in(e.me) && e.me.member"},
 	}},
 	{"let a restarted member keep its vote", sim.OneLineOfViews, []edit{
 		{"layers/vsync/join.go", "	if !s.Quorate {", `	for _, m := range v.Members {
@@ -86,7 +86,7 @@ var mutants = []mutant{
 		{"layers/vsync/multicast.go", " && e.me.logCost < window", ""},
 	}},
 	{"keep no witnesses", sim.Progress, []edit{
-		{"layers/vsync/witness.go", "if hasRoom && !isMember", "if false && hasRoom && !isMember"},
+		{"layers/vsync/witness.go", "return isMember || p.standing.Leaving", "return true || isMember || p.standing.Leaving"},
 	}},
 	{"let a witness forget what it has accepted", sim.OneLineOfViews, []edit{
 		{"layers/vsync/witness.go", "Accepted: v.accepted}", "Accepted: v.accepted}\n	v.accepted = nil"},

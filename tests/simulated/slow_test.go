@@ -2,6 +2,7 @@ package simulated
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
+	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -204,5 +206,76 @@ func TestAServerThatHasComeBackAtAnotherAddressHoldsUpNoFounding(t *testing.T) {
 		w.Member("b").Crash()
 		w.restart("b")
 		w.settle("")
+	})
+}
+
+// A chunkEater keeps snapshots from the disk while it is on, as if they took long to write.
+type chunkEater struct{ on *bool }
+
+func (chunkEater) Spec() stack.Spec { return stack.Spec{Name: "chunk eater", Local: true} }
+
+func (e chunkEater) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(c layers.WriteChunk) {
+		if !*e.on {
+			stack.Down(p, c)
+		}
+	})
+	return nil
+}
+
+func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
+	for _, names := range []string{"a", "a b c"} {
+		t.Run(names, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				eating := false
+				w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+					return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
+				}
+				w.StartAll(words(names)...)
+				w.settle("")
+				w.Run(time.Second)
+				eating = true
+				stop := w.every(5*time.Millisecond, func() { w.say("a", 2, 512<<10) })
+				w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+				stop()
+				w.Run(100 * time.Millisecond)
+				w.crashAll()
+				eating = false
+				w.StartAll(words(names)...)
+				w.settle("")
+				w.drain()
+			})
+		})
+	}
+}
+
+func TestBatchesThatTheLeaderHadNoRoomForAreSubmittedAgainAtOnce(t *testing.T) {
+	durably(t, "talk", "a b c", 1, func(w *world) {
+		for _, name := range words("a b c") {
+			w.say(name, 20, layers.MaxPayload)
+		}
+		require.True(w.t, w.RunUntil(time.Second, func() bool { return w.talkers["a"].delivered == 60 }))
+	})
+}
+
+func TestAMemberOnAThinLinkIsNamed(t *testing.T) {
+	durably(t, "talk", "a b c", 1, func(w *world) {
+		leader, rest := w.leader()
+		w.Throttle(leader, rest[1], 600<<10)
+		w.every(100*time.Millisecond, func() { w.say(leader, 10, 32<<10) })
+		w.Run(10 * time.Second)
+		assert.Equal(w.t, 1, w.Steps()["raft: a member's link or application is slow, and the writers wait for it"])
+	})
+}
+
+func TestAServerWhoseDiskStaysSlowAfterAStallHasAnotherTry(t *testing.T) {
+	durably(t, "besteffort", "a b c", 3, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Slow(4 * time.Second) // never less than 400 ms
+		w.Disk(rest[0]).Stall(true)
+		w.expect(leader, add(1), 1)
+		w.awaitMembers(leader, leader+" "+rest[1])
+		w.Disk(rest[0]).Stall(false)
+		require.True(w.t, w.Settle(5*time.Minute))
 	})
 }

@@ -71,12 +71,12 @@ func TestAMajorityThatHasKeptItsMemoryNeedsNoForce(t *testing.T) {
 				for _, name := range words(c.paused) {
 					w.Member(name).Pause()
 				}
-				w.Run(5 * time.Minute)
+				w.Run(30 * time.Second)
 				w.expect(words(c.crashed)[0], add(1), 1)
 				for _, name := range words(c.crashed) {
 					w.Member(name).Crash()
 				}
-				w.Run(time.Minute)
+				w.Run(5 * time.Minute)
 				for _, name := range words(c.paused) {
 					w.Member(name).Resume()
 				}
@@ -122,7 +122,7 @@ func TestOneOfThreeDoesNotGoOnAloneWhileAWitnessMayBeRunning(t *testing.T) {
 		w.restart("b")
 		w.Mend("b", "a")
 		w.Member("a").Resume()
-		w.Run(time.Minute)
+		w.Run(5 * time.Minute)
 		assert.Equal(w.t, view.Minority, w.state("a"))
 		assert.Contains(w.t, w.Member("a").Status.Reason, "cannot reach b, c")
 		w.Heal()
@@ -142,6 +142,91 @@ func TestAWitnessThatIsSeenToHaveStoppedLosesItsVote(t *testing.T) {
 		w.restart("b")
 		w.settle(": a b")
 	})
+}
+
+func TestAWitnessThatIsSilentForAMinuteLosesItsVote(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.found("a b c")
+		w.Partition(words("c"), words("a b"))
+		w.Run(65 * time.Second)
+		w.Member("b").Crash()
+		w.restart("b")
+		w.until("b to serve again", func() bool { return w.state("b") == view.Serving })
+	})
+}
+
+func TestCleanLeavesDoNotStrandAMemberAmongSilentWitnesses(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("d e"), words("a b c"))
+		w.awaitMembers("a", "a b c")
+		for _, name := range words("b c") {
+			w.Member(name).Leave()
+			w.Run(time.Second)
+		}
+		w.restart("b")
+		w.restart("c")
+		require.True(w.t, w.RunUntil(5*time.Second, func() bool { return w.state("b") == view.Serving }))
+	})
+}
+
+// withWitnessC leaves a and b in the view, and c outside, where it reaches b alone.
+func (w *world) withWitnessC() {
+	w.found("a b c")
+	w.Partition(words("c"), words("a"))
+	w.awaitMembers("a", "a b")
+	w.Run(time.Second)
+}
+
+func TestALeaverWhoseQuorumRestsOnAWitnessGoes(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.withWitnessC()
+		w.Member("a").Pause()
+		w.Member("b").Leave()
+		require.True(w.t, w.RunUntil(5*time.Second, func() bool { return !w.Member("b").Up() }))
+	})
+}
+
+func TestAMemberThatMeetsTheForcedGroupDoesNotReviveTheOldOneWithAWitness(t *testing.T) {
+	scenario(t, "atomic", 4, func(w *world) {
+		w.withWitnessC()
+		w.Member("b").Pause()
+		w.Run(w.Between(10*time.Second, 15*time.Second))
+		require.NoError(w.t, w.Member("a").Force())
+		w.Run(w.Between(time.Second, 9*time.Second))
+		w.Member("b").Resume()
+		w.Run(20 * time.Second)
+		w.Heal()
+		w.settle("")
+	})
+}
+
+// The view that b and c decide has b as its only member, and b crashes before c has its state.
+func TestForceIsDirectedToTheServerWithTheLatestState(t *testing.T) {
+	for _, step := range words("propose decided") {
+		t.Run(step, func(t *testing.T) {
+			scenario(t, "atomic", 3, func(w *world) {
+				w.withWitnessC()
+				w.expect("a", add(1), 1)
+				w.When("b", "vsync: "+step, func() {
+					w.Throttle("b", "c", 100<<10) // its decision arrives, and not its state
+					w.After(time.Duration(w.Rand().IntN(3))*2*time.Millisecond, w.crash("b"))
+				})
+				w.Member("a").Pause()
+				w.Run(3 * time.Second)
+				w.Member("a").Resume()
+				w.Heal()
+				if !w.Settle(time.Minute) {
+					assert.Regexp(w.t, "FORCE on a$", w.Member("a").Status.Reason)
+					assert.Regexp(w.t, "FORCE on a$", w.Member("c").Status.Reason)
+					require.ErrorContains(w.t, w.Member("c").Force(), "has a later state")
+					require.NoError(w.t, w.Member("a").Force())
+					w.settle("")
+				}
+				w.expect("c", read, 1)
+			})
+		})
+	}
 }
 
 // With d and e as witnesses, c and they are a quorum. So a and b must not deliver without c.

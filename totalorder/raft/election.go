@@ -16,6 +16,8 @@ const (
 	maxDoublings = 9
 	// votingDoublings is where the wait starts while an election is under way.
 	votingDoublings = 3
+	// reportTicks is the longest that a follower goes without reporting to its leader.
+	reportTicks = 3
 )
 
 // election is what a process knows of who leads.
@@ -38,7 +40,7 @@ func (l *layer) tickNode() {
 		if l.silence++; l.silence >= l.timeouts.Heartbeat {
 			l.loseLeader()
 		}
-		if l.ticks-l.toldAt >= l.timeouts.Greeting/3 {
+		if l.ticks-l.toldAt >= reportTicks {
 			l.shareStanding(true) // the heartbeats are queued behind other traffic
 		}
 	default:

@@ -29,6 +29,7 @@ type leadership struct {
 	// Batches wait here while a member is a window behind.
 	waiting     queue.Queue[batch.Batch]
 	waitingCost int
+	refused     []view.ID          // senders whose batches there was no room for
 	taken       map[view.ID]uint64 // how far each sender's messages are in the log, or waiting
 }
 
@@ -37,6 +38,7 @@ type report struct {
 	standing
 	heard      int
 	stuckTicks int
+	lagTicks   int                 // for which it has been half a window behind what is committed
 	reminder   membership.Reminder // of a warning about that server
 }
 
@@ -70,10 +72,11 @@ func (l *layer) tickLeadership() {
 	d := l.lead
 	l.shareStanding(true)
 	l.shareLags()
-	l.nameSlowDisks()
+	l.nameSlowMembers()
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
+	// An absent voter is no reason to keep a stuck member, which votes from outside too.
 	restMove := l.roster.quorum(func(s *server) bool { return !d.reportOf(s).Stuck })
 	for _, r := range d.reports {
 		if r.stuckTicks++; !r.Stuck || !restMove {
@@ -140,33 +143,49 @@ func (l *layer) propose(entries ...*pb.Entry) bool {
 	return l.node.Step(&pb.Message{Type: pb.MsgProp.Enum(), From: new(uint64(l.identity)), Entries: entries}) == nil
 }
 
-// handOver has another voter take the lead if this one is going, or cannot store,
-// or cannot shorten its log.
-// It reports whether it is doing so.
+// handOver has another voter take the lead if this one must step down. It reports
+// whether it is doing so.
 func (l *layer) handOver() bool {
-	d := l.lead
-	cannotStay := !l.admitted && (l.leaving || l.logFull())
-	going := cannotStay || l.disk.pace.holdsBack()
-	for _, r := range d.reports {
-		going = going || r.Forget == l.identity && l.mayForget(l.identity) == nil
-	}
-	if !going {
+	if !l.mustStepDown() {
 		return false
 	}
 	followers := l.followers()
-	var heir identity
+	var successor identity
 	for _, s := range l.roster.Servers {
-		// Nobody becomes a member under a leader whose disk has stalled.
-		r, able := d.reports[s.Identity], s.CaughtUp || s.Votes && l.disk.pace.holdsBack()
-		fit := able && s.Identity != l.identity && l.inReach(&s) && r != nil && !r.Leaving && !r.Stuck
-		if fit && (heir == 0 || followers[s.Identity].Match > followers[heir].Match) {
-			heir = s.Identity
+		furthest := successor == 0 || followers[s.Identity].Match > followers[successor].Match
+		if furthest && l.mayLead(&s) {
+			successor = s.Identity
 		}
 	}
-	if heir != 0 && l.node.BasicStatus().LeadTransferee == 0 {
-		l.port.Log().Debug("handing over the lead", "to", l.roster.find(heir).Name)
-		l.node.TransferLeader(uint64(heir))
+	if successor != 0 && l.node.BasicStatus().LeadTransferee == 0 {
+		l.port.Log().Debug("handing over the lead", "to", l.roster.find(successor).Name)
+		l.node.TransferLeader(uint64(successor))
 		l.driver.Schedule()
 	}
-	return heir != 0
+	return successor != 0
+}
+
+// mustStepDown reports whether another voter should lead: this one is to be forgotten, has left the
+// view, cannot store, or can shorten its log only with another leader's snapshot.
+func (l *layer) mustStepDown() bool {
+	for _, r := range l.lead.reports {
+		if r.Forget == l.identity && l.mayForget(l.identity) == nil {
+			return true
+		}
+	}
+	cannotStay := !l.admitted && (l.leaving || l.logFull())
+	return cannotStay || l.disk.pace.holdsBack()
+}
+
+// mayLead reports whether a server is fit to take the lead from this one.
+func (l *layer) mayLead(s *server) bool {
+	r := l.lead.reports[s.Identity]
+	if s.Identity == l.identity || r == nil || !l.inReach(s) {
+		return false
+	}
+	// The roster may still name as a member an incarnation that has died.
+	isMember := s.CaughtUp && r.From.ID == s.Incarnation
+	// Nobody becomes a member under a leader whose disk has stalled.
+	able := isMember || s.Votes && l.disk.pace.holdsBack()
+	return able && !r.Leaving && !r.Stuck
 }

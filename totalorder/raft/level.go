@@ -20,7 +20,8 @@ func (l *layer) commonLevels() (supported, stored int) {
 	for _, r := range l.lead.reports {
 		supported = min(supported, r.Supports.Level())
 	}
-	for _, g := range l.sightings(func(g *greeting) bool { return g.Group == 0 || g.Group == l.group }) {
+	mayJoin := func(g *greeting) bool { return g.Group == 0 || g.Group == l.group || l.roster.forkOf(g.Group) != nil }
+	for _, g := range l.sightings(mayJoin) {
 		supported = min(supported, g.Supports.Level())
 	}
 	for _, s := range l.roster.Servers {
@@ -68,6 +69,7 @@ func (l *layer) onStoreLevel(from *peer, msg stack.Message) {
 
 func (l *layer) storeLevel(wanted int) {
 	if wanted > l.head.level && !l.provisional() {
+		l.port.Log().Info(level.Storing, "level", wanted, "place", l.disk.place)
 		l.head.level = wanted
 		l.commitHead(layers.Commit{}, func() {})
 	}
@@ -80,14 +82,9 @@ func (l *layer) overtaken(g *greeting) bool {
 	return g != nil && g.Group == l.group && g.Roster == nil && g.Supports.Level() < l.roster.level()
 }
 
-// turnAway reports whether a server is of a release that is too early for the group.
-func (l *layer) turnAway(r *report) bool {
-	if r.Supports.Level() >= l.roster.level() {
-		return false
-	}
+func (l *layer) warnOfEarlierRelease(r *report) {
 	if r.reminder.Due(l.port.Now()) {
 		l.port.Log().Warn("a server of an earlier release cannot join; upgrade it",
 			"server", r.From.Name, "level", l.roster.level())
 	}
-	return true
 }

@@ -11,7 +11,7 @@ import (
 const entryOverhead = 192
 
 // A log is the entries that a server has, in memory, since Raft cannot wait for a
-// read. It may be ahead of the disk; Raft keeps track of that.
+// read. It may be ahead of the disk; see persist.
 type log struct {
 	base    place // of the entry before the first
 	entries []*pb.Entry

@@ -63,7 +63,7 @@ func (l *layer) mustGo(s *server) bool {
 	case r.Stuck && r.stuckTicks >= l.timeouts.Grace:
 		l.port.Log().Warn("dropping a member that holds the group back", "member", s.Name, "slow_disk", r.SlowDisk > 0)
 		return true
-	case r.Full && !s.CaughtUp: // outside the view it can shorten its log by a copy
+	case r.Full && !s.CaughtUp && l.roster.hasMember(): // outside the view it can shorten its log by a copy
 		return true
 	case s.Identity == l.identity:
 		return s.Incarnation != l.self.ID
@@ -77,10 +77,12 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 		d.remove(r.Forget)
 	}
 	switch s := d.find(id); {
-	case l.turnAway(r):
+	case r.Supports.Level() < l.roster.level():
+		l.warnOfEarlierRelease(r)
 	case s == nil && r.Enlist && l.roster.find(id) == nil:
 		l.enlist(d, id, r.From)
-	case s == nil, r.Stored.Level() < l.roster.level():
+	case s == nil:
+	case r.Stored.Level() < l.roster.level(): // it enters the view once it has stored the level
 	case r.Enter != 0 && r.Enter >= s.Since && !d.holds(r.From.ID):
 		taken := func(o server) bool { return o.Identity != id && o.Incarnation != 0 && o.Name == r.From.Name }
 		if !slices.ContainsFunc(d.Servers, taken) {

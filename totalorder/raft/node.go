@@ -129,7 +129,7 @@ func (l *layer) drive() {
 				// other entries. They wait for the append, which comes later in this list.
 				canvass = append(canvass, m)
 			case m.GetTo() == etcd.LocalAppendThread:
-				m.Responses = slices.Concat(canvass, m.Responses)
+				m.Responses = slices.Concat(canvass, m.Responses) // in front: persist looks at the last
 				l.persist(m)
 			case m.GetTo() == etcd.LocalApplyThread:
 				for _, e := range m.Entries {
@@ -194,6 +194,7 @@ func (l *layer) persist(m *pb.Message) {
 	if m.Term != nil {
 		l.marks = marks{m.GetTerm(), m.GetVote(), m.GetCommit()}
 	}
+	// Raft puts the message by which it is told last among the responses.
 	var stored []*pb.Message
 	if last := len(m.Responses) - 1; last >= 0 && m.Responses[last].GetType() == pb.MsgStorageAppendResp {
 		stored, m.Responses = m.Responses[last:], m.Responses[:last]

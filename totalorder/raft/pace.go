@@ -9,7 +9,12 @@ import (
 
 // A member delivers what a majority has synced without waiting for its own disk, so a slow disk
 // holds nobody back while it can take the load. One that cannot counts as stuck: its server is
-// excluded from the view, and stays out until the disk is quick again.
+// excluded from the view, and stays out until the disk has recovered. A disk is
+//
+//	slow        if it takes Timeouts.SlowDisk to answer; it is named in the log
+//	stalled     if it has answered nothing for Timeouts.StalledDisk
+//	overloaded  if it has been slow and far behind the majority's for Timeouts.Overload
+//	blamed      from when it is stalled or overloaded until it has recovered
 
 const (
 	// maxUnsynced bounds what a member delivers ahead of its own disk. With the window, that
@@ -18,6 +23,8 @@ const (
 	// overloadAt is how far a slow disk may fall behind the majority's. At twice that, the
 	// leader has to wait for it.
 	overloadAt = appendBytes / 2
+	// probeEvery is how often a slow disk that has nothing to do is tried again.
+	probeEvery = time.Second
 )
 
 // diskPace judges from its answers whether the disk keeps up. Times are ticks.
@@ -28,8 +35,8 @@ type diskPace struct {
 	idle         int // since the last commit was answered, while none is due
 	silence      int // since the last answer, while one is due
 	overloadedBy int // it rises while the disk is behind, and falls otherwise
-	// blamed is set from when the disk has held the group back until it answers quickly.
-	blamed bool
+	blamed       bool
+	calm         int // since it was last stalled or behind
 }
 
 func (p *diskPace) slow() bool    { return max(p.latency, p.silence) > p.timeouts.SlowDisk }
@@ -52,8 +59,14 @@ func (p *diskPace) tick(behind bool) {
 	} else {
 		p.overloadedBy = max(p.overloadedBy-1, 0)
 	}
+	p.calm++
+	if behind || p.stalled() {
+		p.calm = 0
+	}
+	// One that stays slow may be no slower than the others, so in the end it has another try.
 	quick := max(p.latency, p.silence) <= p.timeouts.SlowDisk/2
-	p.blamed = p.holdsBack() || p.blamed && !quick
+	recovered := quick || p.calm >= p.timeouts.Settled
+	p.blamed = p.holdsBack() || p.blamed && !recovered
 }
 
 // watchDisk runs at every tick.
@@ -65,8 +78,8 @@ func (l *layer) watchDisk() {
 	d.tick(behindWithLog || behindWithSnapshot)
 
 	// Only another commit can show that the disk has recovered.
-	doubted := d.pace.slow() || d.pace.blamed
-	if doubted && d.pace.idle >= l.timeouts.Grace && l.node != nil && !l.provisional() {
+	needsProbe := (d.pace.slow() || d.pace.blamed) && d.pace.idle >= l.timeouts.Ticks(probeEvery)
+	if needsProbe && l.node != nil && !l.provisional() {
 		l.commit(layers.Commit{}, func() {})
 	}
 	if d.pace.slow() && l.lead == nil && d.reminder.Due(l.port.Now()) {
@@ -79,12 +92,24 @@ func (l *layer) mayDeliver() bool {
 	return l.disk.unsynced-l.log.costAfter(l.session.at()) < maxUnsynced
 }
 
-// nameSlowDisks runs on the leader, at every tick.
-func (l *layer) nameSlowDisks() {
+// nameSlowMembers runs on the leader, at every tick.
+func (l *layer) nameSlowMembers() {
 	for _, s := range l.roster.Servers {
 		r := l.lead.reports[s.Identity]
-		if r != nil && r.SlowDisk > 0 && r.reminder.Due(l.port.Now()) {
+		if r == nil {
+			continue
+		}
+		lag := l.log.costAfter(r.Delivered) - l.log.costAfter(l.applied)
+		r.lagTicks++
+		if !s.CaughtUp || lag < window/2 {
+			r.lagTicks = 0
+		}
+		switch {
+		case r.SlowDisk > 0 && r.reminder.Due(l.port.Now()):
 			l.port.Log().Warn("a member's disk is slow", "member", s.Name, "takes", r.SlowDisk)
+		case r.lagTicks >= l.timeouts.Overload && r.reminder.Due(l.port.Now()):
+			l.port.Log().Warn("a member's link or application is slow, and the writers wait for it",
+				"member", s.Name, "behind_bytes", lag)
 		}
 	}
 }

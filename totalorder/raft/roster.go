@@ -106,6 +106,8 @@ func (r *roster) count(which func(*server) bool) (n int) {
 
 func (r *roster) voters() int { return r.count(func(s *server) bool { return s.Votes }) }
 
+func (r *roster) hasMember() bool { return r.count(func(s *server) bool { return s.CaughtUp }) > 0 }
+
 // quorum reports whether in is true of a majority of the voters.
 func (r *roster) quorum(in func(*server) bool) bool {
 	return 2*r.count(func(s *server) bool { return s.Votes && in(s) }) > r.voters()

@@ -62,7 +62,7 @@ func (l *layer) obstacle() string {
 		return "its disk does not answer"
 	case l.disk.pace.blamed && l.need() == membership.Spare:
 		return "its disk is too slow for the group, which it would hold back"
-	case l.logFull():
+	case l.logFull() && l.roster.hasMember():
 		return "its log is full, and waits for the leader's snapshot"
 	case l.holds.On():
 		return membership.Holding

@@ -58,7 +58,7 @@ func (l *layer) reportStatus(reason string) {
 	default:
 		s.State, l.outpaced = view.Serving, false
 	}
-	if l.outpaced {
+	if l.outpaced && l.leader != 0 {
 		s.Reason += "; the group writes faster than this server takes in, so the leader gave up a copy, and tries again"
 	}
 	if s.State != view.Serving && l.session.view.IsMember(l.self.ID) {

@@ -1,12 +1,14 @@
 package raft
 
 import (
+	"slices"
 	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -49,15 +51,15 @@ func (l *layer) resubmit() {
 }
 
 // tickSender submits the batches again if none has been delivered for long. That is a last
-// resort, since a broken link and a new leader each have them submitted again at once. More
-// often they are only queued on a slow link, so the wait allows for all of them, and doubles.
+// resort, since a broken link, a new leader and a leader that had no room each have them submitted
+// again at once. More often they are only queued on a slow link, so the wait allows for that, and doubles.
 func (l *layer) tickSender() {
 	s := &l.session
 	if s.outbox.Empty() {
 		return
 	}
 	s.waited++
-	transit := time.Duration(s.outbox.Cost()) * time.Second / slowLink
+	transit := time.Duration(min(s.outbox.Cost(), window/2)) * time.Second / slowLink
 	patience := l.timeouts.Resubmit + l.timeouts.Ticks(transit)
 	if s.waited >= patience<<s.doublings {
 		s.doublings = min(s.doublings+1, maxResubmitDoublings)
@@ -115,7 +117,13 @@ func (l *layer) noteSubmitting(from *peer) {
 // log holds a batch at most once for each term.
 func (l *layer) take(b batch.Batch, delivered uint64) {
 	d := l.lead
-	if b.First != max(d.taken[b.Sender], delivered) || d.waitingCost > maxWaiting || d.current && !l.roster.holds(b.Sender) {
+	if b.First != max(d.taken[b.Sender], delivered) || d.current && !l.roster.holds(b.Sender) {
+		return
+	}
+	if d.waitingCost > maxWaiting {
+		if !slices.Contains(d.refused, b.Sender) && l.roster.holds(b.Sender) {
+			d.refused = append(d.refused, b.Sender)
+		}
 		return
 	}
 	d.taken[b.Sender] = b.First + b.Count
@@ -140,6 +148,25 @@ func (l *layer) appendWaiting() {
 		}
 		d.waitingCost -= cost
 	}
+	if len(d.refused) > 0 && d.waitingCost < maxWaiting/2 {
+		l.recallRefused()
+	}
+}
+
+// recallRefused has the senders whose batches were dropped submit them again. Those of the first
+// release do so by their own timer, which is short.
+func (l *layer) recallRefused() {
+	d := l.lead
+	for _, s := range l.roster.Servers {
+		switch {
+		case !slices.Contains(d.refused, s.Incarnation):
+		case s.Identity == l.identity:
+			l.resubmit()
+		case d.reportOf(&s).Supports.Level() > level.First:
+			l.send(s.Identity, kindResubmit, stack.Message{})
+		}
+	}
+	d.refused = nil
 }
 
 // room returns by how many bytes the leader may let the log grow now.

@@ -2,6 +2,10 @@ package raft
 
 import "maps"
 
+// Only a server in the view has an application to take a snapshot of, and so to shorten its log. A
+// member whose log is full stops the senders until it has. Any other server with a full log stays
+// outside the view and copies the leader's snapshot, unless there is no member to take one.
+
 // nearlyFullLog is by how much the log may outgrow the snapshot for the sake of a server that is
 // not a member. The rest of a full log is room for the members to go on meanwhile.
 const nearlyFullLog = fullLog - 32<<20

@@ -24,6 +24,7 @@ const (
 	kindForce
 	kindLags       // []lag
 	kindStoreLevel // a feature level; only for a server that supports it
+	kindResubmit   // there is room again for batches that were dropped; not for the first release
 )
 
 func (l *layer) post(addr netip.AddrPort, msg stack.Message) {
@@ -79,6 +80,10 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		l.onChunk(from, msg)
 	case kindLags:
 		l.onLags(from, msg)
+	case kindResubmit:
+		if from.identity == l.leader {
+			l.resubmit()
+		}
 	case kindStoreLevel:
 		l.onStoreLevel(from, msg)
 	case kindForce:
