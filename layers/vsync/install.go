@@ -34,6 +34,8 @@ func (l *layer) install(c charter) {
 		l.deliver(p, c.Cut[i])
 	}
 	l.enter(c, old.View.Group)
+	// Broken links outlast a view, and may themselves cause one view change after another.
+	l.cur.brokenLinkTicks = old.brokenLinkTicks
 	for _, was := range old.peers {
 		if p := l.cur.byID[was.ID]; p != nil {
 			p.silent, p.stopped = was.silent, was.stopped

@@ -261,6 +261,20 @@ func TestAViewThatServesIsPreferred(t *testing.T) {
 	})
 }
 
+// At the start of each view, a takes itself for the coordinator until it hears of the link from e to d.
+func TestViewChangesDoNotRestartTheWaitForBrokenLinks(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c d e f")
+		w.Cut("e", "d")
+		w.Partition(words("a e"), words("b"))
+		w.Run(3400 * time.Millisecond)
+		w.Partition(words("a"), words("f"))
+		w.Run(20 * time.Second)
+		require.Len(w.t, w.Member("c").View.Members, 4)
+		w.expect("b", add(1), 1)
+	})
+}
+
 func TestABrokenLinkDoesNotTakeAViewBelowItsFloor(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
 		w.found("a b c d e")
