@@ -15,15 +15,15 @@ import (
 
 // The silence after which a member is suspected.
 const (
-	Default = 1050 * time.Millisecond
-	Min     = 250 * time.Millisecond
-	Max     = time.Minute
+	Default  = 1050 * time.Millisecond
+	Shortest = 250 * time.Millisecond
+	Longest  = time.Minute
 )
 
 // Check says why a duration cannot be the silence after which a member is suspected.
 func Check(suspectAfter time.Duration) error {
-	if suspectAfter < Min || suspectAfter > Max {
-		return fmt.Errorf("it must be from %v to %v, not %v", Min, Max, suspectAfter)
+	if suspectAfter < Shortest || suspectAfter > Longest {
+		return fmt.Errorf("it must be from %v to %v, not %v", Shortest, Longest, suspectAfter)
 	}
 	return nil
 }

@@ -49,7 +49,7 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 	for range looks {
 		for _, c := range commands {
 			m := g.Member(c.Name)
-			if m != nil && m.disk != nil && m.refused() && m.level == level.Latest && (g.disksLost || g.host(c.Name).forgotten) {
+			if m != nil && g.needsEmptyDisk(m) {
 				m.disk.Wipe()
 			}
 			if m == nil || !m.Up() {
@@ -63,6 +63,12 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 	}
 	g.violate(Progress, "the group does not settle: %s", g.describe())
 	return intervened
+}
+
+// needsEmptyDisk reports whether a process has been refused for what its disk holds, and with cause.
+func (g *Group) needsEmptyDisk(m *Member) bool {
+	forItsDisk := m.disk != nil && m.refused() && m.level == level.Latest
+	return forItsDisk && (g.disksLost || g.host(m.Name()).forgotten)
 }
 
 func (g *Group) describe() string {

@@ -121,7 +121,8 @@ func (m *Member) checkView(v view.View, self view.ID) {
 	case !v.Has(self):
 		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
 	case v.Level > m.level, ok && v.Level < before.Level:
-		g.violate(OneLineOfViews, "%s installed %v at level %d, which it does not support or has fallen", m.Name(), v, v.Level)
+		g.violate(OneLineOfViews, "%s installed %v at level %d, which it does not support or has fallen",
+			m.Name(), v, v.Level)
 	case v.Number == 1 && m.disk == nil && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
 		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
 	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):

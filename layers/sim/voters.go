@@ -36,7 +36,10 @@ func (m *Member) noteVoters(e membership.Voters) {
 
 // alive reports whether an incarnation is still in a view, and is not leaving.
 func (g *Group) alive(id view.ID) bool {
-	return slices.ContainsFunc(g.all, func(m *Member) bool { return m.ID == id && m.Up() && m.View.Number != 0 && !m.leaving })
+	return slices.ContainsFunc(g.all, func(m *Member) bool {
+		stays := m.Up() && !m.leaving
+		return stays && m.ID == id && m.View.Number != 0
+	})
 }
 
 // hasQuorum reports whether a quorum of the process's view survives, if gone, which may be nil, does not.

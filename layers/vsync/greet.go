@@ -60,7 +60,9 @@ func (l *layer) reaches(s *sighting) bool {
 
 func (l *layer) forgetSightings() {
 	n := &l.neighbours
-	n.sightings = slices.DeleteFunc(n.sightings, func(s *sighting) bool { return l.ticks-s.heard >= l.timeouts.Greeting })
+	n.sightings = slices.DeleteFunc(n.sightings, func(s *sighting) bool {
+		return l.ticks-s.heard >= l.timeouts.Greeting
+	})
 }
 
 func (l *layer) onContacts(c layers.Contacts) {
@@ -238,12 +240,13 @@ func (l *layer) learn(c charter) {
 func (l *layer) compareGroups(g greeting) {
 	e, theirs := l.cur, g.Charter
 	leftBehind := theirs.Parent == e.View.Group && (theirs.ParentView >= e.View.Number || !e.me.member)
+	theyAreLeftBehind := e.Parent == theirs.View.Group && e.ParentView >= theirs.View.Number
 	switch {
 	case theirs.View.Group == e.View.Group:
 	case theirs.View.Has(l.self.ID): // a FORCE that the two are passing through
 	case leftBehind && !e.membersAreQuorum(g.From.ID):
 		l.exclude(*theirs)
-	case e.Parent == theirs.View.Group && (!g.Quorate || g.Short) && e.ParentView >= theirs.View.Number: // it will come over
+	case theyAreLeftBehind && (!g.Quorate || g.Short): // it will come over
 	case theirs.View.IsMember(g.From.ID):
 		l.meetRival(g)
 	}

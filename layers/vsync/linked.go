@@ -41,9 +41,10 @@ func (g linkGraph) cutOffFrom(id view.ID) (ids []view.ID) {
 
 func (g linkGraph) without(ids ...view.ID) linkGraph {
 	dropped := func(id view.ID) bool { return slices.Contains(ids, id) }
+	touchesDropped := func(k brokenLink) bool { return dropped(k[0]) || dropped(k[1]) }
 	return linkGraph{
 		processes: slices.DeleteFunc(slices.Clone(g.processes), dropped),
-		broken:    slices.DeleteFunc(slices.Clone(g.broken), func(k brokenLink) bool { return dropped(k[0]) || dropped(k[1]) }),
+		broken:    slices.DeleteFunc(slices.Clone(g.broken), touchesDropped),
 	}
 }
 

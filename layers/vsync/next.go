@@ -57,12 +57,8 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		}
 	}
 	if !force {
+		l.logSilentWitnesses()
 		next.Witnesses = e.nextWitnesses(&next)
-	}
-	for _, w := range e.witnesses {
-		if e.isLost(w) && !w.stopped {
-			l.port.Log().Info("an excluded server has been silent for too long to keep its vote", "server", w.Name)
-		}
 	}
 	next.raiseFloor()
 	return next

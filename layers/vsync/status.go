@@ -24,7 +24,8 @@ func (l *layer) currentStatus() view.Status {
 		}
 	case !e.quorate():
 		s.State = view.Minority
-		s.Reason = "no majority: cannot reach " + e.unreachableVoters() + "; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
+		s.Reason = "no majority: cannot reach " + e.unreachableVoters() +
+			"; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
 	case !e.View.Serves():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)

@@ -82,6 +82,14 @@ func (e *epoch) nextWitnesses(next *charter) []view.Member {
 // quorum harder to reach, so one that has been silent for long is given up too.
 func (e *epoch) isLost(p *peer) bool { return p.stopped || p.unreachedTicks >= e.timeouts.Return }
 
+func (l *layer) logSilentWitnesses() {
+	for _, w := range l.cur.witnesses {
+		if l.cur.isLost(w) && !w.stopped {
+			l.port.Log().Info("an excluded server has been silent for too long to keep its vote", "server", w.Name)
+		}
+	}
+}
+
 // keepVote is for a process that has learnt of a later view, which it may be in or not. Giving a
 // vote up is always safe.
 func (l *layer) keepVote(later *charter) {

@@ -16,7 +16,7 @@ import (
 
 func TestAWhenThatNeverFiresFailsTheCheck(t *testing.T) {
 	g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer { return fifoStack(m) })
-	g.When("a", "vsync: instaled", func() {}) //nolint:misspell // That is the slip.
+	g.When("a", "vsync: no such step", func() {})
 	g.Start(sim.Command{Name: "a"})
 	require.True(t, g.Settle(time.Minute))
 	assert.ErrorContains(t, g.Check(), "a When still waits for a to log")

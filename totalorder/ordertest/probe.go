@@ -77,7 +77,8 @@ func (a *probe) Attach(p *stack.Port) error {
 	stack.OnUp(p, a.onRestore)
 	stack.OnUp(p, func(r totalorder.Resumed) {
 		if r.Position != a.Position || a.serving {
-			p.Fail(fmt.Errorf("resumed at %d with the state of %d, and serving is %v", r.Position, a.Position, a.serving))
+			p.Fail(fmt.Errorf("resumed at %d with the state of %d; serving is %v",
+				r.Position, a.Position, a.serving))
 		}
 	})
 	stack.OnDown(p, a.onSnapshot)

@@ -138,7 +138,8 @@ func (l *layer) shareStanding(always bool) {
 		return
 	}
 	if now.Full && !l.told.Full {
-		l.port.Log().Warn("the log is full, and waits for a snapshot", "bytes", l.log.costAfter(0), "in_view", l.admitted)
+		l.port.Log().Warn("the log is full, and waits for a snapshot",
+			"bytes", l.log.costAfter(0), "in_view", l.admitted)
 	}
 	l.told, l.toldAt = now, l.ticks
 	leader := l.leader

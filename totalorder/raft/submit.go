@@ -109,7 +109,8 @@ func (l *layer) noteSubmitting(from *peer) {
 	}
 	r.heard, from.respondedAt = l.ticks, l.ticks
 	l.step(&pb.Message{
-		Type: pb.MsgHeartbeatResp.Enum(), From: new(uint64(from.identity)), To: new(uint64(l.identity)), Term: new(l.term),
+		Type: pb.MsgHeartbeatResp.Enum(), Term: new(l.term),
+		From: new(uint64(from.identity)), To: new(uint64(l.identity)),
 	})
 }
 
