@@ -29,6 +29,7 @@ type epoch struct {
 	stable  uint64 // all hold this process's casts up to here
 	scratch []uint64
 
+	age   int  // in ticks
 	short bool // as of the last review
 
 	// As an acceptor.
@@ -153,6 +154,10 @@ func (e *epoch) membersAreQuorum(except view.ID) bool {
 
 // quorate reports whether this process has a quorum in reach, witnesses included.
 func (e *epoch) quorate() bool { return e.quorum(func(p *peer) bool { return !p.suspected() }) }
+
+// standingsKnown reports whether the view has lasted long enough for a member that has sent no
+// standing to have nothing to say.
+func (e *epoch) standingsKnown() bool { return e.age >= e.timeouts.Greeting/2 }
 
 // serves reports whether this process has a quorum in reach, and enough members for the floor.
 func (e *epoch) serves() bool { return e.quorate() && e.reachesFloor() }

@@ -65,7 +65,7 @@ func (l *layer) mayForce() error {
 // better place for a FORCE.
 type processAhead struct {
 	view.Member
-	stateOf viewID
+	stateOf stateMark
 	until   int // in ticks
 }
 
@@ -74,21 +74,26 @@ func (l *layer) noteLaterState(g *greeting) {
 	if g.StateOf == nil || !l.isBehind(*g.StateOf) {
 		return
 	}
-	if l.laterState() == nil || g.StateOf.Number >= l.ahead.stateOf.Number {
+	if l.laterState() == nil || !g.StateOf.before(&l.ahead.stateOf) {
 		l.ahead = processAhead{g.From, *g.StateOf, l.ticks + l.timeouts.Greeting}
 	}
 }
 
-// latestState returns the last view in which this process has had the group's state, or nil.
-func (l *layer) latestState() *viewID {
-	if e := l.cur; e != nil && (e.me.member || l.caughtUp) {
-		return &viewID{e.View.Group, e.View.Number}
+// latestState returns how far this process's state goes, or nil if it has never had the group's.
+func (l *layer) latestState() *stateMark {
+	e := l.cur
+	if e == nil || !e.me.member && !l.caughtUp {
+		return l.stateOf
 	}
-	return l.stateOf
+	mark := &stateMark{Group: e.View.Group, Number: e.View.Number}
+	for _, p := range e.peers {
+		mark.Delivered += p.delivered
+	}
+	return mark
 }
 
-// isBehind reports whether this process is no member, and its state is from before a view of its group.
-func (l *layer) isBehind(v viewID) bool {
+// isBehind reports whether this process is no member, and its state is before a mark of its group.
+func (l *layer) isBehind(v stateMark) bool {
 	known := l.outside.former
 	if l.cur != nil {
 		known = &l.cur.charter
@@ -98,7 +103,7 @@ func (l *layer) isBehind(v viewID) bool {
 		return false
 	}
 	own := l.latestState()
-	return own == nil || own.Group != v.Group || own.Number < v.Number
+	return own == nil || own.Group != v.Group || own.before(&v)
 }
 
 // laterState returns a process in reach that has a later state than this one, or nil.

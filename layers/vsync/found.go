@@ -51,15 +51,23 @@ func (l *layer) knownGroup() string {
 	if l.outside.former != nil {
 		return veteran(l.whereToForce(l.self.Name))
 	}
+	var furthest *sighting
 	for _, s := range l.neighbours.sightings {
-		if s.Charter != nil || s.Former != nil {
-			return veteran(s.From.Name)
+		if (s.Charter != nil || s.Former != nil) && (furthest == nil || s.isAheadOf(furthest)) {
+			furthest = s
 		}
+	}
+	if furthest != nil {
+		return veteran(furthest.From.Name)
 	}
 	if heard := l.outside.heardOf; len(heard) > 0 && (l.cfg.Expect > 0 || !l.neighbours.contacts.Seeded) {
 		return fmt.Sprintf("member %s at %s has fallen silent; if its whole group is lost, restart this server", heard[0].Name, heard[0].Addr)
 	}
 	return ""
+}
+
+func (s *sighting) isAheadOf(o *sighting) bool {
+	return s.StateOf != nil && (o.StateOf == nil || o.StateOf.before(s.StateOf))
 }
 
 // objection says why this process cannot found a group together with s.

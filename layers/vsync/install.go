@@ -34,8 +34,10 @@ func (l *layer) install(c charter) {
 		l.deliver(p, c.Cut[i])
 	}
 	l.enter(c, old.View.Group)
-	// Broken links outlast a view, and may themselves cause one view change after another.
-	l.cur.brokenLinkTicks = old.brokenLinkTicks
+	// Broken links outlast a view that drops nobody, and may cause one such change after another.
+	if !slices.ContainsFunc(old.peers, func(p *peer) bool { return !c.View.Has(p.ID) }) {
+		l.cur.brokenLinkTicks = old.brokenLinkTicks
+	}
 	for _, was := range old.peers {
 		if p := l.cur.byID[was.ID]; p != nil {
 			p.silent, p.stopped = was.silent, was.stopped

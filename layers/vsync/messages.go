@@ -88,10 +88,16 @@ func validMember(m view.Member) bool {
 	return m.ID != 0 && m.Addr.IsValid() && view.CheckName(m.Name) == nil
 }
 
-// A viewID names a view of any group.
-type viewID struct {
-	Group  view.GroupID
-	Number uint64
+// A stateMark says how far a process's state goes: into which view, and how many casts into that.
+type stateMark struct {
+	Group     view.GroupID
+	Number    uint64
+	Delivered uint64
+}
+
+// before compares two marks of one group.
+func (m *stateMark) before(o *stateMark) bool {
+	return cmp.Or(cmp.Compare(m.Number, o.Number), cmp.Compare(m.Delivered, o.Delivered)) < 0
 }
 
 // A ballot numbers an attempt to decide. The zero ballot is below all others.
@@ -155,8 +161,8 @@ type greeting struct {
 	// From a witness, in a view or not: the incarnation under which it votes.
 	Witness view.ID `msgpack:",omitempty"`
 
-	// From a process that is no member: the last view whose state it had.
-	StateOf *viewID `msgpack:",omitempty"`
+	// From a process that is no member: how far its state goes.
+	StateOf *stateMark `msgpack:",omitempty"`
 
 	// From a process outside.
 	Former  *charter // the latest that it knows of the group that excluded it

@@ -127,6 +127,7 @@ func (e *epoch) trusted() []*peer {
 // watchView times the wedge, those who are stuck, the broken links and the requests.
 func (l *layer) watchView() {
 	e := l.cur
+	e.age++
 	e.outbid = false
 	if e.wedged() {
 		e.wedgedTicks++
@@ -139,7 +140,7 @@ func (l *layer) watchView() {
 	}
 	if trusted := e.trusted(); slices.ContainsFunc(trusted, func(p *peer) bool { return brokenLinks(p, trusted) > 0 }) {
 		e.brokenLinkTicks++
-	} else {
+	} else if e.standingsKnown() {
 		e.brokenLinkTicks = 0
 	}
 	e.requests = slices.DeleteFunc(e.requests, func(r request) bool { return l.ticks-r.heardAt >= l.timeouts.Greeting })

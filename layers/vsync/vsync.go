@@ -52,8 +52,8 @@ type layer struct {
 	leaving  bool
 	departed bool // the Shutdown has been passed on
 
-	// stateOf is the last view that this process was excluded from with the group's state, or nil.
-	stateOf *viewID
+	// stateOf is how far this process's state went when it was last excluded with one, or nil.
+	stateOf *stateMark
 	ahead   processAhead
 
 	supported int // the highest feature level

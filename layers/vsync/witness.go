@@ -130,7 +130,8 @@ func (l *layer) hearWitness(g *greeting) {
 	for _, w := range l.cur.witnesses {
 		switch {
 		case g.Witness == w.ID:
-			w.silent, w.stopped, w.heardAt = false, false, l.ticks
+			w.silent, w.stopped = false, false
+			w.heardAt, w.unreachedTicks = l.ticks, 0
 		case g.From.Addr == w.Addr && g.From.ID != w.ID:
 			w.silent, w.stopped = true, true
 		}
@@ -153,8 +154,10 @@ func (l *layer) watchWitnesses() {
 		if l.ticks-w.heardAt >= l.timeouts.Greeting && w.ID != l.vote.as {
 			w.silent = true
 		}
-		w.unreachedTicks++
-		if slices.ContainsFunc(membersOf(e.trusted()), func(m *peer) bool { return !m.suspects(w) }) {
+		switch {
+		case !slices.ContainsFunc(membersOf(e.trusted()), func(m *peer) bool { return !m.suspects(w) }):
+			w.unreachedTicks++
+		case e.standingsKnown():
 			w.unreachedTicks = 0
 		}
 		if r := e.round; r != nil && slices.Contains(r.asked, w) && !r.has(w) {
