@@ -40,6 +40,11 @@ func (l *layer) raiseLevel() {
 	if l.level() >= l.supported || l.pending || l.stranger {
 		return
 	}
+	// A roster from its disk lacks the servers that have joined since. A greeting asks for another.
+	if s := l.find((*peer).inReach); s != nil && !l.informed {
+		l.greet(s.Addr, greeting{})
+		return
+	}
 	supported, stored := l.supported, l.stored
 	for _, s := range l.peers {
 		if s.inReach() {

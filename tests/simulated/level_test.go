@@ -189,6 +189,28 @@ func TestTheLevelOfAMeshRisesOnceEveryServerSupportsIt(t *testing.T) {
 	})
 }
 
+func TestAServerThatWasDownWhileAnOlderOneJoinedDoesNotStoreTheLevel(t *testing.T) {
+	kvScenario(t, onDisk, 6, "a b", func(w kvWorld) {
+		limitLevel(w.Sim, level.First, "a b c")
+		w.found()
+		w.server("a").Crash()
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.server("b").Crash()
+		w.server("c").Crash()
+		limitLevel(w.Sim, level.Latest, "a b")
+		w.start("a")
+		w.Run(w.Between(5*time.Second, 6*time.Second))
+		w.start("b")
+		w.Run(2 * time.Minute)
+		assert.Zero(w.t, w.Steps()["mesh: "+level.Storing])
+		w.MaxLevel("c", level.Latest)
+		w.start("c")
+		w.Run(10 * time.Second)
+		w.requireLevel(level.Latest)
+	})
+}
+
 // A forger sends what a later release might, from its place in the stack.
 type forger struct{ port *stack.Port }
 

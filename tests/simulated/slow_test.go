@@ -117,6 +117,20 @@ func TestALeaderDoesNotStayInOfficeOnTheAnswersOfAStalledDisk(t *testing.T) {
 	})
 }
 
+func TestALeaderThatDependsOnASlowDiskHandsOverToOneThatDoesNot(t *testing.T) {
+	durably(t, "atomic", "a b c d e", 3, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Slow(3 * time.Second)
+		w.Partition([]string{leader}, rest[2:])
+		stop := w.every(time.Second, func() { w.begin(rest[1], add(0)) })
+		w.Run(30 * time.Second)
+		stop()
+		began := w.Now()
+		w.expect(rest[1], add(1), 1)
+		assert.Less(w.t, w.Now()-began, 10*time.Millisecond)
+	})
+}
+
 func TestACopyThatTheGroupOutpacesIsGivenUpAndStopsNobody(t *testing.T) {
 	durably(t, "talk", "", 1, func(w *world) {
 		w.ballast, w.order = 16<<20, durableStack(0)
@@ -228,6 +242,7 @@ func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 		t.Run(names, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
 				eating := false
+				w.ballast = 32 << 20
 				w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
 					return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
 				}
@@ -241,12 +256,30 @@ func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 				w.Run(100 * time.Millisecond)
 				w.crashAll()
 				eating = false
+				for _, name := range words(names) {
+					w.Disk(name).Slow(350 * time.Millisecond) // a snapshot then takes seconds
+				}
 				w.StartAll(words(names)...)
 				w.settle("")
 				w.drain()
 			})
 		})
 	}
+}
+
+func TestAServerOnALongLinkBecomesAMemberUnderSteadyWrites(t *testing.T) {
+	durably(t, "talk", "a b c", 2, func(w *world) {
+		leader, rest := w.leader()
+		w.every(20*time.Millisecond, func() { w.say(leader, 1, 8) })
+		w.Member(rest[0]).Crash()
+		for _, name := range []string{rest[0], "d"} {
+			w.Delay(leader, name, 200*time.Millisecond)
+			w.Delay(name, leader, 200*time.Millisecond)
+		}
+		w.restart(rest[0])
+		w.join("d", leader)
+		require.True(w.t, w.Settle(20*time.Second))
+	})
 }
 
 func TestBatchesThatTheLeaderHadNoRoomForAreSubmittedAgainAtOnce(t *testing.T) {

@@ -155,6 +155,44 @@ func TestAWitnessThatIsSilentForAMinuteLosesItsVote(t *testing.T) {
 	})
 }
 
+func TestAWitnessThatReturnsToAMinorityAfterMinutesKeepsItsVote(t *testing.T) {
+	scenario(t, "atomic", 8, func(w *world) {
+		w.found("a b c d e")
+		w.Member("d").Pause()
+		w.Member("e").Pause()
+		w.awaitMembers("a", "a b c")
+		w.Member("a").Crash()
+		w.Run(w.Between(90*time.Second, 91*time.Second))
+		w.Member("d").Resume()
+		w.Member("e").Resume()
+		w.until("b to serve", func() bool { return w.state("b") == view.Serving && len(w.Member("b").View.Members) == 4 })
+		assert.Zero(w.t, w.Steps()["vsync: an excluded server has been silent for too long to keep its vote"])
+	})
+}
+
+func TestOfTwoThatAreExcludedFromOneViewForceGoesToTheOneThatDeliveredMore(t *testing.T) {
+	scenario(t, "besteffort", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("e"), words("a b c d"))
+		w.expect("d", add(1), 1)
+		w.Partition(words("d"), words("a b c"))
+		w.awaitMembers("a", "a b c")
+		w.mend("c", "d")
+		w.mend("c", "e")
+		w.until("both to learn", func() bool { return w.state("d") == view.Joining && w.state("e") == view.Joining })
+		for _, name := range words("a b c") {
+			w.Member(name).Crash()
+		}
+		w.Heal()
+		w.restart("c")
+		w.Run(10 * time.Second)
+		for _, name := range words("c d e") {
+			assert.Regexp(w.t, "FORCE on d$", w.Member(name).Status.Reason)
+		}
+		require.ErrorContains(w.t, w.Member("e").Force(), "has a later state")
+	})
+}
+
 func TestCleanLeavesDoNotStrandAMemberAmongSilentWitnesses(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
 		w.found("a b c d e")
@@ -263,8 +301,10 @@ func TestAViewThatServesIsPreferred(t *testing.T) {
 
 // At the start of each view, a takes itself for the coordinator until it hears of the link from e to d.
 func TestViewChangesDoNotRestartTheWaitForBrokenLinks(t *testing.T) {
-	scenario(t, "atomic", 5, func(w *world) {
+	scenario(t, "atomic", 12, func(w *world) {
 		w.found("a b c d e f")
+		delay := []time.Duration{0, 30 * time.Millisecond}[w.Rand().IntN(2)]
+		eachLink("a b c d e f", func(from, to string) { w.Delay(from, to, delay) })
 		w.Cut("e", "d")
 		w.Partition(words("a e"), words("b"))
 		w.Run(3400 * time.Millisecond)

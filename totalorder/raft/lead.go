@@ -22,6 +22,8 @@ type leadership struct {
 	reports   map[identity]*report
 	quarrel   int // ticks
 
+	slowQuorumTicks int
+
 	// As of the last tick.
 	followers map[identity]tracker.Progress
 	committed uint64
@@ -38,6 +40,7 @@ type report struct {
 	standing
 	heard      int
 	stuckTicks int
+	caughtUpAt uint64              // what was committed when it first said that it had caught up
 	lagTicks   int                 // for which it has been half a window behind what is committed
 	reminder   membership.Reminder // of a warning about that server
 }
@@ -54,6 +57,9 @@ func (l *layer) takeStanding(from identity, s standing) {
 	}
 	if r.From != s.From || r.wishes != s.wishes {
 		l.review.Schedule()
+	}
+	if r.From != s.From || !r.CaughtUp {
+		r.caughtUpAt = l.applied
 	}
 	if r.standing, r.heard = s, l.ticks; l.lead.waiting.Len() > 0 {
 		l.sender.Schedule()
@@ -73,6 +79,7 @@ func (l *layer) tickLeadership() {
 	l.shareStanding(true)
 	l.shareLags()
 	l.nameSlowMembers()
+	l.timeSlowQuorum()
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
@@ -143,17 +150,19 @@ func (l *layer) propose(entries ...*pb.Entry) bool {
 	return l.node.Step(&pb.Message{Type: pb.MsgProp.Enum(), From: new(uint64(l.identity)), Entries: entries}) == nil
 }
 
-// handOver has another voter take the lead if this one must step down. It reports
-// whether it is doing so.
+// handOver has another voter take the lead if this one must step down, or if that one
+// would not have to wait for a slow disk. It reports whether it is doing so.
 func (l *layer) handOver() bool {
-	if !l.mustStepDown() {
+	must := l.mustStepDown()
+	if !must && !l.hasSlowQuorum() {
 		return false
 	}
 	followers := l.followers()
 	var successor identity
 	for _, s := range l.roster.Servers {
 		furthest := successor == 0 || followers[s.Identity].Match > followers[successor].Match
-		if furthest && l.mayLead(&s) {
+		wanted := must || l.reachesQuickQuorum(s.Identity)
+		if furthest && wanted && l.mayLead(&s) {
 			successor = s.Identity
 		}
 	}

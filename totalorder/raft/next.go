@@ -60,7 +60,7 @@ func (l *layer) mustGo(s *server) bool {
 	switch {
 	case r.Leaving:
 		return true
-	case r.Stuck && r.stuckTicks >= l.timeouts.Grace:
+	case r.Stuck && r.stuckTicks >= l.timeouts.Grace && (!r.Full || l.hasMemberWithRoom()):
 		l.port.Log().Warn("dropping a member that holds the group back", "member", s.Name, "slow_disk", r.SlowDisk > 0)
 		return true
 	case r.Full && !s.CaughtUp && l.roster.hasMember(): // outside the view it can shorten its log by a copy
@@ -69,6 +69,20 @@ func (l *layer) mustGo(s *server) bool {
 		return s.Incarnation != l.self.ID
 	}
 	return slices.Contains(l.suspected, s.Incarnation) || l.lead.followers[s.Identity].State == tracker.StateSnapshot
+}
+
+// hasMemberWithRoom reports whether any member's log is not full. If none has room, a member that
+// is slow with its snapshot must finish it all the same.
+func (l *layer) hasMemberWithRoom() bool {
+	return l.roster.count(func(s *server) bool { return s.CaughtUp && !l.lead.reportOf(s).Full }) > 0
+}
+
+// keepsUp reports whether a joiner's log is near enough for writers to wait for it, which Raft does
+// not check itself. Under steady writes, one with a long link or a slow disk is always a little behind.
+func (l *layer) keepsUp(id identity, r *report) bool {
+	match := l.lead.followers[id].Match
+	behind := l.log.costAfter(match) - l.log.costAfter(l.applied)
+	return match >= l.lead.committed || match >= r.caughtUpAt && behind < overloadAt
 }
 
 // grant does what a server asks for, as far as it can.
@@ -89,8 +103,7 @@ func (l *layer) grant(d *draft, id identity, r *report) {
 			s.Name, s.Addr, s.Incarnation, s.CaughtUp, s.Since = r.From.Name, r.From.Addr, r.From.ID, false, d.Version
 		}
 	case r.CaughtUp && r.From.ID == s.Incarnation && !s.CaughtUp && (s.Votes || !d.votersChanged):
-		// From now on writers may wait for it, and Raft does not check this itself.
-		if l.lead.followers[id].Match >= l.lead.committed {
+		if l.keepsUp(id, r) {
 			d.votersChanged = d.votersChanged || !s.Votes
 			s.Votes, s.CaughtUp = true, true
 			d.toBack(id)

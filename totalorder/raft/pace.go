@@ -1,8 +1,10 @@
 package raft
 
 import (
+	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 )
@@ -90,6 +92,37 @@ func (l *layer) watchDisk() {
 // mayDeliver reports whether the disk is near enough for deliveries to go on.
 func (l *layer) mayDeliver() bool {
 	return l.disk.unsynced-l.log.costAfter(l.session.at()) < maxUnsynced
+}
+
+// reachesQuickQuorum reports whether a server has said that it reaches a majority of voters whose
+// disks the leader does not know to be slow.
+func (l *layer) reachesQuickQuorum(id identity) bool {
+	r := l.lead.reports[id]
+	if r == nil || r.Supports.Level() == level.First {
+		return false
+	}
+	return l.roster.quorum(func(s *server) bool {
+		theirs := l.lead.reports[s.Identity]
+		slow := theirs != nil && theirs.SlowDisk > 0
+		return !slow && !slices.Contains(r.Unreached, s.Identity)
+	})
+}
+
+// timeSlowQuorum runs on the leader, at every tick. Its broken links may leave it dependent on a
+// slow disk where another leader would not be. Such a disk seems quick now and then, so the count
+// falls no faster than it rises.
+func (l *layer) timeSlowQuorum() {
+	d := l.lead
+	if len(l.told.Unreached) > 0 && !l.reachesQuickQuorum(l.identity) {
+		d.slowQuorumTicks = min(d.slowQuorumTicks+1, 2*l.timeouts.BrokenLink)
+	} else {
+		d.slowQuorumTicks = max(d.slowQuorumTicks-1, 0)
+	}
+}
+
+// hasSlowQuorum reports whether the leader depends on a slow disk, and has for some time.
+func (l *layer) hasSlowQuorum() bool {
+	return l.lead.slowQuorumTicks >= l.timeouts.BrokenLink && !l.reachesQuickQuorum(l.identity)
 }
 
 // nameSlowMembers runs on the leader, at every tick.

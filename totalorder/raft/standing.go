@@ -24,6 +24,7 @@ type standing struct {
 	Suspects  []view.ID
 	Delivered uint64        // an index of the log
 	SlowDisk  time.Duration `msgpack:",omitempty"` // how long its disk takes, if that is slow
+	Unreached []identity    `msgpack:",omitempty"` // voters; the first release does not say
 }
 
 type wishes struct {
@@ -121,6 +122,9 @@ func (l *layer) checkName() {
 func (l *layer) shareStanding(always bool) {
 	now := standing{From: l.self, Delivered: l.session.at(), SlowDisk: l.disk.pace.reported()}
 	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
+	if l.supported > level.First {
+		now.Unreached = l.unreachedVoters()
+	}
 	now.Supports = level.Announce(l.supported)
 	if !l.provisional() {
 		now.Stored = level.Announce(l.storedLevel)
@@ -152,6 +156,15 @@ func (l *layer) shareStanding(always bool) {
 	case leader != 0 && !l.retired && (l.listed() || !l.leaving):
 		l.send(leader, kindStanding, codec.Encode(now))
 	}
+}
+
+func (l *layer) unreachedVoters() (ids []identity) {
+	for _, s := range l.roster.Servers {
+		if s.Votes && !l.inReach(&s) {
+			ids = append(ids, s.Identity)
+		}
+	}
+	return ids
 }
 
 func (l *layer) onStanding(from *peer, msg stack.Message) {

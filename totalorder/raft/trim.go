@@ -17,7 +17,8 @@ func (l *layer) trimLog() {
 		return
 	}
 	needs := l.followersNeeds()
-	if limit := nearlyFullLog + int(l.head.Snapshot.Bytes); l.log.costAfter(0) > limit {
+	limit := nearlyFullLog + int(l.head.Snapshot.Bytes)
+	if l.log.costAfter(0) > limit && l.roster.hasMember() {
 		l.giveUpLaggards(needs, limit/2)
 	}
 	upTo := l.head.Snapshot.At.Index
@@ -65,7 +66,7 @@ func (l *layer) catchingUp(s *server) bool {
 func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
 	for _, s := range l.roster.Servers {
 		index, needed := needs[s.Identity]
-		if loan, lent := l.lending.loans[s.Identity]; lent {
+		if loan, lent := l.lending.loans[s.Identity]; lent && !needed {
 			index, needed = loan.index, true
 		}
 		behind := l.log.costAfter(index)
