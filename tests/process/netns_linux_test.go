@@ -20,7 +20,7 @@ import (
 )
 
 var (
-	useNetns  = flag.Bool("netns", false, "run the tests that make network namespaces; they need root, ip and nft")
+	useNetns  = flag.Bool("netns", false, "run the long tests of faults; they need root, ip, tc, nft and strace")
 	rounds    = flag.Int("rounds", 2, "with -netns, how often each fault is applied")
 	faultSeed = flag.Uint64("faults", 0, "with -netns, the seed of the schedule of faults; 0 draws one")
 )
