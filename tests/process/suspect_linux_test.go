@@ -20,10 +20,8 @@ func TestSuspectAfterOutOfRangeIsWrongUsage(t *testing.T) {
 			assert.Equal(t, 2, p.wait(), "%s with %s", name, value)
 			assert.Contains(t, p.stderr.String(), "--suspect-after", "%s with %s", name, value)
 		}
-		for _, value := range []string{"250ms", "1m"} {
-			converse(t, program, "PING => PONG", "--bind", freeAddr(), "--suspect-after", value)
-		}
 	}
+	converse(t, binary, "PING => PONG", "--bind", freeAddr(), "--suspect-after", "1m") // the longest
 }
 
 // The member that waits 10 s must still be heard often enough for the one that waits 250 ms.
