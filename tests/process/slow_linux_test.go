@@ -169,7 +169,8 @@ func TestASlowJoinerNeverStopsTheMembers(t *testing.T) {
 	leader, followers := l.roles()
 	leader.createNodes(nodes, largeValue())
 
-	writes := l.startLoad(followers, 8, largeWrites(nodes, 20*time.Millisecond))
+	// At most 20 MiB/s. With many writers and a long pause, the rate depends little on the disk.
+	writes := l.startLoad(followers, 64, largeWrites(nodes, 200*time.Millisecond))
 	writes.progress(nodes) // so that the latest snapshot has all the nodes
 	writer := l.startProbe(followers[1], "SET n0 small 1")
 	l.throttle("hub", "to-"+joiner.name, "5mbit")
@@ -178,7 +179,12 @@ func TestASlowJoinerNeverStopsTheMembers(t *testing.T) {
 	started := time.Now()
 	defer func() { t.Log("single writes:", writer) }()
 
-	leader.awaitLog("gave up")
+	// It is the bytes written that make the leader give up, and not the time.
+	const enough = 512 << 20 / nodeSize
+	for writes.acked.Load() < enough && leader.timesLogged("gave up") == 0 {
+		writes.progress(64)
+	}
+	require.Positive(t, leader.timesLogged("gave up"), "the leader has not given the copy up")
 	t.Logf("the copy was given up after %v", time.Since(started).Round(time.Millisecond))
 	joiner.awaitLog("gave up")
 	writes.progress(nodes)
