@@ -168,11 +168,12 @@ func TestASlowJoinerNeverStopsTheMembers(t *testing.T) {
 	l.equals(3)
 	leader, followers := l.roles()
 	leader.createNodes(nodes, largeValue())
+	require.Equal(t, "OK", leader.ask("NODE small Small")) // a write to a large node sends all of it
 
 	// At most 20 MiB/s. With many writers and a long pause, the rate depends little on the disk.
 	writes := l.startLoad(followers, 64, largeWrites(nodes, 200*time.Millisecond))
 	writes.progress(nodes) // so that the latest snapshot has all the nodes
-	writer := l.startProbe(followers[1], "SET n0 small 1")
+	writer := l.startProbe(followers[1], "SET small v 1")
 	l.throttle("hub", "to-"+joiner.name, "5mbit")
 	joiner.argv = append(joiner.argv, "--join", leader.bind)
 	joiner.start()
