@@ -25,8 +25,10 @@ func TestSuspectAfterOutOfRangeIsWrongUsage(t *testing.T) {
 }
 
 // The member that waits 10 s must still be heard often enough for the one that waits 250 ms.
-// The test does not run beside the others, which can keep a server from running for that long.
 func TestSuspectAfterMayDifferBetweenMembers(t *testing.T) {
+	if *soak == 0 {
+		t.Skip("needs -soak, and the machine to itself: other tests can keep a server from running for 250 ms")
+	}
 	bothOrders(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		c := newCluster(t)
