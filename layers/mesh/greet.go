@@ -33,7 +33,9 @@ type greeting struct {
 }
 
 func (l *layer) greet(addr netip.AddrPort, g greeting) {
-	g.From, g.Group, g.Settings, g.Wants, g.Stranger = l.self, l.group, l.settings, !l.informed, l.stranger
+	g.From, g.Stranger = l.self, l.stranger
+	g.Group, g.Settings = l.group, l.settings
+	g.Wants = g.Wants || !l.informed
 	g.Supports = level.Announce(l.supported)
 	if l.group == 0 {
 		g.Settings, g.Expect, g.Ready, g.Backs = l.profile, l.cfg.Expect, l.ready, l.backs
@@ -128,6 +130,9 @@ func (l *layer) meetKin(g *greeting) {
 	}
 	if l.merge(append(g.Roster, g.From)...) {
 		l.publish()
+	}
+	if s := l.linked(g.From.Link); s != nil && g.Whole {
+		s.rosterSeen = true
 	}
 	// Both are alive, so only new incarnations can bring a link back.
 	if s := l.linked(g.From.Link); s != nil && s.severed && l.opened && !l.self.Gone {

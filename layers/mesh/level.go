@@ -40,11 +40,6 @@ func (l *layer) raiseLevel() {
 	if l.level() >= l.supported || l.pending || l.stranger {
 		return
 	}
-	// A roster from its disk lacks the servers that have joined since. A greeting asks for another.
-	if s := l.find((*peer).inReach); s != nil && !l.informed {
-		l.greet(s.Addr, greeting{})
-		return
-	}
 	supported, stored := l.supported, l.stored
 	for _, s := range l.peers {
 		if s.inReach() {
@@ -59,9 +54,23 @@ func (l *layer) raiseLevel() {
 	case l.count((*peer).absent) > 0, tooFew:
 	case stored > l.level():
 		l.adoptLevel(stored)
-	case !l.older.Any(l.ticks):
-		l.storeLevel(supported)
+	case supported > l.toStore && !l.older.Any(l.ticks):
+		if l.askForRosters() == 0 {
+			l.storeLevel(supported)
+		}
 	}
+}
+
+// askForRosters asks the peers whose whole rosters this process has yet to see, and returns how many
+// they are. Any one may know of a server that joined while the others were down.
+func (l *layer) askForRosters() (asked int) {
+	for _, s := range l.peers {
+		if s.inReach() && !s.rosterSeen {
+			l.greet(s.Addr, greeting{Wants: true})
+			asked++
+		}
+	}
+	return asked
 }
 
 func (l *layer) noteRelease(name string, supports level.Announcement) {

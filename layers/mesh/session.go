@@ -39,6 +39,7 @@ type hello struct {
 type link struct {
 	suspected, severed bool
 	levels             levels // as the peer has last said
+	rosterSeen         bool   // all of the peer's
 
 	session uint64  // this end's number
 	said    bool    // hello, with that number

@@ -34,8 +34,9 @@ func (l *layer) install(c charter) {
 		l.deliver(p, c.Cut[i])
 	}
 	l.enter(c, old.View.Group)
-	// Broken links outlast a view that drops nobody, and may cause one such change after another.
-	if !slices.ContainsFunc(old.peers, func(p *peer) bool { return !c.View.Has(p.ID) }) {
+	// Broken links outlast any view change that was not made to end them.
+	droppedAlive := func(p *peer) bool { return !c.View.Has(p.ID) && !p.suspected() && !p.standing.Leaving }
+	if !slices.ContainsFunc(old.peers, droppedAlive) {
 		l.cur.brokenLinkTicks = old.brokenLinkTicks
 	}
 	for _, was := range old.peers {

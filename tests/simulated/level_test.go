@@ -189,19 +189,20 @@ func TestTheLevelOfAMeshRisesOnceEveryServerSupportsIt(t *testing.T) {
 	})
 }
 
-func TestAServerThatWasDownWhileAnOlderOneJoinedDoesNotStoreTheLevel(t *testing.T) {
-	kvScenario(t, onDisk, 6, "a b", func(w kvWorld) {
-		limitLevel(w.Sim, level.First, "a b c")
+func TestServersThatWereDownWhileAnOlderOneJoinedDoNotStoreTheLevel(t *testing.T) {
+	kvScenario(t, onDisk, 6, "a b x", func(w kvWorld) {
+		limitLevel(w.Sim, level.First, "a b x c")
 		w.found()
 		w.server("a").Crash()
+		w.server("b").Crash()
 		w.start("c")
 		w.Run(10 * time.Second)
-		w.server("b").Crash()
+		w.server("x").Crash()
 		w.server("c").Crash()
-		limitLevel(w.Sim, level.Latest, "a b")
-		w.start("a")
-		w.Run(w.Between(5*time.Second, 6*time.Second))
-		w.start("b")
+		limitLevel(w.Sim, level.Latest, "a b x")
+		w.start("a", "b")
+		w.Run(w.Between(8*time.Second, 9*time.Second))
+		w.start("x")
 		w.Run(2 * time.Minute)
 		assert.Zero(w.t, w.Steps()["mesh: "+level.Storing])
 		w.MaxLevel("c", level.Latest)

@@ -131,6 +131,22 @@ func TestALeaderThatDependsOnASlowDiskHandsOverToOneThatDoesNot(t *testing.T) {
 	})
 }
 
+func TestALeaderThatDependsOnASlowDiskHandsOverToAVoterOutsideTheView(t *testing.T) {
+	durably(t, "atomic", "a b c d e", 2, func(w *world) {
+		leader, rest := w.leader()
+		w.Partition(rest[:1], rest[1:])
+		w.Partition([]string{leader}, rest[2:])
+		w.Run(15 * time.Second)
+		w.Disk(rest[0]).Slow(3 * time.Second)
+		stop := w.every(time.Second, func() { w.begin(leader, add(0)) })
+		w.Run(time.Minute)
+		stop()
+		began := w.Now()
+		w.expect(rest[1], add(1), 1)
+		assert.Less(w.t, w.Now()-began, 10*time.Millisecond)
+	})
+}
+
 func TestACopyThatTheGroupOutpacesIsGivenUpAndStopsNobody(t *testing.T) {
 	durably(t, "talk", "", 1, func(w *world) {
 		w.ballast, w.order = 16<<20, durableStack(0)
@@ -237,34 +253,56 @@ func (e chunkEater) Attach(p *stack.Port) error {
 	return nil
 }
 
+// restartWithFullLogs cuts the power when a log is full, and restarts all on disks that take
+// seconds over a snapshot.
+func (w *world) restartWithFullLogs(names string) {
+	eating := false
+	w.ballast = 32 << 20
+	w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+		return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
+	}
+	w.StartAll(words(names)...)
+	w.settle("")
+	w.Run(time.Second)
+	eating = true
+	stop := w.every(5*time.Millisecond, func() { w.say("a", 2, 512<<10) })
+	w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+	stop()
+	w.Run(100 * time.Millisecond)
+	w.crashAll()
+	eating = false
+	for _, name := range words(names) {
+		w.Disk(name).Slow(350 * time.Millisecond)
+	}
+	w.StartAll(words(names)...)
+}
+
 func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 	for _, names := range []string{"a", "a b c"} {
 		t.Run(names, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
-				eating := false
-				w.ballast = 32 << 20
-				w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
-					return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
-				}
-				w.StartAll(words(names)...)
-				w.settle("")
-				w.Run(time.Second)
-				eating = true
-				stop := w.every(5*time.Millisecond, func() { w.say("a", 2, 512<<10) })
-				w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
-				stop()
-				w.Run(100 * time.Millisecond)
-				w.crashAll()
-				eating = false
-				for _, name := range words(names) {
-					w.Disk(name).Slow(350 * time.Millisecond) // a snapshot then takes seconds
-				}
-				w.StartAll(words(names)...)
+				w.restartWithFullLogs(names)
 				w.settle("")
 				w.drain()
 			})
 		})
 	}
+}
+
+func TestTheOnlyMembersDiskStallsWhileAllLogsAreFull(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.restartWithFullLogs("a b c")
+		var only *sim.Member
+		w.until("a view of one member", func() bool {
+			i := slices.IndexFunc(w.Running(), func(m *sim.Member) bool { return m.View.IsMember(m.ID) && len(m.View.All()) == 1 })
+			only = w.Running()[max(i, 0)]
+			return i >= 0
+		})
+		w.Disk(only.Name()).Stall(true)
+		w.until("the others to serve", func() bool {
+			return !slices.ContainsFunc(w.Running(), func(m *sim.Member) bool { return m != only && m.Status.State != view.Serving })
+		})
+	})
 }
 
 func TestAServerOnALongLinkBecomesAMemberUnderSteadyWrites(t *testing.T) {

@@ -315,6 +315,20 @@ func TestViewChangesDoNotRestartTheWaitForBrokenLinks(t *testing.T) {
 	})
 }
 
+func TestAServerThatKeepsCrashingDoesNotRestartTheWaitForBrokenLinks(t *testing.T) {
+	scenario(t, "atomic", 2, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("c"), words("d"))
+		for range 5 {
+			w.Member("e").Crash()
+			w.restart("e")
+			w.Run(2500 * time.Millisecond)
+		}
+		w.awaitMembers("a", "a b c e")
+		assert.Less(w.t, w.Now(), 16*time.Second)
+	})
+}
+
 func TestABrokenLinkDoesNotTakeAViewBelowItsFloor(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
 		w.found("a b c d e")

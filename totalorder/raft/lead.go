@@ -194,7 +194,8 @@ func (l *layer) mayLead(s *server) bool {
 	}
 	// The roster may still name as a member an incarnation that has died.
 	isMember := s.CaughtUp && r.From.ID == s.Incarnation
-	// Nobody becomes a member under a leader whose disk has stalled.
-	able := isMember || s.Votes && l.disk.pace.holdsBack()
+	// This leader's disk, or its broken links, may be what keeps a voter out of the view.
+	atFault := l.disk.pace.holdsBack() || l.hasSlowQuorum()
+	able := isMember || s.Votes && atFault
 	return able && !r.Leaving && !r.Stuck
 }

@@ -60,7 +60,7 @@ func (l *layer) mustGo(s *server) bool {
 	switch {
 	case r.Leaving:
 		return true
-	case r.Stuck && r.stuckTicks >= l.timeouts.Grace && (!r.Full || l.hasMemberWithRoom()):
+	case r.Stuck && r.stuckTicks >= l.timeouts.Grace && !l.awaitsSnapshotOf(&r):
 		l.port.Log().Warn("dropping a member that holds the group back", "member", s.Name, "slow_disk", r.SlowDisk > 0)
 		return true
 	case r.Full && !s.CaughtUp && l.roster.hasMember(): // outside the view it can shorten its log by a copy
@@ -71,10 +71,11 @@ func (l *layer) mustGo(s *server) bool {
 	return slices.Contains(l.suspected, s.Incarnation) || l.lead.followers[s.Identity].State == tracker.StateSnapshot
 }
 
-// hasMemberWithRoom reports whether any member's log is not full. If none has room, a member that
-// is slow with its snapshot must finish it all the same.
-func (l *layer) hasMemberWithRoom() bool {
-	return l.roster.count(func(s *server) bool { return s.CaughtUp && !l.lead.reportOf(s).Full }) > 0
+// awaitsSnapshotOf reports whether a member must finish its snapshot, however slowly, because no
+// member has room in its log. One whose disk has stalled never will.
+func (l *layer) awaitsSnapshotOf(r *report) bool {
+	withRoom := l.roster.count(func(s *server) bool { return s.CaughtUp && !l.lead.reportOf(s).Full })
+	return r.Full && withRoom == 0 && !r.Stalled
 }
 
 // keepsUp reports whether a joiner's log is near enough for writers to wait for it, which Raft does

@@ -24,6 +24,7 @@ type standing struct {
 	Suspects  []view.ID
 	Delivered uint64        // an index of the log
 	SlowDisk  time.Duration `msgpack:",omitempty"` // how long its disk takes, if that is slow
+	Stalled   bool          `msgpack:",omitempty"` // its disk does not answer
 	Unreached []identity    `msgpack:",omitempty"` // voters; the first release does not say
 }
 
@@ -120,7 +121,8 @@ func (l *layer) checkName() {
 
 // shareStanding tells the leader of a change or, with always, in any case.
 func (l *layer) shareStanding(always bool) {
-	now := standing{From: l.self, Delivered: l.session.at(), SlowDisk: l.disk.pace.reported()}
+	now := standing{From: l.self, Delivered: l.session.at()}
+	now.SlowDisk, now.Stalled = l.disk.pace.reported(), l.disk.stalled()
 	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
 	if l.supported > level.First {
 		now.Unreached = l.unreachedVoters()
