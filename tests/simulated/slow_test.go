@@ -253,35 +253,54 @@ func (e chunkEater) Attach(p *stack.Port) error {
 	return nil
 }
 
-// restartWithFullLogs cuts the power when a log is full, and restarts all on disks that take
-// seconds over a snapshot.
-func (w *world) restartWithFullLogs(names string) {
+// restartWithFullLogs writes until a log of the given size is full, cuts the power, and restarts
+// all on disks whose syncs take the given time.
+func (w *world) restartWithFullLogs(names string, logSize int, sync time.Duration, write func() (stop func())) {
 	eating := false
-	w.ballast = 32 << 20
 	w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
-		return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
+		return slices.Insert(durableStack(logSize)(m, above...), 2, stack.Layer(chunkEater{&eating}))
 	}
 	w.StartAll(words(names)...)
 	w.settle("")
 	w.Run(time.Second)
 	eating = true
-	stop := w.every(5*time.Millisecond, func() { w.say("a", 2, 512<<10) })
+	stop := write()
 	w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
 	stop()
 	w.Run(100 * time.Millisecond)
 	w.crashAll()
 	eating = false
 	for _, name := range words(names) {
-		w.Disk(name).Slow(350 * time.Millisecond)
+		w.Disk(name).Slow(sync)
 	}
 	w.StartAll(words(names)...)
+}
+
+// restartWithALargeState is restartWithFullLogs with a state whose snapshot takes seconds to store.
+func (w *world) restartWithALargeState(names string) {
+	w.ballast = 32 << 20
+	w.restartWithFullLogs(names, 0, 350*time.Millisecond, func() func() {
+		return w.every(5*time.Millisecond, func() { w.say("a", 2, 512<<10) })
+	})
+}
+
+// awaitOnlyMember waits for a view of one member, and returns that member.
+func (w *world) awaitOnlyMember() *sim.Member {
+	isAlone := func(m *sim.Member) bool { return m.View.IsMember(m.ID) && len(m.View.All()) == 1 }
+	w.until("a view of one member", func() bool { return slices.ContainsFunc(w.Running(), isAlone) })
+	return w.Running()[slices.IndexFunc(w.Running(), isAlone)]
+}
+
+func (w *world) awaitServiceWithout(absent *sim.Member) {
+	refuses := func(m *sim.Member) bool { return m != absent && m.Status.State != view.Serving }
+	w.until("the others to serve", func() bool { return !slices.ContainsFunc(w.Running(), refuses) })
 }
 
 func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 	for _, names := range []string{"a", "a b c"} {
 		t.Run(names, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
-				w.restartWithFullLogs(names)
+				w.restartWithALargeState(names)
 				w.settle("")
 				w.drain()
 			})
@@ -291,17 +310,27 @@ func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 
 func TestTheOnlyMembersDiskStallsWhileAllLogsAreFull(t *testing.T) {
 	durably(t, "talk", "", 1, func(w *world) {
-		w.restartWithFullLogs("a b c")
-		var only *sim.Member
-		w.until("a view of one member", func() bool {
-			i := slices.IndexFunc(w.Running(), func(m *sim.Member) bool { return m.View.IsMember(m.ID) && len(m.View.All()) == 1 })
-			only = w.Running()[max(i, 0)]
-			return i >= 0
-		})
+		w.restartWithALargeState("a b c")
+		only := w.awaitOnlyMember()
 		w.Disk(only.Name()).Stall(true)
-		w.until("the others to serve", func() bool {
-			return !slices.ContainsFunc(w.Running(), func(m *sim.Member) bool { return m != only && m.Status.State != view.Serving })
+		w.awaitServiceWithout(only)
+	})
+}
+
+func TestTheOnlyMembersApplicationSticksWhileAllLogsAreFull(t *testing.T) {
+	durably(t, "talk", "", 3, func(w *world) {
+		w.ballast = 2 << 20
+		w.restartWithFullLogs("a b c", 256<<10, 700*time.Millisecond, func() func() {
+			leader, _ := w.leader()
+			return w.every(100*time.Millisecond, func() { w.say(leader, 14, 512<<10) })
 		})
+		only := w.awaitOnlyMember()
+		w.hold(only.Name(), true)
+		w.Run(time.Second)
+		for _, name := range words("a b c") {
+			w.Disk(name).Slow(time.Millisecond)
+		}
+		w.awaitServiceWithout(only)
 	})
 }
 

@@ -72,7 +72,7 @@ func (l *layer) mustGo(s *server) bool {
 }
 
 // awaitsSnapshotOf reports whether a member must finish its snapshot, however slowly, because no
-// member has room in its log. One whose disk has stalled never will.
+// member has room in its log. One that has stalled never will.
 func (l *layer) awaitsSnapshotOf(r *report) bool {
 	withRoom := l.roster.count(func(s *server) bool { return s.CaughtUp && !l.lead.reportOf(s).Full })
 	return r.Full && withRoom == 0 && !r.Stalled

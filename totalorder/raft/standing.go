@@ -24,7 +24,7 @@ type standing struct {
 	Suspects  []view.ID
 	Delivered uint64        // an index of the log
 	SlowDisk  time.Duration `msgpack:",omitempty"` // how long its disk takes, if that is slow
-	Stalled   bool          `msgpack:",omitempty"` // its disk does not answer
+	Stalled   bool          `msgpack:",omitempty"` // its disk does not answer, or its application takes nothing in
 	Unreached []identity    `msgpack:",omitempty"` // voters; the first release does not say
 }
 
@@ -45,7 +45,9 @@ type wishes struct {
 	Stored   level.Announcement `msgpack:",omitempty"`
 }
 
-func (l *layer) stuck() bool { return l.holds.Ticks >= l.timeouts.Stuck || l.disk.pace.holdsBack() }
+func (l *layer) stuck() bool { return l.applicationStuck() || l.disk.pace.holdsBack() }
+
+func (l *layer) applicationStuck() bool { return l.holds.Ticks >= l.timeouts.Stuck }
 
 func (l *layer) onHold(h layers.Hold) {
 	l.holds.Update(h)
@@ -122,7 +124,8 @@ func (l *layer) checkName() {
 // shareStanding tells the leader of a change or, with always, in any case.
 func (l *layer) shareStanding(always bool) {
 	now := standing{From: l.self, Delivered: l.session.at()}
-	now.SlowDisk, now.Stalled = l.disk.pace.reported(), l.disk.stalled()
+	now.SlowDisk = l.disk.pace.reported()
+	now.Stalled = l.disk.stalled() || l.applicationStuck()
 	now.wishes = wishes{Enlist: !l.listed() && !l.roster.votes(l.identity), Stuck: l.stuck(), Full: l.logFull(), Forget: l.forgetting}
 	if l.supported > level.First {
 		now.Unreached = l.unreachedVoters()
