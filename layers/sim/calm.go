@@ -56,7 +56,11 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 				g.Start(c)
 			}
 		}
-		if g.violation != nil || g.Settle(lookEvery) && g.holdsFor(lookEvery) && len(g.Running()) >= len(commands) {
+		if g.violation != nil {
+			return intervened
+		}
+		settled := g.Settle(lookEvery) && g.holdsFor(g.linkBacklog()+lookEvery)
+		if settled && len(g.Running()) >= len(commands) {
 			return intervened
 		}
 		intervened = g.intervene(commands) || intervened
@@ -109,12 +113,12 @@ func (g *Group) intervene(commands []Command) bool {
 		if best.ID == 0 { // nobody has been in a group, so they can found one
 			return false
 		}
-		if g.majorityKeptMemory(best.lastGroup, commands) {
+		if g.majorityKeptMemory(best.lastGroup, commands, nil) {
 			g.violate(Progress, "the group needs FORCE, though a majority has kept its memory: %s", g.describe())
 			return false
 		}
 		g.steps["sim: no quorum survives"]++
-		return best.Force() == nil
+		return g.forceAsAdvised(best)
 	}
 	// A second group is excused only by a second founding, or a second FORCE.
 	foundings := 0
@@ -135,6 +139,20 @@ func (g *Group) intervene(commands []Command) bool {
 		}
 	}
 	return restarted
+}
+
+// forceAsAdvised uses FORCE on m or, if m names a better process in its refusal, on that one.
+func (g *Group) forceAsAdvised(m *Member) bool {
+	refusal := m.Force()
+	if refusal == nil {
+		return true
+	}
+	for _, better := range g.Running() {
+		if strings.HasPrefix(refusal.Error(), better.Name()+" at ") {
+			return better.Force() == nil
+		}
+	}
+	return false
 }
 
 // rescue is intervene for a group that has lost disks.

@@ -114,6 +114,17 @@ func (s *Sim) Heal() {
 	}
 }
 
+// linkBacklog returns how long the links need for what they took while they were throttled.
+func (s *Sim) linkBacklog() time.Duration {
+	var longest time.Duration
+	for _, a := range s.hosts {
+		for _, b := range s.hosts {
+			longest = max(longest, s.path(a, b).busy-s.now)
+		}
+	}
+	return longest
+}
+
 // Delay adds d to the time that traffic takes from one name to another.
 func (s *Sim) Delay(from, to string, d time.Duration) {
 	s.Logf("delay %s>%s %v", from, to, d)

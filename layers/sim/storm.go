@@ -147,12 +147,17 @@ func (s *storm) start(c Command) {
 
 func (s *storm) join(*Member) { s.start(pick(s, s.Commands)) }
 
-// spare reports whether every view that anyone is in keeps a quorum without m.
+// spare reports whether every view that anyone is in keeps a quorum without m, or has promised to.
 func (s *storm) spare(m *Member) bool {
-	return s.Reckless || m.disk != nil || !slices.ContainsFunc(s.Running(), func(o *Member) bool {
+	if s.Reckless || m.disk != nil {
+		return true
+	}
+	needs := func(o *Member) bool {
 		votes := o.View.IsMember(m.ID) || len(o.witnesses) > 0
-		return o.View.Number != 0 && votes && !o.hasQuorum(m)
-	})
+		lacksQuorum := o.View.Number != 0 && votes && !o.hasQuorum(m)
+		return lacksQuorum && !s.majorityKeptMemory(o.View.Group, s.Commands, m)
+	}
+	return !slices.ContainsFunc(s.Running(), needs)
 }
 
 func (s *storm) crash(m *Member) {

@@ -62,7 +62,8 @@ func (m *Member) hasQuorum(gone *Member) bool {
 
 // majorityKeptMemory reports whether a group in memory has promised to go on without FORCE: it has
 // just the servers that it expects, and a majority of them has been in it and still runs.
-func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command) bool {
+// The process without, if any, is not counted.
+func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command, without *Member) bool {
 	var last view.View
 	for key, v := range g.record.views {
 		if key.group == id && v.Number > last.Number {
@@ -82,7 +83,7 @@ func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command) bool {
 	case g.falselyRefused: // a server that runs may have been taken for stopped
 		return false
 	}
-	kept := slices.DeleteFunc(g.Running(), func(m *Member) bool { return m.memberOf != id || m.leaving })
+	kept := slices.DeleteFunc(g.Running(), func(m *Member) bool { return m.memberOf != id || m.leaving || m == without })
 	return len(kept) >= majority
 }
 

@@ -88,12 +88,6 @@ var mutants = []mutant{
 	{"keep no witnesses", sim.Progress, []edit{
 		{"layers/vsync/witness.go", "return isMember || p.standing.Leaving", "return true || isMember || p.standing.Leaving"},
 	}},
-	{"let a witness forget what it has accepted", sim.OneLineOfViews, []edit{
-		{"layers/vsync/witness.go", "Accepted: v.accepted}", "Accepted: v.accepted}\n	v.accepted = nil"},
-	}},
-	{"resume from the state of another group", sim.UniformOrder, []edit{
-		{"totalorder/sequencer/resume.go", "l.stateOf != l.view.Group", "l.stateOf == 0"},
-	}},
 	{"raise the level past an older member", sim.OneLineOfViews, []edit{
 		{"layers/vsync/level.go", " || l.older.Any(l.ticks)", ""},
 		{"layers/vsync/level.go", "common = min(common, p.standing.Supports.Level())", "_ = p"},

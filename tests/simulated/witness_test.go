@@ -107,6 +107,29 @@ func TestSurvivorsFinishADeadCoordinatorsViewAndGoOn(t *testing.T) {
 	})
 }
 
+// b decides a view with the vote of a, its witness. Then c asks a, and must learn of that view.
+func TestAWitnessTellsTheNextCoordinatorWhatItHasAccepted(t *testing.T) {
+	scenario(t, "besteffort", 5, func(w *world) {
+		w.found("a b c")
+		w.Member("a").Pause()
+		w.awaitMembers("b", "b c")
+		w.Run(time.Second)
+		w.Partition(words("a b"), words("c"))
+		w.Run(3 * time.Second)
+		w.When("b", "vsync: decided", func() {
+			w.Cut("b", "a")
+			w.Cut("a", "b")
+			w.Mend("a", "c")
+			w.Mend("c", "a")
+		})
+		w.Member("a").Resume()
+		w.Run(20 * time.Second)
+		assert.Positive(w.t, w.Steps()["vsync: adopted an earlier proposal"])
+		w.Heal()
+		w.settle("")
+	})
+}
+
 // b and c may have gone on together before b restarted, and a cannot tell.
 func TestOneOfThreeDoesNotGoOnAloneWhileAWitnessMayBeRunning(t *testing.T) {
 	scenario(t, "besteffort", 5, func(w *world) {
