@@ -9,6 +9,7 @@ import (
 
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
+	"github.com/pilha-go/pilha/view"
 )
 
 const fetched = "sequencer: fetched what it had missed"
@@ -68,6 +69,32 @@ func TestTheDonorOfATailDies(t *testing.T) {
 		w.settle(": b c d e")
 		w.drain()
 		assert.Zero(w.t, w.talkers["e"].restores)
+	})
+}
+
+func TestATailIsFetchedAtTheApplicationsPace(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c")
+		w.Member("c").Pause()
+		w.flood("b", 8)
+		w.Throttle("a", "c", 4<<20)
+		w.Member("c").Resume()
+		w.until("the exclusion", func() bool { return w.state("c") == view.Joining })
+		c := w.talkers["c"]
+		before := c.delivered
+		w.until("a part of the tail", func() bool { return c.delivered > before })
+
+		w.hold("c", true)
+		w.Run(time.Second) // for the piece that is on its way
+		held := c.delivered
+		w.Run(5 * time.Second)
+		assert.Equal(w.t, held, c.delivered)
+		assert.Less(w.t, held, w.talkers["b"].delivered)
+
+		w.hold("c", false)
+		w.settle(": a b c")
+		w.drain()
+		assert.Zero(w.t, c.restores)
 	})
 }
 

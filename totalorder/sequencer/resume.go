@@ -26,6 +26,7 @@ type fetch struct {
 	donor view.ID
 	from  uint64 // the position at which it began
 	bytes int64
+	held  bool // the next request waits until the layers above take deliveries again
 }
 
 // resumable reports whether the layers above can go on from the state that they have. One that
@@ -59,7 +60,20 @@ func (l *layer) needState() {
 
 func (l *layer) askForTail() {
 	l.fetch.donor = l.view.Leader().ID
+	l.fetch.held = l.holds.On()
+	if l.fetch.held {
+		return
+	}
 	stack.Down(l.port, layers.Send{To: l.fetch.donor, Msg: codec.Header(kindAsk, l.delivered.position)})
+}
+
+// onHold has the fetch go at the pace of the layers above, as the senders do.
+func (l *layer) onHold(h layers.Hold) {
+	l.holds.Update(h)
+	stack.Down(l.port, h)
+	if l.fetch != nil && l.fetch.held {
+		l.askForTail()
+	}
 }
 
 // onAsk is the donor's side.

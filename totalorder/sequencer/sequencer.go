@@ -6,6 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -49,6 +50,7 @@ type layer struct {
 	stateOf   view.GroupID // whose sequence the application's state is of, up to delivered; or zero
 	tail      tail
 	fetch     *fetch // nil unless this process fetches the tail
+	holds     membership.Holds
 }
 
 // New returns the layer.
@@ -79,6 +81,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
 	codec.PassSends(p)
+	stack.OnDown(p, l.onHold)
 	stack.OnDown(p, l.onCapture)
 	stack.OnDown(p, l.onRestored)
 	return nil
@@ -170,7 +173,7 @@ func (l *layer) onInstalled(e view.Installed) {
 
 func (l *layer) onExcluded(e view.Excluded) {
 	l.self, l.view = 0, view.View{}
-	l.fetch = nil
+	l.fetch, l.holds = nil, membership.Holds{}
 	l.sequence.Abandon()
 	stack.Up(l.port, e)
 	l.sender.Enter(l.view)
