@@ -88,6 +88,8 @@ type Timeouts struct {
 	// A copy of a snapshot that makes no progress asks again after CopyRetry, and both sides
 	// give it up after Copy.
 	CopyRetry, Copy int
+	// Snapshot is how long a full log waits for an application to begin giving a snapshot.
+	Snapshot int
 	// A disk is slow if it takes SlowDisk to answer, and stalled if it takes StalledDisk.
 	SlowDisk, StalledDisk int
 	// Overload is how long a slow disk may be far behind the majority's. Like SlowDisk it has
@@ -141,6 +143,7 @@ func From(suspectAfter time.Duration) Timeouts {
 	t.Resubmit = t.Ticks(t.Grow(1 * s))
 	t.CopyRetry = t.Ticks(t.Grow(2 * s))
 	t.Copy = t.Ticks(t.Grow(5 * s))
+	t.Snapshot = t.Ticks(t.Grow(60 * s))
 	t.SlowDisk = t.Ticks(400 * ms)
 	t.StalledDisk = t.Ticks(t.Grow(5 * s))
 	t.Overload = t.Ticks(2 * s)

@@ -12,6 +12,7 @@ import (
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -284,6 +285,23 @@ func (w *world) restartWithALargeState(names string) {
 	})
 }
 
+// restartWithAShortLogSize is restartWithFullLogs for three servers that need several snapshots each.
+func (w *world) restartWithAShortLogSize() {
+	w.ballast = 2 << 20
+	w.restartWithFullLogs("a b c", 256<<10, 700*time.Millisecond, func() func() {
+		leader, _ := w.leader()
+		return w.every(100*time.Millisecond, func() { w.say(leader, 14, 512<<10) })
+	})
+}
+
+// hastenDisks makes all disks quick after a second.
+func (w *world) hastenDisks() {
+	w.Run(time.Second)
+	for _, m := range w.Running() {
+		w.Disk(m.Name()).Slow(time.Millisecond)
+	}
+}
+
 // awaitOnlyMember waits for a view of one member, and returns that member.
 func (w *world) awaitOnlyMember() *sim.Member {
 	isAlone := func(m *sim.Member) bool { return m.View.IsMember(m.ID) && len(m.View.All()) == 1 }
@@ -317,20 +335,79 @@ func TestTheOnlyMembersDiskStallsWhileAllLogsAreFull(t *testing.T) {
 	})
 }
 
-func TestTheOnlyMembersApplicationSticksWhileAllLogsAreFull(t *testing.T) {
-	durably(t, "talk", "", 3, func(w *world) {
-		w.ballast = 2 << 20
-		w.restartWithFullLogs("a b c", 256<<10, 700*time.Millisecond, func() func() {
-			leader, _ := w.leader()
-			return w.every(100*time.Millisecond, func() { w.say(leader, 14, 512<<10) })
-		})
-		only := w.awaitOnlyMember()
-		w.hold(only.Name(), true)
-		w.Run(time.Second)
-		for _, name := range words("a b c") {
-			w.Disk(name).Slow(time.Millisecond)
+// A snapshotWithholder gives no snapshot if its process has the name in hung.
+type snapshotWithholder struct {
+	name string
+	hung *string
+}
+
+func (snapshotWithholder) Spec() stack.Spec { return stack.Spec{Name: "withholder", Local: true} }
+
+func (h snapshotWithholder) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(s totalorder.Snapshot) {
+		if *h.hung != h.name {
+			stack.Down(p, s)
 		}
-		w.awaitServiceWithout(only)
+	})
+	return nil
+}
+
+func TestTheOnlyMembersApplicationSticksWhileAllLogsAreFull(t *testing.T) {
+	for _, fault := range []string{"it holds the senders back", "it gives no snapshot"} {
+		t.Run(fault, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				hung := ""
+				w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
+				w.restartWithAShortLogSize()
+				only := w.awaitOnlyMember()
+				if fault == "it gives no snapshot" {
+					hung = only.Name()
+				} else {
+					w.hold(only.Name(), true)
+				}
+				w.hastenDisks()
+				w.awaitServiceWithout(only)
+			})
+		})
+	}
+}
+
+// A slowSnapshotter takes 90 s over each snapshot while slow is set.
+type slowSnapshotter struct {
+	world *world
+	name  string
+	slow  *bool
+}
+
+func (slowSnapshotter) Spec() stack.Spec { return stack.Spec{Name: "slow", Local: true} }
+
+func (h slowSnapshotter) Attach(p *stack.Port) error {
+	stack.OnDown(p, func(s totalorder.Snapshot) {
+		if !*h.slow {
+			stack.Down(p, s)
+			return
+		}
+		m := h.world.Member(h.name)
+		askedOf := m.ID
+		h.world.After(90*time.Second, func() {
+			if m.ID == askedOf {
+				m.Wake()
+				require.NoError(h.world.t, p.Post(expired, func() { stack.Down(p, s) }))
+			}
+		})
+	})
+	return nil
+}
+
+func TestFullLogsAreShortenedThoughEverySnapshotTakesOverAMinute(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		slow := false
+		w.extra = func(name string) []stack.Layer { return []stack.Layer{slowSnapshotter{w, name, &slow}} }
+		w.restartWithAShortLogSize()
+		w.awaitOnlyMember()
+		slow = true
+		w.hastenDisks()
+		require.True(w.t, w.Settle(15*time.Minute))
 	})
 }
 

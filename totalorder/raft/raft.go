@@ -80,6 +80,8 @@ type layer struct {
 	saving  *saving  // nil unless a snapshot is being stored
 	copying *copying // nil unless the leader's is being fetched
 	lending lending
+	// overdueSnapshots counts those that were given up because the application took too long.
+	overdueSnapshots int
 
 	neighbours
 	founding

@@ -20,11 +20,14 @@ const (
 	// fullLog is by how much the log may outgrow the snapshot before the senders
 	// wait for a new one.
 	fullLog = 2 * maxLogSize
+	// maxSnapshotDoublings bounds the growth of the wait for an application's snapshot.
+	maxSnapshotDoublings = 6
 )
 
 // saving is the application's snapshot on its way to a file.
 type saving struct {
 	snapshot
+	askedAt int       // in ticks
 	state   io.Reader // nil until the application has given it
 	written uint64    // chunks
 	ended   bool
@@ -38,6 +41,15 @@ func (s *saving) close() {
 
 func (l *layer) logFull() bool { return l.log.costAfter(0) > fullLog+int(l.head.Snapshot.Bytes) }
 
+// snapshotOverdue reports whether the log is full, and the application has long owed a snapshot.
+// Nothing more is delivered to it then, so it may hang without ever holding the senders back.
+// It may also just be slow, so each snapshot that is given up doubles the wait for the next.
+func (l *layer) snapshotOverdue() bool {
+	owed := l.saving != nil && l.saving.state == nil
+	patience := l.timeouts.Snapshot << l.overdueSnapshots
+	return owed && l.logFull() && l.ticks-l.saving.askedAt >= patience
+}
+
 func (l *layer) captureIfDue() {
 	s := &l.head.Snapshot
 	grown := l.log.costUpTo(l.session.at()) - l.log.costUpTo(s.At.Index)
@@ -48,7 +60,7 @@ func (l *layer) captureIfDue() {
 }
 
 func (l *layer) capture(at *ledger) {
-	l.saving = &saving{}
+	l.saving = &saving{askedAt: l.ticks}
 	l.askForSnapshot(at)
 }
 
@@ -114,6 +126,9 @@ func (l *layer) finishSaving(s *saving) {
 }
 
 func (l *layer) abandonSaving() {
+	if l.snapshotOverdue() {
+		l.overdueSnapshots = min(l.overdueSnapshots+1, maxSnapshotDoublings)
+	}
 	if s := l.saving; s != nil {
 		s.close()
 		l.removeFile(s.File)

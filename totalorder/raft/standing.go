@@ -47,7 +47,9 @@ type wishes struct {
 
 func (l *layer) stuck() bool { return l.applicationStuck() || l.disk.pace.holdsBack() }
 
-func (l *layer) applicationStuck() bool { return l.holds.Ticks >= l.timeouts.Stuck }
+func (l *layer) applicationStuck() bool {
+	return l.holds.Ticks >= l.timeouts.Stuck || l.snapshotOverdue()
+}
 
 func (l *layer) onHold(h layers.Hold) {
 	l.holds.Update(h)
