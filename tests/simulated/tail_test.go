@@ -72,6 +72,29 @@ func TestTheDonorOfATailDies(t *testing.T) {
 	})
 }
 
+// c has delivered what the forced group has not, so its state is no start of that group's sequence.
+func TestAMemberThatJoinsAForcedGroupCopiesTheState(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("a b c"), words("d e"))
+		w.say("a", 1, 8)
+		w.Run(100 * time.Millisecond)
+		require.Equal(w.t, 1, w.talkers["c"].delivered)
+		w.Member("a").Crash()
+		w.Member("b").Crash()
+		w.Run(5 * time.Second)
+		require.NoError(w.t, w.Member("d").Force())
+		for range 3 {
+			w.say("d", 1, 16)
+			w.Run(time.Second)
+		}
+		w.Heal()
+		w.settle(": d e c")
+		w.drain()
+		assert.Equal(w.t, 1, w.talkers["c"].restores)
+	})
+}
+
 func TestATailIsFetchedAtTheApplicationsPace(t *testing.T) {
 	scenario(t, "talk", 3, func(w *world) {
 		w.found("a b c")
