@@ -111,9 +111,6 @@ var durableMutants = []mutant{
 	{"do not submit again", sim.NothingLost, []edit{
 		{"totalorder/raft/submit.go", "	l.session.outbox.Rewind()\n", ""},
 	}},
-	{"let a direct message overtake its view", sim.Progress, []edit{
-		{"totalorder/raft/session.go", "if e.number <= s.view.Number {", "if true {"},
-	}},
 }
 
 var graphMutants = []mutant{
@@ -183,6 +180,17 @@ func TestMutantsAreCaught(t *testing.T) { catch(t, mutants, "TestSweep") }
 
 func TestMutantsOfTheDurableOrderAreCaught(t *testing.T) {
 	catch(t, durableMutants, "TestDurableSweep")
+}
+
+// The sweep's loads send few direct messages, so it is the conformance suite that must catch this one.
+func TestMutantsOfDirectMessagesAreCaught(t *testing.T) {
+	overtake := overlay.Edit{File: "totalorder/raft/session.go", Old: "if e.number <= s.view.Number {", New: "if true {"}
+	files := overlay.Apply(t, overtake)
+	if !*runMutants {
+		return
+	}
+	out, _ := files.GoTest(t, "./totalorder/raft", "-run", "TestConformance/direct_messages")
+	require.Regexp(t, `probe: message \d+ of view \d+ came after`, out)
 }
 
 func catch(t *testing.T, mutants []mutant, sweep string) {
