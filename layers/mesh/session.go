@@ -123,7 +123,10 @@ func (l *layer) onHello(from view.ID, msg stack.Message) {
 	stranger, _ := msg.Pop()
 	h, err := codec.Decode[hello](msg)
 	e := h.entry
-	if err != nil || !e.valid() || e.Link != from || l.turnAway(e.Name, h.Supports) {
+	if err != nil || !e.valid() || e.Link != from {
+		return
+	}
+	if l.turnAway(e.Name, h.Supports) {
 		return
 	}
 	changed := l.merge(e)

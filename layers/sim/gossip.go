@@ -101,10 +101,9 @@ func (n *Node) hearGossip() {
 	changed := !slices.Equal(seeds, n.gossip.seeds)
 	n.gossip.seeds = seeds
 	introduced := func(h *host) bool {
-		return slices.Contains(seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host) ||
-			slices.ContainsFunc(n.gossip.known, func(a *acquaintance) bool {
-				return s.talk(n.host, a.host) && a.host.node.knows(h)
-			})
+		directly := slices.Contains(seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host)
+		tellsOfIt := func(a *acquaintance) bool { return s.talk(n.host, a.host) && a.host.node.knows(h) }
+		return directly || slices.ContainsFunc(n.gossip.known, tellsOfIt)
 	}
 	for _, h := range s.hosts {
 		if !n.knows(h) && s.talk(n.host, h) && introduced(h) {

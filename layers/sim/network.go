@@ -200,7 +200,8 @@ func (n *Node) send(d layers.Datagram) {
 
 func (c *conn) dial() {
 	switch {
-	case c.closed || c.peer != nil || c.path.cut || c.to.abandoned: // the patrol tries again
+	case c.closed || c.peer != nil:
+	case c.path.cut || c.to.abandoned: // the patrol tries again
 	case !c.to.up():
 		c.fail(layers.Vacant, "connection refused")
 	case !c.to.node.paused:

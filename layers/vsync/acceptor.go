@@ -12,7 +12,12 @@ func (l *layer) answerDeferred() {
 	e := l.cur
 	c := e.coordinator()
 	for _, from := range e.peers {
-		if p := from.deferred; p != nil && (p.Force || c == nil || !c.outranks(from)) {
+		p := from.deferred
+		if p == nil {
+			continue
+		}
+		outranked := c != nil && c.outranks(from)
+		if p.Force || !outranked {
 			from.deferred = nil
 			l.onPrepare(from, *p)
 		}

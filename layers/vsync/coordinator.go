@@ -38,9 +38,13 @@ func (l *layer) coordinate() {
 		l.review.Schedule()
 	case r != nil:
 		l.advance(r)
-	case inCharge && !e.outbid && (l.forcing || e.needsChange() || l.nextLevel() > e.level):
+	case inCharge && !e.outbid && l.wantsNextView():
 		l.prepare()
 	}
+}
+
+func (l *layer) wantsNextView() bool {
+	return l.forcing || l.cur.needsChange() || l.nextLevel() > l.cur.level
 }
 
 // needsChange reports whether the next view would differ, or must end a wedge.
@@ -134,7 +138,12 @@ func (l *layer) advance(r *round) {
 	e := l.cur
 	quorum := e.quorum(r.has)
 	decided := r.phase == accepting && quorum
-	awaited := func(p *peer) bool { return !r.has(p) && !p.suspected() && (!p.witness || !quorum) }
+	awaited := func(p *peer) bool {
+		if p.witness && quorum {
+			return false
+		}
+		return !r.has(p) && !p.suspected()
+	}
 	if !decided && slices.ContainsFunc(r.asked, awaited) {
 		return
 	}

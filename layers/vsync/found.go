@@ -53,7 +53,8 @@ func (l *layer) knownGroup() string {
 	}
 	var furthest *sighting
 	for _, s := range l.neighbours.sightings {
-		if (s.Charter != nil || s.Former != nil) && (furthest == nil || s.isAheadOf(furthest)) {
+		hasBeenInAGroup := s.Charter != nil || s.Former != nil
+		if hasBeenInAGroup && (furthest == nil || s.isAheadOf(furthest)) {
 			furthest = s
 		}
 	}

@@ -134,7 +134,12 @@ func (l *layer) onShutdown(stack.Shutdown) {
 
 // departIfDone lets a leaver go that has nobody to agree with.
 func (l *layer) departIfDone() {
-	if e := l.cur; l.leaving && (e == nil || !e.quorate() || e.stranded() || l.aloneAndDone()) {
+	if !l.leaving {
+		return
+	}
+	e := l.cur
+	cannotChangeView := e == nil || !e.quorate() || e.stranded()
+	if cannotChangeView || l.aloneAndDone() {
 		l.depart()
 	}
 }
