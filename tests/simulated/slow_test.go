@@ -456,3 +456,88 @@ func TestAServerWhoseDiskStaysSlowAfterAStallHasAnotherTry(t *testing.T) {
 		require.True(w.t, w.Settle(5*time.Minute))
 	})
 }
+
+func (w *world) throttleToGigabit(names string) {
+	eachLink(names, func(from, to string) { w.Throttle(from, to, 100<<20) })
+}
+
+func TestALeaderWithALongLogFinishesTheCopyThatItsQuorumNeeds(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		eating := false
+		w.ballast = 32 << 20
+		w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
+			return slices.Insert(durableStack(0)(m, above...), 2, stack.Layer(chunkEater{&eating}))
+		}
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.Member(rest[1]).Crash()
+		w.Run(time.Second)
+		w.flood(leader, 20)
+		w.Run(2 * time.Second)
+		eating = true
+		w.flood(leader, 132)
+		w.crashAll()
+		eating = false
+		w.throttleToGigabit("a b c")
+		w.restart(rest[0])
+		w.restart(rest[1])
+		require.True(w.t, w.Settle(3*time.Minute))
+	})
+}
+
+func TestAJoinerIsNotGivenUpWhereThatWouldNotShortenTheLog(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast, w.order = 32<<20, durableStack(0)
+		holds := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool), "d": new(bool)}
+		w.extra = func(name string) []stack.Layer { return []stack.Layer{holder{holds[name]}} }
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		*holds[leader] = true // so it leads from outside the view, and takes no snapshot
+		w.hold(leader, true)
+		w.Run(15 * time.Second)
+		w.flood(rest[0], 135)
+		w.Run(2 * time.Second)
+		w.throttleToGigabit("a b c d")
+		d := w.join("d", rest[0])
+		w.until("d to join", func() bool {
+			require.NotContains(w.t, d.Status.Reason, "the group writes faster")
+			return d.View.IsMember(d.ID)
+		})
+	})
+}
+
+func TestADiskThatSetsThePaceIsNamedThoughItAnswersInTime(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.order = durableStack(0)
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Slow(200 * time.Millisecond)
+		stop := w.every(20*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+		w.Run(6 * time.Second)
+		stop()
+		assert.Positive(w.t, w.Steps()["raft: a member's disk is slow"])
+		assert.Zero(w.t, w.Steps()["raft: a member's link or application is slow, and the writers wait for it"])
+	})
+}
+
+func TestTheLeadIsHandedToAServerWithAQuickDisk(t *testing.T) {
+	durably(t, "atomic", "a b c d e", 3, func(w *world) {
+		leader, rest := w.leader()
+		w.Disk(rest[0]).Slow(3 * time.Second)
+		w.expect(leader, add(1), 1)
+		w.Run(10 * time.Second)
+		w.When(leader, "raft: handing over the lead", func() {
+			call := w.begin(rest[2], add(1))
+			w.After(500*time.Millisecond, func() { assert.True(w.t, finished(call)) })
+		})
+		require.NoError(w.t, w.Member(rest[1]).Forget(leader))
+		w.refused = append(w.refused, w.Member(leader))
+		w.Run(10 * time.Second)
+	})
+}

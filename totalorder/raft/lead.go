@@ -40,6 +40,7 @@ type report struct {
 	standing
 	heard      int
 	stuckTicks int
+	slowUntil  int                 // its disk counts as slow, since such a disk seems quick now and then
 	caughtUpAt uint64              // what was committed when it first said that it had caught up
 	lagTicks   int                 // for which it has been half a window behind what is committed
 	reminder   membership.Reminder // of a warning about that server
@@ -60,6 +61,9 @@ func (l *layer) takeStanding(from identity, s standing) {
 	}
 	if r.From != s.From || !r.CaughtUp {
 		r.caughtUpAt = l.applied
+	}
+	if s.SlowDisk > 0 {
+		r.slowUntil = l.ticks + l.timeouts.Settled
 	}
 	if r.standing, r.heard = s, l.ticks; l.lead.waiting.Len() > 0 {
 		l.sender.Schedule()
@@ -160,9 +164,11 @@ func (l *layer) handOver() bool {
 	followers := l.followers()
 	var successor identity
 	for _, s := range l.roster.Servers {
-		furthest := successor == 0 || followers[s.Identity].Match > followers[successor].Match
 		wanted := must || l.reachesQuickQuorum(s.Identity)
-		if furthest && wanted && l.mayLead(&s) {
+		if !wanted || !l.mayLead(&s) {
+			continue
+		}
+		if successor == 0 || l.succeedsSooner(s.Identity, successor, followers) {
 			successor = s.Identity
 		}
 	}
@@ -172,6 +178,17 @@ func (l *layer) handOver() bool {
 		l.driver.Schedule()
 	}
 	return successor != 0
+}
+
+// succeedsSooner reports whether server a could take the lead sooner than b. A successor has to
+// catch up, and then to sync its new term.
+func (l *layer) succeedsSooner(a, b identity, followers map[identity]tracker.Progress) bool {
+	aIsQuick := l.ticks >= l.lead.reports[a].slowUntil
+	bIsQuick := l.ticks >= l.lead.reports[b].slowUntil
+	if aIsQuick != bIsQuick {
+		return aIsQuick
+	}
+	return followers[a].Match > followers[b].Match
 }
 
 // mustStepDown reports whether another voter should lead: this one is to be forgotten, has left the

@@ -14,6 +14,7 @@ import (
 // excluded from the view, and stays out until the disk has recovered. A disk is
 //
 //	slow        if it takes Timeouts.SlowDisk to answer; it is named in the log
+//	lagging     if it has been far behind the majority's for half of Timeouts.Overload; it is named too
 //	stalled     if it has answered nothing for Timeouts.StalledDisk
 //	overloaded  if it has been slow and far behind the majority's for Timeouts.Overload
 //	blamed      from when it is stalled or overloaded until it has recovered
@@ -37,6 +38,7 @@ type diskPace struct {
 	idle         int // since the last commit was answered, while none is due
 	silence      int // since the last answer, while one is due
 	overloadedBy int // it rises while the disk is behind, and falls otherwise
+	laggingBy    int // the same, but also while it is not slow
 	blamed       bool
 	calm         int // since it was last stalled or behind
 }
@@ -47,12 +49,20 @@ func (p *diskPace) stalled() bool { return p.silence >= p.timeouts.StalledDisk }
 // holdsBack reports whether the group would be better off without this disk.
 func (p *diskPace) holdsBack() bool { return p.stalled() || p.overloadedBy >= p.timeouts.Overload }
 
-// reported returns how long the disk takes if that is slow, and otherwise zero.
+// reported returns how long the disk takes if it is slow or lagging, and otherwise zero.
 func (p *diskPace) reported() time.Duration {
-	if !p.slow() {
+	if !p.slow() && p.laggingBy < p.timeouts.Overload/2 {
 		return 0
 	}
-	return time.Duration(max(p.latency, p.silence)) * p.timeouts.Tick
+	return time.Duration(max(p.latency, p.silence, 1)) * p.timeouts.Tick
+}
+
+func (p *diskPace) countLag(farBehind bool) {
+	if farBehind {
+		p.laggingBy = min(p.laggingBy+1, p.timeouts.Overload)
+	} else {
+		p.laggingBy = max(p.laggingBy-1, 0)
+	}
 }
 
 func (p *diskPace) tick(behind bool) {
@@ -75,7 +85,9 @@ func (p *diskPace) tick(behind bool) {
 func (l *layer) watchDisk() {
 	d := &l.disk
 	committedUnsynced := d.unsynced - l.log.costAfter(l.applied)
-	behindWithLog := d.pace.slow() && committedUnsynced >= overloadAt
+	farBehind := committedUnsynced >= overloadAt
+	d.pace.countLag(farBehind)
+	behindWithLog := d.pace.slow() && farBehind
 	behindWithSnapshot := l.saving != nil && l.logFull()
 	d.tick(behindWithLog || behindWithSnapshot)
 

@@ -63,6 +63,7 @@ func (l *layer) catchingUp(s *server) bool {
 
 // giveUpLaggards stops keeping the log, and old snapshots, for the servers that are not members
 // and are more than so many bytes behind. Otherwise the log would fill and stop the members.
+// It spares one that the group needs, and one whose entries no snapshot covers yet.
 func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
 	for _, s := range l.roster.Servers {
 		index, needed := needs[s.Identity]
@@ -70,7 +71,9 @@ func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
 			index, needed = loan.index, true
 		}
 		behind := l.log.costAfter(index)
-		if !needed || behind <= bytes || s.CaughtUp || s.Identity == l.identity {
+		holdsLog := needed && behind > bytes && index < l.head.Snapshot.At.Index
+		isOutside := !s.CaughtUp && s.Identity != l.identity
+		if !holdsLog || !isOutside || !l.quorumWithout(s.Identity) {
 			continue
 		}
 		l.port.Log().Warn("gave up bringing a server up to date, as the group writes faster than it takes in; "+
@@ -80,9 +83,16 @@ func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
 	}
 }
 
+// quorumWithout reports whether a majority is in reach, apart from one server and those given up.
+func (l *layer) quorumWithout(id identity) bool {
+	return l.roster.quorum(func(s *server) bool {
+		return s.Identity != id && l.inReach(s) && !l.lending.refuses(s.Identity)
+	})
+}
+
 // endRefusals lets those that were given up try again: after a while, or as soon as the group
 // cannot do without them.
 func (l *layer) endRefusals() {
-	spare := l.roster.quorum(func(s *server) bool { return l.inReach(s) && !l.lending.refuses(s.Identity) })
+	spare := l.quorumWithout(0)
 	maps.DeleteFunc(l.lending.refusedUntil, func(_ identity, until int) bool { return l.ticks >= until || !spare })
 }
