@@ -53,6 +53,28 @@ func TestAMemberThatHasMissedMoreThanTheTailCopiesTheState(t *testing.T) {
 	})
 }
 
+func TestAnEarlierAbsenteeDoesNotCostALaterOneItsTail(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.found("a b c d e")
+		write := func(mib int) {
+			for range 2 * mib {
+				w.say("b", 1, 512<<10)
+				w.Run(30 * time.Millisecond)
+			}
+		}
+		w.Member("e").Crash()
+		w.Run(time.Second)
+		write(55)
+		w.Member("d").Pause()
+		w.Run(5 * time.Second)
+		write(14)
+		w.Member("d").Resume()
+		w.until("the exclusion", func() bool { return w.state("d") == view.Joining })
+		w.settle(" d")
+		require.Zero(w.t, w.talkers["d"].restores)
+	})
+}
+
 func TestTheDonorOfATailDies(t *testing.T) {
 	scenario(t, "talk", 3, func(w *world) {
 		w.found("a b c d e")

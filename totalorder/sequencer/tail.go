@@ -31,7 +31,7 @@ type tail struct {
 // An absentee is a process that has gone from the view.
 type absentee struct {
 	name string
-	from uint64 // where the tail began when it went
+	from uint64 // where the short tail began when it went
 }
 
 func (t *tail) add(b *batch.Placed) {
@@ -60,10 +60,7 @@ func (t *tail) trim() {
 
 // followView keeps the tail for those who have gone, until they are members again.
 func (t *tail) followView(was, now view.View) {
-	var from uint64
-	if t.batches.Len() > 0 {
-		from = t.batches.At(0).Position
-	}
+	from := t.shortStart()
 	for _, m := range was.All() {
 		known := slices.ContainsFunc(t.awaited, func(a absentee) bool { return a.name == m.Name })
 		if !now.Has(m.ID) && !known && len(t.awaited) < view.MaxMembers {
@@ -74,6 +71,20 @@ func (t *tail) followView(was, now view.View) {
 		return slices.ContainsFunc(now.Members, func(m view.Member) bool { return m.Name == a.name })
 	})
 	t.trim()
+}
+
+// shortStart returns the position at which the tail would begin if it were kept for nobody.
+func (t *tail) shortStart() (position uint64) {
+	cost := 0
+	for i := t.batches.Len() - 1; i >= 0; i-- {
+		b := t.batches.At(i)
+		cost += b.Cost()
+		if cost > shortTail {
+			break
+		}
+		position = b.Position
+	}
+	return position
 }
 
 // find returns the index of the batch that follows a position, and whether the tail has that.
