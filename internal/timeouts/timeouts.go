@@ -37,9 +37,11 @@ type Timeouts struct {
 	// something has gone wrong.
 	Tick time.Duration
 
-	// Dial, Handshake and Connection are how long a TCP connection may take to open, take to
-	// be accepted, and go without a heartbeat.
-	Dial, Handshake, Connection time.Duration
+	// Dial and Handshake are how long a TCP connection may take to open, and to be accepted.
+	Dial, Handshake time.Duration
+	// Connection is how long one may go without a heartbeat. It never grows, because a founder with
+	// any setting must listen for at least so long. A new connection loses nothing.
+	Connection time.Duration
 	// Probe is how long gossip waits for the answer to a probe over UDP.
 	Probe time.Duration
 	// Doubt is the silence after which a peer is probed.
@@ -101,8 +103,7 @@ type Timeouts struct {
 	Request int
 }
 
-// maxNetworkGrowth bounds the growth of the timers that replace a TCP connection. A new
-// connection loses nothing, and a founder has to listen for longer than these.
+// maxNetworkGrowth bounds the growth of the timers that wait for a new TCP connection.
 const maxNetworkGrowth = 4
 
 // maxProbe bounds the wait for a probe, since a stack that stops waits for its probes.
@@ -116,7 +117,7 @@ func From(suspectAfter time.Duration) Timeouts {
 
 	t.Dial = t.network(1 * s)
 	t.Handshake = t.network(2 * s)
-	t.Connection = t.network(3 * s)
+	t.Connection = 3 * s
 	t.Probe = min(t.scale(500*ms), maxProbe)
 	t.Doubt = t.Ticks(t.scale(600 * ms))
 	t.Unacknowledged = t.Ticks(t.scale(2800 * ms))
@@ -159,7 +160,7 @@ func (t *Timeouts) Listen(self netip.AddrPort) int {
 	if self.Addr().IsLoopback() {
 		return t.Ticks(time.Second)
 	}
-	return t.Ticks(t.Connection)
+	return t.Ticks(t.network(t.Connection))
 }
 
 // Ticks returns the number of ticks that is nearest to d.

@@ -1,8 +1,10 @@
 package mesh
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/codec"
@@ -25,6 +27,8 @@ type greeting struct {
 	Whole    bool
 	Stranger bool   // the group may not know of the sender, or so of its roster
 	Refusal  string // why the receiver cannot have a place
+	// Patience is how long the sender may take to give up a silent server, and so to end the refusal.
+	Patience time.Duration `msgpack:",omitempty"`
 
 	// From a process without a group.
 	Expect int
@@ -93,7 +97,10 @@ func (l *layer) onGreeting(g *greeting) {
 	case l.group == 0:
 		l.consider(g)
 	case g.Group == 0:
-		answer.Refusal = l.objection(&g.From)
+		answer.Refusal = l.objection(g)
+		if answer.Refusal != "" {
+			answer.Patience = time.Duration(l.timeouts.Name) * l.timeouts.Tick
+		}
 	case g.Group == l.group:
 		l.meetKin(g)
 		answer.Roster = l.newer(&g.From)
@@ -109,8 +116,11 @@ func (l *layer) onGreeting(g *greeting) {
 }
 
 // objection says why a newcomer cannot join.
-func (l *layer) objection(e *entry) string {
+func (l *layer) objection(g *greeting) string {
+	e := &g.From
 	switch s := l.named(e.Name); {
+	case g.Supports.Level() < l.toStore: // the others may raise the level on this server's word
+		return fmt.Sprintf("the group is rising to feature level %d, which needs a later release", l.toStore)
 	case e.Name == l.self.Name:
 		return "the server at " + l.self.Addr.String() + " is named " + e.Name + " too"
 	case s != nil && s.inReach() && s.Addr != e.Addr:

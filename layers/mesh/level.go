@@ -52,12 +52,23 @@ func (l *layer) raiseLevel() {
 	tooFew := !l.durable && l.count((*peer).listed)+1 < l.cfg.Expect
 	switch {
 	case l.count((*peer).absent) > 0, tooFew:
+		l.forgetRosters()
 	case stored > l.level():
 		l.adoptLevel(stored)
 	case supported > l.toStore && !l.older.Any(l.ticks):
 		if l.askForRosters() == 0 {
 			l.storeLevel(supported)
 		}
+	default:
+		l.forgetRosters()
+	}
+}
+
+// forgetRosters is for a process that cannot take the next step yet. By the time that it can, the
+// peers may know of more servers.
+func (l *layer) forgetRosters() {
+	for _, s := range l.peers {
+		s.rosterSeen = false
 	}
 }
 
@@ -99,7 +110,8 @@ func (l *layer) onLevelStored(stored int) {
 
 // adoptLevel takes in that the group has reached a level.
 func (l *layer) adoptLevel(reached int) {
-	if reached <= l.level() {
+	// The simulator's model of the first release must not notice, as the real one does not.
+	if reached <= l.level() || l.supported == level.First {
 		return
 	}
 	settings := level.Mark(l.settings, reached)

@@ -65,7 +65,7 @@ func (l *layer) join(g *greeting) {
 		l.enter(g.Roster)
 	case l.refusedAt == 0:
 		l.refusedAt = l.ticks + 1
-	case l.ticks-l.refusedAt >= l.timeouts.Name:
+	case l.ticks-l.refusedAt >= max(l.timeouts.Name, l.timeouts.Ticks(g.Patience)):
 		l.refuse("%s", g.Refusal)
 	}
 	if g.Refusal != "" {

@@ -75,6 +75,7 @@ func (l *layer) moveOn(s *peer, session uint64) {
 	}
 	s.session, s.said, s.heard, s.open = session, false, false, 0
 	s.queue, s.queued, s.long = queue.Queue[stack.Message]{}, 0, nil
+	s.rosterSeen = false
 }
 
 // advance says hello if it may, and opens the session if the peer has too.

@@ -189,6 +189,55 @@ func TestTheLevelOfAMeshRisesOnceEveryServerSupportsIt(t *testing.T) {
 	})
 }
 
+func TestAServerThatHasStoredTheLevelAdmitsNoOlderOne(t *testing.T) {
+	kvScenario(t, onDisk, 4, "a b c", func(w kvWorld) {
+		limitLevel(w.Sim, level.First, "a b c d")
+		w.found()
+		w.restartAs("a", level.Latest)
+		w.restartAs("b", level.Latest)
+		w.server("c").Crash()
+		w.MaxLevel("c", level.Latest)
+		w.Run(time.Second)
+		w.start("c")
+		w.until("c to reach a and b", func() bool { return w.server("c").measure("servers_in_reach") == 2 })
+
+		// c is the last to store the level, and then raises it where a and b cannot hear.
+		w.Disk("c").Stall(true)
+		w.until("all to begin storing", func() bool { return w.Steps()["mesh: "+level.Storing] == 3 })
+		w.Run(500 * time.Millisecond)
+		w.Disk("c").Stall(false)
+		w.Partition(words("c"), words("a b d"))
+		w.Run(10 * time.Second)
+		w.start("d")
+		w.Run(20 * time.Second)
+		require.ErrorContains(w.t, w.server("d").Err(), "needs a later release")
+	})
+}
+
+func TestRostersAreAskedForAgainAfterANetworkPartition(t *testing.T) {
+	kvScenario(t, onDisk, 8, "a b x", func(w kvWorld) {
+		limitLevel(w.Sim, level.First, "a b x c")
+		w.found()
+		w.restartAs("x", level.Latest)
+		w.Delay("x", "a", 50*time.Millisecond) // so its roster comes after a has opened its links
+		w.restartAs("a", level.Latest)
+		w.Partition(words("a b"), words("x c"))
+		w.Run(5 * time.Second)
+		w.start("c")
+		w.Run(10 * time.Second)
+		require.True(w.t, w.server("c").serving())
+		w.server("c").Crash()
+		w.server("b").Crash()
+		w.MaxLevel("b", level.Latest)
+		w.Run(time.Second)
+		w.start("b")
+		w.Run(w.Between(70*time.Second, 71*time.Second))
+		w.Heal()
+		w.Run(time.Minute)
+		require.Zero(w.t, w.Steps()["mesh: "+level.Storing], "c has never run the new release")
+	})
+}
+
 func TestServersThatWereDownWhileAnOlderOneJoinedDoNotStoreTheLevel(t *testing.T) {
 	kvScenario(t, onDisk, 6, "a b x", func(w kvWorld) {
 		limitLevel(w.Sim, level.First, "a b x c")

@@ -78,3 +78,38 @@ func TestMembersMayDifferInTheSilenceAfterWhichTheySuspect(t *testing.T) {
 		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
 	})
 }
+
+func TestAReplacementWaitsUntilAPatientGroupGivesUpItsNamesake(t *testing.T) {
+	kvScenario(t, inMemory, 2, "a b", func(w kvWorld) {
+		w.SuspectAfter("a", 10*time.Second)
+		w.SuspectAfter("b", 10*time.Second)
+		w.found()
+		w.start("c")
+		w.settle()
+		w.server("c").Pause()
+		replacement := w.startAs("e", "c")
+		w.Run(time.Minute)
+		require.NoError(w.t, replacement.Err())
+		require.True(w.t, replacement.serving())
+	})
+}
+
+func TestAFounderWhoseHostRebootsHearsFromPatientSurvivors(t *testing.T) {
+	kvScenario(t, inMemory, 3, "", func(w kvWorld) {
+		w.SuspectAfter("b", 10*time.Second)
+		w.SuspectAfter("c", 10*time.Second)
+		w.start("a")
+		w.settle()
+		w.seeds = words("a")
+		w.start("b", "c")
+		w.settle()
+		w.Partition(words("a"), words("b c"))
+		w.server("a").Crash()
+		w.Run(7 * time.Second)
+		w.Heal()
+		w.seeds = nil
+		w.start("a")
+		w.Run(time.Minute)
+		require.Equal(w.t, 1, w.Steps()["mesh: founding a new group"])
+	})
+}
