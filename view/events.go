@@ -59,6 +59,17 @@ type Status struct {
 	Voters int
 	// Absent names the others with a vote that are in no view, or out of reach.
 	Absent []string
+	// Unreached says why this process cannot reach those that it misses.
+	Unreached []Unreached
+}
+
+// Unreached is a server that a process cannot reach.
+type Unreached struct {
+	Name string
+	Why  string // in words for an operator
+	// Refuses says that a server answers at that address, and has another key, group name or
+	// wire version.
+	Refuses bool
 }
 
 // Transfer travels up as the group's state comes in, for an operator to follow.
@@ -79,7 +90,12 @@ type Figure struct {
 // although they are no quorum or are below the floor. Writes that only the
 // others hold are lost, and if those others still serve there will be two
 // groups. It is answered by one [Forced].
-type Force struct{}
+//
+// It is refused while an absent server answers and refuses this one, since that server is not lost.
+type Force struct {
+	// Anyway overrides that, for when strangers have taken the lost servers' addresses.
+	Anyway bool
+}
 
 // Forced travels up when a [Force] has taken effect, or with the reason why it
 // has not.
@@ -107,3 +123,6 @@ type RefusedError struct {
 }
 
 func (e *RefusedError) Error() string { return "refused by the group: " + e.Reason }
+
+// ErrNotLost is why a [Force] is refused while an absent server answers and refuses this one.
+var ErrNotLost = errors.New("FORCE would make two groups, because absent servers answer")

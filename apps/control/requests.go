@@ -81,6 +81,11 @@ func (c *Panel) Force(ctx context.Context) error {
 	return operate(ctx, c.port, &c.forcing, view.Force{})
 }
 
+// ForceAnyway is [Panel.Force] that goes ahead even where that fails with [view.ErrNotLost].
+func (c *Panel) ForceAnyway(ctx context.Context) error {
+	return operate(ctx, c.port, &c.forcing, view.Force{Anyway: true})
+}
+
 // Forget retires the named server from a group that keeps its state on disk, or has no views.
 func (c *Panel) Forget(ctx context.Context, name string) error {
 	return operate(ctx, c.port, &c.forgetting, view.Forget{Name: name})

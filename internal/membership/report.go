@@ -47,7 +47,15 @@ type Reporter struct {
 // State returns the state last reported.
 func (r *Reporter) State() view.State { return r.status.State }
 
-// Report adds any rival to s, and passes on what is news.
+// SameStatus reports whether two are equal.
+func SameStatus(a, b *view.Status) bool {
+	sameProcess := a.Name == b.Name && a.Addr == b.Addr
+	sameState := a.State == b.State && a.Reason == b.Reason && a.Rival == b.Rival
+	sameOthers := a.Voters == b.Voters && slices.Equal(a.Absent, b.Absent) && slices.Equal(a.Unreached, b.Unreached)
+	return sameProcess && sameState && sameOthers
+}
+
+// Report completes s with any rival and with why servers are out of reach, and passes on what is news.
 func (r *Reporter) Report(p *stack.Port, s view.Status) {
 	now := p.Now()
 	if r.since.IsZero() {
@@ -56,16 +64,19 @@ func (r *Reporter) Report(p *stack.Port, s view.Status) {
 	if now.Sub(r.rivalMet) < rivalMemory {
 		s.Rival = r.rival
 	}
+	listening := s.Reason == Listening
+	if s.State != view.Serving && !listening {
+		s.Reason = Explain(s.Reason, s.Unreached)
+	}
 	if s.State != r.status.State {
 		p.Log().Debug("state", "now", s.State)
 		r.since, r.warned = now, ""
 	}
-	if was := r.status; s.Name != was.Name || s.Addr != was.Addr || s.State != was.State || s.Reason != was.Reason ||
-		s.Rival != was.Rival || s.Voters != was.Voters || !slices.Equal(s.Absent, was.Absent) {
+	if !SameStatus(&s, &r.status) {
 		r.status = s
 		stack.Up(p, s)
 	}
-	if s.Reason == Listening {
+	if listening {
 		r.since = now.Add(quickFounding - warnAfter) // that wait is no news, nor is a quick founding after it
 	}
 	news := s.Reason != r.warned && (r.warned == "" || now.Sub(r.warnedAt) >= warnAfter)

@@ -7,29 +7,32 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/view"
 )
 
-// Contacts are where a process may find its group, and how its seeds have fared.
+// maxFailures bounds the addresses whose failures are remembered.
+const maxFailures = 8 * view.MaxMembers
+
+// Contacts are where a process may find its group, and how its links have fared.
 type Contacts struct {
 	layers.Contacts
-	// failures holds the last trouble with each seed that has not answered since.
+	// failures holds the last trouble with each address that has not answered since.
 	failures map[netip.AddrPort]layers.LinkDown
 }
 
 // Update takes in gossip's news, and reports whether the seeds have changed.
 func (c *Contacts) Update(news layers.Contacts) (fresh bool) {
 	fresh = !slices.Equal(news.Seeds, c.Seeds)
-	if c.Contacts = news; fresh {
-		c.failures = map[netip.AddrPort]layers.LinkDown{}
-	}
+	c.Contacts = news
 	return fresh
 }
 
 // Failed records trouble with a link.
 func (c *Contacts) Failed(d layers.LinkDown) {
-	if slices.Contains(c.Seeds, d.Peer) {
-		c.failures[d.Peer] = d
+	if c.failures == nil || len(c.failures) >= maxFailures { // those that last are soon recorded again
+		c.failures = map[netip.AddrPort]layers.LinkDown{}
 	}
+	c.failures[d.Peer] = d
 }
 
 // Answered records that addr has been heard from.

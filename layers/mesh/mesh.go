@@ -252,6 +252,7 @@ func (l *layer) report() {
 	for _, p := range l.peers {
 		if p.absent() {
 			s.Absent = append(s.Absent, p.Name)
+			s.Unreached = append(s.Unreached, l.contacts.Unreached(p.peer(0).Member))
 		}
 	}
 	l.reporter.Report(l.port, s)

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -217,13 +218,16 @@ func (l *layer) count() {
 }
 
 // onForce lets this process and those in reach count, once they have copied each other's cells.
-func (l *layer) onForce(view.Force) {
+func (l *layer) onForce(force view.Force) {
 	var err error
+	warning := membership.CheckForce(force, l.below.Unreached)
 	switch {
 	case l.reach.Group == 0:
 		err = errors.New("this server is in no group")
 	case l.inReach() >= max(l.cfg.Read, l.cfg.Write) && l.counting:
 		err = errors.New("a quorum is in reach, so there is nothing to force")
+	case warning != nil:
+		err = warning
 	case l.counting && !slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.counting }):
 		err = errors.New("votes cannot be forced, only taken over; first start servers under the names of those that are lost")
 	default:

@@ -229,13 +229,17 @@ func (l *layer) report() {
 	switch {
 	case l.reach.Group == 0 || l.leaving:
 	case !l.counting:
-		s.State, s.Reason = view.Joining, cmp.Or(l.waitingFor, s.Reason)
+		s.State = view.Joining
+		if l.waitingFor != "" {
+			s.Reason = membership.Explain(l.waitingFor, s.Unreached)
+		}
 	case l.inReach() < l.cfg.Write:
-		if s.Reason = l.lacks(l.cfg.Write); s.State == view.Serving {
+		s.Reason = membership.Explain(l.lacks(l.cfg.Write), s.Unreached)
+		if s.State == view.Serving {
 			s.State = view.Minority
 		}
 	}
-	if r := l.reported; s.Name != r.Name || s.State != r.State || s.Reason != r.Reason || s.Rival != r.Rival || !slices.Equal(s.Absent, r.Absent) {
+	if !membership.SameStatus(&s, &l.reported) {
 		l.reported = s
 		stack.Up(l.port, s)
 	}

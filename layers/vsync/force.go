@@ -1,9 +1,11 @@
 package vsync
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -11,8 +13,9 @@ import (
 // onForce starts a new line of views. On a member that is a view change that
 // makes do with those in reach. On a process without a vote, and only if no
 // member is in reach, it is a group of one with whatever state the process has.
-func (l *layer) onForce(view.Force) {
-	if err := l.mayForce(); err != nil {
+func (l *layer) onForce(force view.Force) {
+	err := cmp.Or(l.mayForce(), membership.CheckForce(force, l.unreachedServers()))
+	if err != nil {
 		stack.Up(l.port, view.Forced{Err: err})
 		return
 	}
@@ -55,6 +58,8 @@ func (l *layer) mayForce() error {
 		if first := e.trusted()[0]; first.member {
 			return better(first.Member)
 		}
+	case e.serves() && e.leaderIsStranded():
+		return errors.New("a majority is in reach of this server, so FORCE would change nothing" + e.describeBrokenLinks())
 	case e.serves():
 		return errors.New("the group has a majority and is serving; there is nothing to force")
 	}

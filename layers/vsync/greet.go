@@ -74,8 +74,8 @@ func (l *layer) onContacts(c layers.Contacts) {
 
 func (l *layer) onLinkDown(d layers.LinkDown) {
 	n := &l.neighbours
+	n.contacts.Failed(d)
 	if l.cur == nil {
-		n.contacts.Failed(d)
 		if d.Cause != layers.Broken {
 			if i, ok := n.find(d.Peer); ok {
 				n.sightings = slices.Delete(n.sightings, i, i+1)
@@ -197,6 +197,7 @@ func (l *layer) onGreeting(from netip.AddrPort, g greeting) {
 		g.Charter != nil && !g.Charter.valid() || g.Former != nil && !g.Former.valid() {
 		return
 	}
+	l.neighbours.contacts.Answered(from)
 	l.noteRelease(g.From.Name, g.Supports)
 	l.noteLaterState(&g)
 	// An excluded process may be the only one alive who has heard of a view.
@@ -274,7 +275,6 @@ func (l *layer) sight(g greeting) {
 	} else if !l.reaches(s) {
 		l.greet(g.From.Addr, false)
 	}
-	n.contacts.Answered(g.From.Addr)
 	l.followAsWitness(g.latestCharter())
 	l.considerFounding(s)
 }

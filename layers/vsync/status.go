@@ -2,6 +2,7 @@ package vsync
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/pilha-go/pilha/view"
@@ -12,11 +13,12 @@ func (l *layer) currentStatus() view.Status {
 	if l.cur != nil {
 		s.Absent = l.cur.missing()
 	}
+	s.Unreached = l.unreachedServers()
 	switch e := l.cur; {
 	case e == nil:
 		s.Reason = l.outside.reason
 	case !e.me.member && e.quorate():
-		s.Reason = "receiving the group's state"
+		s.Reason = "receiving the group's state" + e.describeBrokenLinks()
 	case !e.me.member:
 		s.Reason = "admitted, but cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE"
 		if ahead := l.laterState(); ahead != nil {
@@ -29,14 +31,70 @@ func (l *layer) currentStatus() view.Status {
 	case !e.View.Serves():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)
+		s.Reason += e.describeBrokenLinks()
 	case !e.reachesFloor():
 		s.State = view.Blocked
 		s.Reason = fmt.Sprintf("cannot reach %s, which leaves fewer than the %d members that the view needs; "+
 			"mend the network, start more, or use FORCE", e.unreachableVoters(), e.View.Floor)
+	case e.leaderIsStranded():
+		s.State = view.Blocked
+		s.Reason = fmt.Sprintf("the leader, %s, reaches fewer than the %d members that the view needs%s",
+			e.View.Leader().Name, e.View.Floor, e.describeBrokenLinks())
 	default:
 		s.State = view.Serving
 	}
 	return s
+}
+
+// unreachedServers returns the voters that this process cannot reach: those of its view, or else of
+// the last that it knows.
+func (l *layer) unreachedServers() (unreached []view.Unreached) {
+	contacts := &l.neighbours.contacts
+	if l.cur != nil {
+		for _, p := range l.cur.voters {
+			if p.suspected() {
+				unreached = append(unreached, contacts.Unreached(p.Member))
+			}
+		}
+		return unreached
+	}
+	known := l.outside.former
+	if s := l.bestGroup(); s != nil {
+		known = s.Charter
+	}
+	if known == nil {
+		return nil
+	}
+	for _, m := range slices.Concat(known.View.Members, known.Witnesses) {
+		if m.Addr != l.self.Addr && !l.reaches(l.neighbours.at(m.Addr)) {
+			unreached = append(unreached, contacts.Unreached(m))
+		}
+	}
+	return unreached
+}
+
+// leaderIsStranded reports whether the leader has long reached too few members to order anything,
+// and no view change has mended that.
+func (e *epoch) leaderIsStranded() bool {
+	if e.brokenLinkTicks < 2*e.timeouts.BrokenLink {
+		return false
+	}
+	leader := e.peers[0]
+	reached := slices.DeleteFunc(membersOf(e.peers), leader.suspects)
+	return len(reached) < e.View.Floor
+}
+
+// maxLinksNamed bounds the broken links that a status names.
+const maxLinksNamed = 3
+
+// describeBrokenLinks names, after a semicolon, the links within the view that need mending.
+func (e *epoch) describeBrokenLinks() string {
+	broken := graphOf(e.peers, nil).broken
+	var text string
+	for _, k := range broken[:min(len(broken), maxLinksNamed)] {
+		text += fmt.Sprintf("; the link between %s and %s is broken", e.byID[k[1]].Name, e.byID[k[0]].Name)
+	}
+	return text
 }
 
 func (e *epoch) missing() (names []string) {

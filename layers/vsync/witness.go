@@ -38,6 +38,9 @@ type poll struct {
 	Witness view.ID
 	Ballot  ballot
 	Value   *charter
+	// Current is the charter of view Number. The poll makes the witness forget the change that led
+	// there, so it must be able to tell the outcome to members that still ask about that.
+	Current charter
 }
 
 // A pollAnswer says where a witness stands after a poll.
@@ -105,12 +108,22 @@ func (l *layer) keepVote(later *charter) {
 // that is left behind in an earlier one may reach nobody else.
 func (l *layer) followAsWitness(c *charter) {
 	o := &l.outside
+	if c != nil && c.hasWitness(l.self.ID) {
+		l.takeUpVote(c)
+	}
 	if c == nil || l.vote.as == 0 || o.former == nil {
 		return
 	}
 	if c.View.Group == o.former.View.Group && c.View.Number > o.former.View.Number {
 		o.former = c
 	}
+}
+
+// takeUpVote is for a founder that was dropped from the first view before it heard of that view.
+func (l *layer) takeUpVote(c *charter) {
+	l.keepVote(c)
+	l.outside.former, l.outside.founding = c, founding{}
+	l.reincarnate()
 }
 
 // callForHelp tells the witnesses at once when the view has become too small to serve.
@@ -169,7 +182,7 @@ func (l *layer) watchWitnesses() {
 // pollWitness asks what the round's phase calls for. A witness has nothing to flush.
 func (l *layer) pollWitness(w *peer, r *round) {
 	v := l.cur.View
-	p := poll{Group: v.Group, Number: v.Number, Witness: w.ID, Ballot: r.ballot}
+	p := poll{Group: v.Group, Number: v.Number, Witness: w.ID, Ballot: r.ballot, Current: l.cur.charter}
 	if r.phase == accepting {
 		p.Value = &r.value
 	}
@@ -179,6 +192,14 @@ func (l *layer) pollWitness(w *peer, r *round) {
 // onPoll is the witness's side. A poll about a later view shows that all earlier changes are
 // decided, so only the latest is remembered.
 func (l *layer) onPoll(from netip.AddrPort, p poll) {
+	if !p.Current.valid() {
+		return
+	}
+	if l.cur == nil {
+		l.followAsWitness(&p.Current)
+	} else if l.cur.View.Group == p.Current.View.Group {
+		l.learn(p.Current)
+	}
 	v := &l.vote
 	if v.as == 0 || p.Witness != v.as || p.Group != v.group || p.Number < v.number {
 		return

@@ -171,7 +171,7 @@ func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
 				w.Partition(words("e"), append(words(rest)[1:], "d"))
 				w.Delay("e", "a", 200*time.Millisecond)
 				w.start("e")
-				w.until("e has bid", func() bool { return w.at("e").status().Reason == "copying the state" })
+				w.until("e has bid", func() bool { return strings.HasPrefix(w.at("e").status().Reason, "copying the state") })
 				w.Partition(words("e"), words("a"))
 				w.Run(5 * time.Second)
 				w.start("d")

@@ -131,6 +131,85 @@ func TestAWitnessTellsTheNextCoordinatorWhatItHasAccepted(t *testing.T) {
 }
 
 // b and c may have gone on together before b restarted, and a cannot tell.
+func TestAWitnessThatIsPolledAboutALaterViewPassesThatViewOn(t *testing.T) {
+	scenario(t, "besteffort", 5, func(w *world) {
+		w.found("a b c d e")
+		w.Member("d").Crash()
+		w.Partition(words("e"), words("c"))
+		w.awaitMembers("a", "a b c")
+		w.Run(3 * time.Second) // e is a witness, and reaches a and b
+		w.expect("a", add(1), 1)
+
+		// Only e hears of the view that admits d, and only from a poll about the next.
+		w.When("a", "vsync: prepare", func() {
+			w.Member("d").Crash()
+			w.When("a", "vsync: decided", func() {
+				w.Partition(words("a"), words("b c"))
+				w.When("a", "vsync: prepare", func() { w.After(5*time.Millisecond, w.crash("a")) })
+			})
+		})
+		w.restart("d")
+		w.until("a to crash", func() bool { return !w.Member("a").Up() })
+		w.Heal()
+		require.True(w.t, w.Settle(time.Minute))
+		w.expect("e", add(1), 2)
+	})
+}
+
+func TestAFounderThatMissedTheFirstViewVotesAsAWitness(t *testing.T) {
+	scenario(t, "atomic", 3, func(w *world) {
+		w.When("a", "vsync: installed", func() { w.Partition(words("c"), words("a b")) })
+		w.StartAll("a", "b", "c")
+		w.awaitMembers("a", "a b")
+		w.expect("a", add(1), 1)
+		w.Run(5 * time.Second)
+		w.Member("b").Crash()
+		w.Heal()
+		w.restart("b")
+		require.True(w.t, w.Settle(time.Minute))
+		w.expect("c", add(1), 2)
+	})
+}
+
+func TestAMemberWhoseLeaderReachesTooFewSaysSo(t *testing.T) {
+	scenario(t, "besteffort", 2, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("d e"), words("a b c"))
+		w.awaitMembers("a", "a b c")
+		w.Partition(words("d"), words("e"))
+		w.mend("d", "b")
+		w.mend("e", "b")
+		w.Run(3 * time.Second)
+		w.Partition(words("a"), words("c"))
+		w.Run(20 * time.Second)
+		require.Equal(w.t, view.Blocked, w.state("b"))
+		assert.Contains(w.t, w.Member("b").Status.Reason, "the link between a and c is broken")
+		assert.ErrorContains(w.t, w.Member("b").Force(), "the link between a and c is broken")
+		w.Heal()
+		require.True(w.t, w.Settle(time.Minute))
+	})
+}
+
+func TestAJoinerThatCannotReachItsDonorNamesTheLink(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.ballast = 8 << 20
+		w.found("a b c d e")
+		w.Member("a").Crash()
+		w.restart("a")
+		w.settle(": b c d e a")
+		for _, name := range words("e d c") {
+			w.Member(name).Crash()
+			w.Run(time.Second)
+		}
+		w.When("c", "statetransfer: asking for the state", func() { w.Partition(words("a"), words("c")) })
+		w.restart("c")
+		w.Run(20 * time.Second)
+		for _, m := range w.Running() {
+			assert.Contains(w.t, m.Status.Reason, "the link between a and c is broken", m.Name())
+		}
+	})
+}
+
 func TestOneOfThreeDoesNotGoOnAloneWhileAWitnessMayBeRunning(t *testing.T) {
 	scenario(t, "besteffort", 5, func(w *world) {
 		w.found("a b c")
@@ -210,7 +289,7 @@ func TestOfTwoThatAreExcludedFromOneViewForceGoesToTheOneThatDeliveredMore(t *te
 		w.restart("c")
 		w.Run(10 * time.Second)
 		for _, name := range words("c d e") {
-			assert.Regexp(w.t, "FORCE on d$", w.Member(name).Status.Reason)
+			assert.Regexp(w.t, "FORCE on d(;|$)", w.Member(name).Status.Reason)
 		}
 		require.ErrorContains(w.t, w.Member("e").Force(), "has a later state")
 	})
@@ -278,8 +357,8 @@ func TestForceIsDirectedToTheServerWithTheLatestState(t *testing.T) {
 				w.Member("a").Resume()
 				w.Heal()
 				if !w.Settle(time.Minute) {
-					assert.Regexp(w.t, "FORCE on a$", w.Member("a").Status.Reason)
-					assert.Regexp(w.t, "FORCE on a$", w.Member("c").Status.Reason)
+					assert.Regexp(w.t, "FORCE on a(;|$)", w.Member("a").Status.Reason)
+					assert.Regexp(w.t, "FORCE on a(;|$)", w.Member("c").Status.Reason)
 					require.ErrorContains(w.t, w.Member("c").Force(), "has a later state")
 					require.NoError(w.t, w.Member("a").Force())
 					w.settle("")

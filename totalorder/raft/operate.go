@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -15,12 +16,13 @@ import (
 type requests struct {
 	forcing  view.GroupID // the group to be left behind
 	forcedAt int
+	forced   view.Force
 
 	forgetting identity
 	forgotAt   int
 }
 
-func (l *layer) onForce(view.Force) {
+func (l *layer) onForce(force view.Force) {
 	switch {
 	case l.forcing != 0 || l.leaving:
 		stack.Up(l.port, view.Forced{Err: errors.New("the server is already forcing or leaving")})
@@ -28,6 +30,7 @@ func (l *layer) onForce(view.Force) {
 		stack.Up(l.port, view.Forced{Err: errors.New("this server has not been in a group; use FORCE on one that has")})
 	default:
 		l.forcing, l.forcedAt = l.group, l.ticks
+		l.forced = force
 		l.greetAround()
 		l.review.Schedule()
 	}
@@ -51,6 +54,10 @@ func (l *layer) settleForce() {
 	case l.latestRoster().quorum(l.inReach):
 		answer(errors.New("a majority of the voters is in reach; there is nothing to force"))
 	case l.successor() == nil:
+		if err := membership.CheckForce(l.forced, l.explainAbsences()); err != nil {
+			answer(err)
+			return
+		}
 		switch best := l.mostComplete(); best {
 		case 0:
 			answer(errors.New("no server in reach has the group's state; use FORCE on one that has"))
@@ -128,7 +135,7 @@ func (l *layer) onForget(e view.Forget) {
 	case l.forgetting != 0:
 		err = errors.New("another server is being forgotten")
 	case l.reporter.State() != view.Serving:
-		err = errors.New("only a server that is serving can forget another; without a majority, use FORCE")
+		err = errors.New(membership.Explain("only a server that is serving can forget another; without a majority, use FORCE", l.explainAbsences()))
 	case len(named) == 0:
 		err = fmt.Errorf("%w named %q", view.ErrNoSuchServer, e.Name)
 	default:

@@ -20,6 +20,15 @@ func (l *layer) names(which func(*server) bool) []string {
 	return names
 }
 
+func (l *layer) explainAbsences() (unreached []view.Unreached) {
+	for _, s := range l.roster.Servers {
+		if s.Votes && !l.inReach(&s) {
+			unreached = append(unreached, l.contacts.Unreached(view.Member{Name: s.Name, Addr: s.Addr}))
+		}
+	}
+	return unreached
+}
+
 func (l *layer) hasStalledDisk(s *server) bool {
 	if s.Identity == l.identity {
 		return l.disk.stalled()
@@ -34,6 +43,7 @@ func (l *layer) reportStatus(reason string) {
 	s.Absent = l.names(func(s *server) bool {
 		return s.Identity != l.identity && (s.Incarnation == 0 || !l.inReach(s))
 	})
+	s.Unreached = l.explainAbsences()
 	switch {
 	case l.node == nil:
 		s.Reason = cmp.Or(reason, "joining the group")
@@ -58,7 +68,7 @@ func (l *layer) reportStatus(reason string) {
 	default:
 		s.State, l.outpaced = view.Serving, false
 	}
-	if l.outpaced && l.leader != 0 {
+	if l.outpaced && l.leader != 0 && !l.logFull() { // a full log is the later news
 		s.Reason += "; the group writes faster than this server takes in, so the leader gave up a copy, and tries again"
 	}
 	if s.State != view.Serving && l.session.view.IsMember(l.self.ID) {

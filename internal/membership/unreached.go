@@ -1,0 +1,67 @@
+package membership
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pilha-go/pilha/layers"
+	"github.com/pilha-go/pilha/view"
+)
+
+// maxExplained bounds the servers that one reason names.
+const maxExplained = 5
+
+// Unreached says why a server cannot be reached, from the last failure of the link to it.
+func (c *Contacts) Unreached(m view.Member) view.Unreached {
+	failure, failed := c.failures[m.Addr]
+	if !failed {
+		failure.Detail = "it is silent"
+	}
+	return view.Unreached{
+		Name:    m.Name,
+		Why:     fmt.Sprintf("%s at %s: %s", m.Name, m.Addr, failure.Detail),
+		Refuses: failure.Cause == layers.Foreign,
+	}
+}
+
+// Explain adds to the reason why a process does not serve why it cannot reach the others. If any of
+// them refuses it, the reason loses its advice to use FORCE, which would make two groups.
+func Explain(reason string, unreached []view.Unreached) string {
+	clauses := strings.Split(reason, "; ")
+	refused := slices.ContainsFunc(unreached, refuses)
+	if refused {
+		clauses = slices.DeleteFunc(clauses, func(clause string) bool { return strings.Contains(clause, "FORCE") })
+	}
+	clauses = append(clauses, causes(unreached)...)
+	if refused {
+		clauses = append(clauses, mendRefusal)
+	}
+	return strings.Join(clauses, "; ")
+}
+
+const mendRefusal = "a server that refuses this one is running, so give both the same key and group name"
+
+// CheckForce says why a FORCE should not go ahead while those servers are out of reach.
+func CheckForce(force view.Force, unreached []view.Unreached) error {
+	if force.Anyway || !slices.ContainsFunc(unreached, refuses) {
+		return nil
+	}
+	return fmt.Errorf("%w: %s; %s", view.ErrNotLost, strings.Join(causes(unreached), "; "), mendRefusal)
+}
+
+func refuses(u view.Unreached) bool { return u.Refuses }
+
+// causes returns the first few, with the refusals first.
+func causes(unreached []view.Unreached) []string {
+	var refusals, others []string
+	for _, u := range unreached {
+		if u.Refuses {
+			refusals = append(refusals, u.Why)
+		} else {
+			others = append(others, u.Why)
+		}
+	}
+	all := slices.Concat(refusals, others)
+	return all[:min(len(all), maxExplained)]
+}
