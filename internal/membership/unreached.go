@@ -2,6 +2,7 @@ package membership
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -16,13 +17,22 @@ const maxExplained = 5
 func (c *Contacts) Unreached(m view.Member) view.Unreached {
 	failure, failed := c.failures[m.Addr]
 	if !failed {
-		failure.Detail = "it is silent"
+		failure.Detail = "it does not answer"
 	}
-	return view.Unreached{
-		Name:    m.Name,
-		Why:     fmt.Sprintf("%s at %s: %s", m.Name, m.Addr, failure.Detail),
-		Refuses: failure.Cause == layers.Foreign,
-	}
+	u := Gone(m, failure.Detail)
+	u.Refuses = failure.Cause == layers.Foreign
+	return u
+}
+
+// Gone describes a server that is out of reach for a known cause.
+func Gone(m view.Member, cause string) view.Unreached {
+	return view.Unreached{Name: m.Name, Why: fmt.Sprintf("%s at %s: %s", m.Name, m.Addr, cause)}
+}
+
+// HasFailed reports whether the link to an address has failed since that was last heard from.
+func (c *Contacts) HasFailed(addr netip.AddrPort) bool {
+	_, failed := c.failures[addr]
+	return failed
 }
 
 // Explain adds to the reason why a process does not serve why it cannot reach the others. If any of

@@ -25,11 +25,16 @@ type upgrade struct {
 	// toStore is the level that the next commit stores, storing that of the commit under way,
 	// and stored that of the last.
 	toStore, storing, stored int
+	inherited                int // what the server that admitted this one required of newcomers
 	older                    level.Older
 	olderReminder            membership.Reminder
 }
 
 func (l *layer) level() int { return level.Of(l.settings) }
+
+// requiredLevel returns what a newcomer must support. Once a server has stored a level, others that
+// are out of reach may raise the group's on its word.
+func (l *layer) requiredLevel() int { return max(l.toStore, l.inherited, level.First) }
 
 func (l *layer) ownLevels() levels {
 	return levels{level.Announce(l.supported), level.Announce(l.stored), level.Announce(l.level())}

@@ -61,6 +61,7 @@ func (l *layer) join(g *greeting) {
 	case g.Refusal == "":
 		l.informed, l.metKin = true, true
 		l.group, l.settings = g.Group, settings
+		l.inherited = min(g.Requires.Level(), l.supported)
 		l.stranger = g.Stranger || !slices.ContainsFunc(g.Roster, func(e entry) bool { return e.Name == l.self.Name && !e.Gone })
 		l.enter(g.Roster)
 	case l.refusedAt == 0:

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -52,7 +53,11 @@ func (l *layer) unreachedServers() (unreached []view.Unreached) {
 	contacts := &l.neighbours.contacts
 	if l.cur != nil {
 		for _, p := range l.cur.voters {
-			if p.suspected() {
+			switch {
+			case !p.suspected():
+			case p.stopped && !contacts.HasFailed(p.Addr):
+				unreached = append(unreached, membership.Gone(p.Member, "it has restarted"))
+			default:
 				unreached = append(unreached, contacts.Unreached(p.Member))
 			}
 		}

@@ -206,8 +206,11 @@ func TestAServerThatHasStoredTheLevelAdmitsNoOlderOne(t *testing.T) {
 		w.until("all to begin storing", func() bool { return w.Steps()["mesh: "+level.Storing] == 3 })
 		w.Run(500 * time.Millisecond)
 		w.Disk("c").Stall(false)
-		w.Partition(words("c"), words("a b d"))
+		w.Partition(words("c"), words("a b d e"))
 		w.Run(10 * time.Second)
+		w.start("e") // it must not admit d either
+		w.Run(10 * time.Second)
+		w.seeds = words("a b e")
 		w.start("d")
 		w.Run(20 * time.Second)
 		require.ErrorContains(w.t, w.server("d").Err(), "needs a later release")

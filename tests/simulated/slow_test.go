@@ -541,3 +541,77 @@ func TestTheLeadIsHandedToAServerWithAQuickDisk(t *testing.T) {
 		w.Run(10 * time.Second)
 	})
 }
+
+func TestTheLeadIsNotHandedToAQuickDiskThatIsFarBehind(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast, w.order = 48<<20, durableStack(0)
+		w.StartAll("a", "b", "c", "d", "e")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		members, far := rest[:3:3], rest[3]
+		w.Member(far).Crash()
+		w.Run(time.Second)
+		w.flood(leader, 30)
+		w.Run(3 * time.Second)
+		w.every(100*time.Millisecond, func() { w.say(members[0], 1, 8) })
+		for _, name := range append(members, leader) {
+			w.Throttle(name, far, 600<<10)
+		}
+		w.restart(far)
+		w.Run(2 * time.Second)
+		for _, stalled := range []bool{true, false} {
+			for _, name := range members {
+				w.Disk(name).Stall(stalled)
+			}
+			w.Run(1500 * time.Millisecond)
+		}
+		pulse := w.watchPulse(members[0])
+		w.Disk(leader).Stall(true)
+		w.Run(30 * time.Second)
+		assert.Less(w.t, pulse.longest, time.Second)
+	})
+}
+
+// keepAVoterOutside starts three servers under load, of which a broken link keeps one out of the view.
+func (w *world) keepAVoterOutside(state int) (leader, outside string) {
+	w.ballast, w.order = state, durableStack(0)
+	w.StartAll("a", "b", "c")
+	w.settle("")
+	w.Run(time.Second)
+	leader, rest := w.leader()
+	w.Partition(rest[:1], rest[1:])
+	w.Run(15 * time.Second)
+	w.every(32*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+	if w.state(rest[0]) == view.Serving {
+		return leader, rest[1]
+	}
+	return leader, rest[0]
+}
+
+func TestAVoterOutsideTheViewKeepsItsLogBoundedDuringALongCopy(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		leader, outside := w.keepAVoterOutside(96 << 20)
+		w.Delay(leader, outside, 100*time.Millisecond)
+		w.Delay(outside, leader, 100*time.Millisecond)
+		w.Run(36 * time.Second)
+		require.NoError(w.t, w.Check())
+	})
+}
+
+func TestTwoCopiesThatHoldUpTheNextSnapshotDoNotStopTheWriters(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		leader, outside := w.keepAVoterOutside(64 << 20)
+		w.Run(8 * time.Second)
+		w.Delay(leader, outside, 100*time.Millisecond)
+		w.Delay(outside, leader, 100*time.Millisecond)
+		w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+		w.Throttle(leader, outside, 20<<20)
+		w.Run(2 * time.Second)
+		w.Throttle(leader, "d", 600<<10)
+		w.join("d", leader)
+		pulse := w.watchPulse(leader)
+		w.Run(24 * time.Second)
+		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
+	})
+}

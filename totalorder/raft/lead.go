@@ -183,10 +183,12 @@ func (l *layer) handOver() bool {
 // succeedsSooner reports whether server a could take the lead sooner than b. A successor has to
 // catch up, and then to sync its new term.
 func (l *layer) succeedsSooner(a, b identity, followers map[identity]tracker.Progress) bool {
-	aIsQuick := l.ticks >= l.lead.reports[a].slowUntil
-	bIsQuick := l.ticks >= l.lead.reports[b].slowUntil
-	if aIsQuick != bIsQuick {
-		return aIsQuick
+	isReady := func(id identity) bool {
+		upToDate := followers[id].Match >= l.lead.committed
+		return upToDate && l.ticks >= l.lead.reports[id].slowUntil
+	}
+	if isReady(a) != isReady(b) {
+		return isReady(a)
 	}
 	return followers[a].Match > followers[b].Match
 }

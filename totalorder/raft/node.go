@@ -81,7 +81,7 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 	switch kind := m.GetType(); {
 	case l.disk.afterwards >= maxUnanswered:
 		return
-	case kind == pb.MsgApp && l.stuck() && l.logFull():
+	case kind == pb.MsgApp && l.refusesAppends():
 		return
 	case kind == pb.MsgAppResp && !m.GetReject() && m.GetTerm() == l.marks.term && m.GetIndex() > last:
 		return

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -64,7 +65,7 @@ func (l *layer) settleForce() {
 		case l.identity:
 			l.force()
 		default:
-			l.send(best, kindForce, stack.Message{})
+			l.send(best, kindForce, codec.Header(codec.Flag(l.forced.Anyway)))
 		}
 	}
 }
@@ -93,7 +94,11 @@ func (l *layer) mostComplete() (best identity) {
 	return best
 }
 
-func (l *layer) onForceRequest() {
+func (l *layer) onForceRequest(msg stack.Message) {
+	anyway, _ := msg.Pop() // the first release does not say
+	if membership.CheckForce(view.Force{Anyway: anyway != 0}, l.explainAbsences()) != nil {
+		return
+	}
 	if l.hasLog() && !l.quorate() && !l.leaving && l.successor() == nil {
 		l.force()
 	}

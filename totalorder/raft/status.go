@@ -20,10 +20,17 @@ func (l *layer) names(which func(*server) bool) []string {
 	return names
 }
 
+// explainAbsences says why each voter that is out of reach is so.
 func (l *layer) explainAbsences() (unreached []view.Unreached) {
-	for _, s := range l.roster.Servers {
-		if s.Votes && !l.inReach(&s) {
-			unreached = append(unreached, l.contacts.Unreached(view.Member{Name: s.Name, Addr: s.Addr}))
+	for _, s := range l.latestRoster().Servers {
+		if !s.Votes || l.inReach(&s) {
+			continue
+		}
+		m := view.Member{Name: s.Name, Addr: s.Addr}
+		if l.sighting(func(g *greeting) bool { return g.From.Addr == s.Addr && g.Identity != s.Identity }) != nil {
+			unreached = append(unreached, membership.Gone(m, "a server with another directory, or an empty one, answers there"))
+		} else {
+			unreached = append(unreached, l.contacts.Unreached(m))
 		}
 	}
 	return unreached

@@ -10,6 +10,17 @@ import "maps"
 // not a member. The rest of a full log is room for the members to go on meanwhile.
 const nearlyFullLog = fullLog - 32<<20
 
+// overfullLog is by how much it may on a server outside the view, while that copies a snapshot.
+const overfullLog = fullLog + maxLogSize
+
+// refusesAppends reports whether the log must not grow any further.
+func (l *layer) refusesAppends() bool {
+	if l.copying != nil && l.log.costAfter(0) > overfullLog+int(l.head.Snapshot.Bytes) {
+		return true
+	}
+	return l.stuck() && l.logFull()
+}
+
 // trimLog frees the entries that the snapshot holds, except those that another
 // server is working towards and a short tail for one that falls behind.
 func (l *layer) trimLog() {
@@ -63,15 +74,16 @@ func (l *layer) catchingUp(s *server) bool {
 
 // giveUpLaggards stops keeping the log, and old snapshots, for the servers that are not members
 // and are more than so many bytes behind. Otherwise the log would fill and stop the members.
-// It spares one that the group needs, and one whose entries no snapshot covers yet.
+// It spares one that the group needs, and one without which the log would be no shorter.
 func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
+	snapshotWaits := l.admitted && !l.lending.mayReplace(&l.head.Snapshot)
 	for _, s := range l.roster.Servers {
 		index, needed := needs[s.Identity]
 		if loan, lent := l.lending.loans[s.Identity]; lent && !needed {
 			index, needed = loan.index, true
 		}
 		behind := l.log.costAfter(index)
-		holdsLog := needed && behind > bytes && index < l.head.Snapshot.At.Index
+		holdsLog := needed && behind > bytes && (index < l.head.Snapshot.At.Index || snapshotWaits)
 		isOutside := !s.CaughtUp && s.Identity != l.identity
 		if !holdsLog || !isOutside || !l.quorumWithout(s.Identity) {
 			continue

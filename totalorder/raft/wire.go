@@ -14,17 +14,17 @@ import (
 // Kinds of datagram. All but a greeting go on with the group, and the identities
 // of the sender and the receiver. Any may be lost, and is then sent again.
 const (
-	kindGreeting = iota + membership.KindDiskGreeting // greeting
-	kindRaft                                          // see packRaft
-	kindSubmit                                        // the sender, how many of its messages it has delivered, and a batch
-	kindStanding                                      // standing
-	kindOffer                                         // a term, and a snapshot
-	kindWant                                          // a file and an index
-	kindChunk                                         // a file, an index and the data
-	kindForce
-	kindLags       // []lag
-	kindStoreLevel // a feature level; only for a server that supports it
-	kindResubmit   // there is room again for batches that were dropped; not for the first release
+	kindGreeting   = iota + membership.KindDiskGreeting // greeting
+	kindRaft                                            // see packRaft
+	kindSubmit                                          // the sender, how many of its messages it has delivered, and a batch
+	kindStanding                                        // standing
+	kindOffer                                           // a term, and a snapshot
+	kindWant                                            // a file and an index
+	kindChunk                                           // a file, an index and the data
+	kindForce                                           // then 1 for a FORCE that goes ahead anyway
+	kindLags                                            // []lag
+	kindStoreLevel                                      // a feature level; only for a server that supports it
+	kindResubmit                                        // there is room again for batches that were dropped; not for the first release
 )
 
 func (l *layer) post(addr netip.AddrPort, msg stack.Message) {
@@ -87,7 +87,7 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 	case kindStoreLevel:
 		l.onStoreLevel(from, msg)
 	case kindForce:
-		l.onForceRequest()
+		l.onForceRequest(msg)
 	}
 }
 
