@@ -41,7 +41,7 @@ func (l *layer) greet(addr netip.AddrPort, g greeting) {
 	g.From, g.Stranger = l.self, l.stranger
 	g.Group, g.Settings = l.group, l.settings
 	g.Wants = g.Wants || !l.informed
-	g.Supports, g.Requires = level.Announce(l.supported), level.Announce(l.requiredLevel())
+	g.Supports, g.Requires = level.Announce(l.supported), level.Announce(l.toStore)
 	if l.group == 0 {
 		g.Settings, g.Expect, g.Ready, g.Backs = l.profile, l.cfg.Expect, l.ready, l.backs
 	}
@@ -120,8 +120,8 @@ func (l *layer) onGreeting(g *greeting) {
 func (l *layer) objection(g *greeting) string {
 	e := &g.From
 	switch s := l.named(e.Name); {
-	case g.Supports.Level() < l.requiredLevel():
-		return fmt.Sprintf("the group is rising to feature level %d, which needs a later release", l.requiredLevel())
+	case g.Supports.Level() < l.toStore:
+		return fmt.Sprintf("the group is rising to feature level %d, which needs a later release", l.toStore)
 	case e.Name == l.self.Name:
 		return "the server at " + l.self.Addr.String() + " is named " + e.Name + " too"
 	case s != nil && s.inReach() && s.Addr != e.Addr:

@@ -10,7 +10,8 @@ import (
 // The feature level is part of the settings. With nobody to decide for all, it rises in two steps.
 // A server that sees every other support a higher level stores that level, after which an earlier
 // release refuses its storage. A server that sees every other to have stored it raises the level,
-// and the rest take that from anyone.
+// and the rest take that from anyone. So a server that has stored a level admits no earlier release, and
+// those that it admits store that level too.
 
 // levels is what a process says about itself to its peers.
 type levels struct {
@@ -25,16 +26,11 @@ type upgrade struct {
 	// toStore is the level that the next commit stores, storing that of the commit under way,
 	// and stored that of the last.
 	toStore, storing, stored int
-	inherited                int // what the server that admitted this one required of newcomers
 	older                    level.Older
 	olderReminder            membership.Reminder
 }
 
 func (l *layer) level() int { return level.Of(l.settings) }
-
-// requiredLevel returns what a newcomer must support. Once a server has stored a level, others that
-// are out of reach may raise the group's on its word.
-func (l *layer) requiredLevel() int { return max(l.toStore, l.inherited, level.First) }
 
 func (l *layer) ownLevels() levels {
 	return levels{level.Announce(l.supported), level.Announce(l.stored), level.Announce(l.level())}

@@ -61,7 +61,7 @@ func (l *layer) join(g *greeting) {
 	case g.Refusal == "":
 		l.informed, l.metKin = true, true
 		l.group, l.settings = g.Group, settings
-		l.inherited = min(g.Requires.Level(), l.supported)
+		l.toStore = min(g.Requires.Level(), l.supported)
 		l.stranger = g.Stranger || !slices.ContainsFunc(g.Roster, func(e entry) bool { return e.Name == l.self.Name && !e.Gone })
 		l.enter(g.Roster)
 	case l.refusedAt == 0:
@@ -80,7 +80,7 @@ func (l *layer) enter(roster []entry) {
 	for i := range l.settings {
 		l.settings[i].Default = false
 	}
-	l.toStore = l.level()
+	l.toStore = max(l.toStore, l.level())
 	if !l.durable {
 		l.stored = l.toStore
 	}

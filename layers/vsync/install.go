@@ -60,6 +60,10 @@ func (l *layer) admit(c charter) {
 	if !c.valid() || !c.View.Has(l.self.ID) {
 		return
 	}
+	// A witness may have voted on a later view meanwhile, and be the only one left to tell of it.
+	if l.outside.knowsLaterThan(&c) {
+		return
+	}
 	l.outside.admitted(l.ticks)
 	l.enter(c, c.View.Group)
 	if !l.cur.me.member {

@@ -45,6 +45,11 @@ func (o *outside) excluded(later charter, now int, t *timeouts.Timeouts) {
 	o.reason = "excluded from the group, and looking for it"
 }
 
+// knowsLaterThan reports whether the process has heard of a later view of c's group.
+func (o *outside) knowsLaterThan(c *charter) bool {
+	return o.former != nil && o.former.View.Group == c.View.Group && o.former.View.Number > c.View.Number
+}
+
 // makeOffer readies an incarnation that has been offered to nothing else.
 func (l *layer) makeOffer(to offer) {
 	if l.outside.offer == to {

@@ -208,7 +208,10 @@ func TestAServerThatHasStoredTheLevelAdmitsNoOlderOne(t *testing.T) {
 		w.Disk("c").Stall(false)
 		w.Partition(words("c"), words("a b d e"))
 		w.Run(10 * time.Second)
-		w.start("e") // it must not admit d either
+		w.start("e") // it must not admit d either, even after a restart
+		w.Run(10 * time.Second)
+		w.server("e").Crash()
+		w.start("e")
 		w.Run(10 * time.Second)
 		w.seeds = words("a b e")
 		w.start("d")

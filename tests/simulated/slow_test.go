@@ -615,3 +615,32 @@ func TestTwoCopiesThatHoldUpTheNextSnapshotDoNotStopTheWriters(t *testing.T) {
 		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
 	})
 }
+
+func TestAVoterOutsideTheViewKeepsItsLogBoundedBetweenCopies(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		leader, outside := w.keepAVoterOutside(1 << 20)
+		w.every(5*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+		most := 0
+		w.every(10*time.Millisecond, func() { most = max(most, w.Disk(outside).Size()) })
+		w.Run(5 * time.Second)
+		assert.Less(w.t, most, 200<<20)
+	})
+}
+
+func TestALeaderWhoseDiskStallsResignsThoughItsSuccessorNeedsItsSnapshot(t *testing.T) {
+	durably(t, "talk", "a b c", 3, func(w *world) {
+		leader, rest := w.leader()
+		whole, behind := rest[0], rest[1]
+		w.Member(behind).Crash()
+		for range 40 {
+			w.say(leader, 1, 4<<10)
+			w.Run(50 * time.Millisecond)
+		}
+		w.Run(time.Second)
+		w.Disk(leader).Stall(true)
+		w.restart(behind)
+		w.Run(500 * time.Millisecond)
+		w.Partition([]string{leader}, []string{whole})
+		w.until("the other two to serve", func() bool { return w.state(whole) == view.Serving && w.state(behind) == view.Serving })
+	})
+}

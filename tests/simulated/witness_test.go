@@ -156,6 +156,41 @@ func TestAWitnessThatIsPolledAboutALaterViewPassesThatViewOn(t *testing.T) {
 	})
 }
 
+func TestALateAdmissionDoesNotMakeAWitnessForgetALaterView(t *testing.T) {
+	scenario(t, "besteffort", 8, func(w *world) {
+		w.found("a b c d e")
+		w.Member("d").Pause()
+		w.Partition(words("e"), words("a"))
+		w.awaitMembers("a", "a b c")
+		w.Run(5 * time.Second)
+		w.expect("a", add(1), 1)
+
+		w.When("a", "vsync: prepare", func() { // this view admits e, which does not hear
+			w.Partition(words("e"), words("a"))
+			w.When("a", "vsync: installed", func() {
+				w.When("a", "vsync: decided", func() { // the next drops it, and only a poll tells anyone
+					w.Partition(words("a"), words("b c"))
+					w.Reset("a", "e")
+					w.mend("a", "e")
+					w.After(400*time.Millisecond, w.crash("d"))
+					w.When("a", "vsync: prepare", func() { w.After(5*time.Millisecond, w.crash("a")) })
+				})
+			})
+		})
+		w.Partition(words("e"), words("b c"))
+		w.Run(1200 * time.Millisecond)
+		w.mend("a", "e")
+		w.until("a to crash", func() bool { return !w.Member("a").Up() })
+		w.Run(w.Between(5*time.Second, 10*time.Second))
+		w.Mend("b", "e") // so the admission comes before e is heard
+		w.Run(2 * time.Second)
+		w.Reset("e", "b")
+		w.Reset("e", "c")
+		w.Heal()
+		require.True(w.t, w.Settle(time.Minute))
+	})
+}
+
 func TestAFounderThatMissedTheFirstViewVotesAsAWitness(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
 		w.When("a", "vsync: installed", func() { w.Partition(words("c"), words("a b")) })

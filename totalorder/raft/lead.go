@@ -98,6 +98,17 @@ func (l *layer) tickLeadership() {
 		d.quarrel = 0
 	}
 	l.sender.Schedule()
+	l.resignIfStalled()
+}
+
+// resignIfStalled ends the term of a leader whose disk has stalled, and whose hand-over has not finished
+// in time. The successor may need a snapshot from that very disk, while the leader's heartbeats keep it
+// from electing another.
+func (l *layer) resignIfStalled() {
+	if l.disk.pace.silence >= l.timeouts.StalledDisk+l.timeouts.HandOver && l.roster.voters() > 1 {
+		l.port.Log().Debug("resigning, as the disk does not answer")
+		l.enterTerm(l.marks.term + 1)
+	}
 }
 
 // mostQuarrelsome returns the process, other than the leader, with the most broken

@@ -74,6 +74,11 @@ func (l *layer) step(m *pb.Message) {
 	l.driver.Schedule()
 }
 
+// enterTerm makes this server a follower in a later term, without a leader.
+func (l *layer) enterTerm(term uint64) {
+	l.step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(etcd.LocalAppendThread), Term: &term})
+}
+
 func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 	m.From, m.To = new(uint64(from.identity)), new(uint64(l.identity))
 	l.drive() // so that the log and the marks are Raft's
@@ -91,7 +96,7 @@ func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
 		// Raft would panic, and the leader never takes back what it has counted. A
 		// higher term makes it step down, and its successor asks afresh.
 		l.port.Log().Error("the disk has lost entries that it had synced; fetching them again", "place", l.disk.place)
-		l.step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(etcd.LocalAppendThread), Term: new(m.GetTerm() + 1)})
+		l.enterTerm(m.GetTerm() + 1)
 		return
 	case kind == pb.MsgPreVote && from.identity == l.leader:
 		l.loseLeader()

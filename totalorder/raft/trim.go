@@ -10,15 +10,26 @@ import "maps"
 // not a member. The rest of a full log is room for the members to go on meanwhile.
 const nearlyFullLog = fullLog - 32<<20
 
-// overfullLog is by how much it may on a server outside the view, while that copies a snapshot.
+// overfullLog is by how much it may on a server outside the view, until that has copied a snapshot.
 const overfullLog = fullLog + maxLogSize
 
 // refusesAppends reports whether the log must not grow any further.
 func (l *layer) refusesAppends() bool {
-	if l.copying != nil && l.log.costAfter(0) > overfullLog+int(l.head.Snapshot.Bytes) {
-		return true
+	if !l.logFull() {
+		return false
 	}
-	return l.stuck() && l.logFull()
+	overfull := l.log.costAfter(0) > overfullLog+int(l.head.Snapshot.Bytes)
+	snapshotIsComing := l.copying != nil || !l.admitted && l.hearsAMember()
+	return l.stuck() || overfull && snapshotIsComing
+}
+
+// hearsAMember reports whether a process that can take snapshots is running. The roster may still
+// name as a member an incarnation that has died.
+func (l *layer) hearsAMember() bool {
+	return l.sighting(func(g *greeting) bool {
+		s := l.roster.find(g.Identity)
+		return s != nil && s.CaughtUp && s.Incarnation == g.From.ID
+	}) != nil
 }
 
 // trimLog frees the entries that the snapshot holds, except those that another
