@@ -7,12 +7,12 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/jsontext"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/transaction"
@@ -193,12 +193,8 @@ func (c *Client) leave(ctx context.Context, server int) {
 }
 
 func (c *Client) dial(ctx context.Context, server int) (*conn, error) {
-	dialer := &net.Dialer{Timeout: min(beginTimeout, c.cfg.Timeout)}
-	dial := dialer.DialContext
-	if c.cfg.TLS != nil {
-		dial = (&tls.Dialer{NetDialer: dialer, Config: c.cfg.TLS}).DialContext
-	}
-	raw, err := dial(ctx, "tcp", c.cfg.Addrs[server])
+	timeout := min(beginTimeout, c.cfg.Timeout)
+	raw, err := address.Dial(ctx, c.cfg.Addrs[server], timeout, c.cfg.TLS)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
@@ -206,7 +202,7 @@ func (c *Client) dial(ctx context.Context, server int) (*conn, error) {
 	k.replies.Buffer(nil, maxReply)
 	k.replies.Split(wholeLines)
 	if c.cfg.Password != "" {
-		if _, err := k.ask(ctx, dialer.Timeout, []byte("AUTH "+c.cfg.Password+"\n"), 1); err != nil {
+		if _, err := k.ask(ctx, timeout, []byte("AUTH "+c.cfg.Password+"\n"), 1); err != nil {
 			return nil, errors.Join(err, k.Close())
 		}
 	}

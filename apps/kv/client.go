@@ -37,7 +37,9 @@ type ClientConfig struct {
 	// Addrs are the client ports of one or more servers, as HOST:PORT. The client learns of the
 	// others from them.
 	Addrs []string
-	// Password and TLS are for ports that need them.
+	// Password and TLS are for ports that need them. Unless TLS has a ServerName, the certificate of a
+	// server that the client has learnt of may be for its address, for its name in the group, or for any
+	// host in Addrs. One that fails is logged, with slog's default logger.
 	Password string
 	TLS      *tls.Config
 	// Timeout is how long a server may take to answer before it counts as failed. It should

@@ -4,12 +4,13 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"net"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/outcome"
 )
 
@@ -23,6 +24,7 @@ const (
 type link struct {
 	client *Client
 	addr   string
+	name   string // the server's, if the client has learnt of it from another
 	conn   atomic.Pointer[conn]
 
 	mu       sync.Mutex
@@ -80,11 +82,19 @@ func (k *link) connect(ctx context.Context) (*conn, error) {
 func (k *link) dialled(n *conn, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if k.name != "" && isMisconfigured(err) && !isMisconfigured(k.err) { // no caller may ever see it
+		slog.Warn("the kv client cannot use a server", "server", k.name, "address", k.addr, "why", err)
+	}
 	if k.err, k.failedAt = err, time.Now(); err == nil {
 		k.conn.Store(n)
 	}
 	close(k.dialling)
 	k.dialling = nil
+}
+
+// isMisconfigured reports whether a dial has failed for a cause that will not pass by itself.
+func isMisconfigured(err error) bool {
+	return errors.Is(err, ErrAuth) || errors.As(err, new(*tls.CertificateVerificationError)) || errors.As(err, new(tls.RecordHeaderError))
 }
 
 // retire reports whether the link is idle, and then keeps it so.
@@ -107,17 +117,14 @@ func (k *link) serve() {
 	if old := k.conn.Load(); old != nil {
 		<-old.ended // so that a Flush cannot miss its failures
 	}
-	ctx, cancel := context.WithTimeout(c.ctx, min(dialTimeout, c.cfg.Timeout))
-	defer cancel()
-	dial := (&net.Dialer{}).DialContext
-	if c.cfg.TLS != nil {
-		dial = (&tls.Dialer{Config: c.cfg.TLS}).DialContext
-	}
-	socket, err := dial(ctx, "tcp", k.addr)
+	timeout := min(dialTimeout, c.cfg.Timeout)
+	socket, err := address.Dial(c.ctx, k.addr, timeout, k.tlsConfig())
 	if err != nil {
 		k.dialled(nil, err)
 		return
 	}
+	ctx, cancel := context.WithTimeout(c.ctx, timeout)
+	defer cancel()
 	n := newConn(c, socket)
 	go n.run()
 	if err = k.introduce(ctx, n); err != nil {

@@ -40,6 +40,7 @@ type task struct {
 	status     status
 	again      bool // it was sent to a master that was lost
 	firm       bool
+	maxRead    int32 // it is not sent to another server
 	key        shard.Key
 	value, old []byte
 	stamp      uint64
@@ -112,6 +113,7 @@ func (r *run) apply(table shard.Table) {
 	held := map[uint64]bool{}
 	full := r.lent != nil && *r.lent > r.received+maxLent
 	var hashes [prefetchRun]uint64
+	deferring := false // what follows a deferred read must not overtake it
 	for n, i := range r.indexes {
 		if n%prefetchRun == 0 {
 			next := r.indexes[n:min(n+prefetchRun, len(r.indexes))]
@@ -121,13 +123,15 @@ func (r *run) apply(table shard.Table) {
 			table.Prefetch(hashes[:len(next)])
 		}
 		switch t := &r.tasks[i]; {
-		case len(r.values) >= readBudget:
+		case deferring || len(r.values) >= readBudget:
 			t.status = deferred
 		case len(held) > 0 && held[t.key.Hash]:
 		case full && t.kind == OpGet: // the reply goes behind those values, so it comes when there is room
 			held[t.key.Hash] = true
 		default:
-			if t.status = r.do(table, t, &r.results[i]); t.status == pending {
+			t.status = r.do(table, t, &r.results[i])
+			deferring = t.status == deferred
+			if t.status == pending {
 				held[t.key.Hash] = true
 			}
 		}
@@ -164,6 +168,9 @@ func (r *run) do(table shard.Table, t *task, result *Result) status {
 		return r.putAgain(table, t, old)
 	case t.again && overtaken:
 		return doubtful
+	case t.kind == OpGet && old.Live && t.maxRead > 0 && old.Size > int(t.maxRead):
+		result.Size = old.Size
+		return deferred
 	case t.kind == OpGet && old.Live:
 		at := len(r.values)
 		r.values = table.Value(t.key, r.values)

@@ -29,7 +29,7 @@ var (
 	ErrUnknown = outcome.ErrUnknown
 
 	// ErrDeferred is an ErrUnavailable for the rest of a call that has read a megabyte from one
-	// server. The first operation of a call never gets it.
+	// server. The first operation of a call never gets it, unless it has a MaxRead.
 	ErrDeferred = fmt.Errorf("%w: the call has read enough; send the rest again", ErrUnavailable)
 )
 
@@ -51,6 +51,10 @@ func (k Kind) writes() bool { return k >= OpSet }
 type Op struct {
 	Kind            Kind
 	Key, Value, Old []byte
+	// MaxRead, unless zero, lets the store answer an OpGet of a larger value with [ErrDeferred] and its
+	// Size, so that the caller can make room first. A value that comes from another server is returned
+	// in any case.
+	MaxRead int
 }
 
 func (op *Op) check() error {
@@ -69,6 +73,7 @@ func (op *Op) check() error {
 type Result struct {
 	Value []byte // of an OpGet
 	// OK says that the key was there or, of an OpCAS, that it was swapped.
-	OK  bool
-	Err error
+	OK   bool
+	Size int // of a value that was deferred for being over MaxRead
+	Err  error
 }

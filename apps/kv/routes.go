@@ -29,11 +29,12 @@ type routes struct {
 	byName  map[string]*link
 }
 
-func (c *Client) link(addr string) *link {
+// link returns the one for an address. The name is empty for an address that the user has given.
+func (c *Client) link(addr, name string) *link {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.links[addr] == nil {
-		c.links[addr] = &link{client: c, addr: addr}
+		c.links[addr] = &link{client: c, addr: addr, name: name}
 	}
 	return c.links[addr]
 }
@@ -71,7 +72,7 @@ func (c *Client) discover(ctx context.Context) error {
 		joining := false
 		for _, addr := range c.cfg.Addrs {
 			turn, cancel := context.WithTimeout(ctx, c.cfg.Timeout/time.Duration(len(c.cfg.Addrs)))
-			k := c.link(addr)
+			k := c.link(addr, "")
 			l, err := k.placement(turn)
 			if cancel(); err == nil && len(l.Partitions) > 0 {
 				c.adopt(k, l)
@@ -104,7 +105,7 @@ func (c *Client) adopt(from *link, l Placement) {
 	}
 	for _, s := range l.Servers {
 		if s.Name != l.Self && s.Client != "" {
-			byName[s.Name] = c.link(s.Client)
+			byName[s.Name] = c.link(s.Client, s.Name)
 			add(byName[s.Name])
 		}
 	}
@@ -123,7 +124,7 @@ func (c *Client) adopt(from *link, l Placement) {
 		}
 	}
 	for _, addr := range c.cfg.Addrs {
-		add(c.link(addr))
+		add(c.link(addr, ""))
 	}
 	c.routes.Store(r)
 	c.mu.Lock()

@@ -108,6 +108,7 @@ func (s *Store) Submit(ctx context.Context, ops ...Op) *Call {
 	for i := range ops {
 		op := &ops[i]
 		c.tasks[i] = task{kind: op.Kind, firm: op.Kind == OpCAS, key: shard.KeyOf(op.Key), value: op.Value, old: op.Old}
+		c.tasks[i].maxRead = int32(min(op.MaxRead, MaxValue))
 		if c.results[i].Err = op.check(); c.results[i].Err != nil {
 			c.tasks[i].status = ended
 		} else {

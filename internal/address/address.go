@@ -55,6 +55,9 @@ func (t Target) Literal() (netip.AddrPort, bool) {
 
 // Resolve returns the target's addresses in order, at least one. Of a name with
 // both families, it returns IPv4 if v4 is set and IPv6 if not.
+//
+// Give it no deadline. The resolver has its own, and waits for seconds before it tries the next
+// nameserver, so a shorter one can make every attempt fail.
 func (t Target) Resolve(ctx context.Context, v4 bool) ([]netip.AddrPort, error) {
 	if addr, ok := t.Literal(); ok {
 		return []netip.AddrPort{addr}, nil

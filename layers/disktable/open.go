@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 
+	"github.com/pilha-go/pilha/internal/descriptors"
 	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/layers"
 )
@@ -26,8 +27,11 @@ const (
 	// block of 32 KiB.
 	pebbleFormat = pebble.FormatValueSeparation
 
-	cacheSize    = 256 << 20 // the memtables count against it
-	memTableSize = 32 << 20
+	// The cache takes a quarter of the process's memory limit, within these bounds. The memtables count
+	// against it, and each has that share of it.
+	leastCache    = 8 << 20
+	cacheSize     = 256 << 20
+	memTableShare = 8
 
 	// All is compacted when the values that were replaced or deleted since the last time
 	// are half of the files, and at least leastWaste. Pebble alone would leave them there for
@@ -78,8 +82,10 @@ func (l *layer) open() (*table, error) {
 }
 
 func (l *layer) options() *pebble.Options {
+	cache := min(cacheSize, max(debug.SetMemoryLimit(-1)/4, leastCache))
 	o := &pebble.Options{
-		FormatMajorVersion: pebbleFormat, CacheSize: cacheSize, MemTableSize: memTableSize, Logger: logger{l},
+		FormatMajorVersion: pebbleFormat, CacheSize: cache, MemTableSize: uint64(cache / memTableShare), Logger: logger{l},
+		MaxOpenFiles:                descriptors.Divide().Tables,
 		MemTableStopWritesThreshold: 4, L0StopWritesThreshold: 24, FS: l.fs,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { // which Pebble would retry for ever

@@ -7,6 +7,7 @@
 package gossip
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/rekey"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -32,8 +34,7 @@ const (
 
 	// Seeds are resolved, and those whom gossip has lost are dialled, this often.
 	// Memberlist does not heal a long partition by itself.
-	retryEvery     = time.Second
-	resolveTimeout = 2 * time.Second
+	retryEvery = time.Second
 	// settledEvery takes its place while there is nobody to look for.
 	settledEvery = 10 * time.Second
 )
@@ -53,6 +54,7 @@ type layer struct {
 	self  netip.AddrPort
 
 	list    *memberlist.Memberlist
+	keyring *memberlist.Keyring
 	network *network
 	roster  *roster
 	ctx     context.Context // ends when the layer stops
@@ -97,6 +99,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.roster.setPeers(e.Others)
 		stack.Down(p, e)
 	})
+	stack.OnUp(p, l.onKeys)
 	stack.OnDown(p, l.onDoubt)
 	p.OnStop(l.stop)
 	return nil
@@ -125,10 +128,32 @@ func (l *layer) start(b layers.Bound) error {
 	if l.list, err = memberlist.Create(c); err != nil {
 		return fmt.Errorf("starting memberlist: %w", err)
 	}
-	l.workers.Go(func() { l.resolve(ctx) })
+	l.keyring = c.Keyring
+	l.resolveSeeds(ctx)
 	l.workers.Go(func() { l.redial(ctx) })
 	l.workers.Go(func() { l.report(ctx) })
 	return nil
+}
+
+// onKeys brings memberlist's keyring in line.
+func (l *layer) onKeys(k rekey.Keys) {
+	if l.keyring == nil {
+		return
+	}
+	// RemoveKey overwrites a slice that other goroutines are reading, unless the key is the last in it.
+	// So the keys that stay are moved to the front, and the rest are removed from the end.
+	var failures []error
+	for _, key := range slices.Backward(k.All) {
+		failures = append(failures, l.keyring.AddKey(key), l.keyring.UseKey(key))
+	}
+	for _, key := range slices.Backward(l.keyring.GetKeys()) {
+		if !slices.ContainsFunc(k.All, func(kept []byte) bool { return bytes.Equal(kept, key) }) {
+			failures = append(failures, l.keyring.RemoveKey(key))
+		}
+	}
+	if err := errors.Join(failures...); err != nil {
+		l.port.Fail(fmt.Errorf("changing gossip's keys: %w", err))
+	}
 }
 
 // stop does not announce a leave: the view has recorded it, and the rumour that
@@ -159,29 +184,36 @@ func pause(ctx context.Context, searching bool, signal <-chan struct{}) bool {
 	return ctx.Err() == nil
 }
 
-func (l *layer) resolve(ctx context.Context) {
-	addrs, problems := make([][]netip.AddrPort, len(l.seeds)), make([]string, len(l.seeds))
+// resolveSeeds looks each seed up again and again, on a goroutine of its own, so that a name that is
+// slow does not hold up the others.
+func (l *layer) resolveSeeds(ctx context.Context) {
+	addrs := make([][]netip.AddrPort, len(l.seeds))
+	problems := make([]string, len(l.seeds))
+	for i, seed := range l.seeds {
+		if _, literal := seed.Literal(); !literal {
+			problems[i] = fmt.Sprintf("seed %s has not been resolved yet: the name service is slow to answer", seed.Host)
+		}
+	}
 	var mu sync.Mutex
-	for again := len(l.seeds) > 0; again; again = pause(ctx, l.roster.lonely(), nil) {
-		var lookups sync.WaitGroup
-		for i, seed := range l.seeds {
-			// Side by side, so that a name that hangs does not hide the others.
-			lookups.Go(func() {
-				ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
-				defer cancel()
+	publish := func() {
+		failed := slices.DeleteFunc(slices.Clone(problems), func(p string) bool { return p == "" })
+		l.roster.setSeeds(address.Distinct(slices.Concat(addrs...)), strings.Join(failed, "; "))
+	}
+	publish()
+	for i, seed := range l.seeds {
+		l.workers.Go(func() {
+			for again := true; again; again = pause(ctx, l.roster.lonely(), nil) {
 				found, err := seed.Resolve(ctx, l.self.Addr().Is4())
 				mu.Lock()
-				defer mu.Unlock()
-				if problems[i] = ""; err != nil {
+				if err != nil {
 					problems[i] = "seed " + err.Error()
 				} else {
-					addrs[i] = found
+					addrs[i], problems[i] = found, ""
 				}
-				failed := slices.DeleteFunc(slices.Clone(problems), func(p string) bool { return p == "" })
-				l.roster.setSeeds(address.Distinct(slices.Concat(addrs...)), strings.Join(failed, "; "))
-			})
-		}
-		lookups.Wait()
+				publish()
+				mu.Unlock()
+			}
+		})
 	}
 }
 

@@ -68,11 +68,11 @@ func readOpening(r io.Reader, texts ...*string) (byte, error) {
 type identity struct {
 	group string
 	addr  netip.AddrPort
-	tls   *tls.Config // nil without a key
+	keys  *Keyring // nil without a key
 }
 
 func (id identity) security() string {
-	if id.tls != nil {
+	if id.keys != nil {
 		return "tls"
 	}
 	return "plain"
@@ -84,10 +84,20 @@ func (id identity) introduce(conn net.Conn) (net.Conn, error) {
 	if err := propose(conn, id.security()); err != nil {
 		return nil, err
 	}
-	if id.tls != nil {
-		conn = tls.Client(conn, id.tls)
+	if id.keys != nil {
+		conn = tls.Client(conn, id.keys.tlsConfig())
 	}
-	return conn, propose(conn, id.group, id.addr.String())
+	err := propose(conn, id.group, id.addr.String())
+	if isAlert(err) {
+		err = errKeyRefused
+	}
+	return conn, err
+}
+
+// isAlert reports whether the peer has ended the TLS handshake, which it does only over the key.
+func isAlert(err error) bool {
+	var failure *net.OpError
+	return errors.As(err, &failure) && failure.Op == "remote error"
 }
 
 func propose(conn io.ReadWriter, texts ...string) error {
@@ -113,7 +123,7 @@ func (id identity) welcome(conn net.Conn) (_ net.Conn, peer netip.AddrPort, _ er
 		return nil, peer, err
 	case theirVersion != version:
 		reason = fmt.Sprintf("it speaks wire version %d, not %d", version, theirVersion)
-	case security != id.security() && id.tls != nil:
+	case security != id.security() && id.keys != nil:
 		reason = "it requires a key, and none is set here"
 	case security != id.security():
 		reason = "it has no key, and one is set here"
@@ -121,8 +131,8 @@ func (id identity) welcome(conn net.Conn) (_ net.Conn, peer netip.AddrPort, _ er
 	if err := answer(conn, reason); err != nil {
 		return nil, peer, err
 	}
-	if id.tls != nil {
-		conn = tls.Server(conn, id.tls)
+	if id.keys != nil {
+		conn = tls.Server(conn, id.keys.tlsConfig())
 	}
 	if _, err := readOpening(conn, &group, &addr); err != nil {
 		return nil, peer, err

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/accept"
+	"github.com/pilha-go/pilha/internal/descriptors"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -17,12 +18,15 @@ import (
 const readsAhead = 4
 
 func (l *layer) accept(tcp net.Listener) {
-	slots := make(chan struct{}, maxLinks)
+	slots := make(chan struct{}, descriptors.Divide().Inbound)
 	accept.Loop(l.ctx, tcp, l.port.Log(), func(conn net.Conn) {
 		select {
 		case slots <- struct{}{}:
 			l.workers.Go(func() { l.sort(&inbound{Conn: conn, slots: slots}) })
 		default:
+			if l.crowded.Due() {
+				l.port.Log().Warn("closing connections to the group's port, as there are too many", "limit", cap(slots))
+			}
 			_ = conn.Close()
 		}
 	})
@@ -69,7 +73,9 @@ func (l *layer) sort(conn *inbound) {
 		return
 	}
 	secured, peer, err := l.id.welcome(conn)
+	l.remarkOn(conn.RemoteAddr(), peer, err)
 	if err == nil {
+		defer l.id.keys.whenRevoked(secured, cancel)()
 		_ = conn.SetDeadline(time.Time{})
 		l.workers.Go(func() { sendHeartbeats(ctx, secured); cancel() })
 		err = l.read(ctx, secured, peer)

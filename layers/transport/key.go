@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"context"
 	"crypto/ed25519"
 	"crypto/hkdf"
 	"crypto/rand"
@@ -9,6 +10,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"math/big"
+	"slices"
 )
 
 // KeySize is the length of Config.Key.
@@ -29,12 +31,18 @@ func gossipKey(secret []byte, group string) ([]byte, error) {
 	return derive(secret, "gossip "+group)
 }
 
-const errWrongKey = refusal("it has another key")
+// A groupKey is one of the group's secrets. All who hold it derive one Ed25519 key pair from it, and
+// each end of a link proves that it holds such a pair.
+type groupKey struct {
+	secret      []byte
+	public      ed25519.PublicKey
+	certificate tls.Certificate
+	// valid ends when the key is taken off its ring.
+	valid  context.Context
+	revoke context.CancelFunc
+}
 
-// tlsConfig returns the configuration of both ends of a link. All who hold the
-// secret derive one Ed25519 key pair from it, and each end requires the other to
-// prove that it holds that pair. Names and dates in certificates play no part.
-func tlsConfig(secret []byte) (*tls.Config, error) {
+func newGroupKey(secret []byte) (*groupKey, error) {
 	if len(secret) != KeySize {
 		return nil, fmt.Errorf("a key has %d bytes, not %d", KeySize, len(secret))
 	}
@@ -43,23 +51,13 @@ func tlsConfig(secret []byte) (*tls.Config, error) {
 		return nil, err
 	}
 	private := ed25519.NewKeyFromSeed(seed)
-	public := private.Public().(ed25519.PublicKey)
+	k := &groupKey{secret: slices.Clone(secret), public: private.Public().(ed25519.PublicKey)}
 	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	der, err := x509.CreateCertificate(rand.Reader, template, template, k.public, private)
 	if err != nil {
 		return nil, err
 	}
-	return &tls.Config{
-		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: private}},
-		ClientAuth:             tls.RequireAnyClientCert,
-		SessionTicketsDisabled: true,
-		InsecureSkipVerify:     true, // of the chain; VerifyConnection pins the key instead
-		VerifyConnection: func(s tls.ConnectionState) error {
-			if len(s.PeerCertificates) == 0 || !public.Equal(s.PeerCertificates[0].PublicKey) {
-				return errWrongKey
-			}
-			return nil
-		},
-	}, nil
+	k.certificate = tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}
+	k.valid, k.revoke = context.WithCancel(context.Background())
+	return k, nil
 }

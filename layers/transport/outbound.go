@@ -3,11 +3,13 @@ package transport
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -25,6 +27,8 @@ type link struct {
 	batchCost int
 	used      bool
 
+	established atomic.Bool
+
 	mu     sync.Mutex
 	queue  []stack.Message
 	queued int // cost of the queue
@@ -38,6 +42,9 @@ func (l *layer) open(addr netip.AddrPort) *link {
 	l.workers.Go(func() {
 		cancel(l.serve(ctx, k))
 		cause, detail := classify(context.Cause(ctx))
+		if k.addr.Addr().Is4() != l.id.addr.Addr().Is4() && cause == layers.Broken {
+			detail += fmt.Sprintf(", and it advertises %s where this server advertises %s", family(k.addr), family(l.id.addr))
+		}
 		_ = l.port.Post(l.ctx, func() { l.drop(k, cause, detail) }) // fails only once the stack stops
 	})
 	return k
@@ -71,6 +78,8 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 	if err != nil {
 		return err
 	}
+	k.established.Store(true)
+	defer l.id.keys.whenRevoked(conn, func() { k.cancel(errors.New("its key is no longer accepted")) })()
 	_ = conn.SetDeadline(time.Time{})
 	l.workers.Go(func() { k.cancel(hearHeartbeats(conn, l.timeouts.Connection)) })
 

@@ -2,21 +2,17 @@ package transport
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
-	"time"
 
 	"github.com/pilha-go/pilha/internal/address"
 )
 
-const (
-	resolveTimeout = 5 * time.Second
-	// portTries is how many free TCP ports are tried for one whose UDP twin is
-	// free too.
-	portTries = 20
-)
+// portTries is how many free TCP ports are tried for one whose UDP twin is
+// free too.
+const portTries = 20
 
 // A socket is one port number, bound for TCP and UDP.
 type socket struct {
@@ -30,7 +26,7 @@ func (s *socket) close() {
 	_ = s.udp.Close()
 }
 
-func listen(bind, advertise string) (*socket, error) {
+func listen(bind, advertise string, log *slog.Logger) (*socket, error) {
 	want, err := net.ResolveTCPAddr("tcp", bind)
 	if err != nil {
 		return nil, fmt.Errorf("cannot bind %q: %w", bind, err)
@@ -49,19 +45,19 @@ func listen(bind, advertise string) (*socket, error) {
 			}
 		}
 	}
-	if s.advertised, err = advertised(bound.AddrPort(), advertise); err != nil {
+	if s.advertised, err = advertised(bound.AddrPort(), advertise, log); err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func advertised(bound netip.AddrPort, advertise string) (netip.AddrPort, error) {
-	ip := bound.Addr().Unmap()
+func advertised(bound netip.AddrPort, advertise string, log *slog.Logger) (netip.AddrPort, error) {
+	ip, host := bound.Addr().Unmap(), address.ThisHost()
 	if advertise == "" {
 		var err error
 		if ip.IsUnspecified() {
-			ip, err = soleAddress()
+			ip, err = host.Sole(host.PrefersIPv4(ip))
 		}
 		return netip.AddrPortFrom(ip, bound.Port()), err
 	}
@@ -69,43 +65,15 @@ func advertised(bound netip.AddrPort, advertise string) (netip.AddrPort, error) 
 	if err != nil {
 		return netip.AddrPort{}, fmt.Errorf("cannot advertise: %w", err)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), resolveTimeout)
-	defer cancel()
-	addrs, err := target.Resolve(ctx, ip.Is4() || ip.IsUnspecified())
+	found, err := host.Advertise(context.Background(), target, ip, host.PrefersIPv4(ip))
 	if err != nil {
 		return netip.AddrPort{}, fmt.Errorf("cannot advertise: %w", err)
 	}
-	if addrs[0].Addr().IsUnspecified() {
+	if found.Addr.Addr().IsUnspecified() {
 		return netip.AddrPort{}, fmt.Errorf("cannot advertise %s: nobody can dial it; name one of this machine's addresses", advertise)
 	}
-	return addrs[0], nil
-}
-
-// soleAddress returns the machine's address, if there is no doubt which it is.
-func soleAddress() (netip.Addr, error) {
-	all, err := net.InterfaceAddrs()
-	if err != nil {
-		return netip.Addr{}, fmt.Errorf("listing this machine's addresses: %w", err)
+	if found.Warning != "" {
+		log.Warn(found.Warning)
 	}
-	var v4, v6 []netip.Addr
-	for _, a := range all {
-		prefix, err := netip.ParsePrefix(a.String())
-		switch ip := prefix.Addr(); {
-		case err != nil || !ip.IsGlobalUnicast():
-		case ip.Is4():
-			v4 = append(v4, ip)
-		default:
-			v6 = append(v6, ip)
-		}
-	}
-	if len(v4) == 0 {
-		v4 = v6
-	}
-	switch len(v4) {
-	case 0:
-		return netip.Addr{}, errors.New("bound to all interfaces, but only loopback has an address; say which to advertise")
-	case 1:
-		return v4[0], nil
-	}
-	return netip.Addr{}, fmt.Errorf("bound to all interfaces, which have the addresses %v; say which to advertise", v4)
+	return found.Addr, nil
 }

@@ -21,6 +21,8 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/rekey"
+	"github.com/pilha-go/pilha/internal/reminder"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -50,7 +52,7 @@ type Config struct {
 	// one. The default is DefaultBind.
 	Bind string
 	// Advertise is the HOST or HOST:PORT that others dial, where it differs. A
-	// host name is resolved once, at the start. If Bind covers all interfaces,
+	// host name is resolved once, at the start, which fails if it does not resolve. If Bind covers all interfaces,
 	// the default is the machine's one address other than loopback.
 	Advertise string
 	// Group is the group's name; traffic under any other is refused. The
@@ -60,6 +62,8 @@ type Config struct {
 	// use mutually authenticated TLS 1.3, and gossip is encrypted. Without it,
 	// anyone who can reach the port can join the group or disrupt it.
 	Key []byte
+	// Keyring takes the place of Key in a process whose keys change while it runs.
+	Keyring *Keyring
 	// SuspectAfter is the silence after which a member is suspected, from 250 ms to a
 	// minute. The other failure timers of all layers follow it. Members may differ in
 	// it. The default is 1.05 s.
@@ -76,8 +80,11 @@ type layer struct {
 	ctx     context.Context // ends when the layer stops, and closes every socket
 	workers sync.WaitGroup
 
+	crowded, turnedAway, misadvertised reminder.Reminder
+
 	// These belong to the stack's goroutine.
 	links          map[netip.AddrPort]*link
+	troubles       map[netip.AddrPort]*trouble
 	dirty          []*link
 	flusher        *stack.Task
 	sent, failures *stack.Counter
@@ -87,7 +94,10 @@ type layer struct {
 func New(cfg Config) stack.Layer {
 	cfg.Bind, cfg.Group = cmp.Or(cfg.Bind, DefaultBind), cmp.Or(cfg.Group, defaultGroup)
 	cfg.SuspectAfter = cmp.Or(cfg.SuspectAfter, timeouts.Default)
-	return &layer{cfg: cfg, links: map[netip.AddrPort]*link{}, streams: make(chan net.Conn)}
+	return &layer{
+		cfg: cfg, streams: make(chan net.Conn),
+		links: map[netip.AddrPort]*link{}, troubles: map[netip.AddrPort]*trouble{},
+	}
 }
 
 func (l *layer) Spec() stack.Spec {
@@ -110,16 +120,11 @@ func (l *layer) Attach(p *stack.Port) error {
 		return fmt.Errorf("SuspectAfter: %w", err)
 	}
 	l.timeouts = timeouts.From(l.cfg.SuspectAfter)
-	var err error
-	if l.id.group = l.cfg.Group; l.cfg.Key != nil {
-		if l.id.tls, err = tlsConfig(l.cfg.Key); err != nil {
-			return err
-		}
-	}
-	key, err := gossipKey(l.cfg.Key, l.cfg.Group)
+	ring, err := l.cfg.keyring()
 	if err != nil {
 		return err
 	}
+	l.id.group, l.id.keys = l.cfg.Group, ring
 	l.port, l.flusher = p, p.NewTask(l.flush)
 	l.sent = p.NewCounter("sent_bytes_total", "Bytes handed to links, apart from gossip's.")
 	l.failures = p.NewCounter("link_failures_total", "Links that were lost, closed when idle, or could not be made.")
@@ -127,7 +132,11 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.onDatagram)
 	reaper := p.NewTimer(l.closeIdle)
 	p.OnStart(func() error {
-		sock, err := listen(l.cfg.Bind, l.cfg.Advertise)
+		keys, changed, err := ring.gossipKeys(l.cfg.Group)
+		if err != nil {
+			return err
+		}
+		sock, err := listen(l.cfg.Bind, l.cfg.Advertise, p.Log())
 		if err != nil {
 			return err
 		}
@@ -141,11 +150,51 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.workers.Go(func() { l.accept(sock.tcp) })
 		reaper.Every(idleTimeout)
 		stack.Up(p, layers.Bound{
-			Addr: l.id.addr, Key: key, Packets: sock.udp, Streams: l.streams, SuspectAfter: l.cfg.SuspectAfter,
+			Addr: l.id.addr, Key: keys[0], Packets: sock.udp, Streams: l.streams, SuspectAfter: l.cfg.SuspectAfter,
 		})
+		if ring != nil {
+			stack.Up(p, rekey.Keys{All: keys})
+			l.workers.Go(func() { l.followKeys(changed) })
+		}
 		return nil
 	})
 	return nil
+}
+
+// keyring returns the process's keys, or nil if it has none.
+func (c *Config) keyring() (*Keyring, error) {
+	switch {
+	case c.Key != nil && c.Keyring != nil:
+		return nil, errors.New("set Key or Keyring, not both")
+	case c.Key != nil:
+		return NewKeyring(c.Key)
+	case c.Keyring == nil:
+		return nil, nil
+	}
+	if keys, _ := c.Keyring.current(); len(keys) == 0 {
+		return nil, errors.New("the keyring is empty; make one with NewKeyring")
+	}
+	return c.Keyring, nil
+}
+
+// followKeys passes each change of the keyring on to gossip.
+func (l *layer) followKeys(changed <-chan struct{}) {
+	for {
+		select {
+		case <-changed:
+		case <-l.ctx.Done():
+			return
+		}
+		keys, next, err := l.id.keys.gossipKeys(l.id.group)
+		changed = next
+		_ = l.port.Post(l.ctx, func() { // fails only once the stack stops
+			if err != nil {
+				l.port.Fail(err)
+				return
+			}
+			stack.Up(l.port, rekey.Keys{All: keys})
+		})
+	}
 }
 
 func (l *layer) onDatagram(d layers.Datagram) {
@@ -185,12 +234,14 @@ func (l *layer) drop(k *link, cause layers.Cause, detail string) {
 		delete(l.links, k.addr)
 		k.cancel(nil)
 		l.failures.Add(1)
+		l.noteFailure(k, cause, detail)
 		l.port.Log().Debug("link down", "peer", k.addr, "why", detail)
 		stack.Up(l.port, layers.LinkDown{Peer: k.addr, Cause: cause, Detail: detail})
 	}
 }
 
 func (l *layer) closeIdle() {
+	l.forgetTroubles()
 	for _, k := range l.links {
 		if !k.used {
 			l.drop(k, layers.Broken, "idle")

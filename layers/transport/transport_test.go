@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
@@ -27,7 +28,7 @@ func withKey(t testing.TB, group string, key byte) identity {
 	id := identity{group: group, addr: someone}
 	if key != 0 {
 		var err error
-		id.tls, err = tlsConfig(bytes.Repeat([]byte{key}, KeySize))
+		id.keys, err = NewKeyring(bytes.Repeat([]byte{key}, KeySize))
 		require.NoError(t, err)
 	}
 	return id
@@ -104,19 +105,52 @@ func TestStrangersAreRefusedAndToldWhy(t *testing.T) {
 
 func TestTheListenerChecksTheKeyToo(t *testing.T) {
 	listener := withKey(t, "a", 1)
-	for name, cheat := range map[string]func(*tls.Config){
-		"another key":    func(*tls.Config) {},
-		"no certificate": func(c *tls.Config) { c.Certificates = nil },
-		"a copy of the certificate": func(c *tls.Config) {
-			c.Certificates[0].Certificate = listener.tls.Certificates[0].Certificate
-		},
+	genuine := listener.keys.keys[0]
+	for name, cheat := range map[string]func(*tls.Certificate){
+		"another key":               func(*tls.Certificate) {},
+		"no certificate":            func(c *tls.Certificate) { c.Certificate = nil },
+		"a copy of the certificate": func(c *tls.Certificate) { c.Certificate = genuine.certificate.Certificate },
 	} {
 		dialler := withKey(t, "a", 2)
-		dialler.tls.VerifyConnection = nil
-		cheat(dialler.tls)
+		cheat(&dialler.keys.keys[0].certificate)
+		dialler.keys.keys[0].public = genuine.public // so that it accepts the listener
 		_, _, listenErr := shake(t, dialler, listener)
 		assert.Error(t, listenErr, name)
 	}
+}
+
+func withKeys(t *testing.T, keys ...byte) identity {
+	id := withKey(t, "a", keys[0])
+	require.NoError(t, id.keys.Set(secrets(keys...)...))
+	return id
+}
+
+func secrets(keys ...byte) (all [][]byte) {
+	for _, key := range keys {
+		all = append(all, bytes.Repeat([]byte{key}, KeySize))
+	}
+	return all
+}
+
+func TestEachStepOfAChangeOfKeyGetsOnWithTheNext(t *testing.T) {
+	steps := [][]byte{{1}, {1, 2}, {2, 1}, {2}}
+	for i, dialler := range steps {
+		for j, listener := range steps {
+			_, dialErr, listenErr := shake(t, withKeys(t, dialler...), withKeys(t, listener...))
+			adjacent := max(i-j, j-i) <= 1
+			assert.Equal(t, adjacent, dialErr == nil && listenErr == nil, "%v dials %v: %v", dialler, listener, dialErr)
+		}
+	}
+}
+
+func TestAKeyringRevokesOnlyWhatIsRemovedAndIsUnchangedByABadKey(t *testing.T) {
+	ring := withKeys(t, 1, 2).keys
+	first, second := ring.keys[0], ring.keys[1]
+	require.Error(t, ring.Set(secrets(3)[0], []byte("short")))
+	require.NoError(t, first.valid.Err())
+	require.NoError(t, ring.Set(secrets(2, 3)...))
+	assert.Error(t, first.valid.Err())
+	assert.NoError(t, second.valid.Err())
 }
 
 func TestGossipKeysDifferByGroupAndBySecret(t *testing.T) {
@@ -134,11 +168,11 @@ func TestGossipKeysDifferByGroupAndBySecret(t *testing.T) {
 func TestWhichAddressIsAdvertised(t *testing.T) {
 	bound := netip.MustParseAddrPort("127.0.0.1:7000")
 	for advertise, want := range map[string]string{"": "127.0.0.1:7000", "127.0.0.2": "127.0.0.2:7000", "[::1]:9": "[::1]:9"} {
-		got, err := advertised(bound, advertise)
+		got, err := advertised(bound, advertise, slog.Default())
 		require.NoError(t, err)
 		assert.Equal(t, want, got.String())
 	}
-	_, err := advertised(bound, "0.0.0.0")
+	_, err := advertised(bound, "0.0.0.0", slog.Default())
 	assert.ErrorContains(t, err, "nobody can dial it")
 }
 
