@@ -46,6 +46,11 @@ var commands = []server.Command{
 	verbAbort:  {Verbs: []string{"ABORT", "ROLLBACK"}, Does: "drop it"},
 }
 
+func verbOf(word console.Word) (v verb, known bool) {
+	i := slices.IndexFunc(commands, func(c server.Command) bool { return slices.ContainsFunc(c.Verbs, word.Is) })
+	return verb(i), i >= 0
+}
+
 // arity has the numbers of arguments that each verb takes.
 var arity = [...][]int{
 	verbNode: {2, 3}, verbEdge: {4, 5}, verbSet: {3}, verbDelete: {1}, verbGet: {1}, verbOut: {1, 2}, verbIn: {1, 2},

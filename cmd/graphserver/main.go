@@ -10,7 +10,6 @@ package main
 import (
 	"context"
 	"errors"
-	"net"
 	"os"
 	"slices"
 	"time"
@@ -63,21 +62,16 @@ var tools = server.Tools{
 	Readers: "backup and export", Clients: "backup, import and export",
 }
 
-func isAddress(text string) bool {
-	_, _, err := net.SplitHostPort(text)
-	return err == nil
-}
-
 // Check says what is wrong with the flags.
 func (f *flags) Check() error {
 	switch {
 	case f.TransactionTimeout <= 0 || f.Timeout <= 0:
 		return errors.New("--timeout and --transaction-timeout must be above zero")
-	case f.Command == "import" && (len(f.Files) == 0 || len(f.To) == 0 || slices.ContainsFunc(f.To, func(a string) bool { return !isAddress(a) })):
+	case f.Command == "import" && (len(f.Files) == 0 || len(f.To) == 0 || slices.ContainsFunc(f.To, func(a string) bool { return !server.IsAddress(a) })):
 		return errors.New("use import --to HOST:PORT nodes.csv edges.csv, with the address that a server was given for --listen")
 	case f.Command == "import":
 		return graphcsv.CheckEncoding(f.Encoding)
-	case f.Command == "export" && (len(f.Files) != 2 || !isAddress(f.From)):
+	case f.Command == "export" && (len(f.Files) != 2 || !server.IsAddress(f.From)):
 		return errors.New("use export --from HOST:PORT nodes.csv edges.csv, with the address that a server was given for --listen")
 	case f.Command == "export":
 		return nil

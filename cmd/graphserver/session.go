@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/graph"
@@ -34,8 +33,13 @@ func (s service) Refresh(ctx context.Context) error {
 	return err
 }
 
-// maxGathered bounds the writes that wait for more.
-const maxGathered = 1024
+const (
+	// maxGathered bounds the writes that wait for more.
+	maxGathered = 1024
+	// The wait after a conflict is random, and its bound doubles from firstPause to longestPause.
+	firstPause   = 50 * time.Microsecond
+	longestPause = 5 * time.Millisecond
+)
 
 // A session is one connection's commands for one replica.
 type session struct {
@@ -60,12 +64,12 @@ func (s *session) Close() {
 }
 
 func (s *session) Add(words []console.Word) (bool, error) {
-	v := slices.IndexFunc(commands, func(c server.Command) bool { return slices.ContainsFunc(c.Verbs, words[0].Is) })
-	if v < 0 {
+	v, known := verbOf(words[0])
+	if !known {
 		return false, nil
 	}
-	c, err := parse(verb(v), words[1:])
-	if err != nil && verb(v) != verbBegin {
+	c, err := parse(v, words[1:])
+	if err != nil && v != verbBegin {
 		return true, err
 	}
 	c.wrong = err
@@ -150,12 +154,11 @@ func (s *session) end(ctx context.Context, c *command, failed bool) error {
 // autocommit runs writes that arrived together in one transaction, which has the effect of
 // one for each. After a conflict it tries fewer at a time, until the deadline.
 func (s *session) autocommit(ctx context.Context, writes []command, out *console.Replies) {
-	const firstPause = 50 * time.Microsecond
 	for most, pause := len(writes), firstPause; len(writes) > 0; {
 		outcomes, err := s.attempt(ctx, writes[:min(most, len(writes))])
 		if errors.Is(err, graph.ErrConflict) && ctx.Err() == nil {
 			time.Sleep(rand.N(pause))
-			most, pause = (len(outcomes)+1)/2, min(2*pause, 5*time.Millisecond)
+			most, pause = (len(outcomes)+1)/2, min(2*pause, longestPause)
 			continue
 		}
 		for _, outcome := range outcomes {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/kv"
@@ -15,13 +14,7 @@ const (
 	// A batch is run once it has this many operations or bytes.
 	maxBatchOps   = 4096
 	maxBatchBytes = 512 << 10
-	// maxHeld bounds the values that are read ahead of the command whose turn it is.
-	maxHeld = 8 << 20
-	// maxReply bounds those of one MGET.
-	maxReply = 256 << 20
 )
-
-var errLargeReply = fmt.Errorf("limit: the values are more than %d bytes; ask for fewer at a time", maxReply)
 
 // A request is a command, and how many operations it has.
 type request struct {
@@ -80,27 +73,15 @@ func (b *batch) Add(words []console.Word) (bool, error) {
 }
 
 func (b *batch) Run(ctx context.Context, out *console.Replies) {
-	var results []kv.Result
-	for run := range slices.Chunk(b.ops, kv.MaxOps) {
-		if more := b.store.Submit(ctx, run...).Wait(ctx); results == nil {
-			results = more
-		} else {
-			results = append(results, more...)
-		}
-		if len(results) < len(b.ops) && slices.ContainsFunc(results, deferred) { // what follows must not overtake it
-			results = append(results, slices.Repeat([]kv.Result{{Err: kv.ErrDeferred}}, len(b.ops)-len(results))...)
-			break
-		}
-	}
-	ops := b.ops
+	w := work{store: b.store, room: &out.Results, ops: b.ops}
+	w.begin(ctx)
 	for _, r := range b.requests {
-		own := results[:r.ops]
-		for slices.ContainsFunc(own, deferred) {
-			b.resume(ctx, ops, results, r.ops)
+		if out.Broken() && !slices.ContainsFunc(w.ops[:r.ops], writes) { // nobody would get the values
+			w.skip(r.ops)
+			continue
 		}
-		b.reply(r.verb, own, out)
-		clear(own)
-		ops, results = ops[r.ops:], results[r.ops:]
+		b.reply(r.verb, w.finish(ctx, r.ops), out)
+		w.skip(r.ops)
 	}
 	clear(b.ops)
 	if b.requests, b.ops, b.bytes = b.requests[:0], b.ops[:0], 0; cap(b.ops) > 2*maxBatchOps {
@@ -108,36 +89,7 @@ func (b *batch) Run(ctx context.Context, out *console.Replies) {
 	}
 }
 
-func deferred(r kv.Result) bool { return r.Err != nil && errors.Is(r.Err, kv.ErrDeferred) }
-
-func size(results []kv.Result) (n int) {
-	for i := range results {
-		n += len(results[i].Value)
-	}
-	return n
-}
-
-// resume sends again what was deferred: of the first n operations, and of the rest too if
-// little is waiting for its turn.
-func (b *batch) resume(ctx context.Context, ops []kv.Op, results []kv.Result, n int) {
-	if size(results[:n]) > maxReply {
-		copy(results, slices.Repeat([]kv.Result{{Err: errLargeReply}}, n))
-		return
-	}
-	if size(results[n:]) < maxHeld {
-		n = len(ops)
-	}
-	var again []kv.Op
-	var places []int
-	for i := 0; i < n && len(again) < maxBatchOps; i++ {
-		if deferred(results[i]) {
-			again, places = append(again, ops[i]), append(places, i)
-		}
-	}
-	for i, r := range b.store.Submit(ctx, again...).Wait(ctx) {
-		results[places[i]] = r
-	}
-}
+func writes(op kv.Op) bool { return op.Kind != kv.OpGet && op.Kind != kv.OpExists }
 
 var errPartial = errors.New("unknown: only some of the keys may have been changed")
 

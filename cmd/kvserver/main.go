@@ -102,7 +102,8 @@ func main() {
 	server.Parse(&f, name, "One server of a partitioned key-value store, with a console.", tools)
 	app := server.App{
 		Name: name, Commands: commands, Declare: f.declare, Viewless: true,
-		Dialect: console.Dialect{MaxCommand: kv.MaxCall - maxBatchBytes, Quotes: true},
+		NoTransactions: "each key is written by itself, at its own servers",
+		Dialect:        console.Dialect{MaxCommand: kv.MaxCall - maxBatchBytes, Quotes: true},
 	}
 	if f.Command == "monitor" {
 		app.Tool = f.monitor

@@ -93,6 +93,9 @@ func main() {
 		Name: "regserver", Commands: commands, Settings: []string{"mode", "registers"}, Declare: f.declare,
 		Viewless: f.Mode == "quorum" || f.Mode == "optimistic", Weighted: f.Mode == "quorum",
 	}
+	if app.Viewless {
+		app.NoTransactions = "in " + f.Mode + " mode each register is replicated by itself"
+	}
 	switch f.Mode {
 	case "lazy":
 		app.Commands = slices.Concat(commands, lazyCommands)

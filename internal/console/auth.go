@@ -1,22 +1,20 @@
 package console
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
-	"fmt"
-	"io"
-	"os"
 )
 
 // maxGuesses is how many wrong passwords end a connection.
 const maxGuesses = 3
 
-// A gate keeps a session shut until the client has given the password.
+// A gate stands before the session of a connection. It answers AUTH and HELLO, and keeps the session
+// shut until the client has given the password, if there is one.
 type gate struct {
 	Session
-	password [sha256.Size]byte // hashed, so that comparing does not show its length
+	id       int64         // the connection's
+	password func() string // the present one, or nil
 	opened   func()
 	open     bool
 	guesses  int
@@ -24,57 +22,59 @@ type gate struct {
 
 func (g *gate) Handle(ctx context.Context, words []Word, out *Replies) {
 	switch {
-	case words[0].Is("AUTH"):
+	case words[0].Is("HELLO"):
+		g.Flush(ctx, out)
+		g.hello(words[1:], out)
+	case g.password != nil && words[0].Is("AUTH"):
 		g.Flush(ctx, out)
 		g.auth(words[1:], out)
-	case g.open || len(words) == 1 && (words[0].Is("QUIT") || words[0].Is("SAIR")):
+	case g.open || isQuit(words):
 		g.Session.Handle(ctx, words, out)
 	default:
 		out.Errorf("auth: this port needs a password; send AUTH and the password first")
 	}
 }
 
+func isQuit(words []Word) bool {
+	return len(words) == 1 && (words[0].Is("QUIT") || words[0].Is("SAIR"))
+}
+
 func (g *gate) auth(args []Word, out *Replies) {
-	if len(args) == 2 && args[0].Is("DEFAULT") { // the one user that Redis clients know of
+	if len(args) == 2 && args[0].Is(defaultUser) {
 		args = args[1:]
 	}
-	if len(args) != 1 {
+	switch {
+	case len(args) != 1:
 		out.Errorf("syntax: wrong number of arguments; use AUTH password")
-		return
-	}
-	if guess := sha256.Sum256(args[0]); subtle.ConstantTimeCompare(guess[:], g.password[:]) == 1 {
-		g.open = true
-		g.opened()
+	case g.isPassword(args[0]):
+		g.admit()
 		out.Text("OK")
-		return
-	}
-	out.Errorf("auth: wrong password")
-	if g.guesses++; g.guesses == maxGuesses {
-		out.Quit()
+	default:
+		out.Errorf("auth: wrong password")
+		g.countGuess(out)
 	}
 }
 
-// maxSecretFile bounds a file that holds one word.
-const maxSecretFile = 4 << 10
+// defaultUser is the one user that Redis clients know of.
+const defaultUser = "DEFAULT"
 
-// ReadSecret returns the one word in a file, however an editor or a shell has
-// saved it. Errors never quote the file.
-func ReadSecret(path string) (string, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return "", err
+// isPassword compares hashes, so that the time taken does not show the password's length.
+func (g *gate) isPassword(guess Word) bool {
+	if g.password == nil {
+		return true
 	}
-	defer func() { _ = f.Close() }()
-	data, err := io.ReadAll(io.LimitReader(decode(f), maxSecretFile+1))
-	if err != nil {
-		return "", err
+	want, got := sha256.Sum256([]byte(g.password())), sha256.Sum256(guess)
+	return subtle.ConstantTimeCompare(want[:], got[:]) == 1
+}
+
+func (g *gate) admit() {
+	g.open = true
+	g.opened()
+}
+
+func (g *gate) countGuess(out *Replies) {
+	g.guesses++
+	if g.guesses == maxGuesses {
+		out.Quit()
 	}
-	if len(data) > maxSecretFile {
-		return "", fmt.Errorf("%s is longer than %d bytes", path, maxSecretFile)
-	}
-	fields := bytes.FieldsFunc(data, isBlank)
-	if len(fields) != 1 || fields[0][0] == '#' {
-		return "", fmt.Errorf("%s must hold one word, which does not start with #", path)
-	}
-	return string(fields[0]), nil
 }

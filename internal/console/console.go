@@ -4,6 +4,7 @@
 package console
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,9 @@ type Session interface {
 	Handle(ctx context.Context, words []Word, out *Replies)
 	// Flush gives the replies that are outstanding.
 	Flush(ctx context.Context, out *Replies)
+	// Shrink frees what the session can do without, after a Flush. That includes commands that it
+	// has queued, unless they take less than SmallQueue.
+	Shrink(out *Replies)
 	// Close frees what the session holds, after its last command.
 	Close()
 	Dialect() Dialect
@@ -29,84 +33,148 @@ type Outcome struct {
 	Quit   bool // it ended by a command
 }
 
+// SmallQueue is how many bytes of queued commands a session may always keep.
+const SmallQueue = 4 << 10
+
+// ErrStalled is why commands are dropped that a client is slow to finish.
+var ErrStalled = errors.New("limit: this client paused in the middle while others needed the memory, so it was dropped; send it again")
+
 // maxUnsent is how many bytes of replies may gather while input is waiting.
 const maxUnsent = 64 << 10
 
 // Run answers the lines of in until it ends, the session quits or ctx ends.
 func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, error) {
-	var out Replies
-	err := run(ctx, &lineReader{in: in}, w, s, &out, nil)
-	return Outcome{out.failures > 0, out.quit}, err
+	c := conversation{lines: &lineReader{in: in}, session: s, out: &Replies{w: w}}
+	err := c.run(ctx)
+	return Outcome{c.out.failures > 0, c.out.quit}, err
 }
 
-// run is given a screen on the client port. It asks that about each line first, and
-// an error ends the run.
-func run(ctx context.Context, lines *lineReader, w io.Writer, s Session, out *Replies, screen func([]Word, bool) error) error {
-	defer s.Close()
-	var words []Word
-	dialect, onPort, first, redis := s.Dialect(), screen != nil, true, false
-	lines.maxCommand, out.w = max(dialect.MaxCommand, MaxLine), w
-	for !out.quit && ctx.Err() == nil {
-		array := onPort && lines.atArray()
-		if array && !out.resp || !array && onPort && first && lines.atInlinePing() {
-			s.Flush(ctx, out)
-			out.resp = true
+// A conversation is the commands and replies of one script or connection.
+type conversation struct {
+	lines   *lineReader
+	session Session
+	out     *Replies
+	// screen is set on the client port. It is asked about each line first, and an error ends the
+	// conversation.
+	screen func(words []Word, skipped bool) error
+	client *client // nil unless its buffers can be reclaimed
+
+	dialect Dialect
+	words   []Word
+	begun   bool // a command has been read
+	// probing is set while all that has come is redis-benchmark's inline PING, which gets RESP.
+	probing bool
+}
+
+func (c *conversation) run(ctx context.Context) error {
+	defer c.session.Close()
+	c.dialect = c.session.Dialect()
+	c.lines.maxCommand = max(c.dialect.MaxCommand, MaxLine)
+	for !c.out.quit && ctx.Err() == nil {
+		complete, err := c.step(ctx)
+		if err != nil {
+			return err
 		}
-		redis = redis || array // for good, as Redis answers inline commands too
-		var ok, tooLong bool
-		var wrong error
-		if array {
-			if words, ok, wrong = lines.nextArray(words[:0]); errors.Is(wrong, errNotRESP) {
-				s.Flush(ctx, out)
-				out.Error(wrong)
-				break
-			}
-		} else {
-			var line []byte
-			line, tooLong, ok = lines.next()
-			if words, wrong = dialect.words(words[:0], line); tooLong {
-				wrong = errLongLine
-			}
-		}
-		if !ok || len(out.buf) > maxUnsent {
-			s.Flush(ctx, out)
-			if err := out.write(); err != nil {
-				return fmt.Errorf("writing replies: %w", err)
-			}
-		}
-		if !ok {
-			clear(words[:cap(words)]) // they would keep a large buffer alive
-			out.nextRead(lines.backlog)
-			if err := lines.fill(); errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return fmt.Errorf("reading commands: %w", err)
-			}
+		if complete && len(c.out.buf) <= maxUnsent {
 			continue
 		}
-		if first = false; onPort && !array {
-			if err := screen(words, tooLong); err != nil {
-				return err
-			}
+		c.session.Flush(ctx, c.out)
+		if err := c.out.write(); err != nil {
+			return fmt.Errorf("writing replies: %w", err)
 		}
-		if out.resp && !redis && len(words) > 0 && !words[0].Is("PING") {
-			out.resp = false // it was a person, and not redis-benchmark
+		if complete || c.out.quit {
+			continue
 		}
-		if wrong != nil {
-			s.Flush(ctx, out)
-			out.Error(wrong)
-		} else if len(words) > 0 {
-			s.Handle(ctx, words, out)
-		}
-		if cap(words) > keptWords {
-			words = nil
+		if err := c.awaitInput(ctx); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("reading commands: %w", err)
 		}
 	}
-	s.Flush(ctx, out)
-	return out.write()
+	c.session.Flush(ctx, c.out)
+	return c.out.write()
+}
+
+// step handles the next command, and reports whether the buffer had a whole one.
+func (c *conversation) step(ctx context.Context) (complete bool, _ error) {
+	if c.screen != nil && c.lines.atArray() {
+		return c.stepArray(ctx), nil
+	}
+	if c.screen != nil && !c.begun && c.lines.atInlinePing() {
+		c.probing = !c.out.resp
+		c.out.resp = true
+	}
+	line, skipped, complete := c.lines.next()
+	if !complete {
+		return false, nil
+	}
+	var wrong error
+	c.words, wrong = c.dialect.words(c.words[:0], line)
+	if c.screen != nil {
+		if err := c.screen(c.words, skipped != nil); err != nil {
+			return true, err
+		}
+	}
+	if c.probing && len(c.words) > 0 && !c.words[0].Is("PING") {
+		c.probing, c.out.resp = false, false // it was a person
+	}
+	c.handle(ctx, cmp.Or(skipped, wrong))
+	return true, nil
+}
+
+// stepArray is step for a RESP command. From then on lines get RESP too, as they do from Redis.
+func (c *conversation) stepArray(ctx context.Context) (complete bool) {
+	if !c.out.resp {
+		c.session.Flush(ctx, c.out)
+	}
+	c.probing, c.out.resp = false, true
+	var wrong error
+	c.words, complete, wrong = c.lines.nextArray(c.words[:0])
+	if wrong != nil && errors.Is(wrong, errNotRESP) {
+		c.out.Quit()
+		complete = true
+	}
+	if complete {
+		c.handle(ctx, wrong)
+	}
+	return complete
+}
+
+func (c *conversation) handle(ctx context.Context, wrong error) {
+	c.begun = true
+	if wrong != nil {
+		c.session.Flush(ctx, c.out)
+		c.out.Error(wrong)
+	} else if len(c.words) > 0 {
+		c.session.Handle(ctx, c.words, c.out)
+	}
+	if cap(c.words) > keptWords {
+		c.words = nil
+	}
+}
+
+// awaitInput reads more, or gives the connection's memory back if that is wanted first.
+func (c *conversation) awaitInput(ctx context.Context) error {
+	if cap(c.words) > keptWords {
+		c.words = nil
+	}
+	clear(c.words[:cap(c.words)]) // they would keep a large buffer alive
+	c.out.nextRead(c.lines.backlog)
+	if c.client != nil {
+		if c.lines.start > 0 {
+			c.client.progressed()
+		}
+		c.client.idle = c.lines.canShrink() && c.out.Queued.Size() < SmallQueue
+	}
+	err := c.lines.fill(ctx)
+	if !errors.Is(err, errReclaimed) || c.lines.transcoded { // the decoder keeps its errors
+		return err
+	}
+	c.lines.shrink()
+	c.session.Shrink(c.out)
+	c.out.shrink()
+	return nil
 }
 
 // keptWords is how many words a connection keeps room for.
 const keptWords = 64
-
-var errLongLine = fmt.Errorf("limit: the line is longer than %d bytes, and was skipped", MaxLine)

@@ -30,6 +30,8 @@ func (p *parrot) Handle(_ context.Context, words []Word, out *Replies) {
 
 func (*parrot) Close() {}
 
+func (*parrot) Shrink(*Replies) {}
+
 func (*parrot) Dialect() Dialect { return Dialect{} }
 
 func (p *parrot) Flush(_ context.Context, out *Replies) {
@@ -82,8 +84,8 @@ func TestALineOverTheLimitIsRefusedWithoutBeingStored(t *testing.T) {
 	assert.Equal(t, refusal, answer(t, strings.NewReader(longest+"B")))
 
 	lines := &lineReader{in: strings.NewReader(strings.Repeat("x", 20*MaxLine))}
-	for lines.fill() == nil {
-		lines.next()
+	for lines.fill(t.Context()) == nil {
+		_, _, _ = lines.next()
 		require.LessOrEqual(t, len(lines.buf), MaxLine+1)
 	}
 }

@@ -3,7 +3,6 @@ package console
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -13,16 +12,15 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/accept"
+	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/internal/reminder"
 )
 
 const (
-	// MaxClients bounds the connections to a client port.
-	MaxClients = 1024
-	// maxRefusals bounds those beyond that which are being told so.
-	maxRefusals = 64
 	// greetingTime is how long a client has for its TLS handshake and its AUTH.
 	greetingTime = 10 * time.Second
 	// maxBeforeAuth is how many bytes it may send until then.
@@ -30,29 +28,46 @@ const (
 	// lingerTime is how long a connection that is being closed gets for its
 	// last replies.
 	lingerTime = time.Second
+	// firstByteTime is how long a refusal waits to see whether the client speaks RESP.
+	firstByteTime = 250 * time.Millisecond
 )
 
-// A Port is how a client port treats its connections.
+// A Port is how a client port treats its connections. Its fields must not change once it serves.
 type Port struct {
 	Open     func() Session
-	Password string      // if set, a connection must AUTH before anything else
-	TLS      *tls.Config // if set, connections use TLS
+	Password func() string // if set, a connection must AUTH with what it returns before anything else
+	TLS      *tls.Config   // if set, connections use TLS
+	// MaxClients bounds the connections, and MaxRefusals those beyond that which are being told so.
+	MaxClients, MaxRefusals int
+	// Budget is the memory for all of their buffers.
+	Budget *budget.Pool
+
+	clients, refusing            atomic.Int64
+	accepted, refused, stalled   atomic.Int64
+	refusals, stalls, handshakes reminder.Reminder
+}
+
+// Counts are the figures of a port.
+type Counts struct {
+	Clients int64 // now
+	// Refused counts the connections beyond the limit, and Stalled the times that a client has lost a
+	// command or its connection for stalling while memory was short.
+	Accepted, Refused, Stalled int64
+}
+
+// Counts is safe for concurrent use.
+func (p *Port) Counts() Counts {
+	return Counts{Clients: p.clients.Load(), Accepted: p.accepted.Load(), Refused: p.refused.Load(), Stalled: p.stalled.Load()}
 }
 
 // Serve answers the connections to ln, each with a session of its own, until
 // ctx ends. It then closes ln, and returns when all connections have ended.
-func (p Port) Serve(ctx context.Context, ln net.Listener) {
+func (p *Port) Serve(ctx context.Context, ln net.Listener) {
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 	var conns sync.WaitGroup
 	defer conns.Wait()
-	clients, refusals := make(chan struct{}, MaxClients), make(chan struct{}, maxRefusals)
-	// try handles conn on a goroutine of its own, if there is a slot for it.
-	try := func(slots chan struct{}, conn net.Conn, handle func(context.Context, net.Conn)) bool {
-		select {
-		case slots <- struct{}{}:
-		default:
-			return false
-		}
+	spawn := func(count *atomic.Int64, conn net.Conn, handle func(context.Context, net.Conn)) {
+		count.Add(1)
 		conns.Go(func() {
 			if p.TLS != nil {
 				handle(ctx, tls.Server(conn, p.TLS))
@@ -60,21 +75,52 @@ func (p Port) Serve(ctx context.Context, ln net.Listener) {
 				handle(ctx, conn)
 			}
 			_ = conn.Close()
-			<-slots
+			count.Add(-1)
 		})
-		return true
 	}
 	accept.Loop(ctx, ln, slog.Default(), func(conn net.Conn) {
-		if !try(clients, conn, p.serve) && !try(refusals, conn, refuse) {
-			_ = conn.Close()
+		if p.clients.Load() < int64(p.MaxClients) {
+			spawn(&p.clients, conn, p.serve)
+			return
 		}
+		refused := p.refused.Add(1)
+		if p.refusals.Due() {
+			slog.Warn("refusing clients, as there are too many; see --max-clients",
+				"limit", p.MaxClients, "from", conn.RemoteAddr(), "refused_so_far", refused)
+		}
+		if p.refusing.Load() < int64(p.MaxRefusals) {
+			spawn(&p.refusing, conn, p.refuse)
+			return
+		}
+		if p.TLS == nil { // a new socket's buffer has room, so this does not block
+			writeRefusal(conn, '*', p.tooMany())
+		}
+		_ = conn.Close()
 	})
 }
 
-func refuse(_ context.Context, conn net.Conn) {
+func (p *Port) tooMany() string {
+	return fmt.Sprintf("limit: the server has %d clients already; close one, or try another replica", p.MaxClients)
+}
+
+func (p *Port) refuse(ctx context.Context, conn net.Conn) {
 	_ = conn.SetDeadline(time.Now().Add(lingerTime))
-	_, _ = fmt.Fprintf(conn, "ERR limit: the server has %d clients already; close one, or try another replica\n", MaxClients)
+	if p.handshake(ctx, conn) != nil {
+		return
+	}
+	var first [1]byte
+	_ = conn.SetReadDeadline(time.Now().Add(firstByteTime))
+	_, _ = conn.Read(first[:]) // a silent client is taken for a person
+	_ = conn.SetWriteDeadline(time.Now().Add(lingerTime))
+	writeRefusal(conn, first[0], p.tooMany())
 	linger(conn)
+}
+
+// writeRefusal writes an error in the form that a client expects whose input begins with first.
+func writeRefusal(conn net.Conn, first byte, text string) {
+	out := Replies{w: conn, resp: first == '*'}
+	out.Error(errors.New(text))
+	out.Send()
 }
 
 // linger lets the client finish. Closing with input unread would reset the
@@ -86,29 +132,14 @@ func linger(conn net.Conn) {
 	}
 }
 
-func (p Port) serve(ctx context.Context, conn net.Conn) {
-	defer context.AfterFunc(ctx, func() {
-		_ = conn.SetReadDeadline(time.Now())
-		_ = conn.SetWriteDeadline(time.Now().Add(lingerTime))
-	})()
-	stranger := time.AfterFunc(greetingTime, func() { _ = conn.SetDeadline(time.Now()) })
+func (p *Port) serve(ctx context.Context, conn net.Conn) {
+	c := &client{conn: conn, stalled: func() { p.noteStall(conn) }}
+	defer context.AfterFunc(ctx, func() { c.expire(lingerTime) })()
+	stranger := time.AfterFunc(greetingTime, func() { c.expire(0) })
 	defer stranger.Stop()
-	var err error
-	if secure, ok := conn.(*tls.Conn); ok {
-		err = handshake(ctx, secure)
-	}
-	s, in := p.Open(), &io.LimitedReader{R: conn, N: math.MaxInt64}
-	if p.Password != "" {
-		in.N = maxBeforeAuth
-		s = &gate{Session: s, password: sha256.Sum256([]byte(p.Password)), opened: func() {
-			stranger.Stop()
-			in.N = math.MaxInt64
-		}}
-	} else {
-		stranger.Stop()
-	}
+	err := p.handshake(ctx, conn)
 	if err == nil {
-		err = run(ctx, &lineReader{in: in}, conn, s, &Replies{}, refuseHTTP())
+		err = p.converse(ctx, c, func() { stranger.Stop() })
 	}
 	if err != nil {
 		slog.Debug("a client's connection has ended", "from", conn.RemoteAddr(), "why", err)
@@ -117,12 +148,53 @@ func (p Port) serve(ctx context.Context, conn net.Conn) {
 	linger(conn)
 }
 
-// handshake tells a client that has not tried TLS what is wrong, in the clear.
-func handshake(ctx context.Context, conn *tls.Conn) error {
-	err := conn.HandshakeContext(ctx)
-	if plain := (tls.RecordHeaderError{}); errors.As(err, &plain) && plain.Conn != nil {
-		_, _ = io.WriteString(plain.Conn, "ERR auth: this port speaks TLS\n")
+// converse answers a client's commands. It calls admitted once the client needs no password any more.
+func (p *Port) converse(ctx context.Context, c *client, admitted func()) error {
+	account := p.Budget.Open(c)
+	defer account.Close()
+	ahead := &lookahead{rest: c, room: account.NewClaim()}
+	in := &io.LimitedReader{R: ahead, N: maxBeforeAuth}
+	out := &Replies{w: c, room: account.NewClaim(), Queued: account.NewClaim(), Results: account.NewClaim()}
+	g := &gate{Session: p.Open(), id: p.accepted.Add(1), password: p.Password}
+	g.opened = func() {
+		admitted()
+		in.N = math.MaxInt64
+	}
+	if p.Password == nil { // with one, redis-cli begins with an AUTH in RESP
+		g.admit()
+		out.resp = ahead.scan(c)
+	}
+	lines := &lineReader{in: in, room: account.NewClaim()}
+	talk := conversation{lines: lines, session: g, out: out, screen: refuseHTTP(), client: c}
+	return talk.run(ctx)
+}
+
+func (p *Port) noteStall(conn net.Conn) {
+	stalled := p.stalled.Add(1)
+	if p.stalls.Due() {
+		slog.Warn("taking memory back from stalled clients, as others are waiting for it",
+			"client", conn.RemoteAddr(), "budget_bytes", p.Budget.Limit(), "stalled_so_far", stalled)
+	}
+}
+
+// handshake is that of TLS, if the port has it. A client that has not tried TLS is told so in the clear.
+func (p *Port) handshake(ctx context.Context, conn net.Conn) error {
+	secure, ok := conn.(*tls.Conn)
+	if !ok {
+		return nil
+	}
+	err := secure.HandshakeContext(ctx)
+	var plain tls.RecordHeaderError
+	isProbe := errors.Is(err, io.EOF) || ctx.Err() != nil // such as a check that the port is open
+	switch {
+	case errors.As(err, &plain) && plain.Conn != nil:
+		writeRefusal(plain.Conn, plain.RecordHeader[0], "auth: this port speaks TLS")
 		linger(plain.Conn)
+	case err != nil && !isProbe:
+		if p.handshakes.Due() {
+			slog.Warn("a client's TLS handshake has failed", "from", conn.RemoteAddr(), "why", err)
+		}
+		linger(secure.NetConn()) // so that it can read the alert
 	}
 	return err
 }

@@ -8,16 +8,24 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
+
+	"github.com/pilha-go/pilha/internal/budget"
 )
 
 // Replies collects a session's replies, as lines of text or in RESP.
 type Replies struct {
 	// Terminal is set when a person reads them, and one may span lines.
 	Terminal bool
+	// Queued is the room for commands that the session keeps for later, and Results that for what it
+	// has read and not yet replied with.
+	Queued, Results budget.Claim
 
+	room     budget.Claim // for buf
 	w        io.Writer
 	err      error // of w
 	resp     bool
+	resp3    bool
+	nested   bool // a reply is being gathered as text, to be part of another
 	buf      []byte
 	failures int
 	quit     bool
@@ -82,6 +90,43 @@ func (r *Replies) List(items ...string) {
 	}
 }
 
+// Array replies with n replies, which reply gives in turn. As text they are on one line, with blanks
+// between, and each is in quotes if it has a blank.
+func (r *Replies) Array(n int, reply func(i int)) { r.aggregate('*', n, n, reply) }
+
+// Map replies with n pairs, for each of which pair gives two replies.
+func (r *Replies) Map(n int, pair func(i int)) {
+	if r.resp3 {
+		r.aggregate('%', n, n, pair)
+	} else {
+		r.aggregate('*', 2*n, n, pair)
+	}
+}
+
+func (r *Replies) aggregate(kind byte, length, calls int, reply func(i int)) {
+	if r.resp {
+		r.number(kind, int64(length))
+		for i := range calls {
+			reply(i)
+			r.Spill()
+		}
+		return
+	}
+	start := len(r.buf)
+	r.nested = true
+	for i := range calls {
+		reply(i)
+	}
+	r.nested = false
+	lines := string(r.buf[start:])
+	r.buf = r.buf[:start]
+	var items [][]byte
+	for line := range strings.Lines(lines) {
+		items = append(items, []byte(strings.TrimSuffix(line, "\n")))
+	}
+	r.Values(items)
+}
+
 // Value replies with a user's bytes, or with none if they are nil. As text, that is (nil), and
 // bytes are in quotes wherever they could be taken for something else.
 func (r *Replies) Value(data []byte) {
@@ -112,18 +157,50 @@ const none = "(nil)"
 
 func (r *Replies) value(data []byte, among bool) {
 	switch {
+	case r.resp3 && data == nil:
+		r.buf = append(r.buf, "_\r\n"...)
 	case r.resp && data == nil:
 		r.number('$', -1)
 	case r.resp:
 		r.number('$', int64(len(data)))
-		r.buf = append(append(r.buf, data...), '\r', '\n')
+		r.appendData(data)
+		r.end()
 	case data == nil:
 		r.buf = append(r.buf, none...)
 	case plain(data) && (!among || !bytes.ContainsRune(data, ' ')):
-		r.buf = append(r.buf, data...)
+		r.appendData(data)
 	default:
-		r.buf = strconv.AppendQuote(r.buf, string(data))
+		r.appendQuoted(data)
 	}
+}
+
+// appendData sends a large value from where it is, so that it is not in memory twice.
+func (r *Replies) appendData(data []byte) {
+	if len(data) <= maxUnsent || r.w == nil {
+		r.buf = append(r.buf, data...)
+		return
+	}
+	r.offTheClock(func() {
+		if r.write() == nil {
+			_, r.err = r.w.Write(data)
+		}
+	})
+}
+
+// appendQuoted quotes a value piece by piece, for the same reason.
+func (r *Replies) appendQuoted(data []byte) {
+	r.buf = append(r.buf, '"')
+	for len(data) > 0 {
+		n := min(len(data), maxUnsent/4)
+		for limit := min(len(data), n+utf8.UTFMax); n < limit && !utf8.RuneStart(data[n]); {
+			n++
+		}
+		quoted := strconv.Quote(string(data[:n]))
+		r.buf = append(r.buf, quoted[1:len(quoted)-1]...)
+		data = data[n:]
+		r.Spill()
+	}
+	r.buf = append(r.buf, '"')
 }
 
 func plain(data []byte) bool {
@@ -132,10 +209,13 @@ func plain(data []byte) bool {
 }
 
 // Error replies with an error, whose text starts with its code and a colon.
-func (r *Replies) Error(err error) {
+func (r *Replies) Error(err error) { r.RedisError("ERR " + err.Error()) }
+
+// RedisError replies with an error that begins with a word of Redis's, such as EXECABORT.
+func (r *Replies) RedisError(text string) {
 	r.failures++
 	r.begin('-')
-	r.buf = append(append(r.buf, "ERR "...), oneLine.Replace(err.Error())...)
+	r.buf = append(r.buf, oneLine.Replace(text)...)
 	r.end()
 }
 
@@ -150,14 +230,22 @@ func (r *Replies) Quit() { r.quit = true }
 
 // Spill sends the replies so far, if they are many. A failure shows once the handler has returned.
 func (r *Replies) Spill() {
-	if len(r.buf) <= maxUnsent {
-		return
+	if len(r.buf) > maxUnsent && r.w != nil && !r.nested {
+		r.offTheClock(func() { _ = r.write() })
 	}
+}
+
+// offTheClock runs send, which waits for the client, and then gives the request its time afresh.
+func (r *Replies) offTheClock(send func()) {
 	running := r.deadline != nil && r.deadline.Stop()
-	if _ = r.write(); running {
+	send()
+	if running {
 		r.deadline.Reset(r.timeout)
 	}
 }
+
+// Broken reports whether replies can no longer be sent.
+func (r *Replies) Broken() bool { return r.err != nil }
 
 // Send sends the replies so far, without waiting for those of the commands that follow.
 func (r *Replies) Send() {
@@ -168,10 +256,23 @@ func (r *Replies) Send() {
 
 func (r *Replies) write() error {
 	if len(r.buf) > 0 && r.err == nil {
+		r.room.Set(cap(r.buf))
 		_, r.err = r.w.Write(r.buf)
 	}
-	if r.buf = r.buf[:0]; cap(r.buf) > 4*MaxLine {
-		r.buf = nil
+	r.buf = r.buf[:0]
+	if cap(r.buf) > keptReplies || !r.room.Roomy() {
+		r.shrink()
 	}
 	return r.err
+}
+
+// keptReplies is the largest buffer that is kept from one write to the next.
+const keptReplies = 4 * maxUnsent
+
+// shrink frees an empty buffer, unless it is small.
+func (r *Replies) shrink() {
+	if cap(r.buf) > firstBuffer {
+		r.buf = nil
+		r.room.Set(0)
+	}
 }

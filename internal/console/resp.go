@@ -12,7 +12,13 @@ var errNotRESP = errors.New("syntax: this is not a RESP array of bulk strings")
 // byte is there, it is a line that is not complete.
 func (r *lineReader) atArray() bool {
 	rest := r.buf[r.start:r.end]
-	return r.dropBytes+r.dropWords > 0 || !r.skipping && len(rest) > 1 && rest[0] == '*' && (isDigit(rest[1]) || rest[1] == '-')
+	if r.dropBytes+r.dropWords > 0 {
+		return true
+	}
+	if r.skipping != nil || len(rest) < 2 {
+		return false
+	}
+	return rest[0] == '*' && (isDigit(rest[1]) || rest[1] == '-')
 }
 
 func isDigit(b byte) bool { return '0' <= b && b <= '9' }
@@ -29,6 +35,10 @@ func (r *lineReader) atInlinePing() bool {
 // rest of it is dropped as it comes. Nothing can be read after errNotRESP, since the start of
 // the next command is not known.
 func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
+	if why := r.dropped; why != nil {
+		r.dropped = nil
+		return words, true, why
+	}
 	if r.dropBytes+r.dropWords > 0 {
 		ok, err = r.drop()
 		return words, ok, err
@@ -39,9 +49,11 @@ func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
 		r.start, r.scanned, r.dropWords = r.end-len(p.rest), 0, count
 		return words, true, errManyWords
 	}
-	for r.wanted = 0; count > 0 && p.going(); count-- {
+	for ; count > 0 && p.going(); count-- {
+		parsed := r.end - r.start - len(p.rest)
 		size := p.number('$')
 		if !p.going() {
+			r.partial = partialArray{parsed: parsed, words: count}
 			break
 		}
 		needed := int64(r.end-r.start-len(p.rest)) + size + 2
@@ -52,8 +64,8 @@ func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
 		data := p.rest
 		if p.endOfLine(int(size)); p.going() {
 			words = append(words, data[:size:size])
-		} else if count == 1 {
-			r.wanted = int(needed)
+		} else {
+			r.partial = partialArray{parsed: parsed, words: count, leastSize: int(needed), sizeKnown: count == 1}
 		}
 	}
 	switch {
@@ -64,6 +76,22 @@ func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
 	}
 	r.start, r.scanned = r.end-len(p.rest), 0
 	return words, true, nil
+}
+
+// A partialArray is what is known of a RESP command that has not arrived whole.
+type partialArray struct {
+	parsed    int   // the bytes before its first incomplete word
+	words     int64 // from that one on
+	leastSize int
+	sizeKnown bool // it is leastSize
+}
+
+// dropPartial gives up the command at which nextArray has stopped. The next call returns why.
+func (r *lineReader) dropPartial(why error) {
+	r.start += r.partial.parsed
+	r.scanned, r.dropWords = 0, r.partial.words
+	r.dropped = why
+	_, _ = r.drop() // what it reads has been found well-formed
 }
 
 // minBulk is the length of an empty word.

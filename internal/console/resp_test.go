@@ -15,7 +15,8 @@ func answerOnPort(t *testing.T, in io.Reader) string {
 	t.Helper()
 	var out bytes.Buffer
 	lines := &lineReader{in: in}
-	require.NoError(t, run(t.Context(), lines, &out, &parrot{}, &Replies{}, func([]Word, bool) error { return nil }))
+	talk := conversation{lines: lines, session: &parrot{}, out: &Replies{w: &out}, screen: func([]Word, bool) error { return nil }}
+	require.NoError(t, talk.run(t.Context()))
 	require.LessOrEqual(t, len(lines.buf), MaxLine+1)
 	return out.String()
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/term"
 )
@@ -146,6 +147,14 @@ func (t *Terminal) Run(ctx context.Context, s Session) error {
 
 // Close gives the terminal back as it was, with the prompt wiped.
 func (t *Terminal) Close() {
-	_, _ = os.Stdout.WriteString("\r\x1b[K")
+	wiped := make(chan struct{})
+	go func() {
+		defer close(wiped)
+		_, _ = os.Stdout.WriteString("\r\x1b[K")
+	}()
+	select {
+	case <-wiped:
+	case <-time.After(lingerTime): // a terminal that takes no output must not keep the process
+	}
 	_ = term.Restore(int(os.Stdin.Fd()), t.saved) // fails only if the terminal has gone
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 // A collector turns reports into metrics. It describes none beforehand, since only
@@ -19,17 +20,30 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape{out: out, first: map[string]stack.Metric{}}
 	s.add(stack.Metric{Name: "build_info", Help: "Always 1.", Kind: stack.KindGauge}, 1, "app", c.App, "version", c.Version)
+	if c.Figures != nil {
+		for _, f := range c.Figures() {
+			s.add(stack.Metric{Name: f.Name, Help: f.Help, Kind: f.Kind}, f.Value)
+		}
+	}
 	for _, r := range c.Replicas() {
 		report, err := r.report(context.Background())
-		up := 1.0
-		if err != nil {
-			up = 0
+		s.add(stackUp, oneIf(err == nil), "replica", r.Status.Name)
+		s.add(ready, oneIf(r.Status.State == view.Serving), "replica", r.Status.Name)
+		s.add(rival, oneIf(r.Status.Rival != 0), "replica", r.Status.Name)
+		if !r.Viewless {
+			s.add(leader, oneIf(r.leads()), "replica", r.Status.Name)
 		}
-		s.add(stack.Metric{Name: "stack_up", Help: "0 if the stack is stuck, and its other metrics are missing.", Kind: stack.KindGauge}, up, "replica", r.Status.Name)
 		for i, name := range layerNames(report) {
 			s.layer(report[i], "replica", r.Status.Name, "layer", name)
 		}
 	}
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 // layerNames tells apart layers that have the same.
@@ -50,6 +64,11 @@ type scrape struct {
 }
 
 var (
+	stackUp = stack.Metric{Name: "stack_up", Help: "0 if the stack is stuck, and its other metrics are missing.", Kind: stack.KindGauge}
+	ready   = stack.Metric{Name: "ready", Help: "1 if STATUS says serving, which may take more than any one layer's serving.", Kind: stack.KindGauge}
+	leader  = stack.Metric{Name: "is_leader", Help: "1 if this replica orders the group's writes.", Kind: stack.KindGauge}
+	rival   = stack.Metric{Name: "rival", Help: "1 if a separate group of the same name has been met within a minute.", Kind: stack.KindGauge}
+
 	events = stack.Metric{Name: "events_total", Help: "Events that a layer has sent up or down.", Kind: stack.KindCounter}
 	level  = stack.Metric{Name: "queue_size", Help: "How full one of a layer's queues is.", Kind: stack.KindGauge}
 	limit  = stack.Metric{Name: "queue_limit", Help: "What that never exceeds.", Kind: stack.KindGauge}

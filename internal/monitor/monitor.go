@@ -19,14 +19,14 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/internal/descriptors"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
 const (
 	// patience is how long a stack may take to answer before it counts as stuck.
-	patience       = 2 * time.Second
-	maxConnections = 128
+	patience = 2 * time.Second
 	// requestTime bounds reading a request, writing its answer, and waiting for the next.
 	requestTime = 10 * time.Second
 )
@@ -41,6 +41,22 @@ type Subject struct {
 	Replicas func() []Replica
 	// Leaving reports whether the process has begun to shut down.
 	Leaving func() bool
+	// Figures, if set, returns the metrics of the process itself.
+	Figures func() []Figure
+}
+
+// A Figure is a counter or a gauge.
+type Figure struct {
+	Name, Help string
+	Kind       stack.MetricKind
+	Value      float64
+}
+
+// leads reports whether a replica orders the group's writes, as far as it knows.
+func (r *Replica) leads() bool {
+	v := r.Status.View
+	hasLeader := len(v.Members) > 0 && r.Status.State != view.Minority
+	return hasLeader && v.Leader().Name == r.Status.Name
 }
 
 // A Replica is one stack of the process.
@@ -80,7 +96,7 @@ func Serve(ctx context.Context, ln net.Listener, s Subject) {
 		ErrorLog:    slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(netutil.LimitListener(ln, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+	if err := server.Serve(netutil.LimitListener(ln, descriptors.Divide().HTTP)); !errors.Is(err, http.ErrServerClosed) {
 		slog.Error("the status page has stopped", "why", err)
 	}
 }

@@ -45,7 +45,8 @@ type layer struct {
 type value struct {
 	Name, Help string
 	Value      float64
-	Limit      int    // of a queue
+	Limit      int // of a queue
+	Histogram  bool
 	Count      uint64 // of a histogram, whose Value is the sum
 }
 
@@ -127,6 +128,7 @@ func layers(report stack.Report) (all []layer) {
 			for _, s := range m.Samples {
 				v := value{Name: strings.TrimSpace(m.Name + " " + s.Of), Help: m.Help, Value: s.Value}
 				if m.Kind == stack.KindHistogram {
+					v.Histogram = true
 					v.Count = s.Buckets[len(s.Buckets)-1].Count
 				}
 				if m.Name != "member_lag_bytes" && !math.IsNaN(v.Value) && !math.IsInf(v.Value, 0) { // which JSON cannot say

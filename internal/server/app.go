@@ -30,7 +30,10 @@ type App struct {
 	Viewless bool
 	// Weighted marks a viewless one that still needs a quorum, and so has FORCE.
 	Weighted bool
-	Dialect  console.Dialect
+	// NoTransactions, if set, says why commands cannot be applied together. Otherwise the service is
+	// a Transactor.
+	NoTransactions string
+	Dialect        console.Dialect
 	// Tool, if set, runs in place of the server.
 	Tool func(context.Context) error
 }
@@ -74,6 +77,20 @@ type Service interface {
 type Refresher interface {
 	// Refresh returns once the replica has all that a read would now see.
 	Refresh(ctx context.Context) error
+}
+
+// A Transactor is a service that can apply several commands at one instant.
+type Transactor interface {
+	NewTransaction() Transaction
+}
+
+// A Transaction is the commands between MULTI and EXEC.
+type Transaction interface {
+	// Add is like that of a Batch.
+	Add(words []console.Word) (known bool, err error)
+	// Run applies all of the commands together, and returns what gives the reply to each. After an error
+	// none has been applied, unless that wraps outcome.ErrUnknown.
+	Run(ctx context.Context, out *console.Replies) (reply func(i int), err error)
 }
 
 // A Partitioner is a service with partitions, which the status page shows.

@@ -53,11 +53,7 @@ func takeBackup(ctx context.Context, app App, f Flags) error {
 	if err != nil {
 		return fmt.Errorf("no backup was made from %s: %w", f.From, err)
 	}
-	settings := describe(app, r.Header)
-	if settings != "" {
-		settings = " (" + settings + ")"
-	}
-	fmt.Fprintf(os.Stderr, "Backed up %d bytes of state from group %s%s.\n", size, r.Group, settings)
+	fmt.Fprintf(os.Stderr, "Backed up %s.\n", summarise(app, r.Header, size))
 	return nil
 }
 
@@ -125,9 +121,9 @@ func describe(app App, h backup.Header) string {
 	return strings.ReplaceAll(strings.Join(pairs, " "), `"`, "")
 }
 
-// restore makes a data directory of a backup.
-func restore(app App, f Flags) error {
-	in, file := os.Stdin, f.Files[0]
+// readBackup calls use with the backup of this kind of server in a file, which is - for standard input.
+func readBackup(app App, file string, use func(*backup.Reader) error) error {
+	in := os.Stdin
 	if file != "-" {
 		var err error
 		if in, err = os.Open(file); err != nil {
@@ -142,6 +138,30 @@ func restore(app App, f Flags) error {
 	if r.App != app.Name {
 		return fmt.Errorf("%s is a backup of %.40q, not of %s", file, r.App, app.Name)
 	}
+	return use(r)
+}
+
+// verify reads a backup to its end, which checks every byte.
+func verify(app App, file string, r *backup.Reader) error {
+	size, err := io.Copy(io.Discard, r)
+	if err != nil {
+		return fmt.Errorf("%s: %w", file, err)
+	}
+	_, err = fmt.Printf("The backup is whole: %s.\n", summarise(app, r.Header, size))
+	return err
+}
+
+func summarise(app App, h backup.Header, size int64) string {
+	summary := fmt.Sprintf("%d bytes of state from group %s", size, h.Group)
+	if settings := describe(app, h); settings != "" {
+		summary += " (" + settings + ")"
+	}
+	return summary
+}
+
+// restore makes a data directory of a backup.
+func restore(app App, f Flags, r *backup.Reader) error {
+	file := f.Files[0]
 	if err := disk.Create(string(f.Data), raft.Backup{Position: r.Position, Settings: r.Settings, State: r}.Store); err != nil {
 		return fmt.Errorf("%s was not restored: %w", file, err)
 	}

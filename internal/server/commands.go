@@ -18,9 +18,12 @@ var groupCommands = []Command{
 	{[]string{"INFO"}, "[section]", "the same, as Redis has it"},
 	{[]string{"VIEW", "VISTA"}, "", "the group's members, the leader first"},
 	{[]string{"STACK"}, "", "this server's layers, bottom first"},
-	{[]string{"FORCE"}, "[YES]", "go on without a majority that is lost for good"},
+	{[]string{"FORCE"}, "[YES [ANYWAY]]", "go on without a majority that is lost for good"},
 	{[]string{"FORGET"}, "name", "with --data: retire a server that will not return"},
 	{[]string{"BACKUP"}, "BEGIN|NEXT", "what the backup program sends"},
+	{[]string{"MULTI"}, "", "queue the commands that follow, to run them all together or none"},
+	{[]string{"EXEC"}, "", "run them"},
+	{[]string{"DISCARD"}, "", "drop them"},
 	{[]string{"AUTH"}, "password", "log in, on a client port that has a password"},
 	{[]string{"PING"}, "", "answers PONG"},
 	{[]string{"HELP"}, "", "this list"},
@@ -40,6 +43,9 @@ func (h *host) commands() []Command {
 		for i, c := range shared {
 			shared[i].Does = cmp.Or(viewlessHelp[c.Verbs[0]], c.Does)
 		}
+	}
+	if h.app.NoTransactions != "" {
+		shared = slices.DeleteFunc(shared, func(c Command) bool { return slices.Contains(transactionVerbs, c.Verbs[0]) })
 	}
 	if len(h.names) == 0 {
 		return slices.Concat(h.app.Commands, shared)
@@ -70,7 +76,7 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 	reply, err := "OK", error(nil)
 	switch c.Verbs[0] {
 	case "STATUS":
-		reply, err = r.status()
+		reply, err = s.host.status(r)
 	case "VIEW":
 		out.InTime(ctx, s.host.flags.Timeout, s.host.late, func(ctx context.Context) { reply, err = r.view(ctx) })
 	case "STACK":
@@ -83,6 +89,8 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 		reply, err = s.backup(ctx, r, args)
 	case "KILL", "START":
 		err = s.host.killOrStart(ctx, c.Verbs[0], args)
+	case "EXEC", "DISCARD":
+		err = fmt.Errorf("syntax: %s without MULTI", c.Verbs[0])
 	case "AUTH":
 		err = errors.New("auth: no password is needed here")
 	case "PING":
@@ -103,44 +111,13 @@ func (s *session) command(ctx context.Context, r *replica, words []console.Word,
 
 var errStopped = errors.New("unavailable: the replica has stopped; with --replicas, START brings one back")
 
-func (r *replica) status() (string, error) {
-	if !r.running() {
-		return "", errStopped
-	}
-	s, c := r.control.Status(), r.service.Contents()
-	leader := "-"
-	if len(s.View.Members) > 0 && s.State != view.Minority && !r.viewless {
-		leader = s.View.Leader().Name
-	}
-	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
-		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
-		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, s.Addr)
-	line += fmt.Sprintf(" version=%s level=%d", version(), s.View.Level)
-	for _, f := range s.Figures {
-		line += fmt.Sprintf(" %s=%d", f.Name, f.Value)
-	}
-	if s.Voters != 0 {
-		line += fmt.Sprintf(" voters=%d", s.Voters)
-	}
-	if s.Voters != 0 || r.viewless {
-		line += " absent=" + cmp.Or(strings.Join(s.Absent, ","), "-")
-	}
-	if t := s.Transfer; t.Bytes != 0 {
-		line += fmt.Sprintf(" transfer=%d/%d", t.Bytes, t.Total)
-	}
-	if s.Rival != 0 {
-		line += " rival=" + s.Rival.String()
-	}
-	return line, nil
-}
-
 func (r *replica) view(ctx context.Context) (string, error) {
 	s, err := r.control.Await(ctx, func(s control.Status) bool { return s.State != view.Joining })
 	switch {
 	case !r.running():
 		return "", errStopped
 	case err != nil && s.View.Number == 0:
-		return "", fmt.Errorf("unavailable: this server is in no view: %s", s.Reason)
+		return "", fmt.Errorf("unavailable: this server is in no view: %s", r.status().Reason)
 	}
 	return s.View.String(), nil
 }
@@ -149,8 +126,14 @@ func (r *replica) force(ctx context.Context, args []console.Word) error {
 	if !r.forcible {
 		return errors.New("syntax: this group needs no majority, so there is nothing to force")
 	}
+	status := r.status()
+	isRefused := slices.ContainsFunc(status.Unreached, func(u view.Unreached) bool { return u.Refuses })
 	switch {
+	case len(args) == 2 && args[0].Is("YES") && args[1].Is("ANYWAY"):
+		return advise(r.control.ForceAnyway(ctx))
 	case len(args) == 1 && args[0].Is("YES"):
+	case isRefused && status.State != view.Serving:
+		return fmt.Errorf("syntax: %w: %s", view.ErrNotLost, status.Reason)
 	case r.viewless:
 		return errors.New("syntax: FORCE lets servers that have restarted vote with only what those in reach hold. Writes that none of them " +
 			"holds are lost, even acknowledged ones. Start servers under the names of those that are gone, and type FORCE YES")
@@ -182,6 +165,8 @@ func (h *host) forget(ctx context.Context, r *replica, args []console.Word) erro
 // advise adds what to do to the error of an operator's request.
 func advise(err error) error {
 	switch {
+	case errors.Is(err, view.ErrNotLost):
+		return fmt.Errorf("%w. Only if those are strangers at the addresses of servers that are lost, add ANYWAY", err)
 	case errors.Is(err, control.ErrRange):
 		return fmt.Errorf("%w; VIEW and STATUS name them all", err)
 	case errors.Is(err, control.ErrUnknown):

@@ -8,13 +8,17 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"net/netip"
 	"path/filepath"
-	"slices"
+	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/console"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/transport"
@@ -24,29 +28,12 @@ import (
 
 const anyLoopbackPort = "127.0.0.1:0"
 
-// A replica is one running stack.
-type replica struct {
-	stack    *stack.Stack
-	control  *control.Panel
-	service  Service
-	viewless bool
-	forcible bool
-}
-
-func (r *replica) running() bool {
-	select {
-	case <-r.stack.Done():
-		return false
-	default:
-		return true
-	}
-}
-
 // A host is the replicas of this process: one, or those of --replicas.
 type host struct {
 	app      App
 	flags    Flags
-	key      []byte
+	secrets  *secrets
+	port     *console.Port
 	clients  string    // the client port's address, or empty
 	late     error     // why a request is given up
 	notices  io.Writer // the terminal, if there is one
@@ -55,18 +42,21 @@ type host struct {
 	broken context.Context
 	fail   context.CancelCauseFunc
 
-	names []string // empty without --replicas
+	names    []string                  // empty without --replicas
+	replicas []atomic.Pointer[replica] // the latest for each name
+	// started is closed once no replica is a stand-in.
+	started chan struct{}
 
 	changing sync.Mutex // held for a START or the shutdown
 
 	mu        sync.Mutex
-	replicas  []*replica // the latest for each name
 	announced view.View
 	closed    bool // set with both locks held
 }
 
-func newHost(app App, flags Flags, key []byte) *host {
-	h := &host{app: app, flags: flags, key: key, replicas: make([]*replica, max(flags.Replicas, 1))}
+func newHost(app App, flags Flags, secrets *secrets) *host {
+	h := &host{app: app, flags: flags, secrets: secrets, started: make(chan struct{})}
+	h.replicas = make([]atomic.Pointer[replica], max(flags.Replicas, 1))
 	h.late = fmt.Errorf("the timeout of %v has passed", flags.Timeout)
 	h.broken, h.fail = context.WithCancelCause(context.Background())
 	for i := range flags.Replicas {
@@ -89,18 +79,31 @@ func (h *host) checkLayout() error {
 	return nil
 }
 
-func (h *host) startAll() (err error) {
+// findMisnamedData goes on with the directory that the first release made for a --data that is not
+// UTF-8, in which each such byte became U+FFFD.
+func (h *host) findMisnamedData() {
+	given := string(h.flags.Data)
+	misnamed := string([]rune(given))
+	holdsData := func(dir string) bool { return disk.Holds(dir) || disk.Holds(filepath.Join(dir, "a")) }
+	if misnamed != given && !holdsData(given) && holdsData(misnamed) {
+		slog.Warn("using the directory that an earlier release made for this --data; stop the server and rename it",
+			"given", given, "using", misnamed)
+		h.flags.Data = Path(misnamed)
+	}
+}
+
+// startAll starts the replicas. A server that has to find its address first does so until ctx ends.
+func (h *host) startAll(ctx context.Context) error {
+	h.findMisnamedData()
 	if err := h.checkLayout(); err != nil {
 		return err
 	}
-	if f := h.flags; f.Replicas == 0 {
-		cfg := Config{
-			Transport: transport.Config{Bind: f.Bind, Advertise: f.Advertise, Group: f.Group},
-			Gossip:    gossip.Config{Seeds: f.Join},
-		}
-		cfg.identify(f.Name, int(f.Expect), string(f.Data))
-		h.replicas[0], err = h.start(cfg, f.Bind == "" && len(f.Join) > 0, slog.Default())
-		return err
+	if locator := newLocator(h); locator != nil {
+		return locator.start(ctx)
+	}
+	defer close(h.started)
+	if h.flags.Replicas == 0 {
+		return h.startLone(h.flags.Advertise)
 	}
 	// A name of its own keeps this group from drawing in a server that happens
 	// to get the port of a killed replica. On disk the name has to last.
@@ -115,16 +118,73 @@ func (h *host) startAll() (err error) {
 	return nil
 }
 
-// start starts a replica; with anyPort, on a free port if its own is taken.
-func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, error) {
-	cfg.Control, cfg.Transport.Key, cfg.Mesh.Service = control.New(), h.key, h.clients
-	cfg.Transport.SuspectAfter = h.flags.SuspectAfter
+// loneConfig returns that of a server without --replicas.
+func (h *host) loneConfig(advertise string) Config {
+	f := &h.flags
+	cfg := Config{
+		Transport: transport.Config{Bind: f.Bind, Advertise: advertise, Group: f.Group},
+		Gossip:    gossip.Config{Seeds: f.Join},
+	}
+	cfg.identify(f.Name, int(f.Expect), string(f.Data))
+	return cfg
+}
+
+// startLone starts the one replica of a server without --replicas, in place of any that it has.
+func (h *host) startLone(advertise string) error {
+	h.changing.Lock()
+	defer h.changing.Unlock()
+	if h.closed {
+		return nil
+	}
+	if old := h.replica(0); old != nil && old.waitingFor.Load() == nil {
+		_ = old.stack.Close() // it has the port; its watcher reports a failure
+	}
+	anyPort := h.flags.Bind == "" && len(h.flags.Join) > 0
+	r, err := h.start(h.loneConfig(advertise), anyPort, slog.Default())
+	if err != nil {
+		return err
+	}
+	if old := h.replicas[0].Swap(r); old != nil {
+		_ = old.stack.Close() // which ends the calls that wait at a stand-in
+	}
+	return nil
+}
+
+// service returns the client port as other servers are to name it to clients. Over TLS that is by
+// the advertised name, if the certificate is for that, since it is seldom for an address.
+func (h *host) service() string {
+	cert := h.secrets.certificate.Load()
+	target, err := address.Parse(h.flags.Advertise, 1)
+	if cert == nil || err != nil || cert.leaf.VerifyHostname(target.Host) != nil {
+		return h.clients
+	}
+	listen, err := netip.ParseAddrPort(h.clients)
+	if err != nil || !listen.Addr().IsUnspecified() {
+		return h.clients
+	}
+	return net.JoinHostPort(target.Host, strconv.Itoa(int(listen.Port())))
+}
+
+// declare returns a replica that has not started.
+func (h *host) declare(cfg Config, log *slog.Logger) (*replica, error) {
+	cfg.Control, cfg.Mesh.Service = control.New(), h.service()
+	cfg.Transport.Keyring, cfg.Transport.SuspectAfter = h.secrets.keyring, h.flags.SuspectAfter
 	layers, service := h.app.Declare(cfg)
 	s, err := stack.NewWith(stack.Options{Logger: log}, layers...)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.Start(); err != nil {
+	forcible := !h.app.Viewless || h.app.Weighted
+	return &replica{stack: s, control: cfg.Control, service: service, viewless: h.app.Viewless, forcible: forcible}, nil
+}
+
+// start starts a replica; with anyPort, on a free port if its own is taken.
+func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, error) {
+	r, err := h.declare(cfg, log)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.stack.Start(); err != nil {
 		if op := (*net.OpError)(nil); !errors.As(err, &op) || op.Op != "listen" {
 			return nil, err
 		} else if !anyPort {
@@ -133,7 +193,6 @@ func (h *host) start(cfg Config, anyPort bool, log *slog.Logger) (*replica, erro
 		cfg.Transport.Bind = anyLoopbackPort
 		return h.start(cfg, false, log)
 	}
-	r := &replica{stack: s, control: cfg.Control, service: service, viewless: h.app.Viewless, forcible: !h.app.Viewless || h.app.Weighted}
 	// The first status brings the name and address; a failure shows in watch.
 	status, _ := r.control.Await(context.Background(), func(s control.Status) bool { return s.Name != "" })
 	if len(h.names) == 0 && status.Name != "" {
@@ -198,14 +257,7 @@ func names(members []view.Member) string {
 	return strings.Join(all, " ")
 }
 
-func (h *host) replica(i int) *replica {
-	if len(h.names) == 0 {
-		return h.replicas[0] // it never changes, so it needs no lock
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.replicas[i]
-}
+func (h *host) replica(i int) *replica { return h.replicas[i].Load() }
 
 func (h *host) leaving() bool {
 	h.mu.Lock()
@@ -213,10 +265,13 @@ func (h *host) leaving() bool {
 	return h.closed
 }
 
-func (h *host) running() []*replica {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(h.replicas), func(r *replica) bool { return r == nil || !r.running() })
+func (h *host) running() (all []*replica) {
+	for i := range h.replicas {
+		if r := h.replica(i); r != nil && r.running() {
+			all = append(all, r)
+		}
+	}
+	return all
 }
 
 // restart starts one of --replicas, on its old port if it had one.
@@ -230,7 +285,7 @@ func (h *host) restart(i int) error {
 	cfg.identify(h.names[i], len(h.names), dir)
 	switch old := h.replica(i); {
 	case h.closed:
-		return errors.New("the server is shutting down")
+		return errShuttingDown
 	case old != nil && old.running():
 		return fmt.Errorf("%s %w", h.names[i], errRunning)
 	case old != nil && old.control.Status().Addr.IsValid():
@@ -245,9 +300,7 @@ func (h *host) restart(i int) error {
 	if err != nil {
 		return err
 	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.replicas[i] = r
+	h.replicas[i].Store(r)
 	return nil
 }
 

@@ -15,18 +15,22 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 	switch {
 	case len(words) == 2 && (words[0].Is("ECHO") || words[0].Is("PING")):
 		out.Bytes(string(words[1]))
-	case is("HELLO", 1):
-		out.Error(errors.New("syntax: unknown command HELLO; this server speaks RESP 2"))
+	case is("HELLO", 1): // the client port has answered it already
+		out.Error(errors.New("syntax: HELLO is for Redis clients, on the client port"))
 	case is("COMMAND", 1):
 		out.List()
 	case is("CONFIG", 3) && words[1].Is("GET"):
-		out.List(h.redisConfig(words[2])...)
+		setting := h.redisConfig(words[2])
+		out.Map(len(setting)/2, func(int) {
+			out.Bytes(setting[0])
+			out.Bytes(setting[1])
+		})
 	case is("CLIENT", 2) && (words[1].Is("SETINFO") || words[1].Is("SETNAME")), is("SELECT", 2) && string(words[1]) == "0":
 		out.Text("OK")
 	case is("SELECT", 1):
 		out.Error(errors.New("range: there is only database 0"))
 	case is("INFO", 1):
-		if status, err := r.status(); err != nil {
+		if status, err := h.status(r); err != nil {
 			out.Error(err)
 		} else {
 			out.Bytes(info(status, words[1:]))

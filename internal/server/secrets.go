@@ -1,14 +1,22 @@
 package server
 
 import (
+	"context"
 	"crypto/rand"
 	"crypto/tls"
 	"encoding/base64"
 	"fmt"
+	"log/slog"
+	"os"
+	"sync/atomic"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/console"
 	"github.com/pilha-go/pilha/layers/transport"
 )
+
+// lookEvery is how often the certificate's files are read, in case they have been renewed.
+const lookEvery = 2 * time.Second
 
 func keygen() error {
 	key := make([]byte, transport.KeySize)
@@ -19,35 +27,176 @@ func keygen() error {
 	return nil
 }
 
-// key reads --key-file. It is nil without that flag.
-func (f *Flags) key() ([]byte, error) {
+// secrets are the keys, password and certificate in use. Each is nil without its flag.
+type secrets struct {
+	flags       *Flags
+	keyring     *transport.Keyring
+	password    atomic.Pointer[string]
+	certificate atomic.Pointer[certificate]
+
+	// These belong to the goroutine that loads.
+	keys         int
+	refusedFiles tlsFiles  // the last that could not be used
+	refusals     int       // how often in a row they have been read
+	warnedAt     time.Time // of the certificate's expiry
+}
+
+func loadSecrets(f *Flags) (*secrets, error) {
+	s := &secrets{flags: f}
+	if f.KeyFile != "" {
+		s.keyring = &transport.Keyring{}
+	}
+	return s, s.load()
+}
+
+// load reads all of the files. If one is bad, nothing changes.
+func (s *secrets) load() error {
+	keys, err := s.flags.keys()
+	if err != nil {
+		return err
+	}
+	password, err := s.flags.password()
+	if err != nil {
+		return err
+	}
+	var cert *certificate
+	if s.flags.TLSCert != "" {
+		cert, err = s.flags.readTLSFiles().parse()
+		if err != nil {
+			return err
+		}
+	}
+	if s.keyring != nil {
+		if err := s.keyring.Set(keys...); err != nil {
+			return fmt.Errorf("--key-file: %w", err)
+		}
+	}
+	s.keys = len(keys)
+	s.password.Store(&password)
+	s.useCertificate(cert)
+	return nil
+}
+
+func (s *secrets) useCertificate(cert *certificate) {
+	s.certificate.Store(cert)
+	s.warnedAt = time.Time{}
+	s.checkExpiry()
+}
+
+// keys reads --key-file.
+func (f *Flags) keys() (keys [][]byte, _ error) {
 	if f.KeyFile == "" {
 		return nil, nil
 	}
-	text, err := console.ReadSecret(f.KeyFile)
+	words, err := console.ReadSecrets(f.KeyFile)
 	if err != nil {
 		return nil, fmt.Errorf("--key-file: %w", err)
 	}
-	key, err := base64.StdEncoding.DecodeString(text)
-	if err != nil || len(key) != transport.KeySize {
-		return nil, fmt.Errorf("--key-file: %s does not hold %d bytes in base64; make a key with keygen", f.KeyFile, transport.KeySize)
+	if len(words) == 0 {
+		return nil, fmt.Errorf("--key-file: %s holds no key; make a key with keygen", f.KeyFile)
 	}
-	return key, nil
+	for i, word := range words {
+		key, err := base64.StdEncoding.DecodeString(word)
+		if err != nil || len(key) != transport.KeySize {
+			return nil, fmt.Errorf("--key-file: key %d of %s is not %d bytes in base64; make a key with keygen",
+				i+1, f.KeyFile, transport.KeySize)
+		}
+		keys = append(keys, key)
+	}
+	return keys, nil
 }
 
-// clientPort reads the files that guard the client port.
-func (f *Flags) clientPort() (port console.Port, err error) {
-	if f.PasswordFile != "" {
-		if port.Password, err = console.ReadSecret(f.PasswordFile); err != nil {
-			return port, fmt.Errorf("--password-file: %w", err)
+// password reads --password-file.
+func (f *Flags) password() (string, error) {
+	if f.PasswordFile == "" {
+		return "", nil
+	}
+	password, err := console.ReadSecret(f.PasswordFile)
+	if err != nil {
+		return "", fmt.Errorf("--password-file: %w", err)
+	}
+	return password, nil
+}
+
+// guard has a port ask for the password, and speak TLS, if the flags say so.
+func (s *secrets) guard(port *console.Port) {
+	if s.flags.PasswordFile != "" {
+		port.Password = func() string { return *s.password.Load() }
+	}
+	if s.flags.TLSCert != "" {
+		port.TLS = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			return s.certificate.Load().config, nil
+		}}
+	}
+}
+
+// watch loads the secrets again at each hangup, and the certificate when its files change, until ctx ends.
+func (s *secrets) watch(ctx context.Context, hangups <-chan os.Signal) {
+	var looks <-chan time.Time
+	if s.flags.TLSCert != "" {
+		looks = time.Tick(lookEvery)
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-looks:
+			s.renewCertificate()
+			s.checkExpiry()
+		case <-hangups:
+			s.reload()
 		}
 	}
-	if f.TLSCert != "" {
-		cert, err := tls.LoadX509KeyPair(f.TLSCert, f.TLSKey)
-		if err != nil {
-			return port, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-		}
-		port.TLS = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+}
+
+func (s *secrets) reload() {
+	if err := s.load(); err != nil {
+		slog.Error("the secrets were not reloaded, and all stay as they were", "why", err)
+		return
 	}
-	return port, nil
+	slog.Info("reloaded the secrets", "keys", s.keys, "password", s.flags.PasswordFile != "", "certificate", s.flags.TLSCert != "")
+}
+
+func (s *secrets) renewCertificate() {
+	files := s.flags.readTLSFiles()
+	if files == s.certificate.Load().files {
+		return
+	}
+	cert, err := files.parse()
+	if err == nil {
+		slog.Info("the certificate has been renewed", "expires", cert.expires)
+		s.useCertificate(cert)
+		return
+	}
+	if files != s.refusedFiles {
+		s.refusedFiles, s.refusals = files, 0
+	}
+	s.refusals++
+	if s.refusals == 2 { // the first time, a renewal may have been under way
+		slog.Error("the certificate's files have changed, but cannot be used; the old one stays", "why", err)
+	}
+}
+
+const (
+	// expiresSoon is from how long before its end a certificate is warned of, once in warnEvery.
+	expiresSoon = 14 * 24 * time.Hour
+	warnEvery   = 24 * time.Hour
+)
+
+func (s *secrets) checkExpiry() {
+	cert, now := s.certificate.Load(), time.Now()
+	if cert == nil || cert.expires.Sub(now) > expiresSoon {
+		return
+	}
+	hasExpired := now.After(cert.expires)
+	isNews := hasExpired && s.warnedAt.Before(cert.expires)
+	if !isNews && now.Sub(s.warnedAt) < warnEvery {
+		return
+	}
+	s.warnedAt = now
+	if hasExpired {
+		slog.Error("the certificate has expired, so clients will refuse it", "file", s.flags.TLSCert, "expired", cert.expires)
+	} else {
+		slog.Warn("the certificate expires soon", "file", s.flags.TLSCert, "expires", cert.expires)
+	}
 }

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,7 @@ type session struct {
 	// cutShort is set if it was closed with a transaction open.
 	cutShort bool
 	export   *export // nil unless a backup is being read
+	multi    *multi  // nil outside MULTI
 }
 
 // A lane is a session's commands for one replica, or for a predecessor that was killed
@@ -38,9 +40,23 @@ func (h *host) newSession() *session {
 
 func (s *session) Dialect() console.Dialect { return s.host.app.Dialect }
 
+// Shrink implements [console.Session].
+func (s *session) Shrink(out *console.Replies) {
+	if s.multi != nil && out.Queued.Size() >= console.SmallQueue {
+		s.multi.refuse(console.ErrStalled, out)
+	}
+	for i, l := range s.lanes {
+		if !l.open() {
+			s.lanes[i] = lane{}
+		}
+	}
+	s.batch = nil
+}
+
 // Close implements [console.Session].
 func (s *session) Close() {
 	s.endExport()
+	s.cutShort = s.multi != nil
 	for _, l := range s.lanes {
 		s.cutShort = s.cutShort || l.open()
 		if l.batch != nil {
@@ -50,10 +66,26 @@ func (s *session) Close() {
 }
 
 func (s *session) Handle(ctx context.Context, words []console.Word, out *console.Replies) {
+	if s.multi != nil && !words[0].Is("QUIT") && !words[0].Is("SAIR") {
+		s.handleInMulti(ctx, words, out)
+		return
+	}
 	var r *replica
 	i, words, err := s.route(words)
 	if err == nil {
-		if r = s.host.replica(i); r != s.lanes[i].replica && !s.lanes[i].open() {
+		r = s.host.replica(i)
+		if r.waitingFor.Load() != nil && !answersAtOnce(words) {
+			s.Flush(ctx, out)
+			r, err = s.awaitStart(ctx, out)
+		}
+	}
+	if words[0].Is("MULTI") {
+		s.Flush(ctx, out)
+		s.beginMulti(i, words[1:], err, out)
+		return
+	}
+	if err == nil {
+		if r != s.lanes[i].replica && !s.lanes[i].open() {
 			s.lanes[i] = lane{r, r.service.NewBatch()}
 		}
 		if s.batch != s.lanes[i].batch {
@@ -61,7 +93,8 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 			s.batch = s.lanes[i].batch
 		}
 		var known bool
-		if known, err = s.batch.Add(words); known && err == nil {
+		known, err = s.batch.Add(words)
+		if known && err == nil {
 			if s.pending = true; s.batch.Full() {
 				s.Flush(ctx, out)
 			}
@@ -77,6 +110,27 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 	}
 }
 
+// answersAtOnce reports whether a command is one that a stand-in can answer.
+func answersAtOnce(words []console.Word) bool {
+	return slices.ContainsFunc([]string{"STATUS", "INFO", "STACK", "PING", "ECHO", "HELP", "QUIT", "SAIR", "CLIENT"}, words[0].Is)
+}
+
+// awaitStart returns the replica that takes the place of a stand-in.
+func (s *session) awaitStart(ctx context.Context, out *console.Replies) (r *replica, err error) {
+	h := s.host
+	out.InTime(ctx, h.flags.Timeout, h.late, func(ctx context.Context) {
+		select {
+		case <-h.started:
+		case <-ctx.Done():
+		}
+	})
+	r = h.replica(0)
+	if reason := r.waitingFor.Load(); reason != nil {
+		return nil, fmt.Errorf("unavailable: not applied: %s", *reason)
+	}
+	return r, nil
+}
+
 func (s *session) Flush(ctx context.Context, out *console.Replies) {
 	if s.pending {
 		s.pending = false
@@ -86,7 +140,7 @@ func (s *session) Flush(ctx context.Context, out *console.Replies) {
 
 // route picks the replica that a command is for: the one named after @, or else the one
 // that the last command without a name went to if that has a transaction open, or else
-// the first that is running.
+// the first that is running. It returns the command without the name, even with an error.
 func (s *session) route(words []console.Word) (int, []console.Word, error) {
 	h := s.host
 	if len(words[0]) == 0 || words[0][0] != '@' {
@@ -103,13 +157,18 @@ func (s *session) route(words []console.Word) (int, []console.Word, error) {
 	i, err := h.find(words[0][1:])
 	switch {
 	case err != nil:
-		return 0, nil, err
+		return 0, words[min(1, len(words)-1):], err
 	case len(words) == 1:
-		return 0, nil, fmt.Errorf("syntax: a command must follow, as in @%s STATUS", h.names[i])
+		return 0, words, fmt.Errorf("syntax: a command must follow, as in @%s STATUS", h.names[i])
 	case !h.replica(i).running() && !s.lanes[i].open():
-		return 0, nil, fmt.Errorf("unavailable: %s has been killed; START %[1]s brings it back", h.names[i])
+		return i, words[1:], fmt.Errorf("unavailable: %s has been killed; START %[1]s brings it back", h.names[i])
 	}
 	return i, words[1:], nil
+}
+
+// isAddressed reports whether words are a replica's name after @, and a command.
+func isAddressed(words []console.Word) bool {
+	return len(words) > 1 && bytes.HasPrefix(words[0], []byte("@"))
 }
 
 func (h *host) find(name console.Word) (int, error) {

@@ -74,3 +74,29 @@ func TestVersion(t *testing.T) {
 	require.Equal(t, 0, status)
 	assert.Regexp(t, `^regserver \S+ go1\.\S+ \w+/\w+\n$`, p.stdout.String())
 }
+
+// metric returns the value of the first sample of a metric, once the server answers.
+func metric(t *testing.T, web, name string) float64 {
+	t.Helper()
+	var found []string
+	await(t, "the metric "+name, func() bool {
+		_, body := get(web, "/metrics")
+		found = regexp.MustCompile(`(?m)^pilha_` + name + `(?:\{.*\})? (\S+)$`).FindStringSubmatch(body)
+		return found != nil
+	})
+	value, err := strconv.ParseFloat(found[1], 64)
+	require.NoError(t, err)
+	return value
+}
+
+func TestMetricsSayWhoLeadsAndHowManyClientsThereAre(t *testing.T) {
+	t.Parallel()
+	c, webA, webB := newCluster(t), freeAddr(), freeAddr()
+	a := c.add("--http", webA).start()
+	c.settle(a, c.add("--http", webB, "--join", a.bind).start())
+	assert.InDelta(t, 1, metric(t, webA, "is_leader"), 0)
+	assert.Zero(t, metric(t, webB, "is_leader"))
+	assert.Zero(t, metric(t, webA, "rival"))
+	a.client().exchange(t, "PING\n", "PONG\n")
+	await(t, "one client", func() bool { return metric(t, webA, "clients") == 1 })
+}

@@ -284,9 +284,12 @@ func TestAFullDiskStopsAKVServerWithAllThatItHasAnswered(t *testing.T) {
 	a.proc = launch(t, nil, append([]string{"sh", "-c", `ulimit -f 2048 && exec "$@"`, "sh"}, a.argv...)...)
 	c.settle(a)
 	client, value, written := dialKV(t, kv.ClientConfig{}, a), strings.Repeat("x", 10_000), 0
-	for client.Set(t.Context(), []byte(strconv.Itoa(written)), []byte(value)) == nil {
-		written++
+	var err error
+	for ; err == nil; written++ {
+		err = client.Set(t.Context(), []byte(strconv.Itoa(written)), []byte(value))
 	}
+	written--
+	assert.ErrorContains(t, err, "file too large")
 	require.Equal(t, 1, a.wait())
 	assert.Contains(t, a.stderr.String(), "file too large")
 	require.Positive(t, written)

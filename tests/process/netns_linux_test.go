@@ -80,8 +80,8 @@ func newLAN(t testing.TB, size int, durable bool, flags ...string) *lan {
 	return l
 }
 
-// dialIn connects from inside a namespace, on a thread that ends with the goroutine.
-func dialIn(namespace, addr string) (conn net.Conn, err error) {
+// inNamespace runs open inside a namespace, on a thread that ends with the goroutine.
+func inNamespace[Socket any](namespace string, open func() (Socket, error)) (socket Socket, err error) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -92,11 +92,15 @@ func dialIn(namespace, addr string) (conn net.Conn, err error) {
 		}
 		defer func() { _ = ns.Close() }()
 		if err = unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET); err == nil {
-			conn, err = net.DialTimeout("tcp", addr, patience)
+			socket, err = open()
 		}
 	}()
 	<-done
-	return conn, err
+	return socket, err
+}
+
+func dialIn(namespace, addr string) (net.Conn, error) {
+	return inNamespace(namespace, func() (net.Conn, error) { return net.DialTimeout("tcp", addr, patience) })
 }
 
 // deafen has each of to silently drop all packets from each of from.

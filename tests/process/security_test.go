@@ -4,13 +4,9 @@ package process
 
 import (
 	"bufio"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"io"
-	"math/big"
 	mathrand "math/rand/v2"
 	"net"
 	"net/http"
@@ -58,7 +54,7 @@ func TestOnlyHoldersOfTheKeyGetIn(t *testing.T) {
 		{nil, 3, "it requires a key, and none is set here"},
 		{[]string{"--key-file", tempFile(t, keygen(t))}, 3, "it has another key"},
 		{[]string{"--key-file", tempFile(t, "hunter2\n")}, 1, "make a key with keygen"},
-		{[]string{"--key-file", tempFile(t, "")}, 1, "must hold one word"},
+		{[]string{"--key-file", tempFile(t, "")}, 1, "holds no key"},
 		{[]string{"--key-file", filepath.Join(t.TempDir(), "missing")}, 1, "no such file"},
 	} {
 		s := c.add(append(joiner.flags, "--join", a.bind)...).start()
@@ -106,19 +102,10 @@ QUIT => OK
 	assert.NotContains(t, s.stderr.String(), "sésamo")
 }
 
-// certified returns the flags of a server whose port speaks TLS, and its certificate.
+// certified returns the flags of a server whose port speaks TLS, and the authority behind its certificate.
 func certified(t *testing.T) (flags []string, roots *x509.CertPool) {
-	public, private, err := ed25519.GenerateKey(rand.Reader)
-	require.NoError(t, err)
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), DNSNames: []string{"pilha.test"}}
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	require.NoError(t, err)
-	key, err := x509.MarshalPKCS8PrivateKey(private)
-	require.NoError(t, err)
-	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})
-	roots = x509.NewCertPool()
-	roots.AppendCertsFromPEM(certPEM)
-	return []string{"--tls-cert", tempFile(t, string(certPEM)), "--tls-key", tempFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))}, roots
+	ca := newAuthority(t)
+	return ca.issue(time.Hour, "pilha.test").flags(), ca.pool()
 }
 
 func TestTLSOnTheClientPort(t *testing.T) {
@@ -126,6 +113,7 @@ func TestTLSOnTheClientPort(t *testing.T) {
 	flags, roots := certified(t)
 	s := newCluster(t, flags...).add("--password-file", tempFile(t, "p")).start()
 	assert.Equal(t, "ERR auth: this port speaks TLS\n", s.client().talk(t, "AUTH p\nESCREVER 1 9\n"))
+	assert.Equal(t, "-ERR auth: this port speaks TLS\r\n", s.client().talk(t, resp("AUTH", "p")))
 	secure := tls.Client(s.client().Conn, &tls.Config{RootCAs: roots, ServerName: "pilha.test"})
 	assert.Equal(t, "OK\n1\nOK\n", (&client{secure, bufio.NewReader(secure)}).talk(t, "AUTH p\nADD 1 1\nQUIT\n"))
 }
@@ -149,9 +137,9 @@ func TestAWebPageCannotSendCommands(t *testing.T) {
 
 func TestOneClientTooManyIsToldSo(t *testing.T) {
 	t.Parallel()
-	s := newCluster(t).add().start()
+	s := newCluster(t, "--max-clients", "20").add().start()
 	var first *client
-	for i := range console.MaxClients {
+	for i := range 20 {
 		conn := s.client()
 		reply, err := conn.ask("PING")
 		require.NoError(t, err)
@@ -160,7 +148,12 @@ func TestOneClientTooManyIsToldSo(t *testing.T) {
 			first = conn
 		}
 	}
-	assert.Regexp(t, "^ERR limit: the server has 1024 clients already", s.client().talk(t, "PING\n"))
+	assert.Regexp(t, "^ERR limit: the server has 20 clients already", s.client().talk(t, "PING\n"))
+	assert.Regexp(t, "^-ERR limit: the server has 20 clients already.*\r\n$", s.client().talk(t, resp("PING")))
+	s.awaitLog("refusing clients")
+	status, err := first.ask("STATUS")
+	require.NoError(t, err)
+	assert.Contains(t, status, " clients=20")
 	require.NoError(t, first.Close())
 	await(t, "a free slot", func() bool { return s.ask("PING") == "PONG" })
 }

@@ -26,10 +26,11 @@ const cell = (className, ...content) => el("td", { className }, ...content);
 function drawValue(v, before) {
   const amount = v.Name.includes("bytes") ? bytes : compact.format;
   const name = v.Name.replace(/_(total|seconds)$/, "").replaceAll("_", " ");
-  if (v.Name.endsWith("_seconds")) {
+  if (v.Histogram) {
     const count = before ? v.Count - before.Count : 0;
     return pair(name, count > 0 ? `${(1000 * (v.Value - before.Value) / count).toFixed(2)} ms` : "–", v.Help);
   }
+  if (v.Name.endsWith("_seconds")) return pair(name, `${v.Value.toFixed(3)} s`, v.Help);
   return pair(name, v.Limit ? `${amount(v.Value)} of ${amount(v.Limit)}` : amount(v.Value), v.Help);
 }
 

@@ -1,0 +1,176 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/outcome"
+)
+
+const (
+	// MaxQueued bounds the commands of a transaction, and maxQueuedBytes their words.
+	MaxQueued      = 4096
+	maxQueuedBytes = 1 << 20
+	// queuedOverhead is what a queued command takes besides its words, at most.
+	queuedOverhead = 256
+)
+
+var transactionVerbs = []string{"MULTI", "EXEC", "DISCARD"}
+
+var errLongTransaction = fmt.Errorf("limit: a transaction has at most %d commands and %d bytes", MaxQueued, maxQueuedBytes)
+
+// A multi is a session between MULTI and EXEC or DISCARD. Whatever goes wrong, it lasts until then, so that
+// the commands which a client has sent behind a MULTI never run one by one.
+type multi struct {
+	lane int // that of its replica
+	tx   Transaction
+	// queued has, for each command, the reply that needs no replica, or nil for one of tx.
+	queued []func()
+	bytes  int
+	// refusal is why no command can be queued any more, or nil.
+	refusal error
+	// failures is how many errors the session had been sent at the MULTI. A further one aborts it.
+	failures int
+}
+
+// beginMulti is given the error, if there is one, of finding the replica.
+func (s *session) beginMulti(lane int, args []console.Word, wrong error, out *console.Replies) {
+	m := &multi{lane: lane, failures: out.Failures()}
+	s.multi = m
+	switch why := s.host.app.NoTransactions; {
+	case wrong != nil:
+		m.refusal = wrong
+	case len(args) > 0:
+		m.refusal = errors.New("syntax: MULTI takes no arguments; DISCARD this one")
+	case s.lanes[lane].open():
+		m.refusal = errors.New("syntax: MULTI cannot be used inside BEGIN; DISCARD it")
+	case why != "":
+		// Redis clients expect a MULTI to succeed, and read the errors that follow it.
+		m.refusal = fmt.Errorf("syntax: MULTI is refused, and none of its commands is applied, because %s. "+
+			"Pipeline them without it, as with pipeline(transaction=False) in redis-py or Pipeline in go-redis", why)
+		out.Text("OK")
+		return
+	default:
+		m.tx = s.host.replica(lane).service.(Transactor).NewTransaction()
+		out.Text("OK")
+		return
+	}
+	out.Error(m.refusal)
+}
+
+// handleInMulti takes any command but QUIT while a multi is open.
+func (s *session) handleInMulti(ctx context.Context, words []console.Word, out *console.Replies) {
+	m := s.multi
+	var wrong error
+	if isAddressed(words) {
+		if lane, err := s.host.find(words[0][1:]); err != nil || lane != m.lane {
+			wrong = cmp.Or(err, errors.New("syntax: a transaction's commands all go to the replica of its MULTI"))
+		}
+		words = words[1:]
+	}
+	switch alone := len(words) == 1; {
+	case alone && words[0].Is("DISCARD"):
+		s.endMulti(out)
+		out.Text("OK")
+	case wrong != nil && m.refusal == nil:
+		out.Error(wrong)
+	case alone && words[0].Is("EXEC"):
+		out.InTime(ctx, s.host.flags.Timeout, s.host.late, func(ctx context.Context) { m.exec(ctx, out) })
+		s.endMulti(out)
+	case words[0].Is("MULTI"):
+		m.failures++ // as in Redis, this error does not abort the transaction
+		out.Errorf("syntax: MULTI calls can not be nested")
+	default:
+		if err := s.enqueue(ctx, words, out); err != nil {
+			out.Error(err)
+		} else {
+			out.Text("QUEUED")
+		}
+	}
+}
+
+func (s *session) endMulti(out *console.Replies) {
+	s.multi = nil
+	out.Queued.Set(0)
+	out.Results.Set(0)
+}
+
+func (s *session) enqueue(ctx context.Context, words []console.Word, out *console.Replies) error {
+	m := s.multi
+	if m.refusal != nil {
+		return m.refusal
+	}
+	for _, w := range words {
+		m.bytes += len(w)
+	}
+	if len(m.queued) == MaxQueued || m.bytes > maxQueuedBytes {
+		m.refuse(errLongTransaction, out)
+		return m.refusal
+	}
+	if err := out.Queued.Need(ctx, m.bytes+queuedOverhead*(len(m.queued)+1)); err != nil {
+		return fmt.Errorf("unavailable: %w", err)
+	}
+	known, err := m.tx.Add(words)
+	var reply func()
+	if !known {
+		reply, err = localReply(words, out)
+	}
+	if err == nil {
+		m.queued = append(m.queued, reply)
+	}
+	return err
+}
+
+// localReply returns the reply to a command that has no effect, and so can be part of any transaction.
+func localReply(words []console.Word, out *console.Replies) (func(), error) {
+	switch verb, args := words[0], words[1:]; {
+	case verb.Is("PING") && len(args) == 0:
+		return func() { out.Text("PONG") }, nil
+	case len(args) == 1 && (verb.Is("PING") || verb.Is("ECHO")):
+		text := string(args[0])
+		return func() { out.Bytes(text) }, nil
+	case verb.Is("SELECT") && len(args) == 1 && string(args[0]) == "0":
+		return func() { out.Text("OK") }, nil
+	}
+	return nil, fmt.Errorf("syntax: unknown command %s, or one that cannot be part of a transaction", words[0].Quoted())
+}
+
+// refuse drops what is queued.
+func (m *multi) refuse(why error, out *console.Replies) {
+	m.refusal = why
+	m.tx, m.queued = nil, nil
+	out.Queued.Set(0)
+}
+
+func (m *multi) exec(ctx context.Context, out *console.Replies) {
+	const aborted = "EXECABORT Transaction discarded because of"
+	if m.refusal != nil {
+		out.RedisError(aborted + ": " + m.refusal.Error())
+		return
+	}
+	if out.Failures() > m.failures {
+		out.RedisError(aborted + " previous errors.")
+		return
+	}
+	reply, err := m.tx.Run(ctx, out)
+	if errors.Is(err, outcome.ErrUnknown) {
+		out.Error(err)
+		return
+	}
+	if err != nil {
+		out.RedisError(aborted + ": " + err.Error())
+		return
+	}
+	applied := 0
+	out.Array(len(m.queued), func(i int) {
+		if m.queued[i] != nil {
+			m.queued[i]()
+			return
+		}
+		reply(applied)
+		applied++
+	})
+}

@@ -1,0 +1,152 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/internal/monitor"
+)
+
+func run(app App, flags Flags, stderr *output) error {
+	// stop also gives the signals back, so a second one ends the process at once.
+	stopping, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	signal.Ignore(syscall.SIGPIPE) // a closed output is an error, after which the server leaves cleanly
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+
+	flags.setLogger(stderr)
+	for _, warning := range flags.warnings {
+		slog.Warn(warning)
+	}
+	secrets, err := loadSecrets(&flags)
+	if err != nil {
+		return err
+	}
+	go secrets.watch(stopping, hangups)
+	limits := flags.limits(app.Dialect)
+	app.Dialect.MaxCommand = limits.command
+	h := newHost(app, flags, secrets)
+	h.port = &console.Port{
+		Open:       func() console.Session { return h.newSession() },
+		MaxClients: limits.clients, MaxRefusals: limits.descriptors.Refusals, Budget: budget.NewPool(limits.budget),
+	}
+	secrets.guard(h.port)
+
+	input := console.Detect()
+	var terminal *console.Terminal
+	logs := stderr
+	if input == console.Keyboard {
+		stderr.flush()
+		if terminal, err = console.OpenTerminal(app.Name+"> ", h.verbs(), stop); err != nil {
+			return err
+		}
+		notices := newOutput(terminal)
+		defer terminal.Close()
+		defer notices.flush()
+		h.notices = notices
+		if term.IsTerminal(int(os.Stderr.Fd())) {
+			logs = notices
+			flags.setLogger(logs)
+		}
+	}
+
+	// These ports come first: if one is taken, the group never hears of this server.
+	var listener, web net.Listener
+	if flags.Listen != "" {
+		if listener, err = net.Listen("tcp", flags.Listen); err != nil {
+			return fmt.Errorf("cannot open the client port: %w; choose another with --listen", err)
+		}
+		defer func() { _ = listener.Close() }()
+		h.clients = listener.Addr().String()
+	}
+	if flags.HTTP != "" {
+		if web, err = net.Listen("tcp", flags.HTTP); err != nil {
+			return fmt.Errorf("cannot open the status page's port: %w; choose another with --http", err)
+		}
+		defer func() { _ = web.Close() }()
+	}
+	if err := h.startAll(stopping); err != nil {
+		return err
+	}
+
+	// Sessions outlive the replicas, so that calls under way get their answers.
+	sessions, endSessions := context.WithCancelCause(context.Background())
+	var clients sync.WaitGroup
+	if listener != nil {
+		slog.Info("listening for clients", "address", listener.Addr(), "max_clients", limits.clients)
+		clients.Go(func() { h.port.Serve(sessions, listener) })
+	}
+	if web != nil {
+		slog.Info("serving the status page", "url", "http://"+web.Addr().String()+"/")
+		clients.Go(func() { monitor.Serve(sessions, web, h.subject(logs)) })
+	}
+	ended := make(chan error, 1)
+	switch input {
+	case console.Keyboard:
+		go func() { ended <- h.runTerminal(stopping, terminal) }()
+	case console.Script:
+		go h.runScript(stopping, ended)
+	case console.None:
+	}
+
+	select {
+	case <-stopping.Done():
+	case <-h.broken.Done():
+	case err = <-ended:
+	}
+	stop()
+	failure := h.shutdown()
+	endSessions(cmp.Or(failure, errShuttingDown))
+	clients.Wait()
+	return cmp.Or(failure, err)
+}
+
+var errShuttingDown = errors.New("the server is shutting down")
+
+func (h *host) verbs() []string {
+	var verbs []string
+	for _, c := range h.commands() {
+		verbs = append(verbs, c.Verbs...)
+	}
+	return verbs
+}
+
+func (h *host) runTerminal(ctx context.Context, t *console.Terminal) error {
+	_, _ = fmt.Fprintln(t, "HELP lists the commands. QUIT or Ctrl-D leaves the group.")
+	return t.Run(ctx, h.newSession())
+}
+
+// runScript answers standard input, and reports on ended if the server is to stop.
+func (h *host) runScript(ctx context.Context, ended chan<- error) {
+	select {
+	case <-h.started:
+	case <-time.After(h.flags.Timeout): // its commands will say what is amiss
+	}
+	h.settle(ctx, serving) // so that an opening STATUS tells more than "joining"
+	s := h.newSession()
+	outcome, err := console.Run(ctx, os.Stdin, os.Stdout, s)
+	if s.cutShort {
+		slog.Warn("the input has ended inside a transaction, which is aborted")
+	}
+	if err == nil && !outcome.Quit && h.flags.Listen != "" {
+		return
+	}
+	if err == nil && (outcome.Failed || s.cutShort) && ctx.Err() == nil {
+		err = errScriptFailed
+	}
+	ended <- err
+}
