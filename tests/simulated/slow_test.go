@@ -644,3 +644,25 @@ func TestALeaderWhoseDiskStallsResignsThoughItsSuccessorNeedsItsSnapshot(t *test
 		w.until("the other two to serve", func() bool { return w.state(whole) == view.Serving && w.state(behind) == view.Serving })
 	})
 }
+
+func TestAMajorityWithOverfullLogsDoesNotWaitForAMemberThatCannotHelp(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast, w.order = 1<<20, durableStack(0)
+		w.StartAll("a", "b", "c", "d", "e")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		member, outside := rest[0], rest[1:]
+		for _, name := range outside {
+			w.Partition([]string{member}, []string{name})
+			w.Run(15 * time.Second)
+		}
+		stop := w.every(4*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+		w.until("an overfull log", func() bool { return w.Disk(outside[0]).Size() > 193<<20 })
+		w.Run(80 * time.Millisecond)
+		stop()
+		w.Disk(leader).Stall(true)
+		w.Member(member).Crash()
+		require.True(w.t, w.RunUntil(3*time.Minute, func() bool { return w.state(outside[0]) == view.Serving }))
+	})
+}

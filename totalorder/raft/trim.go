@@ -19,17 +19,21 @@ func (l *layer) refusesAppends() bool {
 		return false
 	}
 	overfull := l.log.costAfter(0) > overfullLog+int(l.head.Snapshot.Bytes)
-	snapshotIsComing := l.copying != nil || !l.admitted && l.hearsAMember()
+	snapshotIsComing := l.copying != nil || l.awaitsOffer()
 	return l.stuck() || overfull && snapshotIsComing
 }
 
-// hearsAMember reports whether a process that can take snapshots is running. The roster may still
-// name as a member an incarnation that has died.
-func (l *layer) hearsAMember() bool {
-	return l.sighting(func(g *greeting) bool {
-		s := l.roster.find(g.Identity)
-		return s != nil && s.CaughtUp && s.Incarnation == g.From.ID
-	}) != nil
+// awaitsOffer reports whether the leader is sure to offer this server a snapshot: because it can take one,
+// and does not hold the server to be in the view. Under any other leader, the server's answers to appends
+// may be what the group needs in order to get a member again.
+func (l *layer) awaitsOffer() bool {
+	own, leader := l.roster.find(l.identity), l.roster.find(l.leader)
+	if own == nil || own.Incarnation != 0 || leader == nil || !leader.CaughtUp {
+		return false
+	}
+	// The roster may still name as a member an incarnation that has died.
+	g := l.sighting(func(g *greeting) bool { return g.Identity == l.leader })
+	return g != nil && g.From.ID == leader.Incarnation && !g.Stalled
 }
 
 // trimLog frees the entries that the snapshot holds, except those that another
