@@ -1,7 +1,7 @@
 # Three durable members that find each other by name. docs/operating.md has the steps.
 x-member: &member
   build: ..
-  image: pilha-regserver
+  image: pilha
   restart: unless-stopped
   read_only: true
   stop_grace_period: 15s

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"math"
@@ -97,30 +96,6 @@ func (p *Port) Serve(ctx context.Context, ln net.Listener) {
 		}
 		_ = conn.Close()
 	})
-}
-
-func (p *Port) tooMany() string {
-	return fmt.Sprintf("limit: the server has %d clients already; close one, or try another replica", p.MaxClients)
-}
-
-func (p *Port) refuse(ctx context.Context, conn net.Conn) {
-	_ = conn.SetDeadline(time.Now().Add(lingerTime))
-	if p.handshake(ctx, conn) != nil {
-		return
-	}
-	var first [1]byte
-	_ = conn.SetReadDeadline(time.Now().Add(firstByteTime))
-	_, _ = conn.Read(first[:]) // a silent client is taken for a person
-	_ = conn.SetWriteDeadline(time.Now().Add(lingerTime))
-	writeRefusal(conn, first[0], p.tooMany())
-	linger(conn)
-}
-
-// writeRefusal writes an error in the form that a client expects whose input begins with first.
-func writeRefusal(conn net.Conn, first byte, text string) {
-	out := Replies{w: conn, resp: first == '*'}
-	out.Error(errors.New(text))
-	out.Send()
 }
 
 // linger lets the client finish. Closing with input unread would reset the

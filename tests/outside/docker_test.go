@@ -26,7 +26,7 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	}
 	project, dir := "pilha"+strings.ToLower(rand.Text()[:8]), t.TempDir()
 	sh := command{dir: dir}
-	command{dir: root, env: []string{"CGO_ENABLED=0"}}.run(t, "go", "build", "-buildvcs=false", "-o", dir, "./cmd/regserver")
+	command{dir: root, env: []string{"CGO_ENABLED=0"}}.run(t, "go", "build", "-buildvcs=false", "-o", dir, "./cmd/...")
 	sh.run(t, "sh", "-c", `cp "$0/Dockerfile" "$0/.dockerignore" . && mkdir deploy && cp -r "$0/deploy/data" deploy &&
 		mkdir -m 700 deploy/secrets && for s in key password; do ./regserver keygen > deploy/secrets/$s; chmod 644 deploy/secrets/$s; done`, root)
 	file, err := os.ReadFile(filepath.Join(root, "deploy", "compose.yaml"))
@@ -36,7 +36,7 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 		hosts[port(addr)] = freeAddr(t)
 		return hosts[port(addr)]
 	})
-	require.NoError(t, os.WriteFile(filepath.Join(dir, "deploy", "compose.yaml"), []byte(strings.ReplaceAll(text, "pilha-regserver", project)), 0o600))
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "deploy", "compose.yaml"), []byte(strings.ReplaceAll(text, "image: pilha", "image: "+project)), 0o600))
 	program := []string{"docker", "compose"}
 	if exec.Command("docker", "compose", "version").Run() != nil {
 		program = []string{"docker-compose"}
@@ -76,6 +76,13 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	compose("up", "-d")
 	whole()
 	assert.EqualValues(t, 1, ask("1", "ADD", 0, 1))
+	await(t, "the image's health check to pass", func() bool {
+		return sh.run(t, "docker", "inspect", "-f", "{{.State.Health.Status}}", compose("ps", "-q", "a")) == "healthy\n"
+	})
+	assert.Contains(t, sh.run(t, "docker", "run", "--rm", "--network", "none", "--entrypoint", "/graphserver", project, "--version"), "graphserver")
+	inSmallContainer := command{input: "SET k " + strings.Repeat("x", 1000) + "\n"}.run(t, "docker", "run", "--rm", "-i", "--network", "none", "--memory", "64m",
+		"--entrypoint", "/kvserver", project, "--replicas", "1", "--data", "/data")
+	assert.Equal(t, "OK\n", inSmallContainer)
 
 	compose("stop", "a")
 	assert.EqualValues(t, 2, ask("2", "ADD", 0, 1))
@@ -95,7 +102,7 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	compose("kill")
 	compose("down")
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "deploy", "compose.yaml"),
-		[]byte(strings.ReplaceAll(text, "pilha-regserver", project)+"networks: {default: {ipam: {config: [{subnet: 198.19.77.0/24}]}}}\n"), 0o600))
+		[]byte(strings.ReplaceAll(text, "image: pilha", "image: "+project)+"networks: {default: {ipam: {config: [{subnet: 198.19.77.0/24}]}}}\n"), 0o600))
 	compose("up", "-d")
 	whole()
 	for _, addr := range addresses() {

@@ -55,9 +55,11 @@ func await(t *testing.T, what string, ok func() bool) {
 	}
 }
 
-func ready(web string) bool {
+func ready(web string) bool { return answers(web, "/readyz") }
+
+func answers(web, path string) bool {
 	client := http.Client{Timeout: 5 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
-	response, err := client.Get("http://" + web + "/readyz")
+	response, err := client.Get("http://" + web + path)
 	return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
 }
 

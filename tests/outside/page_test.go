@@ -120,6 +120,7 @@ func TestTheStatusPageMapsThePartitions(t *testing.T) {
 	p.gives(count("mine"), `^1\d\d$`)
 	p.shows("members", regexp.QuoteMeta(hostile))
 	assert.Equal(t, "a: serving, 0 images", p.text(`document.title + ", " + document.images.length + " images"`))
+	p.shows("layers", `clock behind\s+\d+\.\d+ s`)
 	p.picture("partitions")
 	b.kill()
 	third.kill()
