@@ -47,6 +47,7 @@ type kvStorm struct {
 	names         []string
 	weatherman
 	spare   map[string]bool // it has stopped with nothing that others lack
+	leaver  *kvServer       // the last that was told to leave
 	history kvHistory
 	open    []*kvCall
 	counter int // as last seen
@@ -134,8 +135,12 @@ func (w *kvStorm) rest() error {
 
 // expendable reports whether, by what the servers say, one can vanish and take no record with it.
 func (w *kvStorm) expendable() bool {
-	return w.disturbed == 0 && len(w.running()) > 1 && !slices.ContainsFunc(w.servers, func(s *kvServer) bool { return !s.Up() && !w.spare[s.Name()] }) &&
-		w.misplaced() == ""
+	isMissed := func(s *kvServer) bool { return !s.Up() && !w.spare[s.Name()] }
+	isLeaving := w.leaver != nil && w.leaver.Up() // it still counts as a holder, and will soon be none
+	if w.disturbed > 0 || isLeaving || slices.ContainsFunc(w.servers, isMissed) {
+		return false
+	}
+	return len(w.running()) > 1 && w.misplaced() == ""
 }
 
 func (w *kvStorm) fault() {
@@ -159,6 +164,7 @@ func (w *kvStorm) fault() {
 		}
 		w.spare[a] = w.spare[a] && !w.rough // a partition may yet leave it alone with a write
 		if kind == 0 && !w.rough {
+			w.leaver = s
 			w.during(s.Leave, func() {})
 		} else {
 			s.Crash()
