@@ -1,4 +1,4 @@
-# Three durable members that find each other by name. docs/operating.md has the steps.
+# Three durable members that find each other by name. docs/deploying.md has the steps.
 x-member: &member
   build: ..
   image: pilha

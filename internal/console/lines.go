@@ -50,7 +50,7 @@ type lineReader struct {
 
 // next returns the next line that is complete in the buffer. It is good until
 // the next fill. A line that has been skipped comes back empty, with the reason.
-func (r *lineReader) next() (line []byte, skipped error, complete bool) { //nolint:revive,staticcheck // The error is the line's, and not the call's.
+func (r *lineReader) next() (line []byte, skipped error, complete bool) { //nolint:revive // The error is the line's, and not the call's.
 	rest := r.buf[r.start:r.end]
 	i := r.scanned
 	for i < len(rest) && rest[i] != '\n' && rest[i] != '\r' {
