@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -80,9 +81,13 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 		return sh.run(t, "docker", "inspect", "-f", "{{.State.Health.Status}}", compose("ps", "-q", "a")) == "healthy\n"
 	})
 	assert.Contains(t, sh.run(t, "docker", "run", "--rm", "--network", "none", "--entrypoint", "/graphserver", project, "--version"), "graphserver")
-	inSmallContainer := command{input: "SET k " + strings.Repeat("x", 1000) + "\n"}.run(t, "docker", "run", "--rm", "-i", "--network", "none", "--memory", "64m",
-		"--entrypoint", "/kvserver", project, "--replicas", "1", "--data", "/data")
-	assert.Equal(t, "OK\n", inSmallContainer)
+	web := freeAddr(t)
+	small := strings.TrimSpace(sh.run(t, "docker", "run", "-d", "--memory", "160m", "-p", web+":8080", "--entrypoint", "/kvserver", project, "--http", ":8080"))
+	removeSmall := sync.OnceFunc(func() { sh.run(t, "docker", "rm", "-f", small) })
+	defer removeSmall()
+	await(t, "a kvserver in a small container", func() bool { return ready(web) })
+	assert.Contains(t, scrape(t, server{web: web}), "pilha_client_buffer_limit_bytes 1.8874368e+07", "an eighth of nine tenths")
+	removeSmall()
 
 	compose("stop", "a")
 	assert.EqualValues(t, 2, ask("2", "ADD", 0, 1))
