@@ -645,24 +645,55 @@ func TestALeaderWhoseDiskStallsResignsThoughItsSuccessorNeedsItsSnapshot(t *test
 	})
 }
 
+// overfillOutsideVoters keeps all but two servers out of the view, and writes until their logs have stopped
+// growing. It returns the two members, the leader first, and the rest.
+func (w *world) overfillOutsideVoters(names string) (members, outside []string) {
+	w.order = durableStack(0)
+	w.StartAll(words(names)...)
+	w.settle("")
+	w.Run(time.Second)
+	leader, rest := w.leader()
+	outside = rest[1:]
+	for _, name := range outside {
+		w.Partition(rest[:1], []string{name})
+		w.Run(15 * time.Second)
+	}
+	stop := w.every(4*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+	w.until("an overfull log", func() bool { return w.Disk(outside[0]).Size() > 191<<20+2*w.ballast })
+	w.Run(80 * time.Millisecond)
+	stop()
+	return []string{leader, rest[0]}, outside
+}
+
 func TestAMajorityWithOverfullLogsDoesNotWaitForAMemberThatCannotHelp(t *testing.T) {
 	durably(t, "talk", "", 1, func(w *world) {
-		w.ballast, w.order = 1<<20, durableStack(0)
-		w.StartAll("a", "b", "c", "d", "e")
-		w.settle("")
-		w.Run(time.Second)
-		leader, rest := w.leader()
-		member, outside := rest[0], rest[1:]
-		for _, name := range outside {
-			w.Partition([]string{member}, []string{name})
-			w.Run(15 * time.Second)
-		}
-		stop := w.every(4*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
-		w.until("an overfull log", func() bool { return w.Disk(outside[0]).Size() > 193<<20 })
-		w.Run(80 * time.Millisecond)
-		stop()
-		w.Disk(leader).Stall(true)
-		w.Member(member).Crash()
+		w.ballast = 1 << 20
+		members, outside := w.overfillOutsideVoters("a b c d e")
+		w.Disk(members[0]).Stall(true)
+		w.Member(members[1]).Crash()
 		require.True(w.t, w.RunUntil(3*time.Minute, func() bool { return w.state(outside[0]) == view.Serving }))
+	})
+}
+
+func TestAMajorityWithOverfullLogsDoesNotWaitForALeaderThatGivesNoSnapshot(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		hung := ""
+		w.ballast = 16 << 20
+		w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
+		members, outside := w.overfillOutsideVoters("a b c d e f g")
+		var healthy []string
+		w.WhenAny("raft: elected", func(m *sim.Member) {
+			// Another is the first to catch up, is handed the lead, and proposes a roster.
+			hung = outside[slices.IndexFunc(outside, func(name string) bool { return name != m.Name() })]
+			w.When(hung, "raft: elected", func() { w.After(200*time.Millisecond, func() { w.join("h", hung) }) })
+			healthy = slices.DeleteFunc(slices.Clone(outside), func(name string) bool { return name == hung })
+			for _, name := range healthy {
+				w.Disk(name).Slow(100 * time.Millisecond)
+			}
+		})
+		w.Member(members[0]).Crash()
+		w.Member(members[1]).Crash()
+		w.Run(10 * time.Second)
+		require.True(w.t, w.RunUntil(5*time.Minute, func() bool { return w.state(healthy[0]) == view.Serving }))
 	})
 }

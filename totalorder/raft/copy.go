@@ -259,7 +259,7 @@ func (l *layer) tickCopies() {
 		case l.ticks-n.loans[s.Identity].usedAt < l.timeouts.CopyRetry:
 		case l.lead.followers[s.Identity].State == tracker.StateSnapshot:
 			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
-		case s.Incarnation == 0 && l.lead.reports[s.Identity] != nil && l.lead.reports[s.Identity].Full:
+		case s.Incarnation == 0 && l.lead.saysFull(s.Identity):
 			l.offer(s.Identity)
 		}
 	}

@@ -36,9 +36,10 @@ type greeting struct {
 	Last      place   // of its log
 	Leader    identity
 	Term      uint64
-	Committed place // an entry that is, at or after its latest roster
-	Stalled   bool  `msgpack:",omitempty"` // its disk does not answer
-	Outpaced  bool  `msgpack:",omitempty"` // the sender has just given up bringing the receiver up to date
+	Committed place  // an entry that is, at or after its latest roster
+	Stalled   bool   `msgpack:",omitempty"` // its disk does not answer
+	Outpaced  bool   `msgpack:",omitempty"` // the sender has just given up bringing the receiver up to date
+	Snapshot  uint64 `msgpack:",omitempty"` // the index of a leader's, if the receiver has said that its log is full
 
 	// From a process without a group.
 	Profile  stack.Settings
@@ -287,6 +288,9 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 			continue
 		}
 		g.Outpaced = g.Outpaced || l.lending.refuses(p.identity)
+		if l.lead != nil && l.lead.saysFull(p.identity) {
+			g.Snapshot = l.head.Snapshot.At.Index
+		}
 		if l.overtaken(p.greeting) {
 			g.Roster = nil
 		}

@@ -23,17 +23,15 @@ func (l *layer) refusesAppends() bool {
 	return l.stuck() || overfull && snapshotIsComing
 }
 
-// awaitsOffer reports whether the leader is sure to offer this server a snapshot: because it can take one,
-// and does not hold the server to be in the view. Under any other leader, the server's answers to appends
-// may be what the group needs in order to get a member again.
+// awaitsOffer reports whether the leader has a later snapshot, and will offer it, which it does only to a
+// server outside the view. If it has none, its own log is as long, and that is bounded too.
 func (l *layer) awaitsOffer() bool {
-	own, leader := l.roster.find(l.identity), l.roster.find(l.leader)
-	if own == nil || own.Incarnation != 0 || leader == nil || !leader.CaughtUp {
+	own := l.roster.find(l.identity)
+	if own == nil || own.Incarnation != 0 {
 		return false
 	}
-	// The roster may still name as a member an incarnation that has died.
 	g := l.sighting(func(g *greeting) bool { return g.Identity == l.leader })
-	return g != nil && g.From.ID == leader.Incarnation && !g.Stalled
+	return g != nil && g.Snapshot > l.head.Snapshot.At.Index && !g.Stalled
 }
 
 // trimLog frees the entries that the snapshot holds, except those that another
