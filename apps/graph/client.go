@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -126,7 +127,10 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 func also(failures, err error) error {
 	var unverified *tls.CertificateVerificationError
 	var plain tls.RecordHeaderError
+	var alert *net.OpError
 	switch {
+	case address.IsAlert(err) && errors.As(err, &alert):
+		err = alert
 	case errors.As(err, &unverified):
 		err = unverified
 	case errors.As(err, &plain):

@@ -2,7 +2,6 @@ package kv
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"log/slog"
 	"slices"
@@ -94,7 +93,7 @@ func (k *link) dialled(n *conn, err error) {
 
 // isMisconfigured reports whether a dial has failed for a cause that will not pass by itself.
 func isMisconfigured(err error) bool {
-	return errors.Is(err, ErrAuth) || errors.As(err, new(*tls.CertificateVerificationError)) || errors.As(err, new(tls.RecordHeaderError))
+	return errors.Is(err, ErrAuth) || address.IsTLSFault(err)
 }
 
 // retire reports whether the link is idle, and then keeps it so.

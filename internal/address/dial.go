@@ -36,3 +36,14 @@ func Dial(ctx context.Context, addr string, timeout time.Duration, secure *tls.C
 	}
 	return conn, err
 }
+
+// IsAlert reports whether the other end has ended TLS with an alert, as it does over a certificate.
+func IsAlert(err error) bool {
+	var failure *net.OpError
+	return errors.As(err, &failure) && failure.Op == "remote error"
+}
+
+// IsTLSFault reports whether a connection has failed over a certificate, or because only one end speaks TLS.
+func IsTLSFault(err error) bool {
+	return IsAlert(err) || errors.As(err, new(*tls.CertificateVerificationError)) || errors.As(err, new(tls.RecordHeaderError))
+}

@@ -19,6 +19,8 @@ import (
 const (
 	// Allowance is what each account holds outside the pool, so that small commands never wait.
 	Allowance = 16 << 10
+	// smallOverdraft covers the buffers that a busy client keeps between its commands.
+	smallOverdraft = 512 << 10
 	// sweepEvery is how often the holders are asked to give memory back.
 	sweepEvery = 100 * time.Millisecond
 )
@@ -122,15 +124,19 @@ func (p *Pool) release(a *Account, bytes int) {
 	if a.charged == 0 {
 		delete(p.holders, a)
 	}
+	isRepaid := false
 	if p.overdrawn == a {
 		repaid := min(bytes, p.overdraft)
 		p.overdraft -= repaid
 		bytes -= repaid
-	}
-	if p.overdraft == 0 {
-		p.overdrawn = nil
+		isRepaid = p.overdraft <= smallOverdraft
 	}
 	p.used -= bytes
+	// What is left of an overdraft moves into the pool as soon as it can, so that another may overdraw.
+	if isRepaid || p.fits(p.overdraft) {
+		p.used += p.overdraft
+		p.overdrawn, p.overdraft = nil, 0
+	}
 	p.roomy.Store(p.used <= p.limit/2)
 	p.grant()
 }

@@ -69,3 +69,16 @@ func TestLargeClaimsLeaveRoomForSmallOnesAndHoldersArePressedOnlyWhileOneWaits(t
 		}
 	})
 }
+
+func TestAClientThatKeepsItsSmallBuffersDoesNotKeepTheOverdraft(t *testing.T) {
+	inBubble(t, func(t *testing.T, p *Pool) {
+		busy, next := p.Open(&holder{}).NewClaim(), p.Open(&holder{}).NewClaim()
+		require.NoError(t, busy.Need(t.Context(), 100*mib))
+		busy.Set(128 << 10)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		require.NoError(t, next.Need(ctx, 100*mib))
+		busy.Set(0)
+		next.Set(0)
+	})
+}

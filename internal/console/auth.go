@@ -22,6 +22,8 @@ type gate struct {
 
 func (g *gate) Handle(ctx context.Context, words []Word, out *Replies) {
 	switch {
+	case out.Queuing:
+		g.Session.Handle(ctx, words, out)
 	case words[0].Is("HELLO"):
 		g.Flush(ctx, out)
 		g.hello(words[1:], out)

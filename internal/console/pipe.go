@@ -17,7 +17,7 @@ const (
 
 	// Reading ahead ends at a pause in the input: a short one if there has been only one line.
 	shortPause = 5 * time.Millisecond
-	longPause  = 50 * time.Millisecond
+	longPause  = 25 * time.Millisecond
 	// It also ends after so much, or so long.
 	maxAhead     = 64 << 20
 	maxAheadTime = time.Second
@@ -38,8 +38,8 @@ func (a *lookahead) scan(c *client) bool {
 	first, a.err = first[:n], err
 	a.chunks = [][]byte{first}
 	a.room.Set(cap(first))
-	isBareVerb := !bytes.ContainsAny(bytes.TrimSpace(first), " \t\r\n") // such as STATUS, which must not wait
-	if err != nil || isBareVerb || first[0] == '*' {
+	isStatus := Word(bytes.TrimSpace(first)).Is("STATUS") // which is answered at once
+	if err != nil || isStatus || bytes.HasPrefix(first, []byte("*")) {
 		return false
 	}
 	pause := shortPause

@@ -16,6 +16,8 @@ import (
 type Replies struct {
 	// Terminal is set when a person reads them, and one may span lines.
 	Terminal bool
+	// Queuing is set by a session between MULTI and EXEC, when it must be given every command.
+	Queuing bool
 	// Queued is the room for commands that the session keeps for later, and Results that for what it
 	// has read and not yet replied with.
 	Queued, Results budget.Claim

@@ -62,12 +62,11 @@ func (c *lineClient) ask(line string) (string, error) {
 		return "", err
 	}
 	raw, err := c.replies.ReadSlice('\n')
-	var failure *net.OpError
 	switch reply := strings.TrimSuffix(string(raw), "\n"); {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return "", fmt.Errorf("the server has not answered in %v", patience)
-	case errors.As(err, &failure) && failure.Op == "remote error":
-		return "", fmt.Errorf("the server has ended TLS (%w); if it has --tls-client-ca, give --tls-cert and --tls-key", err)
+	case address.IsAlert(err):
+		return "", fmt.Errorf("the server has ended TLS (%w); %s", err, showCertificate)
 	case err != nil && !c.answered:
 		return "", fmt.Errorf("no answer (%w); %w", err, c.wrongAddress())
 	case err != nil:

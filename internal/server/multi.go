@@ -39,7 +39,7 @@ type multi struct {
 // beginMulti is given the error, if there is one, of finding the replica.
 func (s *session) beginMulti(lane int, args []console.Word, wrong error, out *console.Replies) {
 	m := &multi{lane: lane, failures: out.Failures()}
-	s.multi = m
+	s.multi, out.Queuing = m, true
 	switch why := s.host.app.NoTransactions; {
 	case wrong != nil:
 		m.refusal = wrong
@@ -93,7 +93,7 @@ func (s *session) handleInMulti(ctx context.Context, words []console.Word, out *
 }
 
 func (s *session) endMulti(out *console.Replies) {
-	s.multi = nil
+	s.multi, out.Queuing = nil, false
 	out.Queued.Set(0)
 	out.Results.Set(0)
 }

@@ -2,12 +2,12 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 
+	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/outcome"
 )
 
@@ -20,11 +20,16 @@ type source struct {
 
 // BadCredentials reports whether a client could not dial because of its password or TLS.
 func BadCredentials(err error) bool {
-	return errors.Is(err, outcome.ErrAuth) || errors.As(err, new(tls.RecordHeaderError)) || errors.As(err, new(*tls.CertificateVerificationError))
+	return errors.Is(err, outcome.ErrAuth) || address.IsTLSFault(err)
 }
+
+const showCertificate = "if the server has --tls-client-ca, give --tls-cert and --tls-key"
 
 // Undialled adds what to do to the error of a client that could not dial the address in a flag.
 func Undialled(err error, flag string) error {
+	if address.IsAlert(err) {
+		return fmt.Errorf("%w; %s", err, showCertificate)
+	}
 	if BadCredentials(err) {
 		return fmt.Errorf("%w; see --password-file and --tls-ca", err)
 	}

@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/netip"
 	"unicode"
+
+	"github.com/pilha-go/pilha/internal/address"
 )
 
 // An opening is the magic, the version, and strings, each after a length byte.
@@ -88,16 +90,10 @@ func (id identity) introduce(conn net.Conn) (net.Conn, error) {
 		conn = tls.Client(conn, id.keys.tlsConfig())
 	}
 	err := propose(conn, id.group, id.addr.String())
-	if isAlert(err) {
+	if address.IsAlert(err) { // which a peer sends only over the key
 		err = errKeyRefused
 	}
 	return conn, err
-}
-
-// isAlert reports whether the peer has ended the TLS handshake, which it does only over the key.
-func isAlert(err error) bool {
-	var failure *net.OpError
-	return errors.As(err, &failure) && failure.Op == "remote error"
 }
 
 func propose(conn io.ReadWriter, texts ...string) error {

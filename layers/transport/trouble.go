@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 )
@@ -58,7 +59,7 @@ func (l *layer) remarkOn(from net.Addr, advertised netip.AddrPort, err error) {
 	var told refusal
 	isRemote := !from.(*net.TCPAddr).IP.IsLoopback()
 	switch log := l.port.Log(); {
-	case isAlert(err), errors.Is(err, errWrongKey):
+	case address.IsAlert(err), errors.Is(err, errWrongKey):
 		if l.turnedAway.Due() {
 			log.Warn("a server with another key has called", "from", from)
 		}

@@ -156,6 +156,8 @@ func TestHELLO(t *testing.T) {
 	require.NoError(t, conn.send(resp("HELLO", "2")))
 	assert.Regexp(t, `(?s)^\*14\r\n.*proto\r\n:2\r\n`, skipToModules())
 	conn.exchange(t, resp("GET", "k"), "$-1\r\n")
+	conn.exchange(t, resp("MULTI"), "+OK\r\n")
+	refused(resp("HELLO", "3"), "^-ERR syntax: MULTI is refused")
 
 	guess := resp("HELLO", "3", "AUTH", "default", "wrong")
 	guesser := c.servers[0].client()
