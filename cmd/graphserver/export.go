@@ -13,6 +13,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/internal/graphcsv"
 	"github.com/pilha-go/pilha/layers/certify"
 	"github.com/pilha-go/pilha/layers/disk"
@@ -64,6 +65,9 @@ func (f *flags) exportCSV(ctx context.Context) (err error) {
 	}
 	for i, path := range paths {
 		if err := os.Rename(temps[i].Name(), path); err != nil {
+			return err
+		}
+		if err := durably.SyncDir(filepath.Dir(path)); err != nil {
 			return err
 		}
 	}
