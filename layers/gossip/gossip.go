@@ -205,10 +205,14 @@ func (l *layer) resolveSeeds(ctx context.Context) {
 			for again := true; again; again = pause(ctx, l.roster.lonely(), nil) {
 				found, err := seed.Resolve(ctx, l.self.Addr().Is4())
 				mu.Lock()
+				was := problems[i]
 				if err != nil {
 					problems[i] = "seed " + err.Error()
 				} else {
 					addrs[i], problems[i] = found, ""
+				}
+				if err != nil && problems[i] != was && ctx.Err() == nil {
+					l.port.Log().Info("cannot reach a seed", "why", err)
 				}
 				publish()
 				mu.Unlock()

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -153,6 +154,24 @@ func TestAMemoryLimitShrinksTheBudgetAndTheLargestCommand(t *testing.T) {
 	c.settle(s)
 	assert.InDelta(t, 16<<20, metric(t, web, "client_buffer_limit_bytes"), 0)
 	s.client().exchange(t, resp("SET", "k", strings.Repeat("x", 17<<20))+resp("PING"), "-ERR limit: a command has at most 16777216 bytes\r\n+PONG\r\n")
+}
+
+func TestAMULTIThatIsLeftOpenGivesItsMemoryToOthers(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	s := c.add().startUnder("export GOMEMLIMIT=64MiB")
+	c.settle(s)
+	queued, replies := "MULTI\n"+strings.Repeat("ADD 1 1\n", 4000), "OK\n"+strings.Repeat("QUEUED\n", 4000)
+	first := s.client()
+	first.exchange(t, queued, replies)
+	time.Sleep(2 * time.Second) // so that it is the first to have stalled
+	for !strings.Contains(s.stderr.String(), "taking memory back") {
+		s.client().exchange(t, queued, replies)
+	}
+	reply, err := first.ask("EXEC")
+	require.NoError(t, err)
+	assert.Regexp(t, "^EXECABORT .*limit: this client paused", reply)
+	assert.Equal(t, "0", s.ask("LER 1"))
 }
 
 func TestADirectoryWhoseNameIsNotUTF8IsUsedAsItIs(t *testing.T) {

@@ -165,3 +165,12 @@ func TestHELLO(t *testing.T) {
 	replies, _ := io.ReadAll(guesser.in)
 	assert.Equal(t, 3, strings.Count(string(replies), "WRONGPASS"))
 }
+
+func TestAMULTIOverItsLimitsIsAborted(t *testing.T) {
+	t.Parallel()
+	padded := "ADD 1 " + strings.Repeat("0", 600<<10) + "1\n"
+	for _, commands := range []string{strings.Repeat("ADD 1 1\n", 4097), padded + padded} {
+		p, _ := script(t, "MULTI\n"+commands+"EXEC\nLER 1\n", "--replicas", "1")
+		assert.Regexp(t, `QUEUED\nERR limit: .*\nEXECABORT .*limit: .*\n0\n$`, p.stdout.String())
+	}
+}
