@@ -697,3 +697,29 @@ func TestAMajorityWithOverfullLogsDoesNotWaitForALeaderThatGivesNoSnapshot(t *te
 		require.True(w.t, w.RunUntil(5*time.Minute, func() bool { return w.state(healthy[0]) == view.Serving }))
 	})
 }
+
+func TestAVoterThatIsAdmittedBeyondItsOverfullLogTakesTheAppendsThatSaySo(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast, w.order = 1<<20, durableStack(0)
+		w.StartAll("a", "b", "c")
+		w.settle("")
+		w.Run(time.Second)
+		leader, rest := w.leader()
+		w.Partition(rest[:1], rest[1:])
+		w.Run(15 * time.Second)
+		member, outside := rest[0], rest[1]
+		if w.state(member) != view.Serving {
+			member, outside = outside, member
+		}
+		w.flood(leader, 115)
+		w.Run(2 * time.Second)
+		w.Throttle(leader, outside, 8<<20)
+		w.flood(leader, 86)
+		w.mend(member, outside)
+		w.until("its admission", func() bool { return len(w.Member(leader).View.Joiners) == 1 })
+		w.Run(300 * time.Millisecond)
+		w.Member(member).Crash()
+		w.Throttle(leader, outside, 100<<20)
+		require.True(w.t, w.RunUntil(5*time.Minute, func() bool { return w.state(outside) == view.Serving }))
+	})
+}

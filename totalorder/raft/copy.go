@@ -80,6 +80,16 @@ func (n *lending) keep(old snapshot) bool {
 	return true
 }
 
+// owesSnapshot reports whether this server leads, and keeps offering its snapshot to s: because that is
+// outside the view, and has said that its log is full. s may be nil.
+func (l *layer) owesSnapshot(s *server) bool {
+	if l.lead == nil || s == nil || s.Incarnation != 0 {
+		return false
+	}
+	r := l.lead.reports[s.Identity]
+	return r != nil && r.Full
+}
+
 func (l *layer) offer(to identity) {
 	if l.lending.refuses(to) {
 		return
@@ -259,7 +269,7 @@ func (l *layer) tickCopies() {
 		case l.ticks-n.loans[s.Identity].usedAt < l.timeouts.CopyRetry:
 		case l.lead.followers[s.Identity].State == tracker.StateSnapshot:
 			l.node.ReportSnapshot(uint64(s.Identity), etcd.SnapshotFailure) // so that it is offered one again
-		case s.Incarnation == 0 && l.lead.saysFull(s.Identity):
+		case l.owesSnapshot(&s):
 			l.offer(s.Identity)
 		}
 	}

@@ -39,7 +39,7 @@ type greeting struct {
 	Committed place  // an entry that is, at or after its latest roster
 	Stalled   bool   `msgpack:",omitempty"` // its disk does not answer
 	Outpaced  bool   `msgpack:",omitempty"` // the sender has just given up bringing the receiver up to date
-	Snapshot  uint64 `msgpack:",omitempty"` // the index of a leader's, if the receiver has said that its log is full
+	Snapshot  uint64 `msgpack:",omitempty"` // the index of a leader's, if it is offering that to shorten the receiver's log
 
 	// From a process without a group.
 	Profile  stack.Settings
@@ -288,7 +288,7 @@ func (l *layer) greet(addr netip.AddrPort, answer bool) {
 			continue
 		}
 		g.Outpaced = g.Outpaced || l.lending.refuses(p.identity)
-		if l.lead != nil && l.lead.saysFull(p.identity) {
+		if l.owesSnapshot(l.roster.find(p.identity)) {
 			g.Snapshot = l.head.Snapshot.At.Index
 		}
 		if l.overtaken(p.greeting) {

@@ -78,8 +78,6 @@ func (d *leadership) reportOf(s *server) report {
 	return report{}
 }
 
-func (d *leadership) saysFull(id identity) bool { return d.reports[id] != nil && d.reports[id].Full }
-
 func (l *layer) tickLeadership() {
 	d := l.lead
 	l.shareStanding(true)

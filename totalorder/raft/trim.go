@@ -23,8 +23,8 @@ func (l *layer) refusesAppends() bool {
 	return l.stuck() || overfull && snapshotIsComing
 }
 
-// awaitsOffer reports whether the leader has a later snapshot, and will offer it, which it does only to a
-// server outside the view. If it has none, its own log is as long, and that is bounded too.
+// awaitsOffer reports whether the leader says that it is offering a later snapshot, and this server can use
+// it, which it does only outside the view. If the leader has none, its own log is as long, and that is bounded too.
 func (l *layer) awaitsOffer() bool {
 	own := l.roster.find(l.identity)
 	if own == nil || own.Incarnation != 0 {
