@@ -723,3 +723,55 @@ func TestAVoterThatIsAdmittedBeyondItsOverfullLogTakesTheAppendsThatSaySo(t *tes
 		require.True(w.t, w.RunUntil(5*time.Minute, func() bool { return w.state(outside) == view.Serving }))
 	})
 }
+
+// awaitDeliveryAt requires that a message of one of the servers is delivered there within a minute.
+func (w *world) awaitDeliveryAt(name string) {
+	require.True(w.t, w.RunUntil(time.Minute, func() bool { return w.state(name) == view.Serving }))
+	before := w.talkers[name].delivered
+	w.say(name, 1, 8)
+	require.True(w.t, w.RunUntil(time.Minute, func() bool { return w.talkers[name].delivered > before }))
+}
+
+// lagBehindASlowLeader has a server restart that needs 32 MiB of snapshot from a leader whose disk takes 4 s.
+func (w *world) lagBehindASlowLeader() (leader, whole, behind string) {
+	w.ballast, w.order = 32<<20, durableStack(0)
+	w.StartAll("a", "b", "c")
+	w.settle("")
+	w.Run(time.Second)
+	leader, rest := w.leader()
+	w.Member(rest[1]).Crash()
+	w.Run(time.Second)
+	w.flood(leader, 20)
+	w.Run(2 * time.Second)
+	w.Disk(leader).Slow(4 * time.Second)
+	w.restart(rest[1])
+	w.Run(500 * time.Millisecond)
+	return leader, rest[0], rest[1]
+}
+
+func TestASlowLeaderResignsIfTheOthersCanGoOnWithoutItsSnapshot(t *testing.T) {
+	durably(t, "talk", "", 2, func(w *world) {
+		leader, whole, behind := w.lagBehindASlowLeader()
+		w.Partition([]string{leader}, []string{whole})
+		w.awaitDeliveryAt(behind)
+	})
+}
+
+func TestACopyFromASlowDiskThatNobodyElseHasIsNotStartedAgain(t *testing.T) {
+	durably(t, "talk", "", 2, func(w *world) {
+		_, whole, behind := w.lagBehindASlowLeader()
+		w.Member(whole).Crash()
+		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.state(behind) == view.Serving }))
+	})
+}
+
+func TestASlowLeaderDoesNotResignWhileAMajorityWithOverfullLogsCopiesItsSnapshot(t *testing.T) {
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast = 16 << 20
+		members, outside := w.overfillOutsideVoters("a b c d e")
+		w.Disk(members[0]).Slow(time.Second)
+		w.Member(members[1]).Crash()
+		w.awaitDeliveryAt(outside[0])
+		assert.Equal(w.t, members[0], w.Member(outside[0]).View.Leader().Name)
+	})
+}

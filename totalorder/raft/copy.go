@@ -118,7 +118,7 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	if l.leaving && l.admitted {
 		l.renew(&s.Roster) // it could not see itself out of the view without the copy
 	}
-	if l.leaving || l.copying != nil && l.copying.idle < l.timeouts.CopyRetry || l.disk.stalled() {
+	if l.leaving || l.keepsCopy(from.identity, &s) || l.disk.stalled() {
 		return
 	}
 	l.port.Log().Debug("copying a snapshot", "index", s.At.Index, "bytes", s.Bytes)
@@ -131,6 +131,17 @@ func (l *layer) onOffer(from *peer, msg stack.Message) {
 	}
 	c.own.File = l.newFile()
 	l.want(c)
+}
+
+// keepsCopy reports whether a copy that is under way is worth more than a new offer. A slow source offers
+// the same snapshot again while a chunk is still on its way.
+func (l *layer) keepsCopy(from identity, offered *snapshot) bool {
+	c := l.copying
+	if c == nil {
+		return false
+	}
+	isSame := c.source == from && c.offered.File == offered.File
+	return isSame || c.idle < l.timeouts.CopyRetry
 }
 
 // compacts reports whether the process needs s to shorten its log, though it has
@@ -151,7 +162,7 @@ func (l *layer) onWant(from *peer, msg stack.Message) {
 	if !codec.Pop(&msg, &file, &index) || l.disk.chunks.Len() >= maxReads || l.roster.find(from.identity) == nil {
 		return
 	}
-	if l.lending.refuses(from.identity) {
+	if l.lending.refuses(from.identity) || l.abstains() {
 		return
 	}
 	from.respondedAt = l.ticks

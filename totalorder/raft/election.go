@@ -22,12 +22,14 @@ const (
 
 // election is what a process knows of who leads.
 type election struct {
-	campaigner *stack.Timer
-	leader     identity // zero if none is known
-	term       uint64
-	silence    int // ticks since the leader was heard
-	lostAt     int // when there last was one
-	doublings  int
+	campaigner   *stack.Timer
+	leader       identity // zero if none is known
+	term         uint64
+	silence      int // ticks since the leader was heard
+	lostAt       int // when there last was one
+	doublings    int
+	abstainUntil int // after it has resigned
+	resignations int // since it last committed as the leader
 }
 
 func (l *layer) tickNode() {
@@ -124,7 +126,7 @@ func (l *layer) mayStand() bool {
 	switch {
 	case l.departed || !l.roster.votes(l.identity) || !l.quorate():
 		return false
-	case l.disk.stalled():
+	case l.disk.stalled() || l.abstains():
 		return false
 	case l.veteran:
 		return !l.leaving || l.ticks-l.lostAt > 1 // others first

@@ -23,6 +23,8 @@ type leadership struct {
 	quarrel   int // ticks
 
 	slowQuorumTicks int
+	standstillTicks int // for which it has had something to commit or to hand over, and has committed nothing
+	handingOver     bool
 
 	// As of the last tick.
 	followers map[identity]tracker.Progress
@@ -84,6 +86,7 @@ func (l *layer) tickLeadership() {
 	l.shareLags()
 	l.nameSlowMembers()
 	l.timeSlowQuorum()
+	l.timeStandstill()
 	d.followers, d.committed = l.followers(), l.applied
 	maps.DeleteFunc(d.reports, func(_ identity, r *report) bool { return l.ticks-r.heard >= l.timeouts.Greeting })
 	maps.DeleteFunc(d.taken, func(id view.ID, _ uint64) bool { return !l.roster.holds(id) })
@@ -98,17 +101,7 @@ func (l *layer) tickLeadership() {
 		d.quarrel = 0
 	}
 	l.sender.Schedule()
-	l.resignIfStalled()
-}
-
-// resignIfStalled ends the term of a leader whose disk has stalled, and whose hand-over has not finished
-// in time. The successor may need a snapshot from that very disk, while the leader's heartbeats keep it
-// from electing another.
-func (l *layer) resignIfStalled() {
-	if l.disk.pace.silence >= l.timeouts.StalledDisk+l.timeouts.HandOver && l.roster.voters() > 1 {
-		l.port.Log().Debug("resigning, as the disk does not answer")
-		l.enterTerm(l.marks.term + 1)
-	}
+	l.resignIfInTheWay()
 }
 
 // mostQuarrelsome returns the process, other than the leader, with the most broken
@@ -133,7 +126,11 @@ func (l *layer) mostQuarrelsome() (worst *server) {
 func (l *layer) govern() {
 	l.drive()
 	d := l.lead
-	if d == nil || l.handOver() || !d.current || d.proposing {
+	if d == nil {
+		return
+	}
+	d.handingOver = l.handOver()
+	if d.handingOver || !d.current || d.proposing {
 		return
 	}
 	if !l.roster.quorum(l.answers) {
