@@ -83,6 +83,8 @@ type Timeouts struct {
 	Leaderless int
 	// HandOver is how long a leader that is leaving waits for a successor.
 	HandOver int
+	// Abstention is how long a leader that has resigned leaves the others to elect another.
+	Abstention int
 	// Learner is how long a learner may be silent. It can always ask again.
 	Learner int
 	// Resubmit is the least that a sender waits before it takes its batches for lost.
@@ -140,6 +142,7 @@ func From(suspectAfter time.Duration) Timeouts {
 	t.Quorum = t.Ticks(t.Grow(2 * s))
 	t.Leaderless = t.Ticks(t.Grow(5 * s))
 	t.HandOver = t.Ticks(t.Grow(2 * s))
+	t.Abstention = t.Ticks(t.Grow(10 * s))
 	t.Learner = t.Ticks(t.Grow(30 * s))
 	t.Resubmit = t.Ticks(t.Grow(1 * s))
 	t.CopyRetry = t.Ticks(t.Grow(2 * s))

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
@@ -733,7 +734,7 @@ func (w *world) awaitDeliveryAt(name string) {
 }
 
 // lagBehindASlowLeader has a server restart that needs 32 MiB of snapshot from a leader whose disk takes 4 s.
-func (w *world) lagBehindASlowLeader() (leader, whole, behind string) {
+func (w *world) lagBehindASlowLeader(suspectAfter time.Duration) (leader, whole, behind string) {
 	w.ballast, w.order = 32<<20, durableStack(0)
 	w.StartAll("a", "b", "c")
 	w.settle("")
@@ -744,22 +745,43 @@ func (w *world) lagBehindASlowLeader() (leader, whole, behind string) {
 	w.flood(leader, 20)
 	w.Run(2 * time.Second)
 	w.Disk(leader).Slow(4 * time.Second)
+	w.SuspectAfter(rest[1], suspectAfter)
 	w.restart(rest[1])
 	w.Run(500 * time.Millisecond)
 	return leader, rest[0], rest[1]
 }
 
 func TestASlowLeaderResignsIfTheOthersCanGoOnWithoutItsSnapshot(t *testing.T) {
+	const short = 250 * time.Millisecond
+	for _, silence := range []struct{ others, behind time.Duration }{{timeouts.Default, timeouts.Default}, {short, short}, {short, 2 * time.Second}} {
+		t.Run(fmt.Sprint(silence), func(t *testing.T) {
+			durably(t, "talk", "", 2, func(w *world) {
+				for _, name := range words("a b c") {
+					w.SuspectAfter(name, silence.others)
+				}
+				leader, whole, behind := w.lagBehindASlowLeader(silence.behind)
+				w.Partition([]string{leader}, []string{whole})
+				w.awaitDeliveryAt(behind)
+			})
+		})
+	}
+}
+
+func TestALeaderThatHasResignedStandsAgainOnceItsDiskRecovers(t *testing.T) {
 	durably(t, "talk", "", 2, func(w *world) {
-		leader, whole, behind := w.lagBehindASlowLeader()
-		w.Partition([]string{leader}, []string{whole})
-		w.awaitDeliveryAt(behind)
+		leader, whole, behind := w.lagBehindASlowLeader(timeouts.Default)
+		w.Member(whole).Crash()
+		w.Disk(leader).Stall(true)
+		w.Run(8 * time.Second)
+		w.Disk(leader).Slow(time.Millisecond)
+		w.Disk(leader).Stall(false)
+		require.True(w.t, w.RunUntil(7*time.Second, func() bool { return w.state(behind) == view.Serving }))
 	})
 }
 
 func TestACopyFromASlowDiskThatNobodyElseHasIsNotStartedAgain(t *testing.T) {
 	durably(t, "talk", "", 2, func(w *world) {
-		_, whole, behind := w.lagBehindASlowLeader()
+		_, whole, behind := w.lagBehindASlowLeader(timeouts.Default)
 		w.Member(whole).Crash()
 		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.state(behind) == view.Serving }))
 	})

@@ -162,7 +162,7 @@ func (l *layer) onWant(from *peer, msg stack.Message) {
 	if !codec.Pop(&msg, &file, &index) || l.disk.chunks.Len() >= maxReads || l.roster.find(from.identity) == nil {
 		return
 	}
-	if l.lending.refuses(from.identity) || l.abstains() {
+	if l.lending.refuses(from.identity) || !l.lends() {
 		return
 	}
 	from.respondedAt = l.ticks

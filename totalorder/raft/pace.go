@@ -39,12 +39,16 @@ type diskPace struct {
 	silence      int // since the last answer, while one is due
 	overloadedBy int // it rises while the disk is behind, and falls otherwise
 	laggingBy    int // the same, but also while it is not slow
+	slowLeft     int // for which it still counts as having been slow
 	blamed       bool
 	calm         int // since it was last stalled or behind
 }
 
 func (p *diskPace) slow() bool    { return max(p.latency, p.silence) > p.timeouts.SlowDisk }
 func (p *diskPace) stalled() bool { return p.silence >= p.timeouts.StalledDisk }
+
+// wasSlow is slow for a moment longer, since a slow disk seems quick now and then.
+func (p *diskPace) wasSlow() bool { return p.slowLeft > 0 }
 
 // holdsBack reports whether the group would be better off without this disk.
 func (p *diskPace) holdsBack() bool { return p.stalled() || p.overloadedBy >= p.timeouts.Overload }
@@ -71,6 +75,11 @@ func (p *diskPace) tick(behind bool) {
 	} else {
 		p.overloadedBy = max(p.overloadedBy-1, 0)
 	}
+	if p.slow() {
+		p.slowLeft = p.timeouts.Overload
+	} else {
+		p.slowLeft = max(p.slowLeft-1, 0)
+	}
 	p.calm++
 	if behind || p.stalled() {
 		p.calm = 0
@@ -92,7 +101,7 @@ func (l *layer) watchDisk() {
 	d.tick(behindWithLog || behindWithSnapshot)
 
 	// Only another commit can show that the disk has recovered.
-	needsProbe := (d.pace.slow() || d.pace.blamed) && d.pace.idle >= l.timeouts.Ticks(probeEvery)
+	needsProbe := (d.pace.wasSlow() || d.pace.blamed) && d.pace.idle >= l.timeouts.Ticks(probeEvery)
 	if needsProbe && l.node != nil && !l.provisional() {
 		l.commit(layers.Commit{}, func() {})
 	}

@@ -25,8 +25,8 @@ func (l *layer) resignIfInTheWay() {
 		return
 	}
 	l.port.Log().Debug("resigning, as the group waits for this server's disk")
+	l.abstainUntil = l.ticks + l.timeouts.Abstention<<l.resignations
 	l.resignations = min(l.resignations+1, maxDoublings)
-	l.abstainUntil = l.ticks + l.timeouts.Stuck
 	l.enterTerm(l.marks.term + 1)
 }
 
@@ -48,4 +48,12 @@ func (l *layer) isInTheWay() bool {
 	return slices.ContainsFunc(l.roster.Servers, othersCanGoOn)
 }
 
-func (l *layer) abstains() bool { return l.ticks < l.abstainUntil }
+// abstains reports whether this server has resigned of late, and its disk is still bad.
+func (l *layer) abstains() bool { return l.ticks < l.abstainUntil && l.disk.pace.wasSlow() }
+
+// lends reports whether this server goes on with the copies that others have begun from it. If its disk
+// is slow, they had better start again from another leader.
+func (l *layer) lends() bool {
+	isReplaced := l.lead == nil && l.leader != 0
+	return !l.abstains() && (!isReplaced || !l.disk.pace.wasSlow())
+}
