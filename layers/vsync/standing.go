@@ -88,14 +88,22 @@ func (e *epoch) coordinator() (fittest *peer) {
 		if !c.member || c.suspected() || fittest != nil && fittest.outranks(c) {
 			continue
 		}
-		// Witnesses help only towards a view that serves. Otherwise they could vote
-		// the state away from the members with which they could serve.
-		witnessesHelp := c.standing.Outlook == fullyLinked
+		// Witnesses help only towards a view that serves, or that loses no member. Otherwise
+		// they could vote the state away from the members with which they could serve.
+		witnessesHelp := c.standing.Outlook == fullyLinked || e.onlySpreadsState(c)
 		if e.quorum(func(p *peer) bool { return !c.suspects(p) && (witnessesHelp || !p.witness) }) {
 			fittest = c
 		}
 	}
 	return fittest
+}
+
+// onlySpreadsState reports whether a view of c's making would keep every member, and make one of a joiner.
+// That one may then reach enough others to serve, where c does not.
+func (e *epoch) onlySpreadsState(c *peer) bool {
+	awaitsPromotion := func(p *peer) bool { return !p.member && p.standing.CaughtUp && !c.suspects(p) }
+	wouldBeLost := func(p *peer) bool { return p.member && c.suspects(p) }
+	return slices.ContainsFunc(e.peers, awaitsPromotion) && !slices.ContainsFunc(e.peers, wouldBeLost)
 }
 
 // outranks reports whether p is fitter to coordinate than o: by its outlook, and then by age.

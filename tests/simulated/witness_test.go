@@ -2,6 +2,7 @@ package simulated
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -480,5 +482,22 @@ func TestABrokenLinkDoesNotTakeAViewBelowItsFloor(t *testing.T) {
 		refusal := w.result(w.begin("b", add(1))).Err
 		require.ErrorIs(w.t, refusal, register.ErrUnavailable)
 		assert.ErrorContains(w.t, refusal, "cannot reach c")
+	})
+}
+
+// b goes on alone with the joiners c and e, just as its link to e breaks. Only c can then make a view that serves.
+func TestAJoinerIsPromotedThoughItsOnlyMemberReachesTooFew(t *testing.T) {
+	scenario(t, "atomic", 5, func(w *world) {
+		w.found("a b c d e")
+		w.Cut("a", "c")
+		w.awaitMembers("a", "a b d e")
+		w.Partition(words("a"), words("e"))
+		w.awaitMembers("a", "a b d")
+		w.Run(600 * time.Millisecond)
+		w.Cut("b", "e")
+		w.Run(400 * time.Millisecond)
+		w.Partition(words("b"), words("d"))
+		w.Run(30 * time.Second)
+		require.True(w.t, slices.ContainsFunc(w.Running(), func(m *sim.Member) bool { return m.Status.State == view.Serving }))
 	})
 }
