@@ -118,6 +118,10 @@ func (l *layer) mayDeliver() bool {
 // reachesQuickQuorum reports whether a server has said that it reaches a majority of voters whose
 // disks the leader does not know to be slow.
 func (l *layer) reachesQuickQuorum(id identity) bool {
+	return l.reachesQuickQuorumWithout(id, func(*server) bool { return false })
+}
+
+func (l *layer) reachesQuickQuorumWithout(id identity, excepted func(*server) bool) bool {
 	r := l.lead.reports[id]
 	if r == nil || r.Supports.Level() == level.First {
 		return false
@@ -125,7 +129,7 @@ func (l *layer) reachesQuickQuorum(id identity) bool {
 	return l.roster.quorum(func(s *server) bool {
 		theirs := l.lead.reports[s.Identity]
 		slow := theirs != nil && theirs.SlowDisk > 0
-		return !slow && !slices.Contains(r.Unreached, s.Identity)
+		return !slow && !excepted(s) && !slices.Contains(r.Unreached, s.Identity)
 	})
 }
 

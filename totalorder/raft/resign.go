@@ -40,11 +40,11 @@ func (l *layer) isInTheWay() bool {
 	if l.told.SlowDisk == 0 || l.lead.standstillTicks < patience {
 		return false
 	}
-	// A server with a full log would only hand the lead back, to get a member's snapshot.
-	if slices.ContainsFunc(l.roster.Servers, func(s server) bool { return l.owesSnapshot(&s) }) {
-		return false
+	// A server with a full log cannot help: it would only hand the lead back, to get a member's snapshot.
+	othersCanGoOn := func(s server) bool {
+		isFit := s.Identity != l.identity && !l.owesSnapshot(&s)
+		return isFit && l.reachesQuickQuorumWithout(s.Identity, l.owesSnapshot)
 	}
-	othersCanGoOn := func(s server) bool { return s.Identity != l.identity && l.reachesQuickQuorum(s.Identity) }
 	return slices.ContainsFunc(l.roster.Servers, othersCanGoOn)
 }
 
