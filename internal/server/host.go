@@ -11,7 +11,6 @@ import (
 	"net/netip"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,7 +18,6 @@ import (
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/stack"
@@ -63,33 +61,6 @@ func newHost(app App, flags Flags, secrets *secrets) *host {
 		h.names = append(h.names, string(rune('a'+i)))
 	}
 	return h
-}
-
-// checkLayout keeps a server from starting empty beside the data that was meant.
-func (h *host) checkLayout() error {
-	dir := string(h.flags.Data)
-	first := filepath.Join(dir, "a")
-	switch {
-	case dir == "":
-	case h.flags.Replicas > 0 && disk.Holds(dir):
-		return fmt.Errorf("%s is one server's directory, but --replicas keeps one for each, from %s on", dir, first)
-	case h.flags.Replicas == 0 && !disk.Holds(dir) && disk.Holds(first):
-		return fmt.Errorf("%s holds the directories of other servers; name one of them, such as %s, or use --replicas", dir, first)
-	}
-	return nil
-}
-
-// findMisnamedData goes on with the directory that the first release made for a --data that is not
-// UTF-8, in which each such byte became U+FFFD.
-func (h *host) findMisnamedData() {
-	given := string(h.flags.Data)
-	misnamed := string([]rune(given))
-	holdsData := func(dir string) bool { return disk.Holds(dir) || disk.Holds(filepath.Join(dir, "a")) }
-	if misnamed != given && !holdsData(given) && holdsData(misnamed) {
-		slog.Warn("using the directory that an earlier release made for this --data; stop the server and rename it",
-			"given", given, "using", misnamed)
-		h.flags.Data = Path(misnamed)
-	}
 }
 
 // startAll starts the replicas. A server that has to find its address first does so until ctx ends.
@@ -220,41 +191,6 @@ func (h *host) watch(r *replica) {
 	} else if err != nil {
 		h.fail(err)
 	}
-}
-
-// announce logs a view once, however many replicas of this process install it.
-func (h *host) announce(v view.View) {
-	h.mu.Lock()
-	news := v.Group != h.announced.Group || v.Number > h.announced.Number
-	if h.app.Viewless {
-		news = names(v.Members) != names(h.announced.Members)
-	}
-	news = news && !h.closed && v.Number != 0
-	if news {
-		h.announced = v
-	}
-	h.mu.Unlock()
-	switch {
-	case !news:
-	case h.notices == nil && h.app.Viewless:
-		slog.Info("in reach", "servers", names(v.Members))
-	case h.notices == nil:
-		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners))
-	case h.app.Viewless:
-		_, _ = fmt.Fprintf(h.notices, "* in reach: %s\n", names(v.Members))
-	case len(v.Joiners) > 0:
-		_, _ = fmt.Fprintf(h.notices, "* %s (joining: %s)\n", v, names(v.Joiners))
-	default:
-		_, _ = fmt.Fprintf(h.notices, "* %s\n", v)
-	}
-}
-
-func names(members []view.Member) string {
-	var all []string
-	for _, m := range members {
-		all = append(all, m.Name)
-	}
-	return strings.Join(all, " ")
 }
 
 func (h *host) replica(i int) *replica { return h.replicas[i].Load() }

@@ -70,14 +70,11 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 		s.handleInMulti(ctx, words, out)
 		return
 	}
-	var r *replica
 	i, words, err := s.route(words)
-	if err == nil {
-		r = s.host.replica(i)
-		if r.waitingFor.Load() != nil && !answersAtOnce(words) {
-			s.Flush(ctx, out)
-			r, err = s.awaitStart(ctx, out)
-		}
+	r := s.host.replica(i)
+	if err == nil && r.waitingFor.Load() != nil && !answersAtOnce(words) {
+		s.Flush(ctx, out)
+		r, err = s.awaitStart(ctx, out)
 	}
 	if words[0].Is("MULTI") {
 		s.Flush(ctx, out)
@@ -85,19 +82,9 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 		return
 	}
 	if err == nil {
-		if r != s.lanes[i].replica && !s.lanes[i].open() {
-			s.lanes[i] = lane{r, r.service.NewBatch()}
-		}
-		if s.batch != s.lanes[i].batch {
-			s.Flush(ctx, out)
-			s.batch = s.lanes[i].batch
-		}
 		var known bool
-		known, err = s.batch.Add(words)
+		known, err = s.addToBatch(ctx, i, r, words, out)
 		if known && err == nil {
-			if s.pending = true; s.batch.Full() {
-				s.Flush(ctx, out)
-			}
 			return
 		}
 	}
@@ -108,6 +95,25 @@ func (s *session) Handle(ctx context.Context, words []console.Word, out *console
 	if err != nil {
 		out.Error(err)
 	}
+}
+
+// addToBatch offers a command to the application on r, the replica of lane i. It returns what Batch.Add does.
+func (s *session) addToBatch(ctx context.Context, i int, r *replica, words []console.Word, out *console.Replies) (known bool, err error) {
+	if r != s.lanes[i].replica && !s.lanes[i].open() {
+		s.lanes[i] = lane{r, r.service.NewBatch()}
+	}
+	if s.batch != s.lanes[i].batch {
+		s.Flush(ctx, out)
+		s.batch = s.lanes[i].batch
+	}
+	known, err = s.batch.Add(words)
+	if known && err == nil {
+		s.pending = true
+		if s.batch.Full() {
+			s.Flush(ctx, out)
+		}
+	}
+	return known, err
 }
 
 // answersAtOnce reports whether a command is one that a stand-in can answer.
