@@ -65,7 +65,7 @@ func (l *layer) remarkOn(from net.Addr, advertised netip.AddrPort, err error) {
 		}
 	case errors.As(err, &told):
 		if l.turnedAway.Due() {
-			log.Warn("turned a server away", "from", from, "told_of_this_one", printable(string(told)))
+			log.Warn("turned a server away", "from", from, "it_was_told", printable(string(told)))
 		}
 	case err == nil && isRemote && advertised.Addr().IsLoopback():
 		if l.misadvertised.Due() {

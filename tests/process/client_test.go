@@ -75,7 +75,8 @@ func (s *server) ask(line string) string {
 	return reply
 }
 
-// status returns the pairs of STATUS, or none if the server does not answer.
+// status returns the pairs of STATUS, or none if the server does not answer. It leaves out the number of
+// clients, which counts the test's own connections as they come and go.
 func (s *server) status() map[string]string {
 	pairs := map[string]string{}
 	c, err := s.connect()
@@ -88,6 +89,7 @@ func (s *server) status() map[string]string {
 		key, value, _ := strings.Cut(pair, "=")
 		pairs[key] = value
 	}
+	delete(pairs, "clients")
 	return pairs
 }
 
