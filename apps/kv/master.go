@@ -46,6 +46,9 @@ type task struct {
 	stamp      uint64
 }
 
+// isTooLarge reports whether the caller wants to make room before it reads a value of that size.
+func (t *task) isTooLarge(size int) bool { return t.maxRead > 0 && size > int(t.maxRead) }
+
 // A run is a piece, at its master. The table's job has its tasks and results until it ends.
 type run struct {
 	tasks   []task
@@ -168,7 +171,7 @@ func (r *run) do(table shard.Table, t *task, result *Result) status {
 		return r.putAgain(table, t, old)
 	case t.again && overtaken:
 		return doubtful
-	case t.kind == OpGet && old.Live && t.maxRead > 0 && old.Size > int(t.maxRead):
+	case t.kind == OpGet && old.Live && t.isTooLarge(old.Size):
 		result.Size = old.Size
 		return deferred
 	case t.kind == OpGet && old.Live:

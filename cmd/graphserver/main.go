@@ -62,12 +62,18 @@ var tools = server.Tools{
 	Readers: "backup and export", Clients: "backup, import and export",
 }
 
+// hasTargets reports whether --to names one address or more, and nothing else.
+func (f *flags) hasTargets() bool {
+	isWrong := func(text string) bool { return !server.IsAddress(text) }
+	return len(f.To) > 0 && !slices.ContainsFunc(f.To, isWrong)
+}
+
 // Check says what is wrong with the flags.
 func (f *flags) Check() error {
 	switch {
 	case f.TransactionTimeout <= 0 || f.Timeout <= 0:
 		return errors.New("--timeout and --transaction-timeout must be above zero")
-	case f.Command == "import" && (len(f.Files) == 0 || len(f.To) == 0 || slices.ContainsFunc(f.To, func(a string) bool { return !server.IsAddress(a) })):
+	case f.Command == "import" && (len(f.Files) == 0 || !f.hasTargets()):
 		return errors.New("use import --to HOST:PORT nodes.csv edges.csv, with the address that a server was given for --listen")
 	case f.Command == "import":
 		return graphcsv.CheckEncoding(f.Encoding)

@@ -10,7 +10,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -79,7 +78,7 @@ func (f *flags) Check() error {
 		if len(f.Files) == 1 {
 			f.From = f.Files[0]
 		}
-		if _, _, err := net.SplitHostPort(f.From); err != nil || len(f.Files) > 1 || f.Timeout <= 0 {
+		if !server.IsAddress(f.From) || len(f.Files) > 1 || f.Timeout <= 0 {
 			return errors.New("use monitor HOST:PORT, with the address that a server was given for --listen")
 		}
 		return nil

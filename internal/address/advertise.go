@@ -100,7 +100,8 @@ func (h Host) choose(name string, addrs []netip.AddrPort, bound netip.Addr, v4 b
 	best := Advertised{Others: addrs}
 	best.Addr = slices.MinFunc(addrs, func(a, b netip.AddrPort) int { return rank(a) - rank(b) })
 	ip := best.Addr.Addr()
-	namesHost := ip == OwnName || ip.IsLoopback() && name != "localhost" && strings.EqualFold(name, h.Name)
+	isHostName := name != "localhost" && strings.EqualFold(name, h.Name)
+	namesHost := ip == OwnName || ip.IsLoopback() && isHostName
 	if !namesHost || ip == bound {
 		return best
 	}

@@ -211,7 +211,7 @@ func (f *Flags) checkCommand() error {
 		if f.Verify {
 			return f.checkVerify()
 		}
-		if _, _, err := net.SplitHostPort(f.From); err != nil || len(f.Files) != 1 || f.Files[0] == "" {
+		if !IsAddress(f.From) || len(f.Files) != 1 || f.Files[0] == "" {
 			return errors.New("use backup --from HOST:PORT FILE, with the address that a server was given for --listen")
 		}
 	case "restore":

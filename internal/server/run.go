@@ -145,7 +145,8 @@ func (h *host) runScript(ctx context.Context, ended chan<- error) {
 	if err == nil && !outcome.Quit && h.flags.Listen != "" {
 		return
 	}
-	if err == nil && (outcome.Failed || s.cutShort) && ctx.Err() == nil {
+	hasFailed := outcome.Failed || s.cutShort
+	if err == nil && hasFailed && ctx.Err() == nil {
 		err = errScriptFailed
 	}
 	ended <- err

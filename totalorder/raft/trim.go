@@ -96,9 +96,11 @@ func (l *layer) giveUpLaggards(needs map[identity]uint64, bytes int) {
 			index, needed = loan.index, true
 		}
 		behind := l.log.costAfter(index)
-		holdsLog := needed && behind > bytes && (index < l.head.Snapshot.At.Index || snapshotWaits)
+		isFarBehind := needed && behind > bytes
+		holdsLog := index < l.head.Snapshot.At.Index || snapshotWaits
 		isOutside := !s.CaughtUp && s.Identity != l.identity
-		if !holdsLog || !isOutside || !l.quorumWithout(s.Identity) {
+		isInTheWay := isFarBehind && holdsLog && isOutside
+		if !isInTheWay || !l.quorumWithout(s.Identity) {
 			continue
 		}
 		l.port.Log().Warn("gave up bringing a server up to date, as the group writes faster than it takes in; "+
