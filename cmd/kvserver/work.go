@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+	"sync"
 
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/internal/budget"
@@ -21,7 +22,7 @@ const (
 )
 
 // maxReply bounds the values of one MGET. Under a memory limit, it is a quarter of that at most.
-func maxReply() int { return int(min(256<<20, debug.SetMemoryLimit(-1)/4)) }
+var maxReply = sync.OnceValue(func() int { return int(min(256<<20, debug.SetMemoryLimit(-1)/4)) })
 
 // A work is the operations of a batch that have yet to be answered, and their results so far.
 type work struct {

@@ -13,6 +13,9 @@ import (
 	"unicode"
 )
 
+// DefaultPort is that of a seed that names none.
+const DefaultPort = 7946
+
 // maxResolved bounds the addresses taken from one name.
 const maxResolved = 128
 

@@ -18,8 +18,6 @@ const (
 	// The address is looked up every seekEvery until the server is in a group, and then every checkEvery.
 	seekEvery  = time.Second
 	checkEvery = 10 * time.Second
-	// defaultPort is that of a seed that names none.
-	defaultPort = 7946
 )
 
 // A locator keeps finding the address that a server should advertise, where that depends on the name
@@ -47,7 +45,7 @@ func newLocator(h *host) *locator {
 	}
 	l := &locator{host: h, bound: cmp.Or(bind.AddrPort().Addr().Unmap(), netip.IPv6Unspecified())}
 	for _, text := range f.Join {
-		seed, _ := address.Parse(text, defaultPort)
+		seed, _ := address.Parse(text, address.DefaultPort)
 		l.seeds = append(l.seeds, seed)
 	}
 	if f.Advertise == "" {

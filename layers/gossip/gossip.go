@@ -29,8 +29,7 @@ import (
 )
 
 const (
-	defaultPort = 7946
-	maxSeeds    = view.MaxMembers
+	maxSeeds = view.MaxMembers
 
 	// Seeds are resolved, and those whom gossip has lost are dialled, this often.
 	// Memberlist does not heal a long partition by itself.
@@ -80,7 +79,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		return fmt.Errorf("%d seeds are more than the limit of %d", len(l.cfg.Seeds), maxSeeds)
 	}
 	for _, text := range l.cfg.Seeds {
-		seed, err := address.Parse(text, defaultPort)
+		seed, err := address.Parse(text, address.DefaultPort)
 		if err != nil {
 			return fmt.Errorf("a seed: %w", err)
 		}
