@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"fmt"
+	"hash/crc32"
 	"maps"
 	"slices"
 	"time"
@@ -111,6 +112,9 @@ func (d *Disk) commit(c layers.Commit) {
 	}
 	for _, r := range c.Put {
 		d.records[r.Key] = r.Value
+		if d.sim.cfg.TraceFrames {
+			d.sim.Logf("record %s %d %08x", d.name, r.Key, crc32.ChecksumIEEE(r.Value))
+		}
 	}
 }
 

@@ -26,7 +26,8 @@ type Config struct {
 	// Trace, if set, gets a line for each fault and each record that a layer
 	// logs, at any level.
 	Trace io.Writer
-	// TraceFrames adds a line, with a checksum, for each frame that arrives.
+	// TraceFrames adds a line, with a checksum, for each frame that arrives and for each
+	// record that a disk stores.
 	TraceFrames bool
 }
 

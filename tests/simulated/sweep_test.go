@@ -105,7 +105,10 @@ func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, ra
 		workers.Go(func() {
 			for n := next.Add(1); n <= seeds && failures.Load() < enough; n = next.Add(1) {
 				seed := *first + n - 1
-				g, err := run(sim.Config{Seed: seed})
+				cfg := sim.Config{Seed: seed}
+				printChecksums := sumTrace(&cfg)
+				g, err := run(cfg)
+				printChecksums(fmt.Sprintf("%s/seed_%d", t.Name(), seed))
 				if err != nil && strings.Contains(err.Error(), *only) {
 					failures.Add(1)
 					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run '%s$' -seed %d", seed, err, t.Name(), seed)

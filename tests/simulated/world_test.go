@@ -52,7 +52,10 @@ func eachSeed(t *testing.T, seeds uint64, run func(*testing.T, sim.Config)) {
 					t.Log("the end of the trace:\n" + text[max(0, len(text)-6000):])
 				}
 			}()
-			run(t, sim.Config{Seed: seed, Trace: &trace})
+			cfg := sim.Config{Seed: seed, Trace: &trace}
+			printChecksums := sumTrace(&cfg)
+			run(t, cfg)
+			printChecksums(t.Name())
 		})
 	}
 }
