@@ -27,12 +27,6 @@ func rank(pkg string) int {
 		return 2
 	case pkg == "totalorder/ordertest", pkg == "apps/group":
 		return 6 // they declare stacks
-	case pkg == "internal/monitor":
-		return 6 // it shows what apps/control knows
-	case pkg == "internal/graphcsv":
-		return 6 // it reads and writes the items of apps/graph
-	case pkg == "internal/server":
-		return 7 // it declares nothing, but configures layers for those who do
 	case top == "internal":
 		return 3
 	case top == "layers" || top == "totalorder":
@@ -72,6 +66,20 @@ func TestImportsRunOneWay(t *testing.T) {
 	}
 }
 
+func TestHelpersImportOnlyContractsAndOtherHelpers(t *testing.T) {
+	for pkg, paths := range imports(t) {
+		if !strings.HasPrefix(pkg, "internal/") {
+			continue
+		}
+		for _, path := range paths {
+			used, ours := strings.CutPrefix(path, module)
+			if ours {
+				assert.LessOrEqual(t, rank(used), rank("internal/any"), "%s imports %s", pkg, used)
+			}
+		}
+	}
+}
+
 func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
 	edges := []string{"layers/transport", "layers/gossip", "layers/disk", "layers/disktable", "layers/sim"}
 	for pkg, paths := range imports(t) {
@@ -86,7 +94,7 @@ func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
 func TestOnlyTheServersImportPrometheus(t *testing.T) {
 	for pkg, paths := range imports(t) {
 		uses := slices.ContainsFunc(paths, func(p string) bool { return strings.Contains(p, "prometheus") })
-		assert.Equal(t, pkg == "internal/monitor", uses, pkg)
+		assert.Equal(t, pkg == "cmd/internal/monitor", uses, pkg)
 	}
 }
 

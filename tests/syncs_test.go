@@ -132,13 +132,13 @@ var syncMutants = []struct {
 	},
 	{
 		name: "do not sync a backup",
-		edit: overlay.Edit{File: "internal/server/backup.go", Old: "temp.Sync()", New: "nil"},
+		edit: overlay.Edit{File: "cmd/internal/server/backup.go", Old: "temp.Sync()", New: "nil"},
 		test: "TestABackupDoesNotAppearUnlessItIsSynced",
 	},
 	{
 		name: "do not sync the name of a backup",
 		edit: overlay.Edit{
-			File: "internal/server/backup.go",
+			File: "cmd/internal/server/backup.go",
 			Old:  "durably.SyncDir(filepath.Dir(path))",
 			New:  skipDirSync,
 		},

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/pilha-go/pilha/apps/graph"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/transaction"
 )
 

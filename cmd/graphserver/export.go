@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 
 	"github.com/pilha-go/pilha/apps/graph"
-	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/cmd/graphserver/internal/graphcsv"
+	"github.com/pilha-go/pilha/cmd/internal/backup"
 	"github.com/pilha-go/pilha/internal/durably"
-	"github.com/pilha-go/pilha/internal/graphcsv"
 	"github.com/pilha-go/pilha/layers/certify"
 	"github.com/pilha-go/pilha/layers/disk"
 )

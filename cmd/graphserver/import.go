@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pilha-go/pilha/apps/graph"
-	"github.com/pilha-go/pilha/internal/graphcsv"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/graphserver/internal/graphcsv"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/transaction"
 )
 

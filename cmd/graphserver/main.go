@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/graph"
-	"github.com/pilha-go/pilha/internal/graphcsv"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/graphserver/internal/graphcsv"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/layers/certify"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 )
 
 const (

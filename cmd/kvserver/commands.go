@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/monitor"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/monitor"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
 type verb uint8

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/disktable"

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
 const refreshEvery = time.Second

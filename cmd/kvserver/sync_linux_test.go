@@ -7,8 +7,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/internal/disktest"
-	"github.com/pilha-go/pilha/internal/server"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/stack"

@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"strconv"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
 // commands is indexed by the kind of operation.

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 )
 
 // A command either becomes the one operation that its words spell, or none and

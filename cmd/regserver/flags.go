@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/optimistic"
 	"github.com/pilha-go/pilha/layers/quorum"

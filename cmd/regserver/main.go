@@ -13,7 +13,7 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/gossip"

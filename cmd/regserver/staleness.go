@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
 )

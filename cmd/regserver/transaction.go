@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/server"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
 // A transaction is one call, whose operations take effect with no others in between.

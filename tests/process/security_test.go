@@ -19,8 +19,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
-
-	"github.com/pilha-go/pilha/internal/console"
 )
 
 func tempFile(t testing.TB, content string) string {
@@ -123,7 +121,8 @@ func TestAWebPageCannotSendCommands(t *testing.T) {
 	c := newCluster(t)
 	c.founderAndJoiners(1)
 	s := c.servers[0]
-	for _, path := range []string{"/", "/" + strings.Repeat("x", console.MaxLine)} {
+	const longestLine = 1 << 20
+	for _, path := range []string{"/", "/" + strings.Repeat("x", longestLine)} {
 		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.listen+path, strings.NewReader("\nESCREVER 1 666\n"))
 		require.NoError(t, err)
 		conn := s.client()

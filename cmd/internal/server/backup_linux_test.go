@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/cmd/internal/backup"
 	"github.com/pilha-go/pilha/internal/disktest"
 )
 

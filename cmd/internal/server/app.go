@@ -6,8 +6,8 @@ import (
 	"context"
 
 	"github.com/pilha-go/pilha/apps/control"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/monitor"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/monitor"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/mesh"

@@ -1,7 +1,7 @@
 package server
 
 import (
-	"github.com/pilha-go/pilha/internal/monitor"
+	"github.com/pilha-go/pilha/cmd/internal/monitor"
 	"github.com/pilha-go/pilha/stack"
 )
 

@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/internal/address"
-	"github.com/pilha-go/pilha/internal/console"
 )
 
 // A lineClient gives a server's client port one command at a time, for a tool.

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/pilha-go/pilha/apps/control"
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/view"
 )
 

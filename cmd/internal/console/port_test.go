@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
 
 // A counter answers each command with the length of its last word.

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/pilha-go/pilha/internal/budget"
-	"github.com/pilha-go/pilha/internal/console"
-	"github.com/pilha-go/pilha/internal/monitor"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/monitor"
 )
 
 func run(app App, flags Flags, stderr *output) error {

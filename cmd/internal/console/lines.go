@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 )
 
 // A session is one console or connection. It batches the application's commands

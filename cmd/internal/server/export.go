@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/control"
-	"github.com/pilha-go/pilha/internal/backup"
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/backup"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 )
 
 const (

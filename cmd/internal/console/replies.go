@@ -9,7 +9,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
 
 // Replies collects a session's replies, as lines of text or in RESP.

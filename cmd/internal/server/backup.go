@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/cmd/internal/backup"
 	"github.com/pilha-go/pilha/internal/durably"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/totalorder/raft"

@@ -10,7 +10,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/pilha-go/pilha/internal/backup"
+	"github.com/pilha-go/pilha/cmd/internal/backup"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )

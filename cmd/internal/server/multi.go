@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/pilha-go/pilha/internal/console"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/internal/outcome"
 )
 

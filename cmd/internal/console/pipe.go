@@ -5,7 +5,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/budget"
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
 
 // redis-cli --pipe sends its input as it is, and can read only RESP. If that input is lines, nothing

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/internal/address"
-	"github.com/pilha-go/pilha/internal/console"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/stack"

@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/cmd/internal/budget"
 	"github.com/pilha-go/pilha/internal/accept"
-	"github.com/pilha-go/pilha/internal/budget"
 	"github.com/pilha-go/pilha/internal/reminder"
 )
 

@@ -1,0 +1,58 @@
+package simulated
+
+import (
+	"testing"
+
+	"github.com/pilha-go/pilha/layers/sim"
+)
+
+var orderMutants = []mutant{
+	{"skip the read barrier", sim.Linearizable, []edit{
+		{"layers/propagation/readers.go", "case !l.cfg.Barrier || !l.serving:", "case true:"},
+		{"layers/propagation/readers.go", "Refused: l.cfg.Barrier", "Refused: l.cfg.Barrier && !l.serving"},
+	}},
+	{"skip deduplication", sim.ExactlyOnce, []edit{
+		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
+	}},
+	{"answer a minority's reads with nonsense", sim.Linearizable, []edit{
+		{"apps/register/updates.go", "	u.run(c)\n	u.release(c)", "	if u.run(c); u.status.State == view.Minority { c.results[0].Value-- }\n	u.release(c)"},
+	}},
+	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
+		{"totalorder/sequencer/sequencer.go", "if b.First > l.ordered.sent[b.Sender] {", "if false {"},
+	}},
+	{"do not submit again after a view change", sim.NothingLost, []edit{
+		{"internal/batch/sender.go", "	s.outbox.Rewind()\n", ""},
+	}},
+	{"deliver a cast before its cause", sim.CausalOrder, []edit{
+		{"layers/causal/causal.go", "l.senders[c.sender].delivered < c.count", "l.senders[c.sender].delivered < 0"},
+	}},
+}
+
+var primaryMutants = []mutant{
+	{"let every replica take writes", oneMaster, []edit{
+		{"layers/primary/primary.go", "Own: master.ID == e.Self.ID", "Own: true"},
+	}},
+	{"answer before the backups have applied", oneMaster, []edit{
+		{"layers/propagation/writers.go", "case own && !l.cfg.AwaitAll:", "case own:"},
+	}},
+}
+
+func TestMutantsOfPrimaryModeAreCaught(t *testing.T) { catch(t, primaryMutants, "TestPrimarySweep") }
+
+var lazyMutants = []mutant{
+	{"trust what has arrived, with no barrier", keptContracts, []edit{
+		{"layers/freshness/readers.go", "if w == (layers.Staleness{}) ||", "if true ||"},
+	}},
+}
+
+func TestMutantsOfLazyModeAreCaught(t *testing.T) { catch(t, lazyMutants, "TestLazySweep") }
+
+var preventiveMutants = []mutant{
+	{"do not repair after a late message", repairedOrder, []edit{
+		{"totalorder/timestamp/guess.go", "case !u.wrong:\n		l.forget()", "case true:\n		l.forget()\n		l.sequence.Position = l.position"},
+	}},
+}
+
+func TestMutantsOfPreventiveModeAreCaught(t *testing.T) {
+	catch(t, preventiveMutants, "TestPreventiveSweep")
+}
