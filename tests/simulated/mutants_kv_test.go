@@ -19,13 +19,3 @@ var kvMutants = []mutant{
 }
 
 func TestMutantsOfTheStoreAreCaught(t *testing.T) { catch(t, kvMutants, "TestKVSweep") }
-
-var optimisticMutants = []mutant{
-	{"take no notice that a write has been superseded", convergence, []edit{
-		{"layers/optimistic/cell.go", "case theirs.stamp == mine.stamp && mine.live && !theirs.live:", "case false:"},
-	}},
-}
-
-func TestMutantsOfOptimisticModeAreCaught(t *testing.T) {
-	catch(t, optimisticMutants, "TestOptimisticSweep")
-}

@@ -14,3 +14,13 @@ var quorumMutants = []mutant{
 }
 
 func TestMutantsOfQuorumModeAreCaught(t *testing.T) { catch(t, quorumMutants, "TestQuorumSweep") }
+
+var optimisticMutants = []mutant{
+	{"take no notice that a write has been superseded", convergence, []edit{
+		{"layers/optimistic/cell.go", "case theirs.stamp == mine.stamp && mine.live && !theirs.live:", "case false:"},
+	}},
+}
+
+func TestMutantsOfOptimisticModeAreCaught(t *testing.T) {
+	catch(t, optimisticMutants, "TestOptimisticSweep")
+}
