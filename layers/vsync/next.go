@@ -21,7 +21,7 @@ func (l *layer) nextCharter(present []*peer, force bool) charter {
 		l.port.Log().Info("raising the group's feature level", "level", risen)
 		next.View.Settings = level.Mark(next.View.Settings, risen)
 	}
-	restMove := e.quorum(func(p *peer) bool { return slices.Contains(present, p) && !p.standing.Stuck })
+	restMove := e.canDoWithoutStuck(func(p *peer) bool { return slices.Contains(present, p) })
 	candidates := slices.DeleteFunc(slices.Clone(present), func(p *peer) bool {
 		return p.witness || p != e.me && p.standing.Leaving
 	})

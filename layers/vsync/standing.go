@@ -111,7 +111,25 @@ func (p *peer) outranks(o *peer) bool {
 	return cmp.Or(cmp.Compare(p.standing.Outlook, o.standing.Outlook), cmp.Compare(p.index, o.index)) < 0
 }
 
-// dispensable reports whether p is stuck, and has been while a quorum was not.
+// canDoWithoutStuck reports whether the group could go on without its stuck members. It could if
+// the others in reach are a quorum. It also could if the stuck ones are a minority of the expected
+// servers and another member has the state: that member may reach servers which this process does not.
+func (e *epoch) canDoWithoutStuck(inReach func(*peer) bool) bool {
+	makesProgress := func(p *peer) bool { return inReach(p) && !p.standing.Stuck }
+	if e.quorum(makesProgress) {
+		return true
+	}
+	members := membersOf(e.peers)
+	stuck := 0
+	for _, p := range members {
+		if p.standing.Stuck {
+			stuck++
+		}
+	}
+	return 2*stuck < e.Expect && slices.ContainsFunc(members, makesProgress)
+}
+
+// dispensable reports whether p is stuck, and has been while the group could do without it.
 func (e *epoch) dispensable(p *peer) bool {
 	return p.standing.Stuck && p.stuckTicks >= e.timeouts.Grace
 }
@@ -140,7 +158,7 @@ func (l *layer) watchView() {
 	if e.wedged() {
 		e.wedgedTicks++
 	}
-	restMove := e.quorum(func(p *peer) bool { return !p.standing.Stuck && !p.suspected() })
+	restMove := e.canDoWithoutStuck(func(p *peer) bool { return !p.suspected() })
 	for _, p := range e.peers {
 		if p.stuckTicks++; !p.standing.Stuck || !restMove {
 			p.stuckTicks = 0

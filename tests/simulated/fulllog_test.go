@@ -2,6 +2,7 @@ package simulated
 
 import (
 	"flag"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -221,30 +222,34 @@ func TestASlowLeaderDoesNotResignWhileAMajorityWithOverfullLogsCopiesItsSnapshot
 }
 
 func TestAFullLogThatTheMajorityDoesNotNeedKeepsNoSlowLeaderInOffice(t *testing.T) {
-	withFullLogs(t, func(w *world) {
-		w.ballast, w.order = 32<<20, durableStack(0)
-		w.StartAll("a", "b", "c", "d", "e")
-		w.settle("")
-		w.Run(time.Second)
-		leader, rest := w.leader()
-		whole, full, behind := rest[0], rest[1], rest[2:]
-		w.Partition([]string{whole}, []string{full})
-		w.Run(15 * time.Second)
-		if w.state(whole) != view.Serving {
-			whole, full = full, whole
-		}
-		w.Member(behind[0]).Crash()
-		w.Member(behind[1]).Crash()
-		w.Run(time.Second)
-		stop := w.every(20*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
-		w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
-		stop()
-		w.Disk(full).Stall(true)
-		w.Disk(leader).Slow(4 * time.Second)
-		w.restart(behind[0])
-		w.restart(behind[1])
-		w.Run(500 * time.Millisecond)
-		w.Partition([]string{leader}, []string{whole})
-		w.awaitDeliveryAt(behind[0])
-	})
+	for _, stalls := range []bool{true, false} {
+		t.Run(fmt.Sprint("its disk stalls: ", stalls), func(t *testing.T) {
+			withFullLogs(t, func(w *world) {
+				w.ballast, w.order = 32<<20, durableStack(0)
+				w.StartAll("a", "b", "c", "d", "e")
+				w.settle("")
+				w.Run(time.Second)
+				leader, rest := w.leader()
+				whole, full, behind := rest[0], rest[1], rest[2:]
+				w.Partition([]string{whole}, []string{full})
+				w.Run(15 * time.Second)
+				if w.state(whole) != view.Serving {
+					whole, full = full, whole
+				}
+				w.Member(behind[0]).Crash()
+				w.Member(behind[1]).Crash()
+				w.Run(time.Second)
+				stop := w.every(20*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
+				w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+				stop()
+				w.Disk(full).Stall(stalls)
+				w.Disk(leader).Slow(4 * time.Second)
+				w.restart(behind[0])
+				w.restart(behind[1])
+				w.Run(500 * time.Millisecond)
+				w.Partition([]string{leader}, []string{whole})
+				w.awaitDeliveryAt(behind[0])
+			})
+		})
+	}
 }

@@ -138,3 +138,14 @@ func TestACopyFromASlowDiskThatNobodyElseHasIsNotStartedAgain(t *testing.T) {
 		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.state(behind) == view.Serving }))
 	})
 }
+
+func TestASlowLeaderDoesNotSetThePaceWhileItsQuorumCopiesItsSnapshot(t *testing.T) {
+	durably(t, "talk", "", 2, func(w *world) {
+		_, whole, _ := w.lagBehindASlowLeader(timeouts.Default)
+		w.every(50*time.Millisecond, func() { w.say(whole, 1, 8) })
+		w.Run(20 * time.Second)
+		pulse := w.watchPulse(whole)
+		w.Run(30 * time.Second)
+		assert.Less(w.t, pulse.longest, 400*time.Millisecond)
+	})
+}

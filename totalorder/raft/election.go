@@ -128,6 +128,8 @@ func (l *layer) mayStand() bool {
 		return false
 	case l.disk.stalled() || l.abstains():
 		return false
+	case l.logFull() && !l.admitted && l.ticks-l.lostAt < l.timeouts.Leaderless:
+		return false // others first: it would only hand the lead on, perhaps to one that has just resigned
 	case l.veteran:
 		return !l.leaving || l.ticks-l.lostAt > 1 // others first
 	case l.successor() != nil:

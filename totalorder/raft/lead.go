@@ -172,7 +172,7 @@ func (l *layer) handOver() bool {
 	followers := l.followers()
 	var successor identity
 	for _, s := range l.roster.Servers {
-		wanted := must || l.reachesQuickQuorum(s.Identity)
+		wanted := must || l.reachesQuickQuorum(s.Identity) && !l.owesSnapshot(&s)
 		if !wanted || !l.mayLead(&s) {
 			continue
 		}

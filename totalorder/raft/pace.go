@@ -138,7 +138,7 @@ func (l *layer) reachesQuickQuorumWithout(id identity, excepted func(*server) bo
 // falls no faster than it rises.
 func (l *layer) timeSlowQuorum() {
 	d := l.lead
-	if len(l.told.Unreached) > 0 && !l.reachesQuickQuorum(l.identity) {
+	if len(l.told.Unreached) > 0 && !l.reachesQuickQuorum(l.identity) || l.lendsSlowlyToQuorum() {
 		d.slowQuorumTicks = min(d.slowQuorumTicks+1, 2*l.timeouts.BrokenLink)
 	} else {
 		d.slowQuorumTicks = max(d.slowQuorumTicks-1, 0)
@@ -147,7 +147,18 @@ func (l *layer) timeSlowQuorum() {
 
 // hasSlowQuorum reports whether the leader depends on a slow disk, and has for some time.
 func (l *layer) hasSlowQuorum() bool {
-	return l.lead.slowQuorumTicks >= l.timeouts.BrokenLink && !l.reachesQuickQuorum(l.identity)
+	isSlowNow := !l.reachesQuickQuorum(l.identity) || l.lendsSlowlyToQuorum()
+	return l.lead.slowQuorumTicks >= l.timeouts.BrokenLink && isSlowNow
+}
+
+// lendsSlowlyToQuorum reports whether this leader's disk is slow, and every majority of quick disks
+// needs a server that is still copying a snapshot from it.
+func (l *layer) lendsSlowlyToQuorum() bool {
+	copies := func(s *server) bool {
+		_, lent := l.lending.loans[s.Identity]
+		return lent && !l.owesSnapshot(s)
+	}
+	return l.disk.pace.wasSlow() && len(l.lending.loans) > 0 && !l.reachesQuickQuorumWithout(l.identity, copies)
 }
 
 // nameSlowMembers runs on the leader, at every tick.
