@@ -1,181 +1,116 @@
 package mesh
 
-import (
-	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/level"
-	"github.com/pilha-go/pilha/internal/membership"
-	"github.com/pilha-go/pilha/stack"
-)
+import "github.com/pilha-go/pilha/internal/level"
 
-// The feature level is part of the settings. With nobody to decide for all, it rises in two steps.
-// A server that sees every other support a higher level stores that level, after which an earlier
-// release refuses its storage. A server that sees every other to have stored it raises the level,
-// and the rest take that from anyone. So a server that has stored a level admits no earlier release, and
-// those that it admits store that level too.
-
-// levels is what a process says about itself to its peers.
-type levels struct {
-	Supports level.Announcement `msgpack:",omitempty"`
-	Stored   level.Announcement `msgpack:",omitempty"`
-	Level    level.Announcement `msgpack:",omitempty"` // the group's
-}
-
-// upgrade is this process's part in raising the level.
-type upgrade struct {
-	supported int
-	// toStore is the level that the next commit stores, storing that of the commit under way,
-	// and stored that of the last.
-	toStore, storing, stored int
-	older                    level.Older
-	olderReminder            membership.Reminder
-}
-
-func (l *layer) level() int { return level.Of(l.settings) }
-
-func (l *layer) ownLevels() levels {
-	return levels{level.Announce(l.supported), level.Announce(l.stored), level.Announce(l.level())}
-}
+// The feature level is part of the group's settings. No server decides for all, so it rises in two steps.
+//
+//  1. A server that sees every other support a higher level stores that level. From then on an earlier
+//     release refuses the server's storage, the server admits no earlier release, and those that it
+//     does admit store the level too.
+//  2. A server that sees that every other has stored the level raises the group's level. The rest adopt
+//     the new level from any server that has it.
 
 // raiseLevel takes the next step, if every server of the group is there to agree.
 func (l *layer) raiseLevel() {
-	if l.level() >= l.supported || l.pending || l.stranger {
+	if l.group.level() >= l.upgrade.supported || l.connecting || l.unconfirmed {
 		return
 	}
-	supported, stored := l.supported, l.stored
-	for _, s := range l.peers {
-		if s.inReach() {
-			l.noteRelease(s.Name, s.levels.Supports)
-			supported = min(supported, s.levels.Supports.Level())
-			stored = min(stored, s.levels.Stored.Level())
-		}
+	inReach := l.members.filter((*peer).inReach)
+	for _, p := range inReach {
+		l.upgrade.noteRelease(p.Name, p.link.levels.Supports, l.ticks+l.timeouts.Return)
 	}
-	// A server in memory that stops cleanly leaves no entry behind.
-	tooFew := !l.durable && l.count((*peer).listed)+1 < l.cfg.Expect
+	allSupport, allStored := l.upgrade.common(inReach)
+
+	// A server in memory that stops cleanly leaves only a tombstone, so it is missed by counting.
+	tooFew := !l.store.durable && l.members.count((*peer).listed)+1 < l.cfg.Expect
+	allPresent := l.members.count((*peer).absent) == 0 && !tooFew
+
 	switch {
-	case l.count((*peer).absent) > 0, tooFew:
-		l.forgetRosters()
-	case stored > l.level():
-		l.adoptLevel(stored)
-	case supported > l.toStore && !l.older.Any(l.ticks):
-		if l.askForRosters() == 0 {
-			l.storeLevel(supported)
-		}
+	case allPresent && allStored > l.group.level():
+		l.adoptLevel(allStored)
+	case allPresent && allSupport > l.upgrade.toStore && !l.upgrade.older.Any(l.ticks):
+		l.storeLevelOnceListsAreSeen(allSupport, inReach)
 	default:
-		l.forgetRosters()
-	}
-}
-
-// forgetRosters is for a process that cannot take the next step yet. By the time that it can, the
-// peers may know of more servers.
-func (l *layer) forgetRosters() {
-	for _, s := range l.peers {
-		s.rosterSeen = false
-	}
-}
-
-// askForRosters asks the peers whose whole rosters this process has yet to see, and returns how many
-// they are. Any one may know of a server that joined while the others were down.
-func (l *layer) askForRosters() (asked int) {
-	for _, s := range l.peers {
-		if s.inReach() && !s.rosterSeen {
-			l.greet(s.Addr, greeting{Wants: true})
-			asked++
+		// By the time that this process can take a step, its peers may know of more servers.
+		for _, p := range l.members.peers {
+			p.link.session.memberListSeen = false
 		}
 	}
-	return asked
 }
 
-func (l *layer) noteRelease(name string, supports level.Announcement) {
-	l.older.Meet(name, supports.Level() < l.supported, l.ticks+l.timeouts.Return)
+// storeLevelOnceListsAreSeen stores a level if each of the peers has sent its whole member list, and
+// otherwise asks for the lists. Any one peer may know of a server that joined while the others were down.
+func (l *layer) storeLevelOnceListsAreSeen(wanted int, peers []*peer) {
+	allSeen := true
+	for _, p := range peers {
+		if !p.link.session.memberListSeen {
+			l.sendHello(p.Addr, hello{WantsMembers: true})
+			allSeen = false
+		}
+	}
+	if allSeen {
+		l.storeLevel(wanted)
+	}
 }
 
 func (l *layer) storeLevel(wanted int) {
-	if wanted <= l.toStore {
+	if wanted <= l.upgrade.toStore {
 		return
 	}
-	l.toStore = wanted
-	if l.durable {
-		l.port.Log().Info(level.Storing, "level", wanted, "place", l.place)
-		l.write()
-	} else {
+	l.upgrade.toStore = wanted
+	if !l.store.durable {
 		l.onLevelStored(wanted)
+		return
 	}
+	l.port.Log().Info(level.Storing, "level", wanted, "place", l.store.place)
+	l.save()
 }
 
 func (l *layer) onLevelStored(stored int) {
-	if stored > l.stored {
-		l.stored = stored
-		l.shareLevels()
+	if stored > l.upgrade.stored {
+		l.upgrade.stored = stored
+		l.upgrade.share(l.port, l.members.peers, l.group.level())
 	}
 }
 
-// adoptLevel takes in that the group has reached a level.
+// adoptLevel handles the news that the group has reached a level.
 func (l *layer) adoptLevel(reached int) {
-	// The simulator's model of the first release must not notice, as the real one does not.
-	if reached <= l.level() || l.supported == level.First {
+	// The real first release takes no notice of levels, so the simulator's model of it must not either.
+	if reached <= l.group.level() || l.upgrade.supported == level.First {
 		return
 	}
-	settings := level.Mark(l.settings, reached)
-	if objection := level.Objection(settings, l.supported); objection != "" {
-		l.refuse("%s", objection)
+	settings := level.Mark(l.group.settings, reached)
+	if objection := level.Objection(settings, l.upgrade.supported); objection != "" {
+		refuse(l.port, "%s", objection)
 		return
 	}
 	l.port.Log().Info("the group's feature level has risen", "level", reached)
-	l.settings = settings
+	l.group.settings = settings
 	l.storeLevel(reached)
-	l.save()
-	l.shareLevels()
-	for _, s := range l.peers {
-		if s.heard && l.turnAway(s.Name, s.levels.Supports) {
-			l.moveOn(s, s.session+1)
+	l.saveIfJoined()
+	l.upgrade.share(l.port, l.members.peers, reached)
+
+	for _, p := range l.members.peers {
+		if p.link.session.handshakeReceived && p.link.levels.Supports.Level() < reached {
+			l.upgrade.warnOfEarlierRelease(l.port, p.Name, reached)
+			p.endSession(l.ticks)
 		}
 	}
-	if l.admitted {
-		l.publish()
+	if l.joined {
+		l.publishReach()
 	}
 }
 
-// shareLevels tells the peers that can read it. The others hear in the next hello.
-func (l *layer) shareLevels() {
-	for _, s := range l.peers {
-		if s.levels.Supports.Level() > level.First {
-			l.sendLevels(s)
-		}
-	}
-}
-
-func (l *layer) sendLevels(s *peer) {
-	msg := codec.Encode(l.ownLevels())
-	msg.Push(kindLevels)
-	l.transmit(s, msg)
-}
-
-func (l *layer) onLevels(s *peer, msg stack.Message) {
-	if theirs, err := codec.Decode[levels](msg); err == nil {
-		l.takeLevels(s, theirs)
-	}
-}
-
-// takeLevels takes in a peer's word. The first also shows that the peer can read this process's,
-// which may have changed since its hello.
-func (l *layer) takeLevels(s *peer, theirs levels) {
-	first := s.levels == levels{}
-	s.levels = theirs
+// onLevels handles a peer's levels, which come in its handshake or by themselves.
+func (l *layer) onLevels(p *peer, theirs levels) {
+	first := p.link.levels == levels{}
+	p.link.levels = theirs
 	l.adoptLevel(theirs.Level.Level())
-	if first && theirs.Supports.Level() > level.First && theirs.Level.Level() < l.supported {
-		l.sendLevels(s)
-	}
-}
 
-// turnAway reports whether a server is of a release that is too early for the group. Such a
-// server normally refuses the group by itself, unless it had joined without the group knowing.
-func (l *layer) turnAway(name string, supports level.Announcement) bool {
-	if supports.Level() >= l.level() {
-		return false
+	// This process's levels may have changed since its own handshake, and it could not send them before
+	// it knew that the peer can read them.
+	mayRise := theirs.Level.Level() < l.upgrade.supported
+	if first && theirs.understood() && mayRise {
+		p.sendLevels(l.port, l.upgrade.levels(l.group.level()))
 	}
-	if l.olderReminder.Due(l.port.Now()) {
-		l.port.Log().Error("a server of an earlier release takes itself for a member, and is kept apart; "+
-			"stop it, and upgrade it", "server", name, "level", l.level())
-	}
-	return true
 }

@@ -4,253 +4,166 @@ import (
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// Kinds of message on a link, after [layers.Passing] for a whole one of the layers above.
-const (
-	kindFirst   = iota + 1 // then the length of a long message, and its first part
-	kindMore               // then its next part
-	kindCredit             // then the cost of all such messages that have arrived
-	kindHello              // then the session's number, whether the sender is a stranger, and a hello
-	kindDigest             // then that of the sender's roster
-	kindEntries            // then some of it
-	kindLevels             // then levels; only for a peer whose hello has had some
-)
-
-const (
-	// window bounds what a link has been given and the peer has not credited; it may be
-	// passed by one part. It keeps the link's own backlog small.
-	window = 8 << 20
-	// maxQueued bounds what waits for the window. Beyond it, the session is broken off.
-	maxQueued = 1 << 30
-)
-
-// A hello opens a session.
-type hello struct {
+// A handshake opens a session. The fields of both its parts are encoded side by side.
+type handshake struct {
 	entry
 	levels
 }
 
-// A link is the state that goes with one reliable link.
-type link struct {
-	suspected, severed bool
-	levels             levels // as the peer has last said
-	rosterSeen         bool   // all of the peer's
-
-	session uint64  // this end's number
-	said    bool    // hello, with that number
-	heard   bool    // the same
-	vouches bool    // the group knows of the peer, and so through it of this process
-	open    view.ID // the session's name for the layers above, or zero
-
-	queue          queue.Queue[stack.Message]
-	queued         int
-	sent, credited uint64
-	arrived, told  uint64
-	long           []byte // its capacity is the whole message's length
-}
-
-func (l *layer) transmit(s *peer, msg stack.Message) {
-	stack.Down(l.port, layers.Send{To: s.Link, Msg: msg})
-}
-
-func (l *layer) sayHello(s *peer) {
-	if s.said || s.suspected {
+// sendHandshake sends the handshake of the present session, unless it has been sent or the peer is suspected.
+func (l *layer) sendHandshake(p *peer) {
+	session := &p.link.session
+	if session.handshakeSent || p.link.suspected {
 		return
 	}
-	s.said = true
-	msg := codec.Encode(hello{l.self, l.ownLevels()})
-	codec.Push(&msg, kindHello, s.session, codec.Flag(l.stranger))
-	l.transmit(s, msg)
+	session.handshakeSent = true
+	msg := codec.Encode(handshake{entry: l.members.self, levels: l.upgrade.levels(l.group.level())})
+	codec.Push(&msg, kindHandshake, session.number, codec.Flag(l.unconfirmed))
+	p.send(l.port, msg)
 }
 
-// moveOn ends the session, if it is open, in favour of the given one.
-func (l *layer) moveOn(s *peer, session uint64) {
-	if s.inReach() {
-		s.lostAt = l.ticks
+func (l *layer) onHandshake(from view.ID, msg stack.Message) {
+	number, _ := msg.Pop()
+	unconfirmed, _ := msg.Pop()
+	h, err := codec.Decode[handshake](msg)
+	sender := &h.entry
+	if err != nil || !sender.valid() || sender.LinkID != from {
+		return
 	}
-	s.session, s.said, s.heard, s.open = session, false, false, 0
-	s.queue, s.queued, s.long = queue.Queue[stack.Message]{}, 0, nil
-	s.rosterSeen = false
-}
-
-// advance says hello if it may, and opens the session if the peer has too.
-func (l *layer) advance(s *peer) {
-	if l.sayHello(s); s.said && s.heard && s.open == 0 {
-		l.sessions++
-		s.open = l.sessions
-		l.port.Log().Debug("a session has opened", "with", s.Name)
+	if h.Supports.Level() < l.group.level() {
+		l.upgrade.warnOfEarlierRelease(l.port, sender.Name, l.group.level())
+		return
 	}
-	if s.inReach() && s.vouches {
-		l.beKnown()
+
+	changed := l.mergeEntries(*sender)
+	p := l.members.byLink(from)
+	if p == nil {
+		// The member list does not have the sender on this link. A sender that hears of a later entry
+		// refutes it, and sends a new handshake.
+		if changed { // the sender has said that it is gone
+			l.publishReach()
+		}
+		l.sendHello(sender.Addr, hello{Members: l.members.correction(sender)})
+		return
 	}
-	l.publish()
+
+	l.onLevels(p, h.levels)
+	if number > p.link.session.number {
+		p.moveToSession(number, l.ticks)
+	}
+	if number == p.link.session.number {
+		p.link.session.handshakeReceived = true
+	}
+	p.link.confirmed = unconfirmed == 0
+	l.advanceSession(p)
+	l.forgetPredecessor(sender)
 }
 
-func (l *layer) startAfresh(s *peer) {
-	l.moveOn(s, s.session+1)
-	l.advance(s)
+// advanceSession sends this end's handshake if it may, and opens the session if the peer has sent its own.
+func (l *layer) advanceSession(p *peer) {
+	l.sendHandshake(p)
+	if p.link.session.canOpen() {
+		l.lastSessionID++
+		p.link.session.id = l.lastSessionID
+		l.port.Log().Debug("a session has opened", "with", p.Name)
+	}
+	if p.inReach() && p.link.confirmed {
+		l.confirm()
+	}
+	l.publishReach()
 }
 
-func (l *layer) session(id view.ID) *peer {
-	return l.find(func(s *peer) bool { return s.open == id && s.inReach() })
+func (l *layer) restartSession(p *peer) {
+	p.endSession(l.ticks)
+	l.advanceSession(p)
 }
 
-func (l *layer) linked(id view.ID) *peer {
-	return l.find(func(s *peer) bool { return s.Link == id && !s.Gone })
+// confirm records that the group knows of this process, which lets a newcomer start work. Before that,
+// nobody would count the newcomer as absent, or wait for the writes that it has taken.
+func (l *layer) confirm() {
+	if !l.unconfirmed {
+		return
+	}
+	l.unconfirmed = false
+	l.saveIfJoined()
+
+	// Other newcomers may be waiting to hear from a confirmed server, so repeat the handshakes.
+	for _, p := range l.members.peers {
+		if p.link.session.handshakeSent {
+			p.link.session.handshakeSent = false
+			l.sendHandshake(p)
+		}
+	}
 }
 
 func (l *layer) onSuspicion(e layers.Suspicion) {
-	if s := l.linked(e.Peer); s != nil {
-		if s.suspected = e.Suspected; e.Suspected {
-			l.moveOn(s, s.session+1)
-		}
-		l.advance(s)
-	}
-}
-
-func (l *layer) onSevered(e layers.Severed) {
-	if s := l.linked(e.Peer); s != nil {
-		s.severed = true
-	}
-}
-
-func (l *layer) onHello(from view.ID, msg stack.Message) {
-	session, _ := msg.Pop()
-	stranger, _ := msg.Pop()
-	h, err := codec.Decode[hello](msg)
-	e := h.entry
-	if err != nil || !e.valid() || e.Link != from {
+	p := l.members.byLink(e.Peer)
+	if p == nil {
 		return
 	}
-	if l.turnAway(e.Name, h.Supports) {
-		return
+	p.link.suspected = e.Suspected
+	if e.Suspected {
+		p.endSession(l.ticks)
 	}
-	changed := l.merge(e)
-	s := l.linked(from)
-	if s == nil {
-		if changed { // it has gone
-			l.publish()
-		}
-		l.greet(e.Addr, greeting{Roster: l.newer(&e)}) // so that it refutes, and says hello afresh
-		return
-	}
-	l.takeLevels(s, h.levels)
-	if session > s.session {
-		l.moveOn(s, session)
-	}
-	s.heard, s.vouches = s.heard || session == s.session, stranger == 0
-	l.advance(s)
-	l.succeed(&e)
-}
-
-// newer returns the entry that outdates e, if there is one.
-func (l *layer) newer(e *entry) []entry {
-	if s := l.named(e.Name); s != nil && s.supersedes(e) {
-		return []entry{s.entry}
-	} else if e.Name == l.self.Name {
-		return []entry{l.self}
-	}
-	return nil
+	l.advanceSession(p)
 }
 
 func (l *layer) onSend(e layers.Send) {
-	s, size := l.session(e.To), e.Msg.Len()
-	switch {
-	case size > layers.MaxLong:
-		l.port.Fail(fmt.Errorf("a message of %d bytes is over the limit of %d", size, layers.MaxLong))
-	case s == nil:
-	case s.queued+2*size > maxQueued:
-		l.port.Log().Warn("too much is waiting for a peer; starting afresh with it", "peer", s.Name)
-		l.startAfresh(s)
-	case size <= layers.MaxChunk:
-		e.Msg.Push(layers.Passing)
-		l.enqueue(s, e.Msg)
-	default:
-		headers, rest := e.Msg.Split(nil)
-		first := stack.NewMessage(headers)
-		codec.Push(&first, kindFirst, uint64(size))
-		for l.enqueue(s, first); len(rest) > 0; {
-			n := min(len(rest), layers.MaxChunk)
-			part := stack.NewMessage(rest[:n])
-			part.Push(kindMore)
-			l.enqueue(s, part)
-			rest = rest[n:]
-		}
+	length := e.Msg.Len()
+	if length > layers.MaxLong {
+		l.port.Fail(fmt.Errorf("a message of %d bytes is over the limit of %d", length, layers.MaxLong))
+		return
 	}
-}
-
-func (l *layer) enqueue(s *peer, msg stack.Message) {
-	s.queue.Push(msg)
-	s.queued += codec.Cost(&msg)
-	l.pump(s)
-}
-
-func (l *layer) pump(s *peer) {
-	for s.queue.Len() > 0 && s.sent-s.credited < window {
-		msg := s.queue.Pop()
-		s.queued -= codec.Cost(&msg)
-		s.sent += uint64(codec.Cost(&msg))
-		l.transmit(s, msg)
+	p := l.members.bySession(e.To)
+	if p == nil {
+		return // the session has ended
 	}
+	if !p.link.out.hasRoomFor(length) {
+		l.port.Log().Warn("too much is waiting for a peer; starting afresh with it", "peer", p.Name)
+		l.restartSession(p)
+		return
+	}
+	p.link.out.add(e.Msg)
+	p.sendData(l.port)
 }
 
 func (l *layer) onReceive(e layers.Receive) {
-	cost := codec.Cost(&e.Msg)
+	cost := codec.Cost(&e.Msg) // with the kind, as the sender has counted it
 	kind, ok := e.Msg.Pop()
-	if ok && kind == kindHello && l.opened {
-		l.onHello(e.From, e.Msg)
+	if !ok {
 		return
 	}
-	s := l.linked(e.From)
-	if !ok || s == nil {
+	if kind == kindHandshake && l.opened {
+		l.onHandshake(e.From, e.Msg)
 		return
 	}
+	p := l.members.byLink(e.From)
+	if p == nil {
+		return
+	}
+
 	switch kind {
-	case layers.Passing, kindFirst, kindMore:
-		if s.arrived += uint64(cost); s.arrived-s.told >= window/4 {
-			s.told = s.arrived
-			l.transmit(s, codec.Header(kindCredit, s.arrived))
-		}
-		if s.inReach() {
-			l.assemble(s, kind, e.Msg)
-		}
+	case layers.Passing, kindFirstPart, kindNextPart:
+		p.receiveData(l.port, kind, e.Msg, cost)
 	case kindCredit:
-		if credited, ok := e.Msg.Pop(); ok && credited <= s.sent {
-			s.credited = credited
-			l.pump(s)
-		}
+		p.receiveCredit(l.port, e.Msg)
 	case kindLevels:
-		l.onLevels(s, e.Msg)
+		if theirs, err := codec.Decode[levels](e.Msg); err == nil {
+			l.onLevels(p, theirs)
+		}
 	case kindDigest:
-		if digest, _ := e.Msg.Pop(); digest != l.digest() {
-			l.sendEntries(s, l.entries())
+		digest, _ := e.Msg.Pop()
+		if digest != l.members.digest() {
+			p.sendEntries(l.port, l.members.entries())
 		}
 	case kindEntries:
-		if entries, err := codec.Decode[[]entry](e.Msg); err == nil && l.merge(entries...) {
-			l.publish()
+		if entries, err := codec.Decode[[]entry](e.Msg); err == nil {
+			l.mergeAndPublish(entries)
 		}
 	}
-}
-
-func (l *layer) assemble(s *peer, kind uint64, msg stack.Message) {
-	if kind == kindFirst {
-		size, _ := msg.Pop()
-		s.long = make([]byte, 0, min(size, layers.MaxLong))
-	}
-	if kind != layers.Passing {
-		if msg.Len() > cap(s.long)-len(s.long) {
-			s.long = nil
-			return
-		}
-		if s.long = msg.AppendTo(s.long); len(s.long) < cap(s.long) {
-			return
-		}
-		msg, s.long = stack.NewMessage(s.long), nil
-	}
-	stack.Up(l.port, layers.Receive{From: s.open, Msg: msg})
 }

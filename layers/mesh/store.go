@@ -2,7 +2,6 @@ package mesh
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
@@ -12,101 +11,83 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// format is the latest version of the record, which docs/storage.md describes. A record has the
-// version of the highest feature level that its server has stored.
-const format = level.Latest
+// latestFormat is the latest version of the stored record, which docs/storage.md describes. The format
+// of a record is the highest feature level that its server has stored.
+const latestFormat = level.Latest
 
-// A head is the one record that the layer stores, after the format.
+// A head is the one record that the layer stores. On disk it follows the number of its format.
 type head struct {
-	Group    view.GroupID
-	Settings stack.Settings
-	Roster   []entry // this server's entry first
-	Stranger bool
+	Group       view.GroupID
+	Settings    stack.Settings
+	Members     []entry `msgpack:"Roster"` // this server's entry is the first
+	Unconfirmed bool    `msgpack:"Stranger"`
 }
 
-type store struct {
-	durable, mounted bool
-	early            *layers.Mounted // it waits until the process has its name
-	place            string
-	unstored         bool // the group itself is
-	writing, dirty   bool
+func encodeHead(h head, format int) layers.Record {
+	msg := codec.Encode(h)
+	msg.Push(uint64(format))
+	return layers.Record{Key: membership.MeshKey, Value: msg.Bytes()}
 }
 
-func (l *layer) onMounted(m layers.Mounted) {
-	if l.self.Name == "" {
-		l.early = &m
-		return
-	}
-	l.place, l.early = m.Place, nil
-	if len(m.Records) > 0 {
-		if err := l.load(m.Records[0]); err != nil {
-			l.port.Fail(err)
-			return
-		}
-	}
-	l.mounted = true
-	l.greetAround()
-}
-
-func (l *layer) load(r layers.Record) error {
+// decodeHead reads the first record of the storage at the given place.
+func decodeHead(r layers.Record, place string) (h head, format int, err error) {
 	if r.Key != membership.MeshKey {
-		return membership.OtherFamily(l.place)
+		return head{}, 0, membership.OtherFamily(place)
 	}
 	msg := stack.NewMessage(r.Value)
 	version, _ := msg.Pop()
-	if version > format {
-		return fmt.Errorf("%s has format %d, and this program reads up to %d; run the version that wrote it, or a later one", l.place, version, format)
+	if version > latestFormat {
+		return head{}, 0, fmt.Errorf("%s has format %d, and this program reads up to %d; "+
+			"run the version that wrote it, or a later one", place, version, latestFormat)
 	}
-	h, err := codec.Decode[head](msg)
-	if err != nil || h.Group == 0 || len(h.Roster) == 0 {
-		return &layers.DamagedError{Place: l.place, Detail: "its list of servers cannot be read"}
+	h, err = codec.Decode[head](msg)
+	if err != nil || h.Group == 0 || len(h.Members) == 0 {
+		return head{}, 0, &layers.DamagedError{Place: place, Detail: "its list of servers cannot be read"}
 	}
-	settings, differences := membership.Agree(l.profile, h.Settings, "in "+l.place)
-	if differences != "" {
-		return &view.RefusedError{Reason: differences + "; start the server as it was started before"}
-	}
-	l.group, l.settings = h.Group, level.Mark(settings, level.Of(h.Settings))
-	l.stranger, l.waitingFor = h.Stranger, membership.Listening
-	l.stored = max(int(version), level.First)
-	l.toStore = l.stored
-	former := h.Roster[0]
-	if slices.ContainsFunc(h.Roster[1:], func(e entry) bool { return e.Name == l.self.Name && !e.Gone }) {
-		return &view.RefusedError{Reason: fmt.Sprintf("%s belongs to %s, and %s is another server of its group; give this server its own directory, or the name %[2]s", l.place, former.Name, l.self.Name)}
-	}
-	for _, e := range h.Roster {
-		if e.Name == l.self.Name {
-			l.self.Version = e.Version + 1
-		} else if e.valid() {
-			l.adopt(e)
-		}
-	}
-	if former.Gone = true; former.Name != l.self.Name { // its state goes on under the new name
-		l.adopt(former)
-	}
-	return nil
+	return h, max(int(version), level.First), nil
 }
 
-// save stores the roster, once the process has taken its place.
-func (l *layer) save() {
-	if l.admitted {
-		l.write()
-	}
+// A store follows the storage below the layer, and keeps one commit under way at a time.
+type store struct {
+	durable bool   // the stack has storage
+	mounted bool   // the storage has been read
+	place   string // where the storage is, for messages
+	// earlyMount holds a Mounted that has come before the process had its name.
+	earlyMount *layers.Mounted
+
+	// storingGroup is set until the first commit of a group that is new to the process has finished.
+	storingGroup bool
+	writing      bool
+	format       int  // of the latest commit
+	dirty        bool // the head has changed since the commit under way began
 }
 
-func (l *layer) write() {
-	if l.dirty = l.writing; !l.durable || l.writing {
+// ready reports whether the process knows all that it has stored, if anything.
+func (s *store) ready() bool { return !s.durable || s.mounted }
+
+// setting keeps servers with storage and servers without it out of each other's groups.
+func (s *store) setting() stack.Setting {
+	where := "in memory"
+	if s.durable {
+		where = "on disk (--data)"
+	}
+	return stack.Setting{Name: "the state", Value: where}
+}
+
+// write commits a head. If a commit is under way, it only notes that another is needed.
+func (s *store) write(port *stack.Port, h head, format int) {
+	if s.writing {
+		s.dirty = true
 		return
 	}
-	l.writing, l.storing = true, l.toStore
-	msg := codec.Encode(head{l.group, l.settings, l.entries(), l.stranger})
-	msg.Push(uint64(l.storing))
-	stack.Down(l.port, layers.Commit{Put: []layers.Record{{Key: membership.MeshKey, Value: msg.Bytes()}}})
+	s.writing = true
+	s.dirty = false
+	s.format = format
+	stack.Down(port, layers.Commit{Put: []layers.Record{encodeHead(h, format)}})
 }
 
-func (l *layer) onCommitted(layers.Committed) {
-	l.onLevelStored(l.storing)
-	if l.writing, l.unstored = false, false; l.dirty {
-		l.write()
-	}
-	l.seek()
+// committed records that the commit under way has finished.
+func (s *store) committed() {
+	s.writing = false
+	s.storingGroup = false
 }
