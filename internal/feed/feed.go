@@ -1,59 +1,71 @@
-// Package feed is how the layers that replicate cells over a mesh keep them, and send their
-// peers those that change.
+// Package feed keeps the cells of a layer that replicates them over a mesh, and sends each peer the
+// cells that change.
 //
-// A peer that asks is sent all cells, and from then on each that is touched. A cell that
-// changes again before it has gone goes once, so what waits is bounded by the cells.
+// A peer that requests a copy is sent all cells, and from then on each cell that the layer spreads.
+// A cell that changes again before it has been sent is sent only once, so the number of cells bounds
+// what waits for a peer.
+//
+//	peer                                   this process
+//	 | -- request: ticket 7 ----------------> |
+//	 | <- chunk: some cells ----------------- |
+//	 | -- credit ---------------------------> |
+//	 | <- chunk: the rest; completes 7 ------ |   the peer's Owner.Copied is called
+//	 | -- credit ---------------------------> |
+//	 | <- chunk: cells spread since then ---- |
 package feed
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// Kinds of message. The layer numbers its own from FirstKind on.
+// Kinds of message, each with what follows it.
 const (
-	kindAsk    = iota + 1 // then a ticket
-	kindChunk             // then the ticket of the copy that it completes, or 0; and cells, each after its key
-	kindCredit            // a chunk has been merged
+	kindRequest = iota + 1 // a ticket
+	kindChunk              // the ticket of the copy that it completes, or 0; and cells, each after its key
+	kindCredit             // nothing: a chunk has been merged
+	// FirstKind is the first kind that the layer may use for its own messages.
 	FirstKind
 )
 
 const (
-	chunkSize      = 64 << 10 // short of one more cell
-	chunksInFlight = 4
-	// A touched cell goes at the next Flush, or after linger.
+	// A chunk ends with the cell that takes it to chunkSize bytes or beyond.
+	chunkSize = 64 << 10
+	// A cell that is spread is sent at the next Flush, or at the latest after linger.
 	linger = 50 * time.Millisecond
 )
 
 // An Owner is the layer that a feed serves.
 type Owner[V any] interface {
-	// Encode appends a cell.
+	// Encode appends a cell to buf.
 	Encode(buf []byte, cell *V) []byte
-	// Merge reads one that a peer has sent.
+	// Merge reads one cell that a peer has sent, and merges it with the owner's.
 	Merge(from view.ID, key uint64, in *codec.Reader)
-	// Copied says that all has come that the peer had when it was asked.
+	// Copied reports that every cell has arrived that the peer had when it got the request.
 	Copied(from view.ID, ticket uint64)
 }
 
 // A Feed is one process's cells.
 type Feed[V any] struct {
-	owner   Owner[V]
-	port    *stack.Port
-	flusher *stack.Task
-	timer   *stack.Timer
-	timed   bool
+	owner Owner[V]
+	port  *stack.Port
 
-	index   map[uint64]Index
-	cells   []keyed[V]
-	streams []*stream
-	changed layers.Changed
+	index map[uint64]Index // by key
+	cells []keyed[V]
+
+	streams     []*stream // one for each peer that has requested a copy
+	flusher     *stack.Task
+	lingerTimer *stack.Timer
+	lingering   bool // the timer is set
+
+	changed layers.Changed // what the application has yet to be told
 }
 
 // An Index is a cell's place in its feed.
@@ -64,25 +76,16 @@ type keyed[V any] struct {
 	cell V
 }
 
-type stream struct {
-	to       view.ID
-	queue    queue.Queue[Index]
-	queued   []bool
-	inFlight int
-	ticket   uint64 // of the copy under way, or zero
-	owed     int    // how much of the queue belongs to that
-}
-
-// New is for a layer's Attach.
+// New returns an empty feed. A layer calls it from Attach.
 func New[V any](p *stack.Port, owner Owner[V]) *Feed[V] {
 	f := &Feed[V]{owner: owner, port: p, index: map[uint64]Index{}}
 	f.flusher = p.NewTask(func() {
 		for _, s := range f.streams {
-			f.pump(s)
+			f.sendChunks(s)
 		}
 	})
-	f.timer = p.NewTimer(func() {
-		f.timed = false
+	f.lingerTimer = p.NewTimer(func() {
+		f.lingering = false
 		f.Flush()
 	})
 	p.Gauge("cells", "Keys that have been written.", func() float64 { return float64(len(f.cells)) })
@@ -90,7 +93,7 @@ func New[V any](p *stack.Port, owner Owner[V]) *Feed[V] {
 	return f
 }
 
-// Find returns a cell, or nil. It is good until the next Make.
+// Find returns a cell, or nil. The pointer is valid until the next FindOrAdd.
 func (f *Feed[V]) Find(key uint64) *V {
 	if i, ok := f.index[key]; ok {
 		return &f.cells[i].cell
@@ -98,53 +101,55 @@ func (f *Feed[V]) Find(key uint64) *V {
 	return nil
 }
 
-// Make is Find that adds a cell which is missing.
-func (f *Feed[V]) Make(key uint64) (Index, *V) {
+// FindOrAdd is like Find, but adds an empty cell if there is none.
+func (f *Feed[V]) FindOrAdd(key uint64) (Index, *V) {
 	i, ok := f.index[key]
 	if !ok {
 		i = Index(len(f.cells))
-		f.index[key], f.cells = i, append(f.cells, keyed[V]{key: key})
+		f.index[key] = i
+		f.cells = append(f.cells, keyed[V]{key: key})
 	}
 	return i, &f.cells[i].cell
 }
 
-// Touch has a cell sent to all peers but one.
-func (f *Feed[V]) Touch(i Index, except view.ID) {
+// Spread queues a cell for every peer but one. An except of zero leaves out nobody.
+func (f *Feed[V]) Spread(i Index, except view.ID) {
 	for _, s := range f.streams {
-		if s.to != except {
-			if s.push(i); !f.timed {
-				f.timed = true
-				f.timer.After(linger)
-			}
+		if s.to == except {
+			continue
+		}
+		s.push(i)
+		if !f.lingering {
+			f.lingering = true
+			f.lingerTimer.After(linger)
 		}
 	}
 }
 
-func (s *stream) push(i Index) {
-	if int(i) >= len(s.queued) {
-		s.queued = append(s.queued, make([]bool, int(i)+1-len(s.queued))...)
-	}
-	if !s.queued[i] {
-		s.queued[i] = true
-		s.queue.Push(i)
-	}
-}
-
-// Flush sends what has been touched, at the end of the turn.
+// Flush has the queued cells sent at the end of the turn.
 func (f *Feed[V]) Flush() { f.flusher.Schedule() }
 
-// Idle reports whether every peer in reach has asked, and has merged all that has been touched.
+// Idle reports whether every peer in reach has requested a copy, and has merged all that was queued for it.
 func (f *Feed[V]) Idle(r *layers.Reach) bool {
-	return len(f.streams) >= len(r.Others) && !slices.ContainsFunc(f.streams, func(s *stream) bool { return s.inFlight+s.queue.Len() > 0 })
+	if len(f.streams) < len(r.Others) {
+		return false
+	}
+	for _, s := range f.streams {
+		if !s.idle() {
+			return false
+		}
+	}
+	return true
 }
 
-// Show notes a cell's value for the application, and how many more writes it reflects.
-func (f *Feed[V]) Show(key uint64, value string, writes uint64) {
-	f.changed.Cells, f.changed.Writes = append(f.changed.Cells, layers.Cell{Key: key, Value: value}), f.changed.Writes+writes
+// NoteChange records a cell's new value for the application, and how many more writes the value reflects.
+func (f *Feed[V]) NoteChange(key uint64, value string, writes uint64) {
+	f.changed.Cells = append(f.changed.Cells, layers.Cell{Key: key, Value: value})
+	f.changed.Writes += writes
 }
 
-// Publish sends up what has been shown.
-func (f *Feed[V]) Publish() {
+// PublishChanges sends up the changes that have been noted.
+func (f *Feed[V]) PublishChanges() {
 	if len(f.changed.Cells) > 0 {
 		stack.Up(f.port, f.changed)
 		f.changed.Cells = nil
@@ -156,58 +161,91 @@ func (f *Feed[V]) Follow(r *layers.Reach) {
 	f.streams = slices.DeleteFunc(f.streams, func(s *stream) bool { return !r.Has(s.to) })
 }
 
-// Ask has a peer send all its cells. The ticket is not zero, and replaces any earlier one.
-func (f *Feed[V]) Ask(peer view.ID, ticket uint64) {
-	stack.Down(f.port, layers.Send{To: peer, Msg: codec.Header(kindAsk, ticket)})
+// RequestCopy asks a peer for all its cells. The ticket must not be zero, and replaces any earlier one.
+func (f *Feed[V]) RequestCopy(peer view.ID, ticket uint64) {
+	stack.Down(f.port, layers.Send{To: peer, Msg: codec.Header(kindRequest, ticket)})
 }
 
-// Receive handles a message, unless its kind is the layer's, which it then takes off and returns.
-func (f *Feed[V]) Receive(e *layers.Receive) (kind uint64) {
+// Receive takes the kind off a message. If the kind is one of the layer's, it returns that. Otherwise
+// it handles the message, or passes it up, and returns zero.
+func (f *Feed[V]) Receive(e *layers.Receive) (layerKind uint64) {
 	kind, ok := e.Msg.Pop()
-	at := slices.IndexFunc(f.streams, func(s *stream) bool { return s.to == e.From })
-	var ticket uint64
-	switch {
-	case kind >= FirstKind:
-		return kind
-	case ok && kind == layers.Passing:
+	if !ok {
+		return 0
+	}
+	switch kind {
+	case layers.Passing:
 		stack.Up(f.port, *e)
-	case kind == kindAsk && codec.Pop(&e.Msg, &ticket):
-		if at < 0 {
-			at, f.streams = len(f.streams), append(f.streams, &stream{to: e.From})
-		}
-		s := f.streams[at]
-		for i := range f.cells {
-			s.push(Index(i))
-		}
-		s.ticket, s.owed = ticket, s.queue.Len()
-		f.pump(s)
-	case kind == kindChunk && codec.Pop(&e.Msg, &ticket):
-		for in := (codec.Reader{Rest: e.Msg.Bytes()}); in.More(); {
-			f.owner.Merge(e.From, in.Uvarint(1<<64-1), &in)
-		}
-		f.Publish()
-		if stack.Down(f.port, layers.Send{To: e.From, Msg: codec.Header(kindCredit)}); ticket != 0 {
-			f.owner.Copied(e.From, ticket)
-		}
-	case kind == kindCredit && at >= 0:
-		f.streams[at].inFlight = max(f.streams[at].inFlight-1, 0)
-		f.pump(f.streams[at])
+	case kindRequest:
+		f.onRequest(e.From, &e.Msg)
+	case kindChunk:
+		f.onChunk(e.From, &e.Msg)
+	case kindCredit:
+		f.onCredit(e.From)
+	default:
+		return kind
 	}
 	return 0
 }
 
-func (f *Feed[V]) pump(s *stream) {
-	for ; s.inFlight < chunksInFlight && (s.queue.Len() > 0 || s.ticket != 0); s.inFlight++ {
+func (f *Feed[V]) onRequest(from view.ID, msg *stack.Message) {
+	ticket, ok := msg.Pop()
+	if !ok {
+		return
+	}
+	s := f.streamTo(from)
+	if s == nil {
+		s = &stream{to: from}
+		f.streams = append(f.streams, s)
+	}
+	s.beginCopy(ticket, len(f.cells))
+	f.sendChunks(s)
+}
+
+func (f *Feed[V]) onChunk(from view.ID, msg *stack.Message) {
+	completed, ok := msg.Pop()
+	if !ok {
+		return
+	}
+	in := codec.Reader{Rest: msg.Bytes()}
+	for in.More() {
+		key := in.Uvarint(math.MaxUint64)
+		f.owner.Merge(from, key, &in)
+	}
+	f.PublishChanges()
+	stack.Down(f.port, layers.Send{To: from, Msg: codec.Header(kindCredit)})
+	if completed != 0 {
+		f.owner.Copied(from, completed)
+	}
+}
+
+func (f *Feed[V]) onCredit(from view.ID) {
+	if s := f.streamTo(from); s != nil {
+		s.credit()
+		f.sendChunks(s)
+	}
+}
+
+func (f *Feed[V]) streamTo(peer view.ID) *stream {
+	for _, s := range f.streams {
+		if s.to == peer {
+			return s
+		}
+	}
+	return nil
+}
+
+// sendChunks sends as much of a stream as its window allows.
+func (f *Feed[V]) sendChunks(s *stream) {
+	for s.ready() {
 		var buf []byte
-		for ; s.queue.Len() > 0 && len(buf) < chunkSize; s.owed-- {
-			i := s.queue.Pop()
-			s.queued[i] = false
-			buf = f.owner.Encode(binary.AppendUvarint(buf, f.cells[i].key), &f.cells[i].cell)
+		for s.queue.Len() > 0 && len(buf) < chunkSize {
+			next := &f.cells[s.pop()]
+			buf = binary.AppendUvarint(buf, next.key)
+			buf = f.owner.Encode(buf, &next.cell)
 		}
-		msg, completed := stack.NewMessage(buf), uint64(0)
-		if s.owed <= 0 {
-			completed, s.ticket = s.ticket, 0
-		}
+		completed := s.endChunk()
+		msg := stack.NewMessage(buf)
 		codec.Push(&msg, kindChunk, completed)
 		stack.Down(f.port, layers.Send{To: s.to, Msg: msg})
 	}

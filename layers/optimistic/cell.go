@@ -3,6 +3,7 @@ package optimistic
 import (
 	"cmp"
 	"encoding/binary"
+	"math"
 	"slices"
 	"time"
 	"unique"
@@ -12,119 +13,220 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// MaxSites bounds the sites that may write one cell. Those that are cut off from each other may
-// together pass it, by the size of the group.
+// MaxSites bounds the sites that may write one cell. Sites that are cut off from each other may
+// together exceed it, by at most the size of the group.
 const MaxSites = 256
 
+// A site is a writer. Its name and its process identify it.
 type site struct {
 	name     string
-	process  uint64 // zero for one that goes on from its predecessors
+	process  uint64 // zero for a site that goes on from its predecessors of the same name
 	priority int
 }
 
-// An entry is a site's last write to a cell.
+// An entry is one site's last write to a cell, and its totals for that cell.
 type entry struct {
 	site   unique.Handle[site]
-	stamp  uint64 // its component of the version vector
-	writes uint64 // how many the site has made
-	sum    int64  // of their changes
-	value  string
-	live   bool // no write has seen it
+	stamp  uint64 // the site's component of the version vector
+	writes uint64 // how many writes the site has made
+	sum    int64  // by how much those writes have changed the cell's number
+	value  string // kept only while the write is live
+	live   bool   // no later write has superseded this one
 }
 
+func (e *entry) supersede() {
+	e.live = false
+	e.value = ""
+}
+
+// A cell is a version vector with an entry for each site that has written it.
 type cell struct {
 	entries []entry
-	value   string
+	value   string // that of the one live write, or what the resolver has made of several
 }
 
-func (c *cell) find(name string, process uint64) int {
-	return slices.IndexFunc(c.entries, func(e entry) bool { s := e.site.Value(); return s.process == process && s.name == name })
+// find returns a site's entry, or nil.
+func (c *cell) find(name string, process uint64) *entry {
+	for i := range c.entries {
+		s := c.entries[i].site.Value()
+		if s.process == process && s.name == name {
+			return &c.entries[i]
+		}
+	}
+	return nil
 }
 
-func (c *cell) sum() (sum int64) {
+// add gives a site an empty entry.
+func (c *cell) add(s unique.Handle[site]) *entry {
+	c.entries = append(c.entries, entry{site: s})
+	return &c.entries[len(c.entries)-1]
+}
+
+// sum returns the number that the cell would hold if every write had added its change.
+func (c *cell) sum() int64 {
+	var sum int64
 	for i := range c.entries {
 		sum += c.entries[i].sum
 	}
 	return sum
 }
 
-// write supersedes all that the cell has, and reports whether there was room for the site.
-func (c *cell) write(by unique.Handle[site], stamp uint64, value string) bool {
-	i := c.find(by.Value().name, by.Value().process)
-	if i < 0 && len(c.entries) >= MaxSites {
-		return false
-	} else if i < 0 {
-		i, c.entries = len(c.entries), append(c.entries, entry{})
+// write supersedes every write that the cell has. It reports false, and changes nothing, if the cell
+// has no room for another site.
+func (c *cell) write(by unique.Handle[site], stamp uint64, value string) (ok bool) {
+	own := c.find(by.Value().name, by.Value().process)
+	if own == nil {
+		if len(c.entries) >= MaxSites {
+			return false
+		}
+		own = c.add(by)
 	}
-	for j := range c.entries {
-		c.entries[j].live, c.entries[j].value = false, ""
+	for i := range c.entries {
+		c.entries[i].supersede()
 	}
-	e := &c.entries[i]
-	*e, c.value = entry{by, max(stamp, e.stamp+1), e.writes + 1, e.sum + layers.NumberOf(value) - c.sum(), value, true}, value
+	change := layers.NumberOf(value) - c.sum()
+	*own = entry{
+		site:   by,
+		stamp:  max(stamp, own.stamp+1),
+		writes: own.writes + 1,
+		sum:    own.sum + change,
+		value:  value,
+		live:   true,
+	}
+	c.value = value
 	return true
 }
 
-func (c *cell) append(buf []byte) []byte {
+func (c *cell) encode(buf []byte) []byte {
 	buf = binary.AppendUvarint(buf, uint64(len(c.entries)))
 	for i := range c.entries {
-		e, s := &c.entries[i], c.entries[i].site.Value()
+		e := &c.entries[i]
+		s := e.site.Value()
 		buf = codec.AppendBytes(buf, s.name)
-		buf = binary.AppendVarint(binary.AppendUvarint(buf, s.process), int64(s.priority))
-		buf = binary.AppendVarint(binary.AppendUvarint(binary.LittleEndian.AppendUint64(buf, e.stamp), e.writes), e.sum)
-		buf = codec.AppendBytes(append(buf, byte(codec.Flag(e.live))), e.value)
+		buf = binary.AppendUvarint(buf, s.process)
+		buf = binary.AppendVarint(buf, int64(s.priority))
+		buf = binary.LittleEndian.AppendUint64(buf, e.stamp)
+		buf = binary.AppendUvarint(buf, e.writes)
+		buf = binary.AppendVarint(buf, e.sum)
+		buf = append(buf, byte(codec.Flag(e.live)))
+		buf = codec.AppendBytes(buf, e.value)
 	}
 	return buf
 }
 
-// merge takes in a peer's cell. It reports whether anything was news, whether a write that
-// none has seen was among that, and by how many the writes have grown.
-func (c *cell) merge(in *codec.Reader) (changed, fresh bool, writes uint64) {
-	for range in.Int(view.MaxMembers * MaxSites) {
-		name, process, priority := in.Bytes(view.MaxName), in.Uvarint(1<<64-1), int(in.Varint())
-		theirs := entry{stamp: in.Uint64(), writes: in.Uvarint(1<<64 - 1), sum: in.Varint(), live: in.Uvarint(1) == 1}
-		value := in.Bytes(layers.MaxCell)
+// A wireEntry is an entry as it has arrived. Its bytes are still the message's, and are copied only if
+// the entry is news.
+type wireEntry struct {
+	name     []byte
+	process  uint64
+	priority int
+	stamp    uint64
+	writes   uint64
+	sum      int64
+	live     bool
+	value    []byte
+}
+
+func (w *wireEntry) read(in *codec.Reader) {
+	w.name = in.Bytes(view.MaxName)
+	w.process = in.Uvarint(math.MaxUint64)
+	w.priority = int(in.Varint())
+	w.stamp = in.Uint64()
+	w.writes = in.Uvarint(math.MaxUint64)
+	w.sum = in.Varint()
+	w.live = in.Uvarint(1) == 1
+	w.value = in.Bytes(layers.MaxCell)
+}
+
+func (w *wireEntry) site() unique.Handle[site] {
+	return unique.Make(site{name: string(w.name), process: w.process, priority: w.priority})
+}
+
+// copyTo replaces an earlier entry of the same site.
+func (w *wireEntry) copyTo(e *entry) {
+	if e.site.Value().priority != w.priority { // the server has restarted with another priority
+		e.site = w.site()
+	}
+	e.stamp = w.stamp
+	e.writes = w.writes
+	e.sum = w.sum
+	e.live = w.live
+	e.value = string(w.value)
+}
+
+// news is what a merge has added to a cell.
+type news struct {
+	changed   bool
+	liveWrite bool   // a write has arrived that nothing has superseded
+	writes    uint64 // how many more writes the cell reflects
+}
+
+// merge reads a peer's cell, and keeps the later state of each site. If that changes the cell, the caller
+// must then call resolve.
+func (c *cell) merge(in *codec.Reader) news {
+	var n news
+	entries := in.Int(view.MaxMembers * MaxSites)
+	for range entries {
+		var theirs wireEntry
+		theirs.read(in)
 		if in.Bad {
 			break
 		}
-		i := c.find(string(name), process)
-		if i < 0 {
-			i, c.entries = len(c.entries), append(c.entries, entry{site: unique.Make(site{string(name), process, priority})})
+		mine := c.find(string(theirs.name), theirs.process)
+		if mine == nil {
+			mine = c.add(theirs.site())
 		}
-		switch mine := &c.entries[i]; {
+
+		switch {
 		case theirs.stamp > mine.stamp:
-			if theirs.site, theirs.value = mine.site, string(value); mine.site.Value().priority != priority {
-				theirs.site = unique.Make(site{string(name), process, priority})
-			}
-			changed, fresh, writes = true, fresh || theirs.live, writes+theirs.writes-mine.writes
-			*mine = theirs
+			n.changed = true
+			n.liveWrite = n.liveWrite || theirs.live
+			n.writes += theirs.writes - mine.writes
+			theirs.copyTo(mine)
 		case theirs.stamp == mine.stamp && mine.live && !theirs.live:
-			changed, mine.live, mine.value = true, false, ""
+			n.changed = true
+			mine.supersede()
 		}
 	}
-	return changed, fresh, writes
+	return n
 }
 
-// settle works out the value, and returns the conflict if there is one.
-func (c *cell) settle(key uint64, resolve func(Conflict) string) (conflict Conflict) {
+// resolve works out the cell's value from its live writes. If there are several, it returns the conflict
+// that it has given to the resolver.
+func (c *cell) resolve(key uint64, resolver func(Conflict) string) (conflict Conflict, found bool) {
 	live := 0
 	for i := range c.entries {
 		if e := &c.entries[i]; e.live {
-			c.value, live = e.value, live+1
+			c.value = e.value
+			live++
 		}
 	}
 	if live < 2 {
-		return conflict
+		return Conflict{}, false
 	}
-	slices.SortFunc(c.entries, func(a, b entry) int {
-		s, t := a.site.Value(), b.site.Value()
-		return cmp.Or(cmp.Compare(a.stamp, b.stamp), cmp.Compare(s.name, t.name), cmp.Compare(s.process, t.process))
-	})
+
+	slices.SortFunc(c.entries, earliestFirst)
 	conflict = Conflict{Key: key, Sum: c.sum(), Writes: make([]Write, 0, live)}
-	for _, e := range c.entries {
-		if s := e.site.Value(); e.live {
-			conflict.Writes = append(conflict.Writes, Write{s.name, s.priority, time.Unix(0, int64(e.stamp)).UTC(), e.value})
+	for i := range c.entries {
+		if e := &c.entries[i]; e.live {
+			conflict.Writes = append(conflict.Writes, e.asWrite())
 		}
 	}
-	c.value = resolve(conflict)
-	return conflict
+	c.value = resolver(conflict)
+	return conflict, true
+}
+
+// earliestFirst is an order of entries that is the same on every replica.
+func earliestFirst(a, b entry) int {
+	siteA, siteB := a.site.Value(), b.site.Value()
+	return cmp.Or(
+		cmp.Compare(a.stamp, b.stamp),
+		cmp.Compare(siteA.name, siteB.name),
+		cmp.Compare(siteA.process, siteB.process),
+	)
+}
+
+func (e *entry) asWrite() Write {
+	s := e.site.Value()
+	return Write{Site: s.name, Priority: s.priority, At: time.Unix(0, int64(e.stamp)).UTC(), Value: e.value}
 }

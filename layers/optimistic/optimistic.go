@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 	"unique"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -26,52 +25,55 @@ type Config struct {
 
 const (
 	resolverSetting = "resolve"
-	// logEvery bounds the log of conflicts. All are counted.
-	logEvery, logBurst = time.Second, 10
+	// copyTicket can be constant, because a replica requests only one copy in a session.
+	copyTicket = 1
 )
 
 type layer struct {
-	cfg   Config
-	port  *stack.Port
-	clock layers.Clock
-	cells *feed.Feed[cell]
+	cfg       Config
+	port      *stack.Port
+	clock     layers.Clock
+	cells     *feed.Feed[cell]
+	conflicts conflictLog
 
-	reach    layers.Reach
-	awaited  []view.ID // peers that have been asked for their cells
-	self     unique.Handle[site]
+	reach   layers.Reach
+	awaited []view.ID           // the peers whose copy of the cells has yet to arrive
+	self    unique.Handle[site] // set once the replica has caught up
+
 	caughtUp bool
-	leaving  bool
-	left     bool
-
-	conflicts, shown uint64
-	counter          *stack.Counter
-	logged           int
-	loggedAt         time.Time
+	leaving  bool // a shutdown has come from above
+	left     bool // the shutdown has been passed down
 }
 
 // New returns the layer.
 func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
 
 func (l *layer) Spec() stack.Spec {
+	resolver := l.cfg.Resolver.Name
 	return stack.Spec{
 		Name:     "optimistic",
 		Needs:    []stack.Guarantee{layers.Mesh, layers.HybridTime},
 		Provides: []stack.Guarantee{layers.Replication, layers.Cells, layers.LocalCells},
 		Settings: stack.Settings{
 			{Name: membership.ModeSetting, Value: "optimistic"},
-			{Name: resolverSetting, Value: cmp.Or(l.cfg.Resolver.Name, "latest"), Default: l.cfg.Resolver.Name == ""},
+			{Name: resolverSetting, Value: cmp.Or(resolver, "latest"), Default: resolver == ""},
 		},
 	}
 }
 
 func (l *layer) Attach(p *stack.Port) error {
-	if r := l.cfg.Resolver; (r.Name == "") != (r.Resolve == nil) {
+	hasName := l.cfg.Resolver.Name != ""
+	hasFunction := l.cfg.Resolver.Resolve != nil
+	if hasName != hasFunction {
 		return errors.New("a resolver needs both a name and a function")
 	}
 	if p.Has(layers.Storage) {
 		return errors.New("it keeps its cells in memory, so it does not go with storage")
 	}
-	l.port, l.cells = p, feed.New(p, l)
+	l.port = p
+	l.cells = feed.New(p, l)
+	l.conflicts = newConflictLog(p)
+
 	stack.OnUp(p, func(e layers.Clocked) {
 		l.clock = e.Clock
 		stack.Up(p, e)
@@ -87,28 +89,30 @@ func (l *layer) Attach(p *stack.Port) error {
 		l.cells.Flush()
 		l.review()
 	})
-	l.counter = p.NewCounter("conflicts_total", "Times that a write has come which was concurrent with another.")
-	p.OnStart(func() error { stack.Up(p, view.Figure{Name: "conflicts"}); return nil })
+	p.OnStart(func() error {
+		stack.Up(p, view.Figure{Name: conflictsFigure})
+		return nil
+	})
 	return nil
 }
 
+func (l *layer) inGroup() bool { return l.reach.Group != 0 }
+
 func (l *layer) onReach(r layers.Reach) {
-	if l.reach.Group == 0 {
-		name := r.Settings.Get(resolverSetting)
-		if l.cfg.Resolver.Name == "" {
-			l.cfg.Resolver = Named(name)
-		}
-		if l.cfg.Resolver.Resolve == nil {
-			l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("the group resolves conflicts by %q, which this program lacks", name)})
+	if !l.inGroup() {
+		err := l.adoptResolver(r.Settings.Get(resolverSetting))
+		if err != nil {
+			l.port.Fail(err)
 			return
 		}
 		stack.Down(l.port, layers.Open{})
 	}
+
 	l.awaited = slices.DeleteFunc(l.awaited, func(id view.ID) bool { return !r.Has(id) })
 	for _, peer := range r.Others {
 		if !l.reach.Has(peer.ID) {
 			l.awaited = append(l.awaited, peer.ID)
-			l.cells.Ask(peer.ID, 1)
+			l.cells.RequestCopy(peer.ID, copyTicket)
 		}
 	}
 	l.reach = r
@@ -117,98 +121,126 @@ func (l *layer) onReach(r layers.Reach) {
 	l.review()
 }
 
+// adoptResolver takes the stock resolver that the group uses, unless this process has been given one.
+func (l *layer) adoptResolver(name string) error {
+	if l.cfg.Resolver.Name == "" {
+		l.cfg.Resolver = Named(name)
+	}
+	if l.cfg.Resolver.Resolve == nil {
+		reason := fmt.Sprintf("the group resolves conflicts by %q, which this program lacks", name)
+		return &view.RefusedError{Reason: reason}
+	}
+	return nil
+}
+
+// review moves the replica to its next state, if it can.
 func (l *layer) review() {
-	if !l.caughtUp && l.reach.Group != 0 && !l.reach.Pending && len(l.awaited) == 0 {
-		self := site{name: l.reach.Self.Name, priority: l.cfg.Priority}
-		if len(l.reach.Absent) > 0 {
-			l.port.Log().Debug("starting as a new site")
-			self.process = max(l.port.Rand().Uint64(), 1)
-		}
-		l.caughtUp, l.self = true, unique.Make(self)
-		stack.Down(l.port, view.CaughtUp{})
+	hasAllCopies := l.inGroup() && !l.reach.Pending && len(l.awaited) == 0
+	if !l.caughtUp && hasAllCopies {
+		l.beginServing()
 	}
-	if l.shown != l.conflicts {
-		l.shown = l.conflicts
-		stack.Up(l.port, view.Figure{Name: "conflicts", Value: l.shown})
-	}
+	l.conflicts.publish()
 	if l.leaving && !l.left && l.cells.Idle(&l.reach) {
-		if l.left = true; len(l.reach.Others) == 0 && len(l.reach.Absent) > 0 {
-			l.port.Log().Warn("stopping while cut off; any write that only this replica has is lost")
-		}
-		stack.Down(l.port, stack.Shutdown{})
+		l.finishLeaving()
 	}
+}
+
+func (l *layer) beginServing() {
+	self := site{name: l.reach.Self.Name, priority: l.cfg.Priority}
+	if len(l.reach.Absent) > 0 {
+		// An absent server may have writes of this one's predecessor that nobody in reach has.
+		l.port.Log().Debug("starting as a new site")
+		self.process = max(l.port.Rand().Uint64(), 1)
+	}
+	l.self = unique.Make(self)
+	l.caughtUp = true
+	stack.Down(l.port, view.CaughtUp{})
+}
+
+func (l *layer) finishLeaving() {
+	l.left = true
+	if len(l.reach.Others) == 0 && len(l.reach.Absent) > 0 {
+		l.port.Log().Warn("stopping while cut off; any write that only this replica has is lost")
+	}
+	stack.Down(l.port, stack.Shutdown{})
 }
 
 func (l *layer) onAccess(a layers.Access) {
 	for i := range a.Steps {
-		l.take(&a.Steps[i])
+		l.takeStep(&a.Steps[i])
 	}
 	l.cells.Flush()
-	l.cells.Publish()
+	l.cells.PublishChanges()
 	stack.Up(l.port, layers.Accessed(a))
 }
 
-func (l *layer) take(s *layers.Step) {
+func (l *layer) takeStep(step *layers.Step) {
 	if !l.caughtUp {
-		s.Refusal = "this replica has not caught up"
+		step.Refusal = "this replica has not caught up"
 		return
 	}
-	value, writes := s.Value, s.Write
-	if !writes {
-		if c := l.cells.Find(s.Key); c != nil {
-			s.Value = c.value
-		} else {
-			s.Value = ""
-		}
-	}
-	if s.Change != nil && !writes {
-		value, writes = s.Change(s.Value)
-	}
-	if !writes {
+	if step.Write {
+		l.write(step, step.Value)
 		return
 	}
+	step.Value = l.read(step.Key)
+	if step.Change == nil {
+		return
+	}
+	value, ok := step.Change(step.Value)
+	if ok {
+		l.write(step, value)
+	}
+}
+
+func (l *layer) read(key uint64) string {
+	if c := l.cells.Find(key); c != nil {
+		return c.value
+	}
+	return ""
+}
+
+// write gives the step's cell a value, or refuses the step.
+func (l *layer) write(step *layers.Step, value string) {
 	if len(value) > layers.MaxCell {
-		s.Refusal = fmt.Sprintf("a value has at most %d bytes", layers.MaxCell)
-	} else if i, c := l.cells.Make(s.Key); !c.write(l.self, l.clock.Take(1), value) {
-		s.Refusal = fmt.Sprintf("%d other sites have written this key; write it at one of them", MaxSites)
-	} else {
-		s.Value = value
-		l.cells.Touch(i, 0)
-		l.cells.Show(s.Key, value, 1)
-	}
-}
-
-func (*layer) Encode(buf []byte, c *cell) []byte { return c.append(buf) }
-
-func (l *layer) Merge(from view.ID, key uint64, in *codec.Reader) {
-	i, c := l.cells.Make(key)
-	changed, fresh, writes := c.merge(in)
-	if !changed {
+		step.Refusal = fmt.Sprintf("a value has at most %d bytes", layers.MaxCell)
 		return
 	}
-	if conflict := c.settle(key, l.cfg.Resolver.Resolve); fresh && conflict.Writes != nil {
-		l.note(conflict)
+	index, c := l.cells.FindOrAdd(step.Key)
+	stamp := l.clock.Take(1)
+	ok := c.write(l.self, stamp, value)
+	if !ok {
+		step.Refusal = fmt.Sprintf("%d other sites have written this key; write it at one of them", MaxSites)
+		return
 	}
-	if l.cells.Show(key, c.value, writes); !l.leaving { // or it might never be done
-		l.cells.Touch(i, from)
+	step.Value = value
+	l.cells.Spread(index, 0)
+	l.cells.NoteChange(step.Key, value, 1)
+}
+
+// Encode implements [feed.Owner].
+func (*layer) Encode(buf []byte, c *cell) []byte { return c.encode(buf) }
+
+// Merge implements [feed.Owner].
+func (l *layer) Merge(from view.ID, key uint64, in *codec.Reader) {
+	index, c := l.cells.FindOrAdd(key)
+	news := c.merge(in)
+	if !news.changed {
+		return
+	}
+	conflict, found := c.resolve(key, l.cfg.Resolver.Resolve)
+	if found && news.liveWrite {
+		l.conflicts.record(conflict, l.cfg.Resolver.Name)
+	}
+	l.cells.NoteChange(key, c.value, news.writes)
+
+	// A replica that is leaving passes on nothing more, or its feed might never become idle.
+	if !l.leaving {
+		l.cells.Spread(index, from)
 	}
 }
 
+// Copied implements [feed.Owner].
 func (l *layer) Copied(from view.ID, _ uint64) {
 	l.awaited = slices.DeleteFunc(l.awaited, func(id view.ID) bool { return id == from })
-}
-
-func (l *layer) note(c Conflict) {
-	l.conflicts++
-	l.counter.Add(1)
-	if now := l.port.Now(); now.Sub(l.loggedAt) >= logEvery {
-		l.logged, l.loggedAt = 0, now
-	}
-	if l.logged++; l.logged <= logBurst {
-		var sites []string
-		for _, w := range c.Writes {
-			sites = append(sites, w.Site)
-		}
-		l.port.Log().Warn("resolved a conflict", "key", c.Key, "sites", sites, "by", l.cfg.Resolver.Name, "conflicts", l.conflicts)
-	}
 }

@@ -33,29 +33,25 @@ type Resolver struct {
 	Resolve func(Conflict) string
 }
 
-// Resolvers returns the stock ones:
+// Resolvers returns the stock resolvers:
 //
 //	latest, earliest   by the hybrid clock
-//	priority           the site with the highest, or else the first by name
+//	priority           the site with the highest priority; among equals, the first by name
 //	min, max, average  of the values as [layers.Number]; the average is rounded towards zero
 //	additive           Sum, which wraps round on overflow: from 2, writes of 4 and 6 give 8
 func Resolvers() []Resolver {
-	byNumber := func(a, b Write) int { return cmp.Compare(layers.NumberOf(a.Value), layers.NumberOf(b.Value)) }
-	byPriority := func(a, b Write) int {
-		return cmp.Or(cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.Site, a.Site), a.At.Compare(b.At))
-	}
 	return []Resolver{
-		{"latest", func(c Conflict) string { return c.Writes[len(c.Writes)-1].Value }},
-		{"earliest", func(c Conflict) string { return c.Writes[0].Value }},
-		{"priority", func(c Conflict) string { return slices.MaxFunc(c.Writes, byPriority).Value }},
-		{"min", func(c Conflict) string { return slices.MinFunc(c.Writes, byNumber).Value }},
-		{"max", func(c Conflict) string { return slices.MaxFunc(c.Writes, byNumber).Value }},
-		{"average", average},
-		{"additive", func(c Conflict) string { return layers.Number(c.Sum) }},
+		{Name: "latest", Resolve: func(c Conflict) string { return c.Writes[len(c.Writes)-1].Value }},
+		{Name: "earliest", Resolve: func(c Conflict) string { return c.Writes[0].Value }},
+		{Name: "priority", Resolve: func(c Conflict) string { return slices.MaxFunc(c.Writes, byPriority).Value }},
+		{Name: "min", Resolve: func(c Conflict) string { return slices.MinFunc(c.Writes, byNumber).Value }},
+		{Name: "max", Resolve: func(c Conflict) string { return slices.MaxFunc(c.Writes, byNumber).Value }},
+		{Name: "average", Resolve: average},
+		{Name: "additive", Resolve: func(c Conflict) string { return layers.Number(c.Sum) }},
 	}
 }
 
-// Named returns the stock resolver of that name, or else the zero one.
+// Named returns the stock resolver of that name, or else the zero Resolver.
 func Named(name string) Resolver {
 	for _, r := range Resolvers() {
 		if r.Name == name {
@@ -65,10 +61,21 @@ func Named(name string) Resolver {
 	return Resolver{}
 }
 
+func byNumber(a, b Write) int {
+	return cmp.Compare(layers.NumberOf(a.Value), layers.NumberOf(b.Value))
+}
+
+// byPriority puts the winner last: the highest priority, then the first name, then the latest write.
+func byPriority(a, b Write) int {
+	return cmp.Or(cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.Site, a.Site), a.At.Compare(b.At))
+}
+
 func average(c Conflict) string {
 	var sum big.Int
 	for _, w := range c.Writes {
 		sum.Add(&sum, big.NewInt(layers.NumberOf(w.Value)))
 	}
-	return layers.Number(sum.Quo(&sum, big.NewInt(int64(len(c.Writes)))).Int64())
+	count := big.NewInt(int64(len(c.Writes)))
+	mean := sum.Quo(&sum, count)
+	return layers.Number(mean.Int64())
 }

@@ -1,11 +1,8 @@
 package quorum
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"slices"
-	"strconv"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/feed"
@@ -15,92 +12,44 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// MaxWeight bounds every weight.
-const MaxWeight = 1 << 20
-
-// Config sets up the layer. Total, Read and Write are fixed at the founding, and a joiner that
-// leaves them zero takes the group's.
-type Config struct {
-	Weight int // of this server; by default 1
-	Total  int // of all servers; by default the founder's own
-	// Read and Write are the weights that an access needs; by default majorities.
-	Read, Write int
-}
-
-func (c Config) withDefaults() Config {
-	c.Weight = cmp.Or(c.Weight, 1)
-	c.Total = cmp.Or(c.Total, c.Weight)
-	c.Read, c.Write = cmp.Or(c.Read, c.Total/2+1), cmp.Or(c.Write, c.Total/2+1)
-	return c
-}
-
-// Check says why the weights cannot work, as far as they are known.
-func (c Config) Check() error {
-	known := c.Total != 0
-	switch c = c.withDefaults(); {
-	case min(c.Weight, c.Total, c.Read, c.Write) < 1 || max(c.Weight, c.Total, c.Read, c.Write) > MaxWeight:
-		return fmt.Errorf("a weight is from 1 to %d", MaxWeight)
-	case !known:
-	case max(c.Weight, c.Read, c.Write) > c.Total:
-		return fmt.Errorf("no weight can exceed the total of %d", c.Total)
-	case 2*c.Write <= c.Total:
-		return fmt.Errorf("two writes could miss each other: 2W > N must hold, but the write weight is %d and the total %d", c.Write, c.Total)
-	case c.Read+c.Write <= c.Total:
-		return fmt.Errorf("a read could miss a write: R + W > N must hold, but the read weight is %d, the write weight %d and the total %d", c.Read, c.Write, c.Total)
-	}
-	return nil
-}
-
-// Kinds of message.
+// Kinds of message, each with what follows it.
 const (
-	kindStanding = feed.FirstKind + iota // then a standing
-	kindFetch                            // then a round, its count of keys, and the keys
-	kindStore                            // the same, each key with its cell
-	kindAnswer                           // then the same round and count, and any cells fetched
-	kindForce
-	kindPing // then a ticket
-	kindPong // the same
+	kindReport = feed.FirstKind + iota // a slotReport
+	kindFetch                          // the ID of a phase, its number of keys, and the keys
+	kindStore                          // the same, with a cell after each key
+	kindAnswer                         // the same ID and number, and for a fetch the cells
+	kindForce                          // nothing
+	kindPing                           // a ticket
+	kindPong                           // the same ticket
 )
 
-// A peer is one in reach.
-type peer struct {
-	layers.Peer
-	process  uint64 // zero until it has said
-	counting bool
-	place    place
-	behind   int // keys that it has not answered for
-	donation
-}
-
 type layer struct {
-	cfg      Config
-	port     *stack.Port
-	cells    *feed.Feed[cell]
-	reviewer *stack.Task
+	cfg  Config
+	port *stack.Port
+	// reviewTask runs review at the end of the turn. Every part schedules it after a change.
+	reviewTask *stack.Task
 
-	reach layers.Reach
-	peers []*peer
-	seating
-	claim
-	rounds
+	replica     *replica
+	voters      *voters
+	request     *slotRequest
+	coordinator *coordinator
 
-	below    view.Status // as the mesh has it
-	reported view.Status
-	shown    int // the weight in reach, as last reported
-	caughtUp bool
+	caughtUp       bool
+	meshStatus     view.Status
+	reportedStatus view.Status
+	reportedVotes  int // the weight in reach, or -1 before the first report
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg, shown: -1} }
-
-var weightSettings = [...]string{"total-weight", "read-weight", "write-weight"}
+func New(cfg Config) stack.Layer { return &layer{cfg: cfg, reportedVotes: -1} }
 
 func (l *layer) Spec() stack.Spec {
-	settings, c := stack.Settings{{Name: membership.ModeSetting, Value: "quorum"}}, l.cfg.withDefaults()
-	for i, given := range [...]int{l.cfg.Total, l.cfg.Read, l.cfg.Write} {
-		settings = append(settings, stack.Setting{Name: weightSettings[i], Value: strconv.Itoa([...]int{c.Total, c.Read, c.Write}[i]), Default: given == 0})
+	return stack.Spec{
+		Name:     "quorum",
+		Needs:    []stack.Guarantee{layers.Mesh},
+		Provides: []stack.Guarantee{layers.Replication, layers.Cells},
+		Settings: l.cfg.settings(),
 	}
-	return stack.Spec{Name: "quorum", Needs: []stack.Guarantee{layers.Mesh}, Provides: []stack.Guarantee{layers.Replication, layers.Cells}, Settings: settings}
 }
 
 func (l *layer) Attach(p *stack.Port) error {
@@ -110,137 +59,215 @@ func (l *layer) Attach(p *stack.Port) error {
 	if p.Has(layers.Storage) {
 		return errors.New("it keeps its cells in memory, so it does not go with storage")
 	}
-	l.port, l.cells, l.reviewer, l.pause = p, feed.New(p, l), p.NewTask(l.review), p.NewTimer(l.endPause)
+	l.port = p
+	l.replica = newReplica(p, func(from view.ID, ticket uint64) { l.request.round.onReply(from, ticket) })
+	l.reviewTask = p.NewTask(l.review)
+	l.voters = &voters{port: p, review: l.reviewTask, weights: l.cfg}
+	l.request = newSlotRequest(p, l.reviewTask, l.voters, l.replica)
+	l.coordinator = newCoordinator(p, l.reviewTask, l.voters, l.replica)
+
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, func(s view.Status) {
-		l.below = s
-		l.report()
+		l.meshStatus = s
+		l.reportStatus()
 	})
-	stack.OnDown(p, l.onAccess)
+	stack.OnDown(p, l.coordinator.begin)
 	stack.OnDown(p, l.onForce)
 	stack.OnDown(p, l.onForget)
-	stack.OnDown(p, l.onShutdown)
-	l.writeBacks = p.NewCounter("write_backs_total", "Cells that a read has had to store again.")
+	stack.OnDown(p, func(e stack.Shutdown) {
+		l.request.leave()
+		stack.Down(p, e)
+	})
 	p.OnStart(func() error {
-		l.process = max(p.Rand().Uint64(), 1)
+		l.voters.self.process = max(p.Rand().Uint64(), 1)
 		return nil
 	})
 	return nil
 }
 
-func (l *layer) begin(r layers.Reach) {
-	for i, weight := range [...]*int{&l.cfg.Total, &l.cfg.Read, &l.cfg.Write} {
-		*weight, _ = strconv.Atoi(r.Settings.Get(weightSettings[i]))
+func (l *layer) onReach(r layers.Reach) {
+	first := !l.voters.inGroup()
+	l.voters.reach = r
+	if first {
+		l.enterGroup(&r)
 	}
-	l.cfg, l.reach = l.cfg.withDefaults(), r
-	if err := l.cfg.Check(); err != nil {
-		l.refuse(err.Error())
-	} else if stack.Down(l.port, layers.Open{}); r.Founder {
-		l.bid(seat{ID: r.Self.Name})
-		l.sit(l.mine())
-		l.count()
+	l.replica.cells.Follow(&r)
+	l.voters.followReach()
+	stack.Up(l.port, r)
+	l.reviewTask.Schedule()
+}
+
+// enterGroup takes the group's weights, and lets the mesh open its sessions.
+func (l *layer) enterGroup(r *layers.Reach) {
+	l.voters.weights = l.cfg.inGroup(r.Settings)
+	if err := l.voters.weights.Check(); err != nil {
+		refuse(l.port, err.Error())
+		return
+	}
+	stack.Down(l.port, layers.Open{})
+	if r.Founder {
+		l.request.takeFirstSlot()
 	}
 }
 
-func (l *layer) refuse(reason string) { l.port.Fail(&view.RefusedError{Reason: reason}) }
+func (l *layer) onReceive(e layers.Receive) {
+	kind := l.replica.cells.Receive(&e) // zero if the feed has handled the message
+	from := l.voters.peer(e.From)
+	if from == nil {
+		return
+	}
+	switch kind {
+	case kindReport:
+		l.onReport(from, e.Msg)
+	case kindFetch, kindStore, kindAnswer:
+		l.onAccessMessage(from, kind, e.Msg)
+	case kindForce:
+		l.request.force()
+		l.reviewTask.Schedule()
+	case kindPing:
+		ticket, ok := e.Msg.Pop()
+		if ok {
+			from.send(l.port, stack.Message{}, kindPong, ticket)
+		}
+	case kindPong:
+		ticket, ok := e.Msg.Pop()
+		if ok {
+			l.request.round.onReply(from.ID, ticket)
+		}
+	}
+}
 
-func (l *layer) peer(id view.ID) *peer {
-	if i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.ID == id }); i >= 0 {
-		return l.peers[i]
+func (l *layer) onReport(from *peer, msg stack.Message) {
+	report, err := codec.Decode[slotReport](msg)
+	if err != nil {
+		return
+	}
+	newVoter := l.voters.takeReport(from, &report)
+	if newVoter {
+		l.coordinator.resendTo(from)
+	}
+	l.reviewTask.Schedule()
+}
+
+func (l *layer) onAccessMessage(from *peer, kind uint64, msg stack.Message) {
+	var phaseID, keys uint64
+	ok := codec.Pop(&msg, &phaseID, &keys)
+	if !ok {
+		return
+	}
+	switch kind {
+	case kindFetch:
+		cells := l.replica.serveFetch(msg)
+		from.send(l.port, cells, kindAnswer, phaseID, keys)
+	case kindStore:
+		l.replica.serveStore(from.ID, msg)
+		from.send(l.port, stack.Message{}, kindAnswer, phaseID, keys)
+	case kindAnswer:
+		l.coordinator.onAnswer(from, phaseID, int(keys), msg)
+	}
+}
+
+// onForce lets this process and those in reach vote, once they have copied each other's cells.
+func (l *layer) onForce(force view.Force) {
+	err := l.checkForce(force)
+	if err == nil {
+		l.request.force()
+		for _, p := range l.voters.peers {
+			p.send(l.port, stack.Message{}, kindForce)
+		}
+		l.reviewTask.Schedule()
+	}
+	stack.Up(l.port, view.Forced{Err: err})
+}
+
+func (l *layer) checkForce(force view.Force) error {
+	v := l.voters
+	if !v.inGroup() {
+		return errors.New("this server is in no group")
+	}
+	if v.self.voting && v.weightInReach() >= max(v.weights.Read, v.weights.Write) {
+		return errors.New("a quorum is in reach, so there is nothing to force")
+	}
+	if err := membership.CheckForce(force, l.meshStatus.Unreached); err != nil {
+		return err
+	}
+	somePeerWaits := v.anyPeer(func(p *peer) bool { return !p.voting })
+	if v.self.voting && !somePeerWaits {
+		return errors.New("votes cannot be forced, only taken over; " +
+			"first start servers under the names of those that are lost")
 	}
 	return nil
 }
 
-func (l *layer) onReach(r layers.Reach) {
-	if l.reach.Group == 0 {
-		l.begin(r)
+// onForget vacates the slots of a server that is out of reach, and has the mesh forget it too.
+func (l *layer) onForget(e view.Forget) {
+	if slices.Contains(l.voters.unlistedHolders(), e.Name) {
+		l.voters.vacate(e.Name)
+		stack.Up(l.port, view.Forgotten{}) // the mesh would answer that there is no such server
+		return
 	}
-	l.reach = r
-	l.cells.Follow(&r)
-	l.peers, _ = membership.Follow(l.peers, &r, func(p *peer) view.ID { return p.ID }, func(o layers.Peer) *peer {
-		l.tell(o.ID)
-		return &peer{Peer: o}
-	})
-	stack.Up(l.port, r)
-	l.reviewer.Schedule()
-}
-
-func (l *layer) send(to view.ID, msg stack.Message, header ...uint64) {
-	codec.Push(&msg, header...)
-	stack.Down(l.port, layers.Send{To: to, Msg: msg})
-}
-
-func (l *layer) onReceive(e layers.Receive) {
-	var ticket, round, keys uint64
-	switch kind, from := l.cells.Receive(&e), l.peer(e.From); {
-	case kind == 0 || from == nil:
-	case kind == kindStanding:
-		l.onStanding(from, e.Msg)
-	case kind == kindForce:
-		l.forced = !l.counting
-		l.reviewer.Schedule()
-	case kind == kindPing && codec.Pop(&e.Msg, &ticket):
-		l.send(from.ID, stack.Message{}, kindPong, ticket)
-	case kind == kindPong && codec.Pop(&e.Msg, &ticket):
-		l.Copied(from.ID, ticket)
-	case !codec.Pop(&e.Msg, &round, &keys):
-	case kind == kindFetch:
-		l.send(from.ID, l.fetch(e.Msg), kindAnswer, round, keys)
-	case kind == kindStore:
-		l.store(from.ID, e.Msg)
-		l.send(from.ID, stack.Message{}, kindAnswer, round, keys)
-	case kind == kindAnswer:
-		from.behind -= int(keys)
-		l.onAnswer(from, round, e.Msg)
+	if slices.Contains(l.voters.reach.Absent, e.Name) {
+		l.voters.vacate(e.Name)
 	}
+	stack.Down(l.port, e)
 }
 
+// review does whatever the changes of this turn have made possible.
 func (l *layer) review() {
-	l.seek()
-	l.advance()
-	weight := l.inReach()
-	if !l.caughtUp && l.counting && (weight >= l.cfg.Write || weight >= l.cfg.Read && l.mine().Reused) {
+	l.request.advance()
+	l.coordinator.advance()
+
+	votes := l.voters.weightInReach()
+	if !l.caughtUp && l.mayServe(votes) {
 		l.caughtUp = true
 		stack.Down(l.port, view.CaughtUp{})
 	}
-	if weight != l.shown {
-		l.shown = weight
-		stack.Up(l.port, view.Figure{Name: "votes", Value: uint64(weight)})
+	if votes != l.reportedVotes {
+		l.reportedVotes = votes
+		stack.Up(l.port, view.Figure{Name: "votes", Value: uint64(votes)})
 	}
-	l.report()
+	l.reportStatus()
 }
 
-// inReach returns the weight of the processes in reach that count, this one included.
-func (l *layer) inReach() int {
-	return l.weigh(func(s *seat) bool {
-		return l.countsIn(s) || slices.ContainsFunc(l.peers, func(p *peer) bool { return p.process == s.Tenure.Ballot.Process && p.counting })
-	})
+// mayServe reports whether the process may begin to serve with so many votes in reach. It waits for
+// a write quorum, except that a read quorum is enough for the successor of an earlier process.
+func (l *layer) mayServe(votes int) bool {
+	v := l.voters
+	if !v.self.voting {
+		return false
+	}
+	return votes >= v.weights.Write || (votes >= v.weights.Read && v.ownSlot().Inherited)
 }
 
-func (l *layer) countsIn(s *seat) bool { return l.counting && s.place() == place{l.claimed, l.basis} }
-
-func (l *layer) lacks(need int) string {
-	return fmt.Sprintf("no quorum is in reach: %d of %d votes, and it takes %d", l.inReach(), l.cfg.Total, need)
+// reportStatus passes up the mesh's status, corrected for a lack of votes, if that is news.
+func (l *layer) reportStatus() {
+	status := l.meshStatus
+	if l.voters.inGroup() && !l.request.leaving {
+		l.addVotesTo(&status)
+	}
+	if !membership.SameStatus(&status, &l.reportedStatus) {
+		l.reportedStatus = status
+		stack.Up(l.port, status)
+	}
 }
 
-func (l *layer) report() {
-	s := l.below
-	switch {
-	case l.reach.Group == 0 || l.leaving:
-	case !l.counting:
-		s.State = view.Joining
-		if l.waitingFor != "" {
-			s.Reason = membership.Explain(l.waitingFor, s.Unreached)
+func (l *layer) addVotesTo(status *view.Status) {
+	v := l.voters
+	if !v.self.voting {
+		status.State = view.Joining
+		if l.request.waitingFor != "" {
+			status.Reason = membership.Explain(l.request.waitingFor, status.Unreached)
 		}
-	case l.inReach() < l.cfg.Write:
-		s.Reason = membership.Explain(l.lacks(l.cfg.Write), s.Unreached)
-		if s.State == view.Serving {
-			s.State = view.Minority
+		return
+	}
+	if v.weightInReach() < v.weights.Write {
+		status.Reason = membership.Explain(v.noQuorum(v.weights.Write), status.Unreached)
+		if status.State == view.Serving {
+			status.State = view.Minority
 		}
 	}
-	if !membership.SameStatus(&s, &l.reported) {
-		l.reported = s
-		stack.Up(l.port, s)
-	}
 }
+
+// refuse stops the stack, because this process cannot be part of the group.
+func refuse(p *stack.Port, reason string) { p.Fail(&view.RefusedError{Reason: reason}) }

@@ -1,241 +1,305 @@
 package quorum
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
-// A claim is this process's way to a seat. It takes two rounds: one with its bid, and one as the
-// holder, in which it also copies the cells.
-type claim struct {
-	ballot  ballot
-	basis   tenure // the seat's, when the round began
-	tickets uint64
-
-	pause    *stack.Timer // after it has been outbid
-	patience time.Duration
-	pausing  bool
-
-	forced, leaving bool
-	waitingFor      string
-}
-
-// Bounds on the longest pause between two bids.
+// After being outbid, a process pauses for a random time. The longest such time begins at minBackoff,
+// and grows with each defeat up to maxBackoff.
 const (
-	minPatience = 20 * time.Millisecond
-	maxPatience = 10 * time.Second
+	minBackoff = 20 * time.Millisecond
+	maxBackoff = 10 * time.Second
 )
 
-const (
-	copyingState = "copying the state"
-	lostMemory   = "too few servers in reach have the state; if the others have lost it, type FORCE YES"
-	lastVotes    = "other servers are claiming the last votes"
-)
+// A slotRequest takes this process to a slot in which it votes, and keeps it there. Its steps are
+// chooseSlot, bid, hold and vote, with a round after bid and another after hold.
+type slotRequest struct {
+	port   *stack.Port
+	review *stack.Task
+	voters *voters
+	round  round
 
-// seek takes the process towards a seat that counts, and keeps it there.
-func (l *layer) seek() {
-	switch t := l.mine().Tenure; {
-	case l.leaving:
-	case l.claimed == "":
-		l.findSeat()
-	case t.Weight != l.cfg.Weight || t.Holder != l.reach.Self.Name && !t.Vacant:
-		l.port.Log().Info("another server has taken the votes", "name", t.Holder)
-		l.giveUp()
-	case t != l.basis:
-		l.bid(l.mine())
-	case t.Vacant:
-		l.stepAside()
-	}
-	if l.claimed == "" {
-		l.forced = false // a FORCE is for now, not for whenever a seat falls vacant
-		return
-	}
-	l.vacate(l.reach.Self.Name) // a predecessor's other seat
-	if l.ask(); l.counting {
-		return
-	}
-	if l.waitingFor = l.obstacle(); l.waitingFor != "" {
-		return
-	}
-	switch mine := l.mine(); {
-	case mine.Bid != l.ballot:
-		l.backOff()
-	case l.seated():
-		l.count()
-	default:
-		l.sit(mine)
-	}
+	ballot ballot // of the latest bid
+
+	backoffTimer *stack.Timer
+	backoff      time.Duration // the longest that the latest pause could have been
+	backingOff   bool
+
+	forced     bool // an operator has said to go on with the servers in reach
+	leaving    bool
+	waitingFor string // why the process does not vote
 }
 
-// backOff has it bid again after a random pause, which grows until one of two rivals gets through.
-func (l *layer) backOff() {
-	if l.waitingFor = lastVotes; !l.pausing {
-		l.port.Log().Debug("outbid")
-		l.pausing, l.patience = true, min(2*l.patience+minPatience, maxPatience)
-		l.pause.After(time.Duration(l.port.Rand().Int64N(int64(l.patience))))
+func newSlotRequest(p *stack.Port, review *stack.Task, v *voters, replica *replica) *slotRequest {
+	r := &slotRequest{
+		port:   p,
+		review: review,
+		voters: v,
+		round:  round{port: p, review: review, voters: v, replica: replica},
 	}
+	r.backoffTimer = p.NewTimer(r.onBackoffOver)
+	return r
 }
 
-func (l *layer) endPause() {
-	if l.pausing = false; !l.counting && l.mine().Bid != l.ballot {
-		l.ballot, l.basis = ballot{}, tenure{} // no seat is like that, so it bids
-		l.reviewer.Schedule()
-	}
+func (r *slotRequest) hasSlot() bool { return r.voters.self.position.slotID != "" }
+
+// holding reports whether the process has begun an epoch with its latest ballot.
+func (r *slotRequest) holding() bool {
+	e := r.voters.self.position.epoch
+	return e.Granted && e.Ballot == r.ballot
 }
 
-func (l *layer) findSeat() {
-	if !l.forced && !slices.ContainsFunc(l.peers, func(p *peer) bool { return p.counting }) {
-		l.waitingFor = lostMemory // or they are about to speak
+func (r *slotRequest) outbid() bool { return r.voters.ownSlot().HighestBid != r.ballot }
+
+// takeFirstSlot is for the founder of a group, which has nobody to ask.
+func (r *slotRequest) takeFirstSlot() {
+	r.bid(slot{ID: r.voters.name()})
+	r.hold()
+	r.vote()
+}
+
+// advance takes the next step, if the process can.
+func (r *slotRequest) advance() {
+	v := r.voters
+	if !r.leaving {
+		r.followTable()
+	}
+	if !r.hasSlot() {
+		r.forced = false // a FORCE is for the present, not for whenever a slot falls vacant
 		return
 	}
-	name, weight, taken := l.reach.Self.Name, l.cfg.Weight, l.total(tenure.taken)
-	own := slices.IndexFunc(l.seats, func(s seat) bool { return s.Tenure.Holder == name && s.Tenure.taken() })
-	vacant := l.vacancy(func(string) bool { return true })
-	absent := slices.Concat(l.reach.Absent, l.unlisted())
+	v.vacate(v.name()) // a predecessor may have had another slot
+	r.round.ask(r.holding())
+	if v.self.voting {
+		return
+	}
+
+	overbooked := !v.ownSlot().Epoch.Granted && v.table.takenWeight() > v.weights.Total
+	if overbooked {
+		r.withdraw()
+		r.waitingFor = lastVotes
+		return
+	}
+	replies := r.round.tally()
+	r.waitingFor = replies.obstacle(v.weights.Write, r.forced)
+	if r.waitingFor != "" {
+		return
+	}
+
 	switch {
-	case own >= 0 && l.seats[own].Tenure.Weight != weight:
-		l.refuse(fmt.Sprintf("weight is %d here but %d for %s in the group", weight, l.seats[own].Tenure.Weight, name))
-	case own >= 0:
-		l.bid(l.seats[own])
-	case vacant >= 0:
-		l.bid(l.seats[vacant])
-	case taken+weight <= l.cfg.Total:
-		l.bid(l.newSeat())
+	case r.outbid():
+		r.backOff()
+	case r.holding():
+		r.vote()
+	default:
+		r.hold()
+	}
+}
+
+// followTable chooses a slot if the process has none, and otherwise reacts to what others have done to it.
+func (r *slotRequest) followTable() {
+	v := r.voters
+	if !r.hasSlot() {
+		r.chooseSlot()
+		return
+	}
+	own := v.ownSlot()
+	heldByAnother := own.Epoch.Holder != v.name() && !own.Epoch.Vacant
+	switch {
+	case heldByAnother || own.Epoch.Weight != v.weights.Weight:
+		r.port.Log().Info("another server has taken the votes", "name", own.Epoch.Holder)
+		r.giveUp()
+	case own.Epoch != v.self.position.epoch:
+		r.bid(own)
+	case own.Epoch.Vacant:
+		r.avoidRival()
+	}
+}
+
+// chooseSlot bids for the slot of this server's name, or else a vacant one, or else a new one.
+func (r *slotRequest) chooseSlot() {
+	v := r.voters
+	somePeerVotes := v.anyPeer(func(p *peer) bool { return p.voting })
+	if !somePeerVotes && !r.forced {
+		r.waitingFor = lostMemory // or the peers' reports are still on their way
+		return
+	}
+
+	weight := v.weights.Weight
+	if own, found := v.table.takenBy(v.name()); found {
+		if own.Epoch.Weight != weight {
+			refuse(r.port, fmt.Sprintf("weight is %d here but %d for %s in the group",
+				weight, own.Epoch.Weight, v.name()))
+			return
+		}
+		r.bid(own)
+		return
+	}
+	if free, found := r.freeSlot(nil); found {
+		r.bid(free)
+		return
+	}
+
+	absent := slices.Concat(v.reach.Absent, v.unlistedHolders())
+	switch {
 	case len(absent) > 0:
-		l.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, to take its place (absent: %s)", l.cfg.Total, strings.Join(absent, " "))
-	case l.weigh(func(*seat) bool { return true }) == l.inReach():
-		l.refuse(fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d", taken, l.cfg.Total, weight))
+		r.waitingFor = fmt.Sprintf("all %d votes are given out; FORGET a server that has stopped, "+
+			"to take its place (absent: %s)", v.weights.Total, strings.Join(absent, " "))
+	case v.weightInReach() == v.table.occupiedWeight():
+		refuse(r.port, fmt.Sprintf("%d of the group's %d votes are given out, so there is no room for a weight of %d",
+			v.table.takenWeight(), v.weights.Total, weight))
 	default:
-		l.waitingFor = lastVotes
+		r.waitingFor = lastVotes
 	}
 }
 
-// vacancy returns the index of a vacant seat of this process's weight that is free, or -1. It prefers
-// one that has opened, which does not need every other server.
-func (l *layer) vacancy(free func(id string) bool) int {
-	best := -1
-	for i, s := range l.seats {
-		if t := s.Tenure; t.Vacant && t.Known && t.Weight == l.cfg.Weight && free(s.ID) && (best < 0 || s.Opened && !l.seats[best].Opened) {
-			best = i
+// freeSlot returns a vacant slot of this server's weight whose ID is not among those to avoid, or else
+// a new slot if the total has room.
+func (r *slotRequest) freeSlot(avoid []string) (s slot, found bool) {
+	v := r.voters
+	if vacant, found := v.table.vacancy(v.weights.Weight, avoid); found {
+		return vacant, true
+	}
+	if v.hasRoomForSelf() {
+		return v.table.unusedSlot(v.name()), true
+	}
+	return slot{}, false
+}
+
+// avoidRival leaves a vacant slot to a higher process that also bids for it, if other votes are free.
+// Either of the two may need both slots filled to end its round.
+func (r *slotRequest) avoidRival() {
+	v := r.voters
+	hasRival := v.anyPeer(func(p *peer) bool {
+		return p.position.slotID == v.self.position.slotID && p.process > v.self.process
+	})
+	if !hasRival {
+		return
+	}
+	var wanted []string
+	for _, p := range v.peers {
+		if p.process != 0 {
+			wanted = append(wanted, p.position.slotID)
 		}
 	}
-	return best
-}
-
-// stepAside leaves a vacant seat to a rival if other votes are free, since either may need both filled
-// to end its round.
-func (l *layer) stepAside() {
-	wanted := func(id string, above uint64) bool {
-		return slices.ContainsFunc(l.peers, func(p *peer) bool { return p.place.seat == id && p.process > above })
-	}
-	switch free := l.vacancy(func(id string) bool { return !wanted(id, 0) }); {
-	case !wanted(l.claimed, l.process):
-	case free >= 0:
-		l.bid(l.seats[free])
-	case l.total(tenure.taken)+l.cfg.Weight <= l.cfg.Total:
-		l.bid(l.newSeat())
+	if free, found := r.freeSlot(wanted); found {
+		r.bid(free)
 	}
 }
 
-func (l *layer) newSeat() seat {
-	for id := l.reach.Self.Name; ; id += "'" {
-		if i, ok := l.search(id); !ok {
-			return seat{ID: id}
-		} else if !l.seats[i].Tenure.taken() {
-			return l.seats[i]
-		}
+// bid begins the first round. It displaces no holder, so a bid that is never followed up does no harm.
+// In a slot that is not granted, the bid is also a reservation.
+func (r *slotRequest) bid(s slot) {
+	v := r.voters
+	r.ballot = ballot{Number: s.HighestBid.Number + 1, Process: v.self.process}
+	s.HighestBid = r.ballot
+	if !s.Epoch.Granted {
+		s.Epoch = epoch{Ballot: r.ballot, Holder: v.name(), Weight: v.weights.Weight}
 	}
+	v.self.position.slotID = s.ID
+	v.self.voting = false
+	r.beginRound(s)
 }
 
-// bid begins the first round. It displaces no holder, so one that is never finished does no harm.
-func (l *layer) bid(s seat) {
-	l.ballot = ballot{s.Bid.Number + 1, l.process}
-	if s.Bid = l.ballot; !s.Tenure.Known {
-		s.Tenure = tenure{Ballot: l.ballot, Holder: l.reach.Self.Name, Weight: l.cfg.Weight}
+// hold begins the second round, with an epoch that replaces that of any earlier holder.
+func (r *slotRequest) hold() {
+	v := r.voters
+	s := v.ownSlot()
+	s.Inherited = s.usedBefore(v.self.process)
+	s.Epoch = epoch{
+		Generation: s.Epoch.Generation,
+		Granted:    true,
+		Ballot:     r.ballot,
+		Holder:     v.name(),
+		Weight:     v.weights.Weight,
 	}
-	l.claimed, l.counting = s.ID, false
-	l.beginRound(s)
+	r.beginRound(s)
 }
 
-// sit begins the second.
-func (l *layer) sit(s seat) {
-	s.Reused = l.succeeds(&s)
-	s.Tenure = tenure{Era: s.Tenure.Era, Known: true, Ballot: l.ballot, Holder: l.reach.Self.Name, Weight: l.cfg.Weight}
-	l.beginRound(s)
+func (r *slotRequest) beginRound(s slot) {
+	r.round.restart()
+	r.waitingFor = copyingState
+	r.voters.self.position.epoch = s.Epoch
+	r.voters.update(s)
 }
 
-func (l *layer) beginRound(s seat) {
-	for _, p := range l.peers {
-		p.donation = donation{}
-	}
-	l.basis, l.waitingFor = s.Tenure, copyingState
-	l.put(s)
-}
-
-func (l *layer) giveUp() {
-	l.claimed, l.counting = "", false
-	l.tellAll()
-}
-
-func (l *layer) seated() bool { return l.basis.Known && l.basis.Ballot == l.ballot }
-
-// succeeds reports whether writes may have been acknowledged in a seat.
-func (l *layer) succeeds(s *seat) bool {
-	return s.Reused || s.Opened || s.Tenure.Known && s.Tenure.Ballot.Process != l.process
-}
-
-// yield withdraws a reservation for which there is no room, unless one in reach is to go first.
-func (l *layer) yield() {
-	if !slices.ContainsFunc(l.peers, func(p *peer) bool {
-		t := p.place.tenure
-		return t.Holder > l.reach.Self.Name && !t.Known && !t.Vacant
-	}) {
-		l.port.Log().Debug("withdrew a claim")
-		l.giveUp()
-		l.vacate(l.reach.Self.Name)
-	}
-}
-
-func (l *layer) count() {
-	mine := l.mine()
-	if l.forced {
+// vote completes the request.
+func (r *slotRequest) vote() {
+	v := r.voters
+	s := v.ownSlot()
+	if r.forced {
 		// Only a clock can order two FORCEs of which neither has heard of the other.
-		mine.Tenure.Era = max(l.era()+1, uint64(max(l.port.Now().Unix(), 0)))
-		l.port.Log().Warn("FORCE: going on with what the servers in reach have")
-	} else if mine.Reused {
-		l.port.Log().Debug("caught up after a restart")
+		now := uint64(max(r.port.Now().Unix(), 0))
+		s.Epoch.Generation = max(v.table.generation()+1, now)
+		r.port.Log().Warn("FORCE: going on with what the servers in reach have")
+	} else if s.Inherited {
+		r.port.Log().Debug("caught up after a restart")
 	}
-	mine.Opened, l.basis, l.counting, l.forced = true, mine.Tenure, true, false
-	l.merge(mine)
-	l.tellAll()
+	r.forced = false
+	s.Active = true
+	v.self.position.epoch = s.Epoch
+	v.self.voting = true
+	v.merge(s)
+	v.broadcastReport()
 }
 
-// onForce lets this process and those in reach count, once they have copied each other's cells.
-func (l *layer) onForce(force view.Force) {
-	var err error
-	warning := membership.CheckForce(force, l.below.Unreached)
-	switch {
-	case l.reach.Group == 0:
-		err = errors.New("this server is in no group")
-	case l.inReach() >= max(l.cfg.Read, l.cfg.Write) && l.counting:
-		err = errors.New("a quorum is in reach, so there is nothing to force")
-	case warning != nil:
-		err = warning
-	case l.counting && !slices.ContainsFunc(l.peers, func(p *peer) bool { return !p.counting }):
-		err = errors.New("votes cannot be forced, only taken over; first start servers under the names of those that are lost")
-	default:
-		l.forced = !l.counting
-		for _, p := range l.peers {
-			l.send(p.ID, stack.Message{}, kindForce)
-		}
-		l.reviewer.Schedule()
+// backOff has the process bid again after a random pause, which grows until one of two rivals gets through.
+func (r *slotRequest) backOff() {
+	r.waitingFor = lastVotes
+	if r.backingOff {
+		return
 	}
-	stack.Up(l.port, view.Forced{Err: err})
+	r.port.Log().Debug("outbid")
+	r.backingOff = true
+	r.backoff = min(2*r.backoff+minBackoff, maxBackoff)
+	pause := time.Duration(r.port.Rand().Int64N(int64(r.backoff)))
+	r.backoffTimer.After(pause)
+}
+
+func (r *slotRequest) onBackoffOver() {
+	r.backingOff = false
+	if r.voters.self.voting || !r.outbid() {
+		return
+	}
+	// No slot has the zero epoch, so followTable will see a change and bid again.
+	r.ballot = ballot{}
+	r.voters.self.position.epoch = epoch{}
+	r.review.Schedule()
+}
+
+// withdraw gives up a reservation for which the total has no room. Reservations are withdrawn from the
+// last name to the first, so the process waits if a peer with a later name has one too.
+func (r *slotRequest) withdraw() {
+	v := r.voters
+	peerGoesFirst := v.anyPeer(func(p *peer) bool {
+		return p.position.epoch.reserved() && p.position.epoch.Holder > v.name()
+	})
+	if peerGoesFirst {
+		return
+	}
+	r.port.Log().Debug("withdrew a claim")
+	r.giveUp()
+	v.vacate(v.name())
+}
+
+// giveUp leaves the process without a slot. It does not change the table.
+func (r *slotRequest) giveUp() {
+	r.voters.self.position.slotID = ""
+	r.voters.self.voting = false
+	r.voters.broadcastReport()
+}
+
+// force lets a process that does not vote yet finish its rounds with whichever peers are in reach.
+func (r *slotRequest) force() { r.forced = !r.voters.self.voting }
+
+// leave vacates the process's slot for good.
+func (r *slotRequest) leave() {
+	r.leaving = true
+	r.giveUp()
+	r.voters.vacate(r.voters.name())
 }

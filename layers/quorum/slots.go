@@ -5,187 +5,200 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// maxSeats bounds the table, which also keeps the claims that were withdrawn.
-const maxSeats = 2 * view.MaxMembers
+// maxSlots bounds the table, which also keeps the reservations that were withdrawn.
+const maxSlots = 2 * view.MaxMembers
 
-// A ballot is one attempt to take a seat. The process breaks ties.
+// A ballot is one attempt to take a slot. The process breaks ties.
 type ballot struct{ Number, Process uint64 }
 
-func (b ballot) compare(o ballot) int {
-	return cmp.Or(cmp.Compare(b.Number, o.Number), cmp.Compare(b.Process, o.Process))
+func (b ballot) compare(other ballot) int {
+	return cmp.Or(cmp.Compare(b.Number, other.Number), cmp.Compare(b.Process, other.Process))
 }
 
-// A tenure is one process's hold on a seat. Of two, the later in this order replaces the other.
-type tenure struct {
-	Era uint64 // raised by a FORCE
-	// Known is set once all seats have seen this one, so that its weight is given out for good.
-	// Until then the tenure only reserves the weight.
-	Known  bool
-	Ballot ballot
-	Vacant bool // the process has stopped, or has given the seat up
+// An epoch is one process's hold on a slot. Epochs are ordered by their first four fields in turn, and
+// the later of two replaces the other.
+type epoch struct {
+	// Generation is raised by a FORCE.
+	Generation uint64 `msgpack:"Era"`
+	// Granted is set once the holders of all other slots have seen this slot, so that its weight is given
+	// out for good. Until then the epoch is a reservation, which may be withdrawn.
+	Granted bool `msgpack:"Known"`
+	Ballot  ballot
+	// Vacant is set once the process has stopped, or has given the slot up.
+	Vacant bool
 
-	Holder string
+	Holder string // the name of the process's server
 	Weight int
 }
 
-func (t tenure) compare(o tenure) int {
-	return cmp.Or(cmp.Compare(t.Era, o.Era), cmp.Compare(codec.Flag(t.Known), codec.Flag(o.Known)),
-		t.Ballot.compare(o.Ballot), cmp.Compare(codec.Flag(t.Vacant), codec.Flag(o.Vacant)))
+func (e epoch) compare(other epoch) int {
+	return cmp.Or(
+		cmp.Compare(e.Generation, other.Generation),
+		cmp.Compare(codec.Flag(e.Granted), codec.Flag(other.Granted)),
+		e.Ballot.compare(other.Ballot),
+		cmp.Compare(codec.Flag(e.Vacant), codec.Flag(other.Vacant)),
+	)
 }
 
-func (t tenure) taken() bool { return t.Known || !t.Vacant }
+// process returns the process that holds the slot in this epoch, or did.
+func (e epoch) process() uint64 { return e.Ballot.Process }
 
-// A seat is some of the total weight.
-type seat struct {
-	ID     string
-	Tenure tenure
-	Bid    ballot // the highest
+// reserved reports whether the epoch is a reservation that has not been withdrawn.
+func (e epoch) reserved() bool { return !e.Granted && !e.Vacant }
 
-	// These, once set, stay set.
-	Opened bool // all other seats have seen that it is known, and a process has counted in it
-	Reused bool // an earlier process may have acknowledged writes in it
+// taken reports whether the epoch uses up some of the total weight.
+func (e epoch) taken() bool { return e.Granted || e.reserved() }
+
+// A slot is a share of the votes, which one process at a time may cast.
+type slot struct {
+	ID         string
+	Epoch      epoch  `msgpack:"Tenure"`
+	HighestBid ballot `msgpack:"Bid"`
+
+	// Active says that all other slots have seen that this one is granted, and a process has voted in it.
+	// It is never unset.
+	Active bool `msgpack:"Opened"`
+	// Inherited says that an earlier process may have acknowledged writes in this slot. It is never unset.
+	Inherited bool `msgpack:"Reused"`
 }
 
-func (s seat) merge(o seat) seat {
-	if o.Tenure.compare(s.Tenure) > 0 {
-		s.Tenure = o.Tenure
+// merge returns the slot as known to a process that has seen both copies of it.
+func (s slot) merge(other slot) slot {
+	if other.Epoch.compare(s.Epoch) > 0 {
+		s.Epoch = other.Epoch
 	}
-	if o.Bid.compare(s.Bid) > 0 {
-		s.Bid = o.Bid
+	if other.HighestBid.compare(s.HighestBid) > 0 {
+		s.HighestBid = other.HighestBid
 	}
-	s.Opened, s.Reused = s.Opened || o.Opened, s.Reused || o.Reused
+	s.Active = s.Active || other.Active
+	s.Inherited = s.Inherited || other.Inherited
 	return s
 }
 
-func (s *seat) valid() bool {
-	t := &s.Tenure
-	return s.ID != "" && view.CheckName(t.Holder) == nil && t.Weight >= 1 && t.Weight <= MaxWeight && max(t.Era, t.Ballot.Number, s.Bid.Number) < 1<<62
+func (s *slot) valid() bool {
+	e := &s.Epoch
+	named := s.ID != "" && view.CheckName(e.Holder) == nil
+	weighted := e.Weight >= 1 && e.Weight <= MaxWeight
+	return named && weighted && max(e.Generation, e.Ballot.Number, s.HighestBid.Number) < counterLimit
 }
 
-// A place is the seat that a process holds or bids for, and the tenure that it sees there. What the
-// process says counts for that seat only while the hearer's table shows the same.
-type place struct {
-	seat   string
-	tenure tenure
+// usedBefore reports whether writes may have been acknowledged in the slot before the given process's request.
+func (s *slot) usedBefore(process uint64) bool {
+	grantedToAnother := s.Epoch.Granted && s.Epoch.process() != process
+	return s.Inherited || s.Active || grantedToAnother
 }
 
-func (s *seat) place() place { return place{s.ID, s.Tenure} }
-
-// A standing is what a process tells its peers.
-type standing struct {
-	Process  uint64
-	Claimed  string
-	Counting bool
-	Seats    []seat
+// A position is the slot that a process holds or bids for, and the epoch that it sees there. What the
+// process says counts for that slot only while the receiver's table shows the same epoch.
+type position struct {
+	slotID string
+	epoch  epoch
 }
 
-func (s *standing) place() place {
-	if i := slices.IndexFunc(s.Seats, func(o seat) bool { return o.ID == s.Claimed }); i >= 0 {
-		return s.Seats[i].place()
+func (s *slot) position() position { return position{slotID: s.ID, epoch: s.Epoch} }
+
+// A slotTable is the slots that a process knows of, sorted by ID.
+type slotTable []slot
+
+func (t slotTable) search(id string) (index int, found bool) {
+	return slices.BinarySearchFunc(t, id, func(s slot, id string) int { return cmp.Compare(s.ID, id) })
+}
+
+// get returns the slot of that ID, or the zero slot.
+func (t slotTable) get(id string) slot {
+	if i, found := t.search(id); found {
+		return t[i]
 	}
-	return place{}
+	return slot{}
 }
 
-type seating struct {
-	seats    []seat // by ID
-	process  uint64
-	claimed  string // the ID of the seat that this process holds or bids for, or empty
-	counting bool
-}
-
-func (t *seating) search(id string) (int, bool) {
-	return slices.BinarySearchFunc(t.seats, id, func(s seat, id string) int { return cmp.Compare(s.ID, id) })
-}
-
-func (t *seating) mine() seat {
-	if i, ok := t.search(t.claimed); ok {
-		return t.seats[i]
+// merge takes in slots, and reports whether that has changed the table.
+func (t *slotTable) merge(slots ...slot) (changed bool) {
+	for _, s := range slots {
+		if !s.valid() {
+			continue
+		}
+		i, found := t.search(s.ID)
+		if found {
+			merged := (*t)[i].merge(s)
+			changed = changed || merged != (*t)[i]
+			(*t)[i] = merged
+		} else if len(*t) < maxSlots {
+			*t = slices.Insert(*t, i, s)
+			changed = true
+		}
 	}
-	return seat{}
+	return changed
 }
 
-// weigh returns the weight of the occupied seats that are in a set.
-func (t *seating) weigh(in func(*seat) bool) (weight int) {
-	for i := range t.seats {
-		if s := &t.seats[i]; !s.Tenure.Vacant && in(s) {
-			weight += s.Tenure.Weight
+// generation returns the highest generation of any slot.
+func (t slotTable) generation() uint64 {
+	var highest uint64
+	for i := range t {
+		highest = max(highest, t[i].Epoch.Generation)
+	}
+	return highest
+}
+
+// weigh returns the weight of the slots that match.
+func (t slotTable) weigh(matches func(*slot) bool) int {
+	weight := 0
+	for i := range t {
+		if matches(&t[i]) {
+			weight += t[i].Epoch.Weight
 		}
 	}
 	return weight
 }
 
-func (t *seating) era() (era uint64) {
-	for i := range t.seats {
-		era = max(era, t.seats[i].Tenure.Era)
-	}
-	return era
+func (t slotTable) grantedWeight() int { return t.weigh(func(s *slot) bool { return s.Epoch.Granted }) }
+func (t slotTable) takenWeight() int   { return t.weigh(func(s *slot) bool { return s.Epoch.taken() }) }
+func (t slotTable) occupiedWeight() int {
+	return t.weigh(func(s *slot) bool { return !s.Epoch.Vacant })
 }
 
-// total returns the weight of the seats whose tenure is of some kind.
-func (t *seating) total(is func(tenure) bool) (weight int) {
-	for i := range t.seats {
-		if is(t.seats[i].Tenure) {
-			weight += t.seats[i].Tenure.Weight
+// takenBy returns the first slot that is granted to a name, or reserved for it.
+func (t slotTable) takenBy(name string) (s slot, found bool) {
+	for i := range t {
+		if t[i].Epoch.Holder == name && t[i].Epoch.taken() {
+			return t[i], true
 		}
 	}
-	return weight
+	return slot{}, false
 }
 
-// put merges seats into the table, and tells all peers if that has changed it.
-func (l *layer) put(seats ...seat) {
-	was := slices.Clone(l.seats)
-	if l.merge(seats...); !slices.Equal(was, l.seats) {
-		l.tellAll()
-	}
-}
-
-func (l *layer) merge(seats ...seat) {
-	for _, s := range seats {
-		switch i, ok := l.search(s.ID); {
-		case !s.valid():
-		case ok:
-			l.seats[i] = l.seats[i].merge(s)
-		case len(l.seats) < maxSeats:
-			l.seats = slices.Insert(l.seats, i, s)
+// vacancy returns a granted slot of the given weight that is vacant, and whose ID is not among those
+// to avoid. It prefers an active slot, because taking one does not need every other server.
+func (t slotTable) vacancy(weight int, avoid []string) (best slot, found bool) {
+	for _, s := range t {
+		fits := s.Epoch.Granted && s.Epoch.Vacant && s.Epoch.Weight == weight
+		if !fits || slices.Contains(avoid, s.ID) {
+			continue
+		}
+		if s.Active {
+			return s, true
+		}
+		if !found {
+			best = s
+			found = true
 		}
 	}
-	l.widen()
+	return best, found
 }
 
-// widen keeps the quorums meeting if votes have been given out twice, as by a FORCE among servers
-// that had not heard who has them.
-func (l *layer) widen() {
-	c := &l.cfg
-	if excess := l.total(func(t tenure) bool { return t.Known }) - c.Total; excess > 0 {
-		c.Total, c.Read, c.Write = c.Total+excess, c.Read+excess, c.Write+excess
-		l.port.Log().Warn("too many votes have been given out, so the quorums are larger", "total", c.Total, "read", c.Read, "write", c.Write)
+// unusedSlot returns a slot that has no weight yet: either a new one, or one whose reservation was
+// withdrawn. Its ID is the name, with as many primes after it as that takes.
+func (t slotTable) unusedSlot(name string) slot {
+	for id := name; ; id += "'" {
+		i, found := t.search(id)
+		if !found {
+			return slot{ID: id}
+		}
+		if !t[i].Epoch.taken() {
+			return t[i]
+		}
 	}
-}
-
-func (l *layer) tellAll() {
-	for _, p := range l.peers {
-		l.tell(p.ID)
-	}
-	l.reviewer.Schedule()
-}
-
-func (l *layer) tell(to view.ID) {
-	l.send(to, codec.Encode(standing{l.process, l.claimed, l.counting, l.seats}), kindStanding)
-}
-
-func (l *layer) onStanding(from *peer, msg stack.Message) {
-	s, err := codec.Decode[standing](msg)
-	if err != nil {
-		return
-	}
-	l.put(s.Seats...)
-	counted := from.counting && from.place == s.place()
-	if from.process, from.counting, from.place = s.Process, s.Counting, s.place(); s.Counting && !counted {
-		l.repeatTo(from)
-	}
-	l.reviewer.Schedule()
 }

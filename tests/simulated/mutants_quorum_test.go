@@ -7,9 +7,9 @@ import (
 )
 
 var quorumMutants = []mutant{
-	{"count before having copied", sim.Linearizable, []edit{
-		{"layers/quorum/round.go", "case donors == 0 || uncopied >= l.cfg.Write:", "case uncopied < 0:"},
-		{"layers/quorum/round.go", "(l.forced || donors == 0)", "donors < 0"},
+	{"vote before having copied", sim.Linearizable, []edit{
+		{"layers/quorum/round.go", "t.donors == 0 || t.uncopiedWeight >= writeWeight", "false"},
+		{"layers/quorum/round.go", "forced || t.donors == 0", "false"},
 	}},
 }
 
