@@ -3,18 +3,22 @@
 //
 // # Order
 //
-// All members deliver one sequence of messages. It holds each [Broadcast] at
-// most once, and each sender's in the order sent. It is uniform: what any
-// member delivers, even one that then crashes, is delivered by all who stay in
-// the group. A member's own broadcasts are all delivered, even if it then shuts
-// down, unless it crashes or is cut off.
+// A layer above sends a [Broadcast] down, and every member receives a [Deliver].
 //
-// Beside these events, the order layer passes up those of package view and
-// [layers.Congestion], and carries [layers.Send] and [layers.Receive].
+//   - All members deliver the same sequence of messages.
+//   - The sequence holds each broadcast at most once.
+//   - The sequence holds each sender's broadcasts in the order sent.
+//   - Delivery is uniform. If any member delivers a message, even a member that then crashes,
+//     every member that stays in the group delivers it too.
+//   - A member's own broadcasts are all delivered, unless it crashes or is cut off. A clean
+//     shutdown waits for them.
+//
+// The order layer also passes up [layers.Congestion] and the events of package view, and it
+// carries [layers.Send] and [layers.Receive].
 //
 // # State
 //
-// A joiner starts from a snapshot, and delivers what follows it:
+// A joiner starts from a snapshot of another member, the donor, and delivers what follows it:
 //
 //	joiner                         donor
 //	order layer: NeedState up
@@ -26,14 +30,14 @@
 //
 // Until then a joiner sees views but no deliveries.
 //
-// A member that was excluded may instead be given just the deliveries that it has
-// missed, and then [Resumed].
+// A member that was excluded may rejoin without a snapshot. It is then given only the deliveries
+// that it has missed, followed by [Resumed].
 //
-// An order layer that stores snapshots asks for them, and sends Restore up, by
-// itself. The application cannot tell the difference, except that a joiner may be
-// given a state older than one that it has had, and then what follows it.
+// An order layer that stores snapshots, such as raft, needs no state transfer layer: it asks for
+// snapshots and sends Restore up by itself. The application sees one difference. A joiner may be
+// given a state that is older than one it has had before, followed by the deliveries since then.
 //
-// Package ordertest holds a layer to this contract.
+// Package ordertest tests a layer against this contract.
 package totalorder
 
 import (
@@ -61,8 +65,8 @@ type Deliver struct {
 	Position uint64 // 1 for the group's first message
 	From     view.ID
 	Msg      stack.Message
-	// Again marks a message that this process has delivered before a [Restore] undid it. Only
-	// package timestamp does that, after its bound on delays has been broken.
+	// Again is set if this process has delivered the message before, and a [Restore] has undone
+	// that. Only package timestamp does so, after a message has exceeded its bound on delays.
 	Again bool
 }
 
@@ -79,9 +83,9 @@ type NeedState struct{}
 type Capture struct{}
 
 // Snapshot travels down from the top of the stack, between two deliveries. An
-// application with state sets State and passes the event on. It may hold the event
-// back until it has applied all that was delivered before, but passes on every one,
-// in order.
+// application with state sets State and passes the event on. The application may hold
+// the event back until it has applied all earlier deliveries. It must pass on every
+// Snapshot, in order.
 type Snapshot struct {
 	At Checkpoint
 	// State reads the state as it is now, whatever is delivered later. It is
@@ -104,8 +108,9 @@ type Restore struct {
 // Resumed travels up, in place of a [Restore], when a member that was excluded has been given
 // the deliveries that it had missed. Their senders may be in no view that it has seen.
 //
-// An order layer resumes only if every layer that subscribes to Restore subscribes to this too.
-// By that, a layer promises to keep its state when it is excluded. It passes the event on.
+// An order layer resumes only if every layer that subscribes to Restore also subscribes to Resumed.
+// By subscribing, a layer promises to keep its state when the process is excluded. The layer must
+// pass the event on.
 type Resumed struct{ Position uint64 }
 
 // Restoring travels down as a snapshot arrives, so that the order layer can

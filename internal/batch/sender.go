@@ -7,50 +7,58 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A Sender is a process's side of its own broadcasts, for an order layer over view synchrony.
-// It takes them in, holds the layers above back, and holds a shutdown until all are delivered.
+// A Sender handles a process's own broadcasts, for an order layer over view synchrony. It batches
+// them, tells the layers above when to wait, and delays a shutdown until all are delivered.
 type Sender struct {
-	port   *stack.Port
-	task   *stack.Task
-	may    func() bool
-	submit func(*Batch)
-	outbox Outbox
-	view   view.View // zero while outside
+	port      *stack.Port
+	task      *stack.Task // runs send
+	maySubmit func() bool
+	submit    func(*Batch)
+	outbox    Outbox
+	view      view.View // zero while the process is in no view
 
-	congested      bool
+	congested      bool // what the layers above were last told
 	congestedBelow bool
-	castsPass      bool // a layer above casts past this one
+	castsFromAbove bool // a layer above has sent a cast past the order layer
 
 	serving bool
 	leaving bool // a Shutdown waits for the outbox to empty
 }
 
-// NewSender is for a layer's Attach. Each batch is submitted once in each view that serves, as
-// soon as may is true, until it is retired.
-func NewSender(p *stack.Port, may func() bool, submit func(*Batch)) *Sender {
-	s := &Sender{port: p, may: may, submit: submit}
+// NewSender must be called from a layer's Attach. The sender calls submit with each batch, once in
+// each view that serves, until the batch is retired. It waits while maySubmit returns false.
+func NewSender(p *stack.Port, maySubmit func() bool, submit func(*Batch)) *Sender {
+	s := &Sender{port: p, maySubmit: maySubmit, submit: submit}
 	s.task = p.NewTask(s.send)
 	p.Bound("bytes of own broadcasts", MaxCost, s.outbox.Cost)
 	stack.OnDown(p, s.onBroadcast)
-	stack.OnUp(p, func(c layers.Congestion) {
-		s.congestedBelow = c.Full
-		s.checkWindow()
-	})
-	stack.OnUp(p, func(e view.Status) {
-		s.serving = e.State == view.Serving
-		s.task.Schedule()
-		stack.Up(p, e)
-	})
-	stack.OnDown(p, func(stack.Shutdown) {
-		s.leaving = true
-		s.task.Schedule()
-	})
-	stack.OnDown(p, func(c layers.Cast) {
-		s.castsPass = true
-		c.Msg.Push(layers.Passing)
-		stack.Down(p, c)
-	})
+	stack.OnUp(p, s.onCongestion)
+	stack.OnUp(p, s.onStatus)
+	stack.OnDown(p, s.onShutdown)
+	stack.OnDown(p, s.onCast)
 	return s
+}
+
+func (s *Sender) onCongestion(c layers.Congestion) {
+	s.congestedBelow = c.Full
+	s.checkWindow()
+}
+
+func (s *Sender) onStatus(e view.Status) {
+	s.serving = e.State == view.Serving
+	s.task.Schedule()
+	stack.Up(s.port, e)
+}
+
+func (s *Sender) onShutdown(stack.Shutdown) {
+	s.leaving = true
+	s.task.Schedule()
+}
+
+func (s *Sender) onCast(c layers.Cast) {
+	s.castsFromAbove = true
+	c.Msg.Push(layers.Passing)
+	stack.Down(s.port, c)
 }
 
 func (s *Sender) onBroadcast(b totalorder.Broadcast) {
@@ -64,9 +72,11 @@ func (s *Sender) onBroadcast(b totalorder.Broadcast) {
 	s.checkWindow()
 }
 
-// Enter follows the process into a view, or with the zero one out of the group.
-func (s *Sender) Enter(v view.View) {
-	if s.view = v; v.Number == 0 {
+// SetView takes the process's new view, in which every undelivered batch is submitted again. The
+// zero view means that the process is out of the group, and drops those batches.
+func (s *Sender) SetView(v view.View) {
+	s.view = v
+	if v.Number == 0 {
 		s.outbox = Outbox{}
 	}
 	s.outbox.Rewind()
@@ -74,7 +84,7 @@ func (s *Sender) Enter(v view.View) {
 	s.checkWindow()
 }
 
-// Wake says that may has become true.
+// Wake tells the sender that maySubmit has become true.
 func (s *Sender) Wake() { s.task.Schedule() }
 
 // send runs as a task, so that a turn ends even in a group of one whose
@@ -82,7 +92,7 @@ func (s *Sender) Wake() { s.task.Schedule() }
 func (s *Sender) send() {
 	s.outbox.Close()
 	s.checkWindow()
-	if s.view.Serves() && s.may() {
+	if s.view.Serves() && s.maySubmit() {
 		for b := s.outbox.Submit(); b != nil; b = s.outbox.Submit() {
 			s.submit(b)
 		}
@@ -102,11 +112,14 @@ func (s *Sender) Retire() {
 	}
 }
 
-// checkWindow tells the layers above when to wait. Congestion below concerns
-// only those that cast: the senders' windows already bound the order layer's casts,
-// and a leader's own application must not starve behind the others'.
+// checkWindow tells the layers above when to wait, and when to go on.
+//
+// Congestion below is passed on only if a layer above casts. The senders' windows already bound
+// the order layer's own casts, and the leader's application must not starve behind the others'.
 func (s *Sender) checkWindow() {
-	if full := s.outbox.Full(len(s.view.Members)) || s.congestedBelow && s.castsPass; full != s.congested {
+	castsBlocked := s.congestedBelow && s.castsFromAbove
+	full := s.outbox.Full(len(s.view.Members)) || castsBlocked
+	if full != s.congested {
 		s.congested = full
 		stack.Up(s.port, layers.Congestion{Full: full})
 	}

@@ -12,117 +12,130 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// queueBase is how many bytes of batches a joiner queues, beyond the bytes of
-// snapshot that it has received, before it holds the senders back. However fast
-// the group writes, it goes on at the pace of the transfer, and the transfer
-// ends.
+// queueBase is how many bytes of batches a joiner queues, beyond the bytes of snapshot that it has
+// received, before it holds the senders back. So however fast the group writes, it slows to the
+// pace of the transfer, and the transfer ends.
 const queueBase = 32 << 20
 
-// replayStep is by how many messages, at least, a joiner's queue shrinks in each
-// turn after the restore. All at once might take long enough to look like a crash.
+// replayStep is the least number of messages by which a joiner's queue shrinks in each turn after
+// the restore. Delivering them all at once might take long enough to look like a crash.
 const replayStep = 256
 
-// A Placed batch has its position: how many messages are ordered before it.
+// A Placed batch is one that has its place in the order.
 type Placed struct {
 	Batch
-	Position uint64
+	Position uint64 // how many messages are ordered before the batch
 }
 
 // A Sequence delivers an order layer's batches, or queues them while the process waits for the
-// state that they follow.
+// state that they follow. It has three states:
+//
+//	delivering --Await--> queueing --Restored--> replaying --queue empty--> delivering
 type Sequence struct {
-	Position uint64 // of the last message delivered
+	Position uint64 // the position of the last message delivered
 
 	port       *stack.Port
-	name       string
+	name       string // the order layer's
 	delivered  func(*Placed)
 	ready      func()
 	replayer   *stack.Task
 	deliveries *stack.Counter
-	catchUp    *catchUp // nil unless it waits
+	catchUp    *catchUp // nil unless the sequence is queueing or replaying
 }
 
-// catchUp is a joiner's state from its admission until it delivers as messages come.
+// catchUp is a joiner's state from its admission until it delivers messages as they come.
 type catchUp struct {
+	queue queue.Queue[Placed]
+
+	// These are used while queueing.
+	queuedBytes   int64
+	snapshotBytes int64               // how much of the snapshot has been received
+	holding       bool                // the senders are held back
+	reminder      membership.Reminder // spaces out the warnings about that
+
+	// These are used while replaying.
 	restored bool
-	arrived  uint64 // messages queued since the last step of the replay
-	queue    queue.Queue[Placed]
-	cost     int64
-	received int64
-	holding  bool
-	reminder membership.Reminder // that it does
-	caughtUp *view.CaughtUp
+	arrived  uint64 // how many messages were queued since the last step of the replay
+
+	caughtUp *view.CaughtUp // held back until the replay ends
 }
 
-// NewSequence is for the named layer's Attach. It calls delivered after each batch, and ready
-// when a wait has ended.
+// NewSequence must be called from the named layer's Attach. The sequence calls delivered after
+// each batch, and ready when a replay has ended.
 func NewSequence(p *stack.Port, name string, delivered func(*Placed), ready func()) *Sequence {
 	s := &Sequence{port: p, name: name, delivered: delivered, ready: ready, deliveries: NewDeliveries(p)}
 	s.replayer = p.NewTask(func() { s.replay(replayStep) })
 	stack.OnDown(p, s.Restoring)
-	stack.OnDown(p, func(e view.CaughtUp) {
-		if s.catchUp == nil {
-			stack.Down(p, e)
-		} else {
-			s.catchUp.caughtUp = &e
-		}
-	})
+	stack.OnDown(p, s.onCaughtUp)
 	return s
 }
 
-// Await has batches queued until the state is restored.
-func (s *Sequence) Await() { s.catchUp = &catchUp{} }
-
-// Abandon ends a wait, for a process that is excluded.
-func (s *Sequence) Abandon() { s.catchUp = nil }
-
-// Waiting reports whether batches are being queued.
-func (s *Sequence) Waiting() bool { return s.catchUp != nil }
-
-// Put takes the next batch.
-func (s *Sequence) Put(b *Placed) {
-	switch c := s.catchUp; {
-	case c == nil:
-		s.deliver(b)
-	case c.restored:
-		c.queue.Push(*b)
-		c.arrived += b.Count
-	default:
-		c.queue.Push(*b)
-		c.cost += int64(b.Cost())
-		s.pace()
+func (s *Sequence) onCaughtUp(e view.CaughtUp) {
+	if s.catchUp == nil {
+		stack.Down(s.port, e)
+		return
 	}
+	s.catchUp.caughtUp = &e
 }
 
-// Fill delivers, while the process waits, a batch that comes before those in the queue.
-func (s *Sequence) Fill(b *Placed) { s.deliver(b) }
+// Await makes the sequence queue batches until the state is restored.
+func (s *Sequence) Await() { s.catchUp = &catchUp{} }
 
-// Queued reports whether the queue of a process that waits goes back to a position.
-func (s *Sequence) Queued(position uint64) bool {
+// Abandon drops the queue of a process that has been excluded.
+func (s *Sequence) Abandon() { s.catchUp = nil }
+
+// Waiting reports whether batches are being queued or replayed.
+func (s *Sequence) Waiting() bool { return s.catchUp != nil }
+
+// Put delivers or queues the next batch of the order.
+func (s *Sequence) Put(b *Placed) {
+	c := s.catchUp
+	if c == nil {
+		s.deliver(b)
+		return
+	}
+	c.queue.Push(*b)
+	if c.restored {
+		c.arrived += b.Count
+		return
+	}
+	c.queuedBytes += int64(b.Cost())
+	s.paceSenders()
+}
+
+// DeliverMissed delivers, while the sequence is queueing, a batch that comes before the queue.
+func (s *Sequence) DeliverMissed(b *Placed) { s.deliver(b) }
+
+// QueueReaches reports whether the queue has every batch after a position. The sequence must be
+// waiting.
+func (s *Sequence) QueueReaches(position uint64) bool {
 	q := &s.catchUp.queue
 	return q.Len() > 0 && q.At(0).Position <= position
 }
 
 func (s *Sequence) deliver(b *Placed) {
-	switch {
-	case b.Position < s.Position: // the snapshot held it
-	case b.Position > s.Position:
-		s.port.Fail(fmt.Errorf("messages %d to %d are missing from the order", s.Position+1, b.Position))
-	default:
-		s.Position += b.Count
-		b.Deliver(s.port, b.Position)
-		s.deliveries.Add(b.Count)
-		s.delivered(b)
+	if b.Position < s.Position {
+		return // the snapshot already reflects this batch
 	}
+	if b.Position > s.Position {
+		s.port.Fail(fmt.Errorf("messages %d to %d are missing from the order", s.Position+1, b.Position))
+		return
+	}
+	s.Position += b.Count
+	b.Deliver(s.port, b.Position)
+	s.deliveries.Add(b.Count)
+	s.delivered(b)
 }
 
-func (s *Sequence) pace() {
+// paceSenders holds the group's senders back while the queue is too far ahead of the transfer.
+func (s *Sequence) paceSenders() {
 	c := s.catchUp
-	// Each view change lets one more window in, held back or not.
-	if c.cost > layers.MaxBacklog+c.received {
+	// The queue can grow in spite of the hold, since each view change lets one more window in.
+	if c.queuedBytes > layers.MaxBacklog+c.snapshotBytes {
 		s.port.Fail(errors.New("the group's state arrives too slowly to ever catch up"))
 	}
-	if full := c.cost > queueBase+c.received; full != c.holding {
+	full := c.queuedBytes > queueBase+c.snapshotBytes
+	if full != c.holding {
 		c.holding = full
 		stack.Down(s.port, layers.Hold{On: full, By: s.name})
 	}
@@ -131,49 +144,55 @@ func (s *Sequence) pace() {
 	}
 }
 
-// Restoring takes in how far the state has come.
+// Restoring records how much of the state has arrived, which makes room in the queue.
 func (s *Sequence) Restoring(e totalorder.Restoring) {
 	c := s.catchUp
 	if c == nil {
 		return
 	}
-	// A later snapshot, from another donor, is never behind this one.
+	// The batches that this snapshot reflects can go. If the transfer starts again with another
+	// donor, that donor's snapshot is never behind this one.
 	for c.queue.Len() > 0 && c.queue.At(0).Position < e.Position {
 		b := c.queue.Pop()
-		c.cost -= int64(b.Cost())
+		c.queuedBytes -= int64(b.Cost())
 	}
-	if c.holding && e.Bytes > c.received {
-		stack.Down(s.port, membership.Credit{By: s.name, Bytes: int(e.Bytes - c.received)})
+	if c.holding && e.Bytes > c.snapshotBytes {
+		stack.Down(s.port, membership.Credit{By: s.name, Bytes: int(e.Bytes - c.snapshotBytes)})
 	}
-	c.received = e.Bytes
-	s.pace()
+	c.snapshotBytes = e.Bytes
+	s.paceSenders()
 }
 
-// Restored has a sequence that waits go on from a position, a step in each turn.
+// Restored starts to replay the queue from a position, one step in each turn. The sequence must
+// be waiting.
 func (s *Sequence) Restored(position uint64) {
-	c := s.catchUp
-	if s.Position, c.restored = position, true; c.holding {
+	s.Position = position
+	s.catchUp.restored = true
+	if s.catchUp.holding {
 		stack.Down(s.port, layers.Hold{By: s.name})
 	}
 	s.replayer.Schedule()
 }
 
-// Finish delivers at once all that Restored has left.
-func (s *Sequence) Finish() { s.replay(1 << 62) }
+// ReplayAll finishes at once the replay that [Sequence.Restored] has started.
+func (s *Sequence) ReplayAll() { s.replay(1 << 62) }
 
-// replay delivers a step more than has arrived, so it ends however fast the
-// group writes; the senders wait for its acknowledgements as for anyone's.
+// replay delivers step more messages than have arrived since it last ran, so the queue empties
+// however fast the group writes. The senders wait for this process's acknowledgements as they do
+// for any member's.
 func (s *Sequence) replay(step uint64) {
 	c := s.catchUp
 	if c == nil || !c.restored {
 		return
 	}
-	for done := uint64(0); c.queue.Len() > 0 && done < c.arrived+step; {
+	var replayed uint64
+	for c.queue.Len() > 0 && replayed < c.arrived+step {
 		b := c.queue.Pop()
-		done += b.Count
+		replayed += b.Count
 		s.deliver(&b)
 	}
-	if c.arrived = 0; c.queue.Len() > 0 {
+	c.arrived = 0
+	if c.queue.Len() > 0 {
 		s.replayer.Schedule()
 		return
 	}

@@ -1,5 +1,6 @@
-// Package call has what the applications' calls share: a caller's goroutine hands work to the
-// stack's, and may give up at any moment, but must learn whether the work can still take effect.
+// Package call has the code that the applications' calls share. A caller's goroutine hands work to
+// the stack's goroutine. The caller may give up at any moment, and must then learn whether the
+// work can still take effect.
 package call
 
 import (
@@ -13,10 +14,11 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
+// The states of a call, in the order in which it passes through them. It may skip sent.
 const (
 	waiting = iota // nothing has left this process
-	sent
-	ended
+	sent           // the call's writes may have left
+	ended          // the outcome is decided
 )
 
 // A Race is the state of one call. The caller and the stack race to end it, and the winner
@@ -26,25 +28,33 @@ type Race struct {
 	done  chan struct{}
 }
 
-// Begin comes before any other method.
+// Begin must be called before any other method.
 func (r *Race) Begin() { r.done = make(chan struct{}) }
 
-// Send reports whether the stack may send the call's writes, which it must not once the call
-// has ended: the caller may have been told that they never take effect.
-func (r *Race) Send() bool { return r.state.CompareAndSwap(waiting, sent) || r.state.Load() == sent }
+// Send marks the call as sent, and reports whether the stack may send its writes. The stack must
+// not once the call has ended, since the caller may have been told that they never take effect.
+func (r *Race) Send() bool {
+	if r.state.CompareAndSwap(waiting, sent) {
+		return true
+	}
+	return r.state.Load() == sent
+}
 
 // Waiting reports whether the call has neither been sent nor ended.
 func (r *Race) Waiting() bool { return r.state.Load() == waiting }
 
-// Ended reports whether somebody has won.
+// Ended reports whether the caller or the stack has ended the call.
 func (r *Race) Ended() bool { return r.state.Load() == ended }
 
-// End runs settle, unless the call has ended. What that writes may be read after Wait.
+// End ends the call and runs settle, unless the call has already ended. What settle writes may be
+// read once Wait has returned.
 func (r *Race) End(settle func(wasSent bool)) {
-	if was := r.state.Swap(ended); was != ended {
-		settle(was == sent)
-		close(r.done)
+	previous := r.state.Swap(ended)
+	if previous == ended {
+		return
 	}
+	settle(previous == sent)
+	close(r.done)
 }
 
 // Done is closed once the call has been settled.
@@ -67,16 +77,16 @@ func (r *Race) Wait(ctx context.Context, p *stack.Port, giveUp func(cause error)
 
 // AwaitRoom takes weight from room, unless ctx ends or the stack stops first.
 func AwaitRoom(ctx context.Context, p *stack.Port, room *semaphore.Weighted, weight int64) error {
-	either, stop := context.WithCancel(ctx)
+	untilStopped, stop := context.WithCancel(ctx)
 	defer stop()
 	go func() {
 		select {
 		case <-p.Stopping():
 			stop()
-		case <-either.Done():
+		case <-untilStopped.Done():
 		}
 	}()
-	if room.Acquire(either, weight) != nil {
+	if err := room.Acquire(untilStopped, weight); err != nil {
 		return cmp.Or(outcome.Cause(ctx), p.Err())
 	}
 	return nil

@@ -10,22 +10,26 @@ import (
 // maxEmptyReads is how often in a row a reader may return nothing.
 const maxEmptyReads = 100
 
-// Read returns the next layers.MaxChunk bytes, or fewer together with an error:
-// io.EOF comes with the last chunk. It tries a small buffer first, since many
-// states are tiny.
+// Read returns the next layers.MaxChunk bytes, or fewer together with an error. The last chunk
+// comes with io.EOF.
 func Read(r io.Reader) ([]byte, error) {
-	buf := make([]byte, 0, 512)
-	for empty := 0; len(buf) < layers.MaxChunk; {
+	buf := make([]byte, 0, 512) // many states are tiny, so a small buffer is tried first
+	emptyReads := 0
+	for len(buf) < layers.MaxChunk {
 		if len(buf) == cap(buf) {
 			buf = append(make([]byte, 0, layers.MaxChunk), buf...)
 		}
 		n, err := r.Read(buf[len(buf):cap(buf)])
-		if buf = buf[:len(buf)+n]; err != nil {
+		buf = buf[:len(buf)+n]
+		if err != nil {
 			return buf, err
 		}
 		if n > 0 {
-			empty = 0
-		} else if empty++; empty == maxEmptyReads {
+			emptyReads = 0
+			continue
+		}
+		emptyReads++
+		if emptyReads == maxEmptyReads {
 			return buf, io.ErrNoProgress
 		}
 	}

@@ -25,46 +25,65 @@ func Canonical(text string) (string, error) {
 		return "", errors.New("it is not UTF-8")
 	}
 	if !json.Valid([]byte(text)) {
-		err := json.Unmarshal([]byte(text), new(json.RawMessage))
-		// That takes the first byte of a character for all of it.
-		if wrong := (*json.SyntaxError)(nil); errors.As(err, &wrong) && wrong.Offset > 0 {
-			if r, size := utf8.DecodeRuneInString(text[wrong.Offset-1:]); size > 1 {
-				return "", fmt.Errorf("invalid character %q", r)
-			}
-		}
-		return "", err
+		return "", syntaxError(text)
 	}
 	w := walker{rest: text}
 	out := w.value(make([]byte, 0, len(text)), 0)
 	return string(out), w.err
 }
 
+// syntaxError says why text is not JSON.
+func syntaxError(text string) error {
+	err := json.Unmarshal([]byte(text), new(json.RawMessage))
+	var syntax *json.SyntaxError
+	if !errors.As(err, &syntax) || syntax.Offset <= 0 {
+		return err
+	}
+	// Package json names only the first byte of a character that has several.
+	r, size := utf8.DecodeRuneInString(text[syntax.Offset-1:])
+	if size > 1 {
+		return fmt.Errorf("invalid character %q", r)
+	}
+	return err
+}
+
 // Valid reports whether text is safe to give to Comparable and Unquote.
 func Valid(text string) bool {
-	plainString := len(text) >= 2 && text[0] == '"' && strings.IndexAny(text[1:], `"\`) == len(text)-2 && text[len(text)-1] == '"'
-	return plainString || text != "" && isPlain(text) || json.Valid([]byte(text))
+	if text == "" {
+		return false
+	}
+	return isPlainString(text) || isPlainNumber(text) || json.Valid([]byte(text))
+}
+
+// isPlainString reports whether text is in quotes, with no other quote and no escape.
+func isPlainString(text string) bool {
+	if len(text) < 2 || text[0] != '"' || text[len(text)-1] != '"' {
+		return false
+	}
+	return strings.IndexAny(text[1:], `"\`) == len(text)-2
 }
 
 // Comparable returns canonical text with equal numbers written alike.
 func Comparable(canonical string) string {
-	if canonical == "" || canonical[0] == '"' || isPlain(canonical) {
+	if canonical == "" || canonical[0] == '"' || isPlainNumber(canonical) {
 		return canonical
 	}
 	w := walker{rest: canonical, normalise: true}
 	return string(w.value(nil, 0))
 }
 
-// isPlain reports whether a number is whole, and written as Comparable would.
-func isPlain(number string) bool {
+// isPlainNumber reports whether a number is whole, and written as Comparable would.
+func isPlainNumber(number string) bool {
 	return len(number) <= plainDigits && !strings.ContainsFunc(number, func(r rune) bool { return r < '0' || r > '9' })
 }
 
+// plainDigits is the most digits of a whole number that Comparable writes without an exponent.
 const plainDigits = 20
 
 // A walker reads JSON that is known to be valid.
 type walker struct {
-	rest      string
-	normalise bool
+	rest      string // what has not been read
+	normalise bool   // numbers are written as Comparable wants them
 	err       error
 }
 
@@ -82,7 +101,8 @@ func (w *walker) token() string {
 		}
 		end++
 	default:
-		if end = strings.IndexAny(w.rest, " \t\r\n,]}"); end < 0 {
+		end = strings.IndexAny(w.rest, " \t\r\n,]}")
+		if end < 0 {
 			end = len(w.rest)
 		}
 	}
@@ -91,44 +111,75 @@ func (w *walker) token() string {
 	return token
 }
 
-// closes takes the end of an array or an object, if that comes next.
-func (w *walker) closes() bool {
-	if w.rest = strings.TrimLeft(w.rest, " \t\r\n,"); w.err == nil && w.rest[0] != ']' && w.rest[0] != '}' {
+// consumeClose reads the end of an array or an object, and reports whether that came next. After
+// an error it always reports true, so that every loop ends.
+func (w *walker) consumeClose() bool {
+	w.rest = strings.TrimLeft(w.rest, " \t\r\n,")
+	if w.err == nil && w.rest[0] != ']' && w.rest[0] != '}' {
 		return false
 	}
 	w.rest = w.rest[min(1, len(w.rest)):]
 	return true
 }
 
+// value reads the next value, and appends its canonical form to out.
 func (w *walker) value(out []byte, depth int) []byte {
-	switch token := w.token(); {
+	token := w.token()
+	switch {
 	case depth > maxDepth:
 		w.err = fmt.Errorf("it is nested more than %d deep", maxDepth)
 		return out
 	case token == "{":
 		return w.object(out, depth)
 	case token == "[":
-		out = append(out, '[')
-		for first := true; !w.closes(); first = false {
-			if !first {
-				out = append(out, ',')
-			}
-			out = w.value(out, depth+1)
-		}
-		return append(out, ']')
+		return w.array(out, depth)
 	case token[0] == '"':
-		return AppendString(out, w.text(token))
-	case w.normalise && token[0] <= '9':
-		return append(out, normal(token)...)
+		return AppendString(out, w.unquote(token))
+	case w.normalise && token[0] <= '9': // a digit or a minus sign
+		return append(out, normaliseNumber(token)...)
 	default:
 		return append(out, token...)
 	}
 }
 
-func (w *walker) text(token string) string {
+func (w *walker) array(out []byte, depth int) []byte {
+	out = append(out, '[')
+	for first := true; !w.consumeClose(); first = false {
+		if !first {
+			out = append(out, ',')
+		}
+		out = w.value(out, depth+1)
+	}
+	return append(out, ']')
+}
+
+// skipValue reads the next value, with all that is nested in it.
+func (w *walker) skipValue() {
+	depth := 0
+	for {
+		switch w.token() {
+		case "{", "[":
+			depth++
+		case "}", "]":
+			depth--
+		}
+		if depth == 0 {
+			return
+		}
+	}
+}
+
+// unquote is Unquote that also refuses half of a surrogate pair. Package json turns that into the
+// replacement character, so the result then has more of those than the token spells out.
+func (w *walker) unquote(token string) string {
+	const replacement = string(utf8.RuneError)
 	s := Unquote(token)
-	const lost = string(utf8.RuneError)
-	if n := strings.Count(s, lost); n > 0 && n > strings.Count(token, lost)+strings.Count(strings.ToLower(token), `\ufffd`) {
+	found := strings.Count(s, replacement)
+	if found == 0 {
+		return s
+	}
+	spelt := strings.Count(token, replacement) + strings.Count(strings.ToLower(token), `\ufffd`)
+	if found > spelt {
 		w.err = errors.New("it has half of a surrogate pair")
 	}
 	return s
@@ -141,8 +192,8 @@ func (w *walker) object(out []byte, depth int) []byte {
 	}
 	var members []member
 	var values []byte
-	for !w.closes() {
-		m := member{name: w.text(w.token()), start: len(values)}
+	for !w.consumeClose() {
+		m := member{name: w.unquote(w.token()), start: len(values)}
 		values = w.value(values, depth+1)
 		m.end = len(values)
 		members = append(members, m)
@@ -151,27 +202,32 @@ func (w *walker) object(out []byte, depth int) []byte {
 	out = append(out, '{')
 	for i, m := range members {
 		if i > 0 {
-			if out = append(out, ','); m.name == members[i-1].name {
+			out = append(out, ',')
+			if m.name == members[i-1].name {
 				w.err = fmt.Errorf("it has the name %.40q twice", m.name)
 			}
 		}
-		out = append(append(AppendString(out, m.name), ':'), values[m.start:m.end]...)
+		out = AppendString(out, m.name)
+		out = append(out, ':')
+		out = append(out, values[m.start:m.end]...)
 	}
 	return append(out, '}')
 }
 
-// normal writes a number as its significant digits, and then its zeros or its exponent.
-func normal(number string) string {
+// normaliseNumber writes a number as its significant digits, and then its zeros or its exponent.
+func normaliseNumber(number string) string {
 	unsigned, negative := strings.CutPrefix(strings.ToLower(number), "-")
 	mantissa, power, _ := strings.Cut(unsigned, "e")
 	whole, fraction, _ := strings.Cut(mantissa, ".")
 	exponent, err := strconv.ParseInt(power, 10, 32)
 	digits := strings.TrimLeft(whole+fraction, "0")
 	significant := strings.TrimRight(digits, "0")
-	switch exponent += int64(len(digits) - len(significant) - len(fraction)); {
+	trailingZeros := len(digits) - len(significant)
+	exponent += int64(trailingZeros - len(fraction))
+	switch {
 	case significant == "":
 		return "0"
-	case err != nil && power != "":
+	case err != nil && power != "": // the exponent is too large to compute with
 		return number
 	case exponent >= 0 && exponent+int64(len(significant)) <= plainDigits:
 		significant += strings.Repeat("0", int(exponent))
@@ -187,20 +243,13 @@ func normal(number string) string {
 // Members returns the names and values of a canonical object.
 func Members(object string) iter.Seq2[string, string] {
 	return func(yield func(name, value string) bool) {
-		for w := (walker{rest: object[1:]}); !w.closes(); {
+		w := walker{rest: object[1:]}
+		for !w.consumeClose() {
 			name := Unquote(w.token())
-			from := w.rest[1:] // after the colon
-			for depth := 0; ; {
-				if token := w.token(); token == "{" || token == "[" {
-					depth++
-				} else if token == "}" || token == "]" {
-					depth--
-				}
-				if depth == 0 {
-					break
-				}
-			}
-			if !yield(name, from[:len(from)-len(w.rest)]) {
+			afterColon := w.rest[1:]
+			w.skipValue()
+			value := afterColon[:len(afterColon)-len(w.rest)]
+			if !yield(name, value) {
 				return
 			}
 		}

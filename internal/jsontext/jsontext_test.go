@@ -11,11 +11,15 @@ import (
 )
 
 func TestCanonicalHasOneSpellingAndKeepsEveryDigit(t *testing.T) {
-	got, err := Canonical(` { "b" : [1.50, {"z":null,"a":"\u00e9\/\u001b<"}, []], "a":123456789012345678901234567890 } `)
+	const number = "123456789012345678901234567890"
+	const array = `[1.50,{"a":"é/\u001b<","z":null},[]]`
+	got, err := Canonical(` { "b" : [1.50, {"z":null,"a":"\u00e9\/\u001b<"}, []], "a":` + number + ` } `)
 	require.NoError(t, err)
-	assert.Equal(t, `{"a":123456789012345678901234567890,"b":[1.50,{"a":"é/\u001b<","z":null},[]]}`, got) //nolint:testifylint // The spelling is the point.
-	assert.Equal(t, map[string]string{"a": "123456789012345678901234567890", "b": `[1.50,{"a":"é/\u001b<","z":null},[]]`}, maps.Collect(Members(got)))
-	for _, bad := range []string{"", "Ana", `{"a":1,"a":2}`, `"\ud800"`, "\"\xff\"", "1 2", strings.Repeat("[", 40) + strings.Repeat("]", 40)} {
+	assert.Equal(t, `{"a":`+number+`,"b":`+array+`}`, got)
+	assert.Equal(t, map[string]string{"a": number, "b": array}, maps.Collect(Members(got)))
+
+	tooDeep := strings.Repeat("[", 40) + strings.Repeat("]", 40)
+	for _, bad := range []string{"", "Ana", `{"a":1,"a":2}`, `"\ud800"`, "\"\xff\"", "1 2", tooDeep} {
 		_, err := Canonical(bad)
 		require.Error(t, err, bad)
 	}
@@ -26,7 +30,8 @@ func TestCanonicalHasOneSpellingAndKeepsEveryDigit(t *testing.T) {
 func TestEqualNumbersAreComparable(t *testing.T) {
 	seen := map[string]bool{}
 	for _, equal := range []string{
-		"100 100.0 1e2 1E+2 0.1e3 1000e-1", "-100 -1e2", "0 -0 0.0 0e9", "0.5 5e-1 0.50", `"100"`, "[1] [1.0]", "true", "false",
+		"100 100.0 1e2 1E+2 0.1e3 1000e-1", "-100 -1e2", "0 -0 0.0 0e9", "0.5 5e-1 0.50",
+		`"100"`, "[1] [1.0]", "true", "false",
 		"9007199254740992", "9007199254740993", "100000000000000000000 1e20", "10000000000000000000 1e19",
 	} {
 		want := Comparable(strings.Fields(equal)[0])

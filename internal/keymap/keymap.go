@@ -1,6 +1,6 @@
 // Package keymap is a hash table from numbers to numbers, for the graph's indexes and the
-// history of certification. Once those outgrow the processor's caches, a lookup in a Go map
-// misses them three times, and one here once.
+// history of certification. Once a table outgrows the processor's caches, a lookup in a Go map
+// costs three cache misses. A lookup here costs one.
 package keymap
 
 import "math/bits"
@@ -8,7 +8,7 @@ import "math/bits"
 // A Map has open addressing with linear probing. A key that it lacks has the value zero.
 // The zero value is empty.
 type Map struct {
-	slots []slot // none, or a power of two
+	slots []slot // the length is zero or a power of two; a slot whose value is zero is empty
 	used  int
 }
 
@@ -17,6 +17,7 @@ type slot struct{ key, value uint64 }
 // Len returns how many keys have a value.
 func (m *Map) Len() int { return m.used }
 
+// home returns the slot at which the search for a key starts.
 func (m *Map) home(key uint64) int {
 	i, _ := bits.Mul64(key*0x9e3779b97f4a7c15, uint64(len(m.slots)))
 	return int(i)
@@ -39,8 +40,8 @@ func (m *Map) Get(key uint64) uint64 {
 	return m.slots[m.find(key)].value
 }
 
-// Peek reads the memory where a key would be, and returns a meaningless number. As it does
-// not branch on that, the processor waits for many keys at once, and later lookups
+// Peek prefetches a key: it reads the key's home slot, and returns a meaningless number. It does
+// not branch on what it reads, so the processor can fetch many keys at once. Later lookups then
 // find them in its cache.
 func (m *Map) Peek(key uint64) uint64 {
 	if len(m.slots) == 0 {
@@ -55,13 +56,16 @@ func (m *Map) Set(key, value uint64) {
 		m.grow()
 	}
 	i := m.find(key)
-	switch present := m.slots[i].value != 0; {
-	case value == 0 && present:
-		m.remove(i)
-	case value != 0:
-		if m.slots[i] = (slot{key, value}); !present {
-			m.used++
+	present := m.slots[i].value != 0
+	if value == 0 {
+		if present {
+			m.remove(i)
 		}
+		return
+	}
+	m.slots[i] = slot{key, value}
+	if !present {
+		m.used++
 	}
 }
 
@@ -76,12 +80,16 @@ func (m *Map) grow() {
 	}
 }
 
-// remove fills the gap with each later key that would otherwise be cut off from its home.
+// remove empties a slot. A search stops at an empty slot, so each later key whose search passes
+// the gap moves back into it, and leaves a new gap.
 func (m *Map) remove(gap int) {
 	mask := len(m.slots) - 1
 	for i := (gap + 1) & mask; m.slots[i].value != 0; i = (i + 1) & mask {
-		if (i-m.home(m.slots[i].key))&mask >= (i-gap)&mask {
-			m.slots[gap], gap = m.slots[i], i
+		fromHome := (i - m.home(m.slots[i].key)) & mask
+		fromGap := (i - gap) & mask
+		if fromHome >= fromGap {
+			m.slots[gap] = m.slots[i]
+			gap = i
 		}
 	}
 	m.slots[gap] = slot{}

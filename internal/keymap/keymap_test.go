@@ -19,7 +19,8 @@ func TestItBehavesAsAMap(t *testing.T) {
 		for range 50_000 {
 			key, value := keys[r.IntN(count)], r.Uint64N(3)
 			require.Equal(t, want[key], m.Get(key))
-			if m.Set(key, value); value == 0 {
+			m.Set(key, value)
+			if value == 0 {
 				delete(want, key)
 			} else {
 				want[key] = value

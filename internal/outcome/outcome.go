@@ -21,8 +21,8 @@ var (
 	ErrUnknown     = errors.New("unknown")
 )
 
-// Parse returns the error that a server's reply stands for, after its "ERR ". It is nil if the
-// text has no code.
+// Parse returns the error that a server's reply stands for. The text is what follows "ERR " in the
+// reply. Parse returns nil if the text does not start with a code.
 func Parse(text string) error {
 	code, rest, _ := strings.Cut(text, ":")
 	for _, kind := range []error{ErrSyntax, ErrRange, ErrLimit, ErrAuth, ErrConflict, ErrUnavailable, ErrUnknown} {
@@ -33,6 +33,7 @@ func Parse(text string) error {
 	return nil
 }
 
+// printable makes strings.Map drop control characters.
 func printable(r rune) rune {
 	if unicode.IsControl(r) {
 		return -1
@@ -40,9 +41,9 @@ func printable(r rune) rune {
 	return r
 }
 
-// Cause is nil until ctx ends. It then has the text of the context's cause, but wraps only
-// ctx.Err(). The cause is often another call's error, as in an errgroup: wrapped, it would
-// make a write that may have taken effect look like one that is safe to retry.
+// Cause returns nil until ctx ends. It then returns an error that has the text of the context's
+// cause, but wraps only ctx.Err(). The cause is often another call's error, as in an errgroup.
+// Wrapping it could make a write that may have taken effect look like one that is safe to retry.
 func Cause(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return &ended{context.Cause(ctx).Error(), err}

@@ -1,7 +1,6 @@
 package sequencer
 
 import (
-	"fmt"
 	"maps"
 
 	"github.com/pilha-go/pilha/internal/batch"
@@ -17,44 +16,53 @@ const name = "sequencer"
 
 // Kinds of message.
 const (
-	kindSubmit  = iota + 1 // a Send: then a batch
-	kindOrdered            // a Cast: then position, sender and the batch
-	// Sends, from level.Tail on.
-	kindAsk    // then the position after which the sender needs the tail
-	kindPiece  // then whether it ends the tail, and what follows each kindOrdered, after its length
-	kindNoTail // the tail does not reach back so far
+	kindSubmit  = iota + 1 // a Send that carries a batch
+	kindOrdered            // a Cast that carries a position, a sender and a batch
+
+	// These are Sends, and are used from level.Tail on.
+	kindFetch  // carries the position after which the joiner needs the tail
+	kindPiece  // carries whether it ends the tail, then bodies of kindOrdered, each after its length
+	kindNoTail // says that the tail does not reach back so far
 )
 
-// A tally says how far the sequence has come.
-type tally struct {
+// A progress says how far the sequence has come.
+type progress struct {
 	position uint64
-	sent     map[view.ID]uint64 // how many messages of each sender it holds
+	counts   map[view.ID]uint64 // how many messages of each sender the sequence holds
 }
 
-func (t *tally) count(b *batch.Placed) {
-	t.position, t.sent[b.Sender] = b.Position+b.Count, b.First+b.Count
+// advance moves past a batch.
+func (p *progress) advance(b *batch.Placed) {
+	p.position = b.Position + b.Count
+	p.counts[b.Sender] = b.First + b.Count
 }
 
 type layer struct {
 	port     *stack.Port
 	sender   *batch.Sender
 	sequence *batch.Sequence
-	self     view.ID
-	view     view.View // zero while outside
+	self     view.ID   // zero while the process is in no view
+	view     view.View // likewise
 
-	delivered tally
-	ordered   tally        // on the leader: with the batches that are cast and not yet delivered
-	arriving  batch.Placed // kept here so that it need not be allocated
+	delivered progress
+	// assigned is used by the leader. It also counts the batches that are cast and not yet delivered.
+	assigned progress
+	arriving batch.Placed // scratch space for onDeliver, which saves an allocation
 
-	resumable bool
-	stateOf   view.GroupID // whose sequence the application's state is of, up to delivered; or zero
-	tail      tail
-	fetch     *fetch // nil unless this process fetches the tail
-	holds     membership.Holds
+	// These serve rejoining; see resume.go.
+	resumable bool // the layers above keep their state when the process is excluded
+	// stateGroup is the group whose sequence, up to delivered, the application's state reflects.
+	// It is zero if there is none.
+	stateGroup view.GroupID
+	tail       tail
+	fetch      *fetch           // nil unless this process is fetching the tail
+	holds      membership.Holds // the layers above that take no deliveries for now
 }
 
 // New returns the layer.
-func New() stack.Layer { return &layer{delivered: tally{sent: map[view.ID]uint64{}}} }
+func New() stack.Layer {
+	return &layer{delivered: progress{counts: map[view.ID]uint64{}}}
+}
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -68,9 +76,7 @@ func (*layer) Spec() stack.Spec {
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
 	l.sequence = batch.NewSequence(p, name, l.onDelivered, func() { l.sender.Wake() })
-	l.sender = batch.NewSender(p, func() bool { return !l.sequence.Waiting() }, func(b *batch.Batch) {
-		stack.Down(p, layers.Send{To: l.view.Leader().ID, Msg: b.Message(kindSubmit)})
-	})
+	l.sender = batch.NewSender(p, l.maySubmit, l.submit)
 	p.Bound("bytes of the tail", longTail, func() int { return l.tail.cost })
 	p.OnStart(func() error {
 		l.resumable = resumable(p)
@@ -87,17 +93,25 @@ func (l *layer) Attach(p *stack.Port) error {
 	return nil
 }
 
+func (l *layer) maySubmit() bool { return !l.sequence.Waiting() }
+
+func (l *layer) submit(b *batch.Batch) {
+	stack.Down(l.port, layers.Send{To: l.view.Leader().ID, Msg: b.Message(kindSubmit)})
+}
+
 func (l *layer) onReceive(r layers.Receive) {
 	kind, ok := r.Msg.Pop()
+	if !ok {
+		return
+	}
 	fromDonor := l.fetch != nil && r.From == l.fetch.donor
 	switch {
-	case !ok:
 	case kind == layers.Passing:
 		stack.Up(l.port, r)
 	case kind == kindSubmit:
 		l.onSubmit(r.From, r.Msg)
-	case kind == kindAsk:
-		l.onAsk(r.From, r.Msg)
+	case kind == kindFetch:
+		l.onFetch(r.From, r.Msg)
 	case kind == kindPiece && fromDonor:
 		l.onPiece(r.Msg)
 	case kind == kindNoTail && fromDonor:
@@ -105,22 +119,28 @@ func (l *layer) onReceive(r layers.Receive) {
 	}
 }
 
+// onSubmit runs on the leader. It gives a batch its position, if it is the sender's next.
 func (l *layer) onSubmit(from view.ID, msg stack.Message) {
-	b := batch.Placed{Batch: batch.Batch{Sender: from}, Position: l.ordered.position}
-	if l.self != l.view.Leader().ID || !l.view.Serves() || !b.Parse(msg) {
+	if l.self != l.view.Leader().ID || !l.view.Serves() {
 		return
 	}
-	if b.First < l.ordered.sent[b.Sender] {
+	b := batch.Placed{Batch: batch.Batch{Sender: from}, Position: l.assigned.position}
+	if ok := b.Parse(msg); !ok {
+		return
+	}
+	expected := l.assigned.counts[b.Sender]
+	if b.First < expected {
 		l.port.Log().Debug("dropped a duplicate")
 		return
 	}
-	if b.First > l.ordered.sent[b.Sender] {
-		// The one before was lost in a view change; the sender will submit both again.
+	if b.First > expected {
+		// The previous batch was lost in a view change. The sender will submit both again.
 		l.port.Log().Debug("dropped a batch that came too early")
 		return
 	}
-	l.ordered.count(&b)
-	stack.Down(l.port, layers.Cast{Msg: b.Message(kindOrdered, b.Position, uint64(b.Sender)), Within: l.view.Number})
+	l.assigned.advance(&b)
+	ordered := b.Message(kindOrdered, b.Position, uint64(b.Sender))
+	stack.Down(l.port, layers.Cast{Msg: ordered, Within: l.view.Number})
 }
 
 func (l *layer) onDeliver(d layers.Deliver) {
@@ -129,22 +149,26 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		stack.Up(l.port, d)
 		return
 	}
-	b := &l.arriving
-	switch {
-	case kind != kindOrdered || !parseOrdered(b, d.Msg):
+	if kind != kindOrdered || !parseOrdered(&l.arriving, d.Msg) {
 		l.port.Fail(codec.UnknownKind(kind))
-	case d.From == l.view.Leader().ID:
-		l.sequence.Put(b)
+		return
+	}
+	if d.From == l.view.Leader().ID {
+		l.sequence.Put(&l.arriving)
 	}
 }
 
-// parseOrdered fills in b from what follows a kindOrdered.
+// parseOrdered fills in b from the body of a kindOrdered, and reports whether that is well formed.
 func parseOrdered(b *batch.Placed, msg stack.Message) bool {
-	return codec.Pop(&msg, &b.Position, (*uint64)(&b.Sender)) && b.Parse(msg)
+	if !codec.Pop(&msg, &b.Position, (*uint64)(&b.Sender)) {
+		return false
+	}
+	return b.Parse(msg)
 }
 
+// onDelivered runs after the sequence has delivered a batch to the layers above.
 func (l *layer) onDelivered(b *batch.Placed) {
-	l.delivered.count(b)
+	l.delivered.advance(b)
 	if b.Sender == l.self {
 		l.sender.Retire()
 	}
@@ -154,59 +178,35 @@ func (l *layer) onDelivered(b *batch.Placed) {
 }
 
 func (l *layer) onInstalled(e view.Installed) {
-	admitted := l.self == 0 && e.View.IsJoiner(e.Self.ID)
+	justAdmitted := l.self == 0 && e.View.IsJoiner(e.Self.ID)
 	l.tail.followView(l.view, e.View)
-	l.self, l.view = e.Self.ID, e.View
-	maps.DeleteFunc(l.delivered.sent, func(id view.ID, _ uint64) bool { return !e.View.Has(id) })
-	l.ordered = tally{l.delivered.position, maps.Clone(l.delivered.sent)}
+	l.self = e.Self.ID
+	l.view = e.View
+
+	// Every cast of the old view has been delivered or never will be, so the leader of the new
+	// view assigns positions from the last delivery on.
+	maps.DeleteFunc(l.delivered.counts, func(id view.ID, _ uint64) bool { return !e.View.Has(id) })
+	l.assigned = progress{position: l.delivered.position, counts: maps.Clone(l.delivered.counts)}
 	stack.Up(l.port, e)
+
+	donorGone := l.fetch != nil && !e.View.IsMember(l.fetch.donor)
 	switch {
-	case admitted:
+	case justAdmitted:
 		l.catchUp()
-	case l.fetch != nil && !e.View.IsMember(l.fetch.donor):
-		l.askForTail()
+	case donorGone:
+		l.requestPiece()
 	case !l.sequence.Waiting():
-		l.stateOf = e.View.Group
+		l.stateGroup = e.View.Group
 	}
-	l.sender.Enter(e.View)
+	l.sender.SetView(e.View)
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
-	l.self, l.view = 0, view.View{}
-	l.fetch, l.holds = nil, membership.Holds{}
+	l.self = 0
+	l.view = view.View{}
+	l.fetch = nil
+	l.holds = membership.Holds{}
 	l.sequence.Abandon()
 	stack.Up(l.port, e)
-	l.sender.Enter(l.view)
-}
-
-// sentCount is an entry of the table that a checkpoint carries.
-type sentCount struct {
-	Sender view.ID
-	Count  uint64
-}
-
-func (l *layer) onCapture(totalorder.Capture) {
-	var table []sentCount
-	for _, m := range l.view.All() {
-		table = append(table, sentCount{m.ID, l.delivered.sent[m.ID]})
-	}
-	encoded := codec.Encode(table)
-	stack.EchoUp(l.port, totalorder.Snapshot{At: totalorder.Checkpoint{Position: l.delivered.position, Order: encoded.Bytes()}})
-}
-
-func (l *layer) onRestored(e totalorder.Restored) {
-	if !l.sequence.Waiting() {
-		return
-	}
-	table, err := codec.Decode[[]sentCount](stack.NewMessage(e.At.Order))
-	if err != nil {
-		l.port.Fail(fmt.Errorf("the donor's checkpoint: %w", err))
-		return
-	}
-	l.delivered = tally{e.At.Position, map[view.ID]uint64{}}
-	for _, s := range table {
-		l.delivered.sent[s.Sender] = s.Count
-	}
-	l.stateOf = l.view.Group
-	l.sequence.Restored(e.At.Position)
+	l.sender.SetView(l.view)
 }

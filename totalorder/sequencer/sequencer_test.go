@@ -13,6 +13,7 @@ import (
 
 func TestConformance(t *testing.T) {
 	ordertest.Run(t, func(m *sim.Member) []stack.Layer {
-		return []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), sequencer.New()}
+		membership := vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect})
+		return []stack.Layer{reliable.New(), membership, sequencer.New()}
 	})
 }

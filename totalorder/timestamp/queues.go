@@ -8,53 +8,91 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A rank is a batch's place within a view.
+// A rank is a batch's place in the order of one view.
 type rank struct {
 	stamp  uint64
-	sender int
+	sender int // the sender's index among the view's members, which breaks ties
 }
 
-func (r rank) before(o rank) bool {
-	return r.stamp < o.stamp || r.stamp == o.stamp && r.sender < o.sender
+func (r rank) before(other rank) bool {
+	if r.stamp != other.stamp {
+		return r.stamp < other.stamp
+	}
+	return r.sender < other.sender
 }
 
+// A stamped is a batch with its rank.
 type stamped struct {
 	batch.Batch
 	rank
 }
 
-// A lane is a member's batches that are not stable yet.
-type lane struct {
-	id      view.ID
-	queue   queue.Queue[stamped]
-	heard   uint64 // its latest stamp; the next is higher
-	guessed int    // how many of the queue have been delivered
+// A senderQueue holds the batches of one member that are not stable yet.
+type senderQueue struct {
+	id        view.ID
+	batches   queue.Queue[stamped]
+	lastStamp uint64 // the member's latest timestamp; its next is higher
+	tentative int    // how many batches, from the front, have been delivered tentatively
 }
 
-type lanes []lane
+// senderQueues has a queue for each member, in the order of the view.
+type senderQueues []senderQueue
 
-func (all lanes) of(id view.ID) int {
-	return slices.IndexFunc(all, func(k lane) bool { return k.id == id })
+func newSenderQueues(members []view.Member) senderQueues {
+	queues := make(senderQueues, len(members))
+	for i, m := range members {
+		queues[i].id = m.ID
+	}
+	return queues
 }
 
-// earliest returns the first batch of all, or the first that has not been delivered.
-func (all lanes) earliest(undelivered bool) (first *stamped) {
-	for i := range all {
-		k, at := &all[i], 0
-		if undelivered {
-			at = k.guessed
-		}
-		if at < k.queue.Len() && (first == nil || k.queue.At(at).before(first.rank)) {
-			first = k.queue.At(at)
-		}
+// indexOf returns the index of a member's queue, or -1.
+func (qs senderQueues) indexOf(id view.ID) int {
+	return slices.IndexFunc(qs, func(q senderQueue) bool { return q.id == id })
+}
+
+// first returns the batch with the lowest rank, or nil.
+func (qs senderQueues) first() (first *stamped) {
+	for i := range qs {
+		first = qs[i].earlier(0, first)
 	}
 	return first
 }
 
-// stable reports whether all members but one have been heard from at or after a stamp.
-func (all lanes) stable(stamp uint64, except view.ID) bool {
-	for i := range all {
-		if all[i].heard < stamp && all[i].id != except {
+// firstUndelivered is first, among the batches that have not been delivered tentatively.
+func (qs senderQueues) firstUndelivered() (first *stamped) {
+	for i := range qs {
+		first = qs[i].earlier(qs[i].tentative, first)
+	}
+	return first
+}
+
+// earlier returns the queue's batch at an index if it ranks before best, and otherwise best. Best
+// may be nil.
+func (q *senderQueue) earlier(index int, best *stamped) *stamped {
+	if index >= q.batches.Len() {
+		return best
+	}
+	b := q.batches.At(index)
+	if best == nil || b.before(best.rank) {
+		return b
+	}
+	return best
+}
+
+// pop removes the oldest batch, and reports whether it has been delivered tentatively.
+func (q *senderQueue) pop() (b batch.Batch, delivered bool) {
+	delivered = q.tentative > 0
+	if delivered {
+		q.tentative--
+	}
+	return q.batches.Pop().Batch, delivered
+}
+
+// stable reports whether every member, other than except, has been heard from at or after a stamp.
+func (qs senderQueues) stable(stamp uint64, except view.ID) bool {
+	for i := range qs {
+		if qs[i].lastStamp < stamp && qs[i].id != except {
 			return false
 		}
 	}

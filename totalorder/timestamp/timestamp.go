@@ -3,6 +3,7 @@ package timestamp
 import (
 	"cmp"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/batch"
@@ -21,19 +22,19 @@ const (
 
 // Config sets up the layer. Members may differ in it.
 type Config struct {
-	// MaxDelay is the longest that a message should take, with the difference between two clocks.
-	// The default is 100 ms.
+	// MaxDelay is the longest that a message should take to arrive, plus the largest difference
+	// between two members' clocks. The default is 100 ms.
 	MaxDelay time.Duration
-	// Epsilon is the time that it takes to handle one. The default is 1 ms.
+	// Epsilon is the time that it takes to handle a message. The default is 1 ms.
 	Epsilon time.Duration
 }
 
 const name = "timestamp"
 
-// Kinds of cast. Each goes on with its stamp.
+// Kinds of cast. The kind is followed by the cast's timestamp.
 const (
-	kindBatch = iota + 1 // then the position at which the view began, and the batch
-	kindQuiet
+	kindBatch = iota + 1 // also carries the position at which the view began, and the batch
+	kindHeartbeat
 )
 
 type layer struct {
@@ -41,26 +42,31 @@ type layer struct {
 	port     *stack.Port
 	sender   *batch.Sender
 	sequence *batch.Sequence
-	worker   *stack.Task
-	self     view.ID
-	view     view.View // zero while outside
+	worker   *stack.Task // runs work
+	self     view.ID     // zero while the process is in no view
+	view     view.View   // likewise
 
-	lanes    lanes
-	base     uint64 // the position at which the view began
-	position uint64 // of the last stable message
-	placed   bool   // those two are known, which a joiner learns from the first batch
+	clock  clock
+	queues senderQueues
 
-	clock    uint64 // the highest stamp that it has made or seen in this view
-	awaited  uint64 // the highest of a batch in this view
-	said     uint64 // its own highest in this view
-	inFlight int    // its casts that have not come back
+	viewStart      uint64 // the position at which the view began
+	stablePosition uint64 // the position of the last stable message
+	positionKnown  bool   // false on a joiner, until a batch tells it where the view began
 
-	guesses
+	// These serve tentative delivery; see tentative.go.
+	deadline          *stack.Timer // fires when the next batch may be delivered tentatively
+	rollback          *rollback    // nil in the stable state
+	snapshotRequested bool         // the snapshot for a rollback is on its way
+	pendingCaptures   int          // requests for a snapshot that wait for the stable state
+	cooldownEnd       time.Time    // nothing is delivered tentatively before this
+	stats             stats
 }
 
 // New returns the layer.
 func New(cfg Config) stack.Layer {
-	return &layer{cfg: Config{cmp.Or(cfg.MaxDelay, defaultMaxDelay), cmp.Or(cfg.Epsilon, defaultEpsilon)}}
+	cfg.MaxDelay = cmp.Or(cfg.MaxDelay, defaultMaxDelay)
+	cfg.Epsilon = cmp.Or(cfg.Epsilon, defaultEpsilon)
+	return &layer{cfg: cfg}
 }
 
 func (*layer) Spec() stack.Spec {
@@ -79,36 +85,28 @@ func (l *layer) Attach(p *stack.Port) error {
 	}
 	l.port = p
 	l.sequence = batch.NewSequence(p, name, func(*batch.Placed) {}, func() { l.worker.Schedule() })
-	l.sender = batch.NewSender(p, func() bool { return l.view.IsMember(l.self) }, func(b *batch.Batch) {
-		l.cast(b.Message(l.base), kindBatch)
-	})
+	l.sender = batch.NewSender(p, l.isMember, l.castBatch)
 	l.worker = p.NewTask(l.work)
-	l.attachGuesses(p)
+	l.deadline = p.NewTimer(l.worker.Schedule)
+	l.stats.attach(p)
+	p.OnStop(l.dropRollback)
+	stack.OnDown(p, l.onSnapshot)
+	stack.OnDown(p, l.onCapture)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
-	stack.OnUp(p, func(e view.Excluded) {
-		l.self, l.view, l.lanes = 0, view.View{}, nil
-		l.sequence.Abandon()
-		l.forget()
-		l.worker.Schedule()
-		stack.Up(p, e)
-		l.sender.Enter(l.view)
-	})
-	stack.OnDown(p, func(e totalorder.Restored) {
-		if l.sequence.Waiting() {
-			l.sequence.Restored(e.At.Position)
-		}
-	})
+	stack.OnUp(p, l.onExcluded)
+	stack.OnDown(p, l.onRestored)
 	return nil
 }
 
-func (l *layer) now() uint64 { return uint64(max(l.port.Now().UnixNano(), 0)) }
+func (l *layer) isMember() bool { return l.view.IsMember(l.self) }
 
-// cast stamps a message above all that it has seen, so a slow clock does not make it late.
+func (l *layer) castBatch(b *batch.Batch) { l.cast(b.Message(l.viewStart), kindBatch) }
+
+// cast sends a message to the view, with the next timestamp.
 func (l *layer) cast(msg stack.Message, kind uint64) {
-	l.clock = max(l.now(), l.clock+1)
-	l.said, l.inFlight = l.clock, l.inFlight+1
-	codec.Push(&msg, kind, l.clock)
+	stamp := l.clock.next(l.port.Now())
+	codec.Push(&msg, kind, stamp)
 	stack.Down(l.port, layers.Cast{Msg: msg, Within: l.view.Number})
 }
 
@@ -118,76 +116,130 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		stack.Up(l.port, d)
 		return
 	}
-	if kind != kindBatch && kind != kindQuiet {
+	if kind != kindBatch && kind != kindHeartbeat {
 		l.port.Fail(codec.UnknownKind(kind))
 		return
 	}
-	b := stamped{batch.Batch{Sender: d.From}, rank{sender: l.lanes.of(d.From)}}
-	if !codec.Pop(&d.Msg, &b.stamp) || b.sender < 0 || b.stamp <= l.lanes[b.sender].heard || b.stamp >= 1<<63 {
+	sender := l.queues.indexOf(d.From)
+	stamp, ok := d.Msg.Pop()
+	if !ok || sender < 0 {
 		return
 	}
-	k := &l.lanes[b.sender]
-	if k.heard, l.clock = b.stamp, max(l.clock, b.stamp); d.From == l.self {
-		l.inFlight--
+	q := &l.queues[sender]
+	if stamp <= q.lastStamp || stamp > math.MaxInt64 {
+		return // no correct member makes such a timestamp
 	}
-	var base uint64
-	if kind == kindBatch && codec.Pop(&d.Msg, &base) && b.Parse(d.Msg) {
-		if !l.placed {
-			l.position, l.placed = base, true
-		}
-		k.queue.Push(b)
-		l.awaited = max(l.awaited, b.stamp)
-		l.checkDelay(&b)
+	q.lastStamp = stamp
+	l.clock.observe(stamp, d.From == l.self)
+	if kind == kindBatch {
+		l.onBatch(d.From, rank{stamp: stamp, sender: sender}, d.Msg)
 	}
-	l.settle(false)
+	l.deliverStable()
 	l.worker.Schedule()
 }
 
-// settle passes on the batches that are stable. At the end of a view all are.
-func (l *layer) settle(all bool) {
-	var quiet view.ID
-	if l.inFlight == 0 {
-		quiet = l.self // its next stamp is above all these
+// onBatch queues a batch, unless it is malformed.
+func (l *layer) onBatch(from view.ID, r rank, msg stack.Message) {
+	b := stamped{Batch: batch.Batch{Sender: from}, rank: r}
+	viewStart, ok := msg.Pop()
+	if !ok || !b.Parse(msg) {
+		return
 	}
-	for b := l.lanes.earliest(false); b != nil && (all || l.lanes.stable(b.stamp, quiet)); b = l.lanes.earliest(false) {
-		k := &l.lanes[b.sender]
-		p := batch.Placed{Batch: k.queue.Pop().Batch, Position: l.position}
-		if l.position += p.Count; k.guessed > 0 {
-			k.guessed, p.Again = k.guessed-1, true
+	if !l.positionKnown {
+		l.stablePosition = viewStart
+		l.positionKnown = true
+	}
+	l.queues[r.sender].batches.Push(b)
+	l.clock.observeBatch(r.stamp)
+	l.checkLateness(&b)
+}
+
+// deliverStable takes the stable batches off the queues, in order.
+func (l *layer) deliverStable() {
+	// With no cast in flight, this member need not wait to hear from itself: its next timestamp
+	// will be above all those in the queues.
+	var exempt view.ID
+	if l.clock.inFlight == 0 {
+		exempt = l.self
+	}
+	for {
+		b := l.queues.first()
+		if b == nil || !l.queues.stable(b.stamp, exempt) {
+			return
 		}
-		if l.confirm(p); p.Sender == l.self {
-			l.sender.Retire()
-		}
+		l.placeNext(&l.queues[b.sender])
+	}
+}
+
+// flushQueues runs at the end of a view, when every batch is stable.
+func (l *layer) flushQueues() {
+	for b := l.queues.first(); b != nil; b = l.queues.first() {
+		l.placeNext(&l.queues[b.sender])
+	}
+}
+
+// placeNext gives the oldest batch of a queue, which is stable, its final position.
+func (l *layer) placeNext(q *senderQueue) {
+	b, delivered := q.pop()
+	b.Again = delivered
+	placed := batch.Placed{Batch: b, Position: l.stablePosition}
+	l.stablePosition += b.Count
+	l.onStable(placed)
+	if b.Sender == l.self {
+		l.sender.Retire()
 	}
 }
 
 func (l *layer) onInstalled(e view.Installed) {
-	l.settle(true)
-	admitted := l.self == 0 && e.View.IsJoiner(e.Self.ID)
-	if admitted {
-		l.placed = false
+	l.flushQueues()
+	firstView := l.self == 0
+	justAdmitted := firstView && e.View.IsJoiner(e.Self.ID)
+	needsPosition := firstView || !l.positionKnown
+	if justAdmitted {
+		l.positionKnown = false
 		l.sequence.Await()
-	} else if (l.self == 0 || !l.placed) && !l.sequence.Waiting() {
-		l.position, l.placed = l.sequence.Position, true
+	} else if needsPosition && !l.sequence.Waiting() {
+		// This is a founder, or a joiner that has its state and has seen no batch.
+		l.stablePosition = l.sequence.Position
+		l.positionKnown = true
 	}
-	l.self, l.view, l.lanes = e.Self.ID, e.View, make(lanes, len(e.View.Members))
-	for i, m := range e.View.Members {
-		l.lanes[i].id = m.ID
-	}
-	// Stamps count only within a view, so a fast clock does not outlast its member.
-	l.base, l.clock, l.awaited, l.said, l.inFlight = l.position, 0, 0, 0, 0
-	if stack.Up(l.port, e); admitted {
+	l.self = e.Self.ID
+	l.view = e.View
+	l.queues = newSenderQueues(e.View.Members)
+	l.viewStart = l.stablePosition
+	l.clock = clock{} // timestamps count only within a view, so a fast clock does not outlast its member
+
+	stack.Up(l.port, e)
+	if justAdmitted {
 		stack.Up(l.port, totalorder.NeedState{})
 	}
-	l.sender.Enter(e.View)
+	l.sender.SetView(e.View)
 	l.worker.Schedule()
 }
 
+func (l *layer) onExcluded(e view.Excluded) {
+	l.self = 0
+	l.view = view.View{}
+	l.queues = nil
+	l.sequence.Abandon()
+	l.dropRollback()
+	l.worker.Schedule()
+	stack.Up(l.port, e)
+	l.sender.SetView(l.view)
+}
+
+func (l *layer) onRestored(e totalorder.Restored) {
+	if l.sequence.Waiting() {
+		l.sequence.Restored(e.At.Position)
+	}
+}
+
+// work runs as a task, so one heartbeat answers all the batches of a turn.
 func (l *layer) work() {
-	if l.awaited > l.said && l.view.IsMember(l.self) {
-		l.cast(stack.Message{}, kindQuiet)
+	if l.clock.owesHeartbeat() && l.isMember() {
+		l.cast(stack.Message{}, kindHeartbeat)
 	}
 	l.repair()
-	l.capture()
-	l.guess()
+	l.serveCaptures()
+	l.deliverOverdue()
 }
