@@ -2,8 +2,8 @@ package transaction
 
 import "strconv"
 
-// A Level is how far a transaction is isolated from others. At all of them it reads only
-// what has been committed, and of two that write one item at once, one is aborted.
+// A Level is how far a transaction is isolated from others. At every level, a transaction reads
+// only what has been committed. If two concurrent transactions write the same item, one is aborted.
 type Level uint8
 
 // The levels.
@@ -42,23 +42,25 @@ type Sets struct {
 	begin      uint64
 	checks     []Check
 	changes    []Key
-	everything bool
-	reads      int
 	notes      map[Key]note
+	reads      int  // how many keys have been read
+	everything bool // there were more than maxReads of them
 
-	// So many checks have been found to hold at that position.
-	passed   int
-	passedAt uint64
-	credit   int // how many checks Doomed may repeat
+	// These let Doomed go on from where it stopped.
+	passed   int    // how many checks it has found to hold
+	passedAt uint64 // the history's position when it last started from the first check
+	credit   int    // how many checks it may repeat
 }
 
+// A note says what the transaction has done with one key.
 type note struct {
-	checked, changed bool
-	read             bool // at Cursor, and last at readAt
-	readAt           uint64
+	checked bool   // the key is in Sets.checks
+	changed bool   // the key is in Sets.changes
+	read    bool   // at Cursor, the item has been fetched
+	readAt  uint64 // the position of the last fetch
 }
 
-// NewSets returns those of a transaction that begins at a position.
+// NewSets returns the empty sets of a transaction that begins at a position.
 func NewSets(level Level, begin uint64) *Sets {
 	return &Sets{level: level, begin: begin, notes: map[Key]note{}}
 }
@@ -76,7 +78,11 @@ func (s *Sets) At(latest uint64) uint64 {
 
 // Read notes a read, which only Serializable protects.
 func (s *Sets) Read(k Key, at uint64) {
-	if s.level == Serializable && s.admit(s.notes[k]) {
+	if s.level != Serializable {
+		return
+	}
+	s.countRead(s.notes[k])
+	if !s.everything {
 		s.Rely(k, at)
 	}
 }
@@ -86,26 +92,34 @@ func (s *Sets) Read(k Key, at uint64) {
 func (s *Sets) Fetch(k Key, at uint64) {
 	if s.level != Cursor {
 		s.Read(k, at)
-	} else if n := s.notes[k]; s.admit(n) {
-		n.read, n.readAt = true, at
+		return
+	}
+	n := s.notes[k]
+	s.countRead(n)
+	if !s.everything {
+		n.read = true
+		n.readAt = at
 		s.notes[k] = n
 	}
 }
 
-// admit reports whether there is room to note a read.
-func (s *Sets) admit(n note) bool {
-	if !n.checked && !n.read {
-		s.everything = s.everything || s.reads == maxReads
-		s.reads++
+// countRead counts the read of a key with that note, unless the key has been read before.
+func (s *Sets) countRead(n note) {
+	if n.checked || n.read {
+		return
 	}
-	return !s.everything
+	if s.reads == maxReads {
+		s.everything = true
+	}
+	s.reads++
 }
 
 // Rely notes a read that every level protects, since the application's integrity
 // depends on it.
 func (s *Sets) Rely(k Key, at uint64) {
 	if n := s.notes[k]; !n.checked {
-		n.checked, s.checks = true, append(s.checks, Check{k, at})
+		s.checks = append(s.checks, Check{k, at})
+		n.checked = true
 		s.notes[k] = n
 	}
 }
@@ -127,11 +141,12 @@ func (s *Sets) Write(k Key, at uint64) {
 	s.notes[k] = note{checked: true, changed: true}
 }
 
-// Touch notes a change that concerns those who read the key, and not others who touch
-// it: one more entry in an index, say.
+// Touch notes a change that conflicts with transactions that read the key, but not with others
+// that touch it. Adding an entry to an index is an example.
 func (s *Sets) Touch(k Key) {
 	if n := s.notes[k]; !n.changed {
-		n.changed, s.changes = true, append(s.changes, k)
+		s.changes = append(s.changes, k)
+		n.changed = true
 		s.notes[k] = n
 	}
 }
@@ -150,28 +165,45 @@ const KeySize = 8 + 10 + 8
 
 // Size bounds the bytes that the sets take in a message, however much more is read.
 func (s *Sets) Size() int {
-	const headers, check = 32, KeySize - 8
-	checks := len(s.checks)
-	if s.level == Serializable { // its checks all count from the beginning
-		return headers + (checks+maxReads-min(s.reads, maxReads))*9 + len(s.changes)*8
+	const (
+		headerSize     = 32
+		changeSize     = 8
+		checkSize      = KeySize - changeSize
+		shortCheckSize = 9 // a key and one byte, for a check that counts from the beginning
+	)
+	size := headerSize + len(s.changes)*changeSize
+	if s.level == Serializable {
+		// Every further read may add a check, and all checks are short.
+		readsLeft := maxReads - min(s.reads, maxReads)
+		return size + (len(s.checks)+readsLeft)*shortCheckSize
 	}
-	return headers + checks*check + len(s.changes)*8
+	return size + len(s.checks)*checkSize
 }
 
-// Doomed reports whether certification is sure to fail, going by a history that reaches
-// back to the transaction's beginning. One that has changed nothing needs none, and so is
-// never doomed. It is meant to be asked at each operation, so a large transaction is
-// looked at only now and then.
+// Doomed reports whether certification is sure to fail. The history must reach back to the
+// transaction's beginning. A transaction that has changed nothing is not certified, and so is
+// never doomed.
+//
+// Doomed is meant to be called at each operation. To keep that cheap, it repeats the earlier checks
+// of a large transaction only now and then, and so may notice a conflict late.
 func (s *Sets) Doomed(h *History) bool {
+	const creditPerCall = 64
 	if len(s.changes) == 0 {
 		return false
 	}
-	if s.credit += 64; s.passedAt != h.Position() && s.credit >= s.passed {
-		s.passed, s.passedAt, s.credit = 0, h.Position(), 0
+	s.credit += creditPerCall
+	historyHasGrown := s.passedAt != h.Position()
+	if historyHasGrown && s.credit >= s.passed {
+		s.passed = 0
+		s.passedAt = h.Position()
+		s.credit = 0
 	}
 	checks, everything := s.Checks()
-	for s.passed < len(checks) && h.Holds(checks[s.passed]) {
+	for s.passed < len(checks) {
+		if !h.Holds(checks[s.passed]) {
+			return true
+		}
 		s.passed++
 	}
-	return s.passed < len(checks) || everything && h.Position() > s.begin
+	return everything && h.Position() > s.begin
 }

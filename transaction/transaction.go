@@ -2,9 +2,10 @@
 // the application above it.
 //
 // A transaction runs on one replica, against the state at one position, and notes in
-// its [Sets] what it has read and written. If it has written nothing, that is all.
-// Otherwise it is sent to be certified: all replicas decide alike, with no vote, whether
-// anything that it depends on has changed since, and apply its update if not.
+// its [Sets] what it has read and written. A transaction that has written nothing ends there.
+// Any other is sent to be certified. Each replica checks whether anything that the transaction
+// depends on has changed since, and applies its update if not. All replicas decide alike, with
+// no vote.
 //
 // Positions count the transactions that have been committed. The application keeps the
 // versions that its transactions may still read, and says how far back those go.
@@ -55,8 +56,8 @@ type Committed struct {
 }
 
 // A Verdict travels up for each [Certify] of this process, in the order sent, once the
-// propagation layer has confirmed it. After a [view.Excluded] none comes for those that
-// were under way.
+// propagation layer has confirmed it. After a [view.Excluded], the transactions that were
+// under way get no verdict.
 type Verdict struct {
 	Err error // nil if it has been committed; else ErrChanged or ErrTooOld
 }
@@ -64,11 +65,12 @@ type Verdict struct {
 // Why a transaction is aborted.
 var (
 	ErrChanged = errors.New("another transaction has changed something that this one depends on")
-	ErrTooOld  = errors.New("so much has been committed since this transaction began that its snapshot has been collected")
+	ErrTooOld  = errors.New(
+		"so much has been committed since this transaction began that its snapshot has been collected")
 )
 
-// Oldest travels down, whenever it has changed and after each view, with the earliest
-// position that a transaction of this process reads at, or will.
+// Oldest travels down with the earliest position at which any transaction of this process reads,
+// now or later. The application sends it when the position has changed, and after each view.
 type Oldest struct{ Position uint64 }
 
 // Collected travels up, at the same point of the order on every replica, when no

@@ -1,16 +1,3 @@
-// Package causal delivers a cast only after all that its sender had delivered when
-// it cast it, so that an answer never comes before its question.
-//
-// It needs [layers.ViewSynchrony], keeps it, and provides [layers.CausalOrder].
-//
-// Each cast carries a vector clock: how many casts of each process its sender has
-// delivered in the view. Only the entries that have changed since the sender's last
-// cast are sent, since its casts are delivered in order. Clocks start from zero in
-// each view. All that was delivered in one view has been delivered by everyone who
-// enters the next, so a cast that slips into the next has nothing to wait for.
-//
-// After a FORCE, a cast whose cause only the lost members held is dropped, with the
-// rest of its sender's.
 package causal
 
 import (
@@ -23,108 +10,147 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// holdAt is how many bytes of casts may wait before the senders are held back. Each
-// may then send one window more.
-const holdAt = 8 << 20
+const (
+	// holdAt is how many bytes of casts may wait before the senders are held back.
+	holdAt = 8 << 20
+	// maxWaiting adds to that the one window more that each sender may then send.
+	maxWaiting = holdAt + view.MaxMembers*(5<<20)
+)
 
-// A cause is an entry of a vector clock.
-type cause struct{ sender, count uint64 }
+// A cause is an entry of a vector clock. It is met once count casts of a sender have been delivered.
+type cause struct {
+	sender uint64 // an index into layer.senders
+	count  uint64
+}
 
-type waiting struct {
+// A waitingCast has arrived before one of its causes, or behind another waitingCast.
+type waitingCast struct {
 	msg    stack.Message
-	causes []cause
+	causes []cause // those that were not met on arrival
 }
 
 // A sender is one process of the view.
 type sender struct {
 	id        view.ID
-	delivered uint64
-	told      uint64 // what this process's casts have said of that
-	queue     queue.Queue[waiting]
+	delivered uint64 // how many of its casts this process has delivered in the view
+	announced uint64 // the value of delivered that this process last put in a header
+	waiting   queue.Queue[waitingCast]
 }
 
 type layer struct {
-	port    *stack.Port
-	number  uint64 // of the view
-	self    view.ID
-	senders []sender
-	cost    int // of all that waits
-	holding bool
-	delayed *stack.Counter
+	port        *stack.Port
+	viewNumber  uint64
+	self        view.ID
+	senders     []sender // in the order of the view
+	waitingCost int
+	holding     bool // the senders are held back
+	delayed     *stack.Counter
 }
 
 // New returns the layer.
 func New() stack.Layer { return &layer{} }
 
 func (*layer) Spec() stack.Spec {
-	return stack.Spec{Name: "causal", Needs: []stack.Guarantee{layers.ViewSynchrony}, Provides: []stack.Guarantee{layers.CausalOrder}}
+	return stack.Spec{
+		Name:     "causal",
+		Needs:    []stack.Guarantee{layers.ViewSynchrony},
+		Provides: []stack.Guarantee{layers.CausalOrder},
+	}
 }
 
 func (l *layer) Attach(p *stack.Port) error {
-	l.port, l.delayed = p, p.NewCounter("delayed_casts_total", "Casts that arrived before a cause.")
-	p.Bound("bytes of casts waiting", holdAt+view.MaxMembers*(5<<20), func() int { return l.cost })
+	l.port = p
+	l.delayed = p.NewCounter("delayed_casts_total", "Casts that arrived before a cause.")
+	p.Bound("bytes of casts waiting", maxWaiting, func() int { return l.waitingCost })
 	stack.OnDown(p, l.onCast)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, func(e view.Installed) {
-		l.enter(e.View, e.Self.ID)
+		l.reset(e.View, e.Self.ID)
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e view.Excluded) {
-		l.enter(view.View{}, 0)
+		l.reset(view.View{}, 0)
 		stack.Up(p, e)
 	})
 	return nil
 }
 
-func (l *layer) enter(v view.View, self view.ID) {
-	l.number, l.self, l.senders, l.cost = v.Number, self, nil, 0
+// reset starts the clock of a view from zero, and drops the casts that still wait.
+func (l *layer) reset(v view.View, self view.ID) {
+	l.viewNumber = v.Number
+	l.self = self
+	l.waitingCost = 0
+	l.senders = nil
 	for _, m := range v.All() {
 		l.senders = append(l.senders, sender{id: m.ID})
 	}
-	l.pace()
+	l.updateHold()
 }
 
-// onCast pushes the view's number, a count, and that many causes.
+// onCast adds the header: the view's number, a count, and that many causes.
 func (l *layer) onCast(c layers.Cast) {
+	// A cast that is meant for another view is not delivered in this one, and announces nothing.
+	deliverable := c.Within == 0 || c.Within == l.viewNumber
 	var count uint64
 	for i := range l.senders {
-		if s := &l.senders[i]; s.delivered > s.told && s.id != l.self {
-			codec.Push(&c.Msg, uint64(i), s.delivered)
-			if count++; c.Within == 0 || c.Within == l.number { // any other is not delivered in this view
-				s.told = s.delivered
-			}
+		s := &l.senders[i]
+		if s.id == l.self || s.delivered <= s.announced {
+			continue
+		}
+		codec.Push(&c.Msg, uint64(i), s.delivered)
+		count++
+		if deliverable {
+			s.announced = s.delivered
 		}
 	}
-	codec.Push(&c.Msg, l.number, count)
+	codec.Push(&c.Msg, l.viewNumber, count)
 	stack.Down(l.port, c)
 }
 
 func (l *layer) onDeliver(d layers.Deliver) {
-	var number, count uint64
 	from := l.find(d.From)
-	if from == nil || !codec.Pop(&d.Msg, &number, &count) {
+	if from == nil {
 		return
 	}
-	var unmet []cause
-	for range count {
-		var c cause
-		if !codec.Pop(&d.Msg, &c.sender, &c.count) || number == l.number && c.sender >= uint64(len(l.senders)) {
-			return
-		}
-		if number == l.number && l.lacks(c) {
-			unmet = append(unmet, c)
-		}
+	unmet, ok := l.popHeader(&d.Msg)
+	if !ok {
+		return
 	}
-	if unmet == nil && from.queue.Len() == 0 {
+	if len(unmet) == 0 && from.waiting.Len() == 0 {
 		l.deliver(from, d.Msg)
-		l.release()
+		l.deliverWaiting()
 		return
 	}
 	l.port.Log().Debug("a cast waits for its cause")
 	l.delayed.Add(1)
-	from.queue.Push(waiting{d.Msg, unmet})
-	l.cost += codec.Cost(&d.Msg)
-	l.pace()
+	from.waiting.Push(waitingCast{msg: d.Msg, causes: unmet})
+	l.waitingCost += codec.Cost(&d.Msg)
+	l.updateHold()
+}
+
+// popHeader removes what onCast has added, and returns the causes that are not met yet. It reports
+// whether the header is well formed.
+func (l *layer) popHeader(msg *stack.Message) (unmet []cause, ok bool) {
+	var viewNumber, count uint64
+	if !codec.Pop(msg, &viewNumber, &count) {
+		return nil, false
+	}
+	for range count {
+		var c cause
+		if !codec.Pop(msg, &c.sender, &c.count) {
+			return nil, false
+		}
+		if viewNumber != l.viewNumber {
+			continue // all causes from an earlier view are met
+		}
+		if c.sender >= uint64(len(l.senders)) {
+			return nil, false
+		}
+		if l.isUnmet(c) {
+			unmet = append(unmet, c)
+		}
+	}
+	return unmet, true
 }
 
 func (l *layer) find(id view.ID) *sender {
@@ -136,30 +162,39 @@ func (l *layer) find(id view.ID) *sender {
 	return nil
 }
 
-func (l *layer) lacks(c cause) bool { return l.senders[c.sender].delivered < c.count }
+func (l *layer) isUnmet(c cause) bool { return l.senders[c.sender].delivered < c.count }
 
 func (l *layer) deliver(from *sender, msg stack.Message) {
 	from.delivered++
 	stack.Up(l.port, layers.Deliver{From: from.id, Msg: msg})
 }
 
-// release delivers what no longer waits for anything.
-func (l *layer) release() {
-	for moved := l.cost > 0; moved; {
-		moved = false
+// deliverWaiting delivers the casts whose causes are now met. Each may be the cause of another, so
+// it goes round the senders until a round delivers nothing.
+func (l *layer) deliverWaiting() {
+	again := l.waitingCost > 0
+	for again {
+		again = false
 		for i := range l.senders {
-			for s := &l.senders[i]; s.queue.Len() > 0 && !slices.ContainsFunc(s.queue.At(0).causes, l.lacks); moved = true {
-				next := s.queue.Pop()
-				l.cost -= codec.Cost(&next.msg)
+			s := &l.senders[i]
+			for l.canDeliverNext(s) {
+				next := s.waiting.Pop()
+				l.waitingCost -= codec.Cost(&next.msg)
 				l.deliver(s, next.msg)
+				again = true
 			}
 		}
 	}
-	l.pace()
+	l.updateHold()
 }
 
-func (l *layer) pace() {
-	if full := l.cost > holdAt; full != l.holding {
+func (l *layer) canDeliverNext(s *sender) bool {
+	return s.waiting.Len() > 0 && !slices.ContainsFunc(s.waiting.At(0).causes, l.isUnmet)
+}
+
+func (l *layer) updateHold() {
+	full := l.waitingCost > holdAt
+	if full != l.holding {
 		l.holding = full
 		stack.Down(l.port, layers.Hold{On: full, By: "causal"})
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/transaction"
+	"github.com/pilha-go/pilha/view"
 )
 
 // An end stands below the layer, or above it.
@@ -31,37 +32,40 @@ func (e *end) Attach(p *stack.Port) error {
 	return nil
 }
 
-func sampleLedger() *ledger {
-	var g ledger
+func sampleWindow() *window {
+	var w window
 	for i := range transaction.Key(5) {
-		g.add([]transaction.Key{i, 100}, 200)
+		w.add([]transaction.Key{i, 100}, 200)
 	}
-	g.forget(2)
-	return &g
+	w.forget(2)
+	return &w
 }
 
 // restore hands a snapshot to a new layer, in pieces of a size.
 func restore(t testing.TB, snapshot []byte, size int) (*layer, []totalorder.Restore, error) {
-	below, l, above := &end{provides: []stack.Guarantee{layers.Propagation, layers.Views}}, New(Config{}), &end{}
+	below := &end{provides: []stack.Guarantee{layers.Propagation, layers.Views}}
+	l := New(Config{})
+	above := &end{}
 	s, err := stack.New(below, l, above)
 	require.NoError(t, err)
 	d, err := s.Drive(time.Unix(1, 0))
 	require.NoError(t, err)
 	for at := 0; at == 0 || at < len(snapshot); at += size {
-		stack.Up(below.port, totalorder.Restore{Data: snapshot[at:min(at+size, len(snapshot))], First: at == 0, Last: at+size >= len(snapshot)})
+		next := min(at+size, len(snapshot))
+		stack.Up(below.port, totalorder.Restore{Data: snapshot[at:next], First: at == 0, Last: next == len(snapshot)})
 	}
 	d.Turn(time.Unix(1, 0))
 	return l.(*layer), above.restored, s.Err()
 }
 
 func TestTheHistoryIsTakenOffTheFrontOfASnapshotInAnyPieces(t *testing.T) {
-	own := sampleLedger().encode()
+	own := sampleWindow().encode()
 	for _, state := range []string{"", "the application's"} {
 		snapshot := slices.Concat(own, []byte(state))
 		for size := 1; size <= len(snapshot); size++ {
 			l, pieces, err := restore(t, snapshot, size)
 			require.NoError(t, err)
-			require.Equal(t, own, l.encode())
+			require.Equal(t, own, l.window.encode())
 			got := ""
 			for i, p := range pieces {
 				require.Equal(t, [2]bool{i == 0, i == len(pieces)-1}, [2]bool{p.First, p.Last})
@@ -101,12 +105,31 @@ func TestSizeBoundsTheRequestWhateverIsReadAfterwards(t *testing.T) {
 func FuzzRequestsAndLedgers(f *testing.F) {
 	s := transaction.NewSets(transaction.Serializable, 4)
 	s.Write(3, 4)
-	f.Add(appendRequest(s, []byte("update")), sampleLedger().encode())
+	f.Add(appendRequest(s, []byte("update")), sampleWindow().encode())
 	f.Fuzz(func(t *testing.T, request, snapshot []byte) {
 		if l, _, err := restore(t, snapshot, 16); err == nil {
-			if r, err := judge(request, &l.history); err == nil {
+			if r, err := validateRequest(request, &l.window.history); err == nil {
 				require.True(t, bytes.HasSuffix(request, r.update))
 			}
 		}
 	})
+}
+
+func TestAWindowOverItsLimitForgetsItsOldestTransactions(t *testing.T) {
+	w := sampleWindow()
+	w.shrinkTo(399)
+	assert.EqualValues(t, 4, w.history.Horizon())
+	assert.EqualValues(t, 5, w.history.Position())
+	assert.Equal(t, 200, w.cost)
+}
+
+func TestTheHorizonWaitsForEveryMembersReport(t *testing.T) {
+	c := collector{
+		history: &sampleWindow().history,
+		view:    view.View{Members: []view.Member{{ID: 1}, {ID: 2}}},
+		oldest:  map[view.ID]uint64{1: 4},
+	}
+	assert.Zero(t, c.safeHorizon())
+	c.oldest[2] = 3
+	assert.EqualValues(t, 3, c.safeHorizon())
 }

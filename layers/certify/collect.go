@@ -1,6 +1,8 @@
 package certify
 
 import (
+	"time"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -8,60 +10,100 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// collecting is how the members come to a new horizon.
-type collecting struct {
+// collectEvery is how often the leader considers a new horizon.
+const collectEvery = 200 * time.Millisecond
+
+// A collector reports this member's oldest transaction to the leader. On the leader, it gathers the
+// reports and proposes a new horizon.
+type collector struct {
+	port    *stack.Port
+	history *transaction.History // the collector only reads it
+
 	self    view.ID
 	view    view.View
 	serving bool
-	// On the leader, in this view.
-	oldest   map[view.ID]uint64
-	proposed uint64
+
+	// These are used on the leader.
+	oldest   map[view.ID]uint64 // each member's latest report in this view
+	proposed uint64             // the horizon that this process last proposed
 }
 
-func (l *layer) attachCollecting(p *stack.Port) {
-	timer := p.NewTimer(l.propose)
-	p.OnStart(func() error { timer.Every(collectEvery); return nil })
-	stack.OnUp(p, func(e view.Installed) {
-		l.self, l.view, l.oldest = e.Self.ID, e.View, map[view.ID]uint64{}
-		stack.Up(p, e)
+func (c *collector) attach(p *stack.Port, history *transaction.History) {
+	c.port = p
+	c.history = history
+	timer := p.NewTimer(c.propose)
+	p.OnStart(func() error {
+		timer.Every(collectEvery)
+		return nil
 	})
-	stack.OnUp(p, func(s view.Status) {
-		l.serving = s.State == view.Serving
-		stack.Up(p, s)
-	})
+	stack.OnUp(p, c.onInstalled)
+	stack.OnUp(p, c.onStatus)
 	stack.OnDown(p, func(s stack.Shutdown) {
 		timer.Stop()
 		stack.Down(p, s)
 	})
-	stack.OnDown(p, func(o transaction.Oldest) {
-		if l.view.IsMember(l.self) {
-			stack.Down(p, layers.Send{To: l.view.Leader().ID, Msg: codec.Header(kindOldest, o.Position)})
-		}
-	})
+	stack.OnDown(p, c.onOldest)
 	codec.PassSends(p)
-	stack.OnUp(p, l.onReceive)
+	stack.OnUp(p, c.onReceive)
 }
 
-func (l *layer) onReceive(r layers.Receive) {
-	if kind, ok := r.Msg.Pop(); ok && kind == layers.Passing {
-		stack.Up(l.port, r)
-	} else if position, ok := r.Msg.Pop(); ok && kind == kindOldest && l.view.IsMember(r.From) {
-		l.oldest[r.From] = position
+// reset runs when the process is excluded.
+func (c *collector) reset() { *c = collector{port: c.port, history: c.history} }
+
+func (c *collector) onInstalled(e view.Installed) {
+	c.self = e.Self.ID
+	c.view = e.View
+	c.oldest = map[view.ID]uint64{}
+	stack.Up(c.port, e)
+}
+
+func (c *collector) onStatus(s view.Status) {
+	c.serving = s.State == view.Serving
+	stack.Up(c.port, s)
+}
+
+func (c *collector) onOldest(o transaction.Oldest) {
+	if c.view.IsMember(c.self) {
+		stack.Down(c.port, layers.Send{To: c.view.Leader().ID, Msg: codec.Header(kindOldest, o.Position)})
 	}
 }
 
-// propose waits for every member's word, and for its last proposal to have come through.
-func (l *layer) propose() {
-	if !l.serving || !l.view.IsMember(l.self) || l.view.Leader().ID != l.self || l.proposed > l.history.Horizon() {
+func (c *collector) onReceive(r layers.Receive) {
+	kind, ok := r.Msg.Pop()
+	if ok && kind == layers.Passing {
+		stack.Up(c.port, r)
 		return
 	}
-	horizon := l.history.Position()
-	for _, m := range l.view.Members {
-		horizon = min(horizon, l.oldest[m.ID])
+	position, ok := r.Msg.Pop()
+	if ok && kind == kindOldest && c.view.IsMember(r.From) {
+		c.oldest[r.From] = position
 	}
-	if horizon > l.history.Horizon() {
-		l.port.Log().Debug("collecting", "horizon", horizon)
-		l.proposed = horizon
-		stack.Down(l.port, layers.Update{Msg: codec.Header(kindCollect, horizon)})
+}
+
+func (c *collector) leads() bool {
+	return c.serving && c.view.IsMember(c.self) && c.view.Leader().ID == c.self
+}
+
+// propose sends a new horizon through the order, if there is one.
+func (c *collector) propose() {
+	proposalUnderWay := c.proposed > c.history.Horizon()
+	if !c.leads() || proposalUnderWay {
+		return
 	}
+	horizon := c.safeHorizon()
+	if horizon > c.history.Horizon() {
+		c.port.Log().Debug("collecting", "horizon", horizon)
+		c.proposed = horizon
+		stack.Down(c.port, layers.Update{Msg: codec.Header(kindCollect, horizon)})
+	}
+}
+
+// safeHorizon returns the latest position that no open transaction began before. It is zero until
+// every member has reported.
+func (c *collector) safeHorizon() uint64 {
+	horizon := c.history.Position()
+	for _, m := range c.view.Members {
+		horizon = min(horizon, c.oldest[m.ID])
+	}
+	return horizon
 }

@@ -3,12 +3,20 @@ package certify
 import (
 	"encoding/binary"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/transaction"
 )
 
-// A request is the position at which the transaction began; whether it has read
-// everything; its checks, each a key and by how much its position is later; its changed
-// keys; and the update. Keys take eight bytes, and all other numbers are varints.
+// A request is a transaction as it is sent to be certified. It is laid out as:
+//
+//   - the position at which the transaction began;
+//   - 1 if it counts as having read everything, and otherwise 0;
+//   - the number of checks, and for each its key and how long after the beginning it counts from;
+//   - the number of changed keys, and those keys;
+//   - the update.
+//
+// Keys take eight bytes, and all other numbers are varints. The struct keeps only what is needed
+// after validation.
 type request struct {
 	changes []transaction.Key
 	update  []byte
@@ -17,14 +25,15 @@ type request struct {
 func appendRequest(s *transaction.Sets, update []byte) []byte {
 	checks, everything := s.Checks()
 	buf := make([]byte, 0, 32+9*len(checks)+8*len(s.Changes())+len(update))
-	if buf = append(binary.AppendUvarint(buf, s.Begin()), 0); everything {
-		buf[len(buf)-1] = 1
-	}
+	buf = binary.AppendUvarint(buf, s.Begin())
+	buf = binary.AppendUvarint(buf, codec.Flag(everything))
 	buf = binary.AppendUvarint(buf, uint64(len(checks)))
 	for _, c := range checks {
-		buf = binary.AppendUvarint(binary.LittleEndian.AppendUint64(buf, uint64(c.Key)), c.Since-s.Begin())
+		buf = binary.LittleEndian.AppendUint64(buf, uint64(c.Key))
+		buf = binary.AppendUvarint(buf, c.Since-s.Begin())
 	}
-	return append(appendKeys(buf, s.Changes()), update...)
+	buf = appendKeys(buf, s.Changes())
+	return append(buf, update...)
 }
 
 func appendKeys(buf []byte, keys []transaction.Key) []byte {
@@ -35,16 +44,21 @@ func appendKeys(buf []byte, keys []transaction.Key) []byte {
 	return buf
 }
 
-// judge reads a request, and holds it against the history.
-func judge(data []byte, h *transaction.History) (request, error) {
+// validateRequest decodes a request, and compares its checks with the history. The error is nil if
+// the transaction may commit.
+func validateRequest(data []byte, h *transaction.History) (request, error) {
 	in := reader{data: data}
-	begin, everything := in.number(), in.number() != 0
-	holds := !everything || h.Position() == begin
+	begin := in.number()
+	readEverything := in.number() != 0
+	holds := !readEverything || h.Position() == begin
 	for n := in.number(); n > 0 && !in.short; n-- {
-		c := transaction.Check{Key: in.key(), Since: begin + in.number()}
+		var c transaction.Check
+		c.Key = in.key()
+		c.Since = begin + in.number()
 		holds = holds && h.Holds(c)
 	}
-	r := request{changes: in.keys(), update: in.data}
+	changes := in.keys()
+	r := request{changes: changes, update: in.data}
 	switch {
 	case in.short:
 		return r, errMalformed
@@ -64,7 +78,8 @@ type reader struct {
 
 func (r *reader) number() uint64 {
 	v, n := binary.Uvarint(r.data)
-	if r.short = r.short || n <= 0; r.short {
+	if r.short || n <= 0 {
+		r.short = true
 		return 0
 	}
 	r.data = r.data[n:]
@@ -72,7 +87,8 @@ func (r *reader) number() uint64 {
 }
 
 func (r *reader) key() transaction.Key {
-	if r.short = r.short || len(r.data) < 8; r.short {
+	if r.short || len(r.data) < 8 {
+		r.short = true
 		return 0
 	}
 	k := binary.LittleEndian.Uint64(r.data)
@@ -82,7 +98,8 @@ func (r *reader) key() transaction.Key {
 
 func (r *reader) keys() []transaction.Key {
 	n := r.number()
-	if r.short = r.short || n > uint64(len(r.data)/8); r.short {
+	if r.short || n > uint64(len(r.data)/8) {
+		r.short = true
 		return nil
 	}
 	keys := make([]transaction.Key, n)

@@ -27,8 +27,9 @@ func meets(all []*update, set uint, n need) bool {
 		if len(left) == 0 || !slices.Contains(n.keys, key) {
 			continue
 		}
-		distance := left[len(left)-1].after - left[0].before
-		if w := n.within; len(left) > *w.Versions || n.at-left[0].born > *w.Age || uint64(max(distance, -distance)) > *w.Delta {
+		age := n.at - left[0].sentAt
+		delta := left[len(left)-1].after - left[0].before
+		if len(left) > *n.within.Versions || age > *n.within.Age || uint64(max(delta, -delta)) > *n.within.Delta {
 			return false
 		}
 	}
@@ -38,7 +39,7 @@ func meets(all []*update, set uint, n need) bool {
 func TestAPlanIsTheLeastSetThatMeetsItsBound(t *testing.T) {
 	for seed := range uint64(2000) {
 		r := rand.New(rand.NewPCG(seed, 0))
-		var g ledger
+		var g graph
 		var all []*update
 		var values [3]int64
 		for i := range 8 {
@@ -50,8 +51,12 @@ func TestAPlanIsTheLeastSetThatMeetsItsBound(t *testing.T) {
 			all = append(all, u)
 			g.add(u, time.Duration(i))
 		}
-		n := need{keys: []uint64{r.Uint64N(3), r.Uint64N(3)}, upTo: g.serial, at: 8}
-		n.within = layers.Staleness{Versions: new(r.IntN(6)), Age: new(time.Duration(r.IntN(12))), Delta: new(r.Uint64N(10))}
+		n := need{keys: []uint64{r.Uint64N(3), r.Uint64N(3)}, upTo: g.lastSerial, at: 8}
+		n.within = layers.Staleness{
+			Versions: new(r.IntN(6)),
+			Age:      new(time.Duration(r.IntN(12))),
+			Delta:    new(r.Uint64N(10)),
+		}
 		var set uint
 		for _, u := range g.plan(n) {
 			set |= 1 << (u.serial - 1)

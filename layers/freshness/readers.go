@@ -17,80 +17,109 @@ const (
 	tooSlow    = "this replica's strategy has not refreshed it enough in 5 s; ask another"
 )
 
+// A reader is a [layers.Demand] that has not been answered.
 type reader struct {
 	ticket uint64
-	need
+	need   need
 }
 
-// readers are those with a bound. The application limits how many there are.
+// readers answers the reads that have a bound. The application limits how many there are.
 type readers struct {
-	barriers  uint64 // the ticket of the last query
-	uncertain queue.Queue[reader]
-	ready     []reader
-	// All that was confirmed before knownAsOf has arrived.
-	knownAsOf time.Duration
-	lastRead  time.Duration
+	port            *stack.Port
+	backlog         *backlog
+	worker          *stack.Task // the strategy's task, which also calls serveWaiting
+	waitForStrategy bool
+
+	lastQuery uint64              // the ticket of the last query sent down
+	atBarrier queue.Queue[reader] // one for each query that has not been answered
+	waiting   []reader            // these wait for the strategy
+	// Every update that was confirmed before completeAsOf has arrived. It is zero if no such time
+	// is known.
+	completeAsOf time.Duration
 }
 
-func (l *layer) onDemand(d layers.Demand) {
-	r, w := reader{d.Ticket, need{d.Keys, d.Within, l.held.serial, l.now()}}, d.Within
+func (rs *readers) onDemand(d layers.Demand, now time.Duration) {
+	n := need{keys: d.Keys, within: d.Within, upTo: rs.backlog.graph.lastSerial, at: now}
 	if d.Quote {
-		stack.Up(l.port, layers.Met{Ticket: d.Ticket, Cost: len(l.held.plan(r.need))})
+		stack.Up(rs.port, layers.Met{Ticket: d.Ticket, Cost: len(rs.backlog.graph.plan(n))})
 		return
 	}
-	l.lastRead = r.at
-	if w == (layers.Staleness{}) || w == (layers.Staleness{Age: w.Age}) && l.knownAsOf != 0 && r.at-l.knownAsOf < *w.Age {
-		l.admit(r)
+	r := reader{ticket: d.Ticket, need: n}
+	if !rs.needsBarrier(d.Within, now) {
+		rs.admit(r, now)
 		return
 	}
-	l.uncertain.Push(r)
-	l.barriers++
-	stack.Down(l.port, layers.Query{Ticket: l.barriers})
+	rs.atBarrier.Push(r)
+	rs.lastQuery++
+	stack.Down(rs.port, layers.Query{Ticket: rs.lastQuery})
 }
 
-func (l *layer) onReadable(e layers.Readable) {
-	for l.barriers-uint64(l.uncertain.Len()) < e.Ticket {
-		if r := l.uncertain.Pop(); e.Refused {
-			l.port.Log().Debug("refused a read")
-			stack.Up(l.port, layers.Met{Ticket: r.ticket, Refusal: cannotKnow})
-		} else {
-			r.upTo, l.knownAsOf = l.held.serial, r.at
-			l.admit(r)
-		}
-	}
-}
-
-// admit takes a reader for whom all has arrived that counts.
-func (l *layer) admit(r reader) {
-	if !l.serve(r) {
-		l.ready = append(l.ready, r)
-	}
-	l.worker.Schedule()
-}
-
-// serve reports whether the reader has been answered.
-func (l *layer) serve(r reader) bool {
-	answer, plan := layers.Met{Ticket: r.ticket}, l.held.plan(r.need)
-	switch {
-	case len(plan) == 0:
-	case !l.cfg.Wait:
-		l.port.Log().Debug("refreshing for a read")
-		l.apply(plan...)
-		answer.Cost = len(plan)
-	case l.now()-r.at < maxWait:
+// needsBarrier reports whether an update that has not arrived yet could matter to a bound.
+func (rs *readers) needsBarrier(w layers.Staleness, now time.Duration) bool {
+	if w == (layers.Staleness{}) {
 		return false
-	default:
-		answer.Refusal = tooSlow
 	}
-	stack.Up(l.port, answer)
-	return true
+	boundsOnlyAge := w == layers.Staleness{Age: w.Age}
+	if !boundsOnlyAge || rs.completeAsOf == 0 {
+		return true
+	}
+	return now-rs.completeAsOf >= *w.Age
 }
 
-func (l *layer) serveReady() { l.ready = slices.DeleteFunc(l.ready, l.serve) }
-
-func (l *layer) refuseReady() {
-	for _, r := range l.ready {
-		stack.Up(l.port, layers.Met{Ticket: r.ticket, Refusal: cannotKnow})
+// onReadable takes the answer to every query up to a ticket.
+func (rs *readers) onReadable(e layers.Readable, now time.Duration) {
+	answered := rs.lastQuery - uint64(rs.atBarrier.Len())
+	for ; answered < e.Ticket; answered++ {
+		r := rs.atBarrier.Pop()
+		if e.Refused {
+			rs.port.Log().Debug("refused a read")
+			stack.Up(rs.port, layers.Met{Ticket: r.ticket, Refusal: cannotKnow})
+			continue
+		}
+		r.need.upTo = rs.backlog.graph.lastSerial
+		rs.completeAsOf = r.need.at
+		rs.admit(r, now)
 	}
-	l.ready = nil
+}
+
+// admit takes a reader once every update that matters to it has arrived.
+func (rs *readers) admit(r reader, now time.Duration) {
+	answered := rs.serve(r, now)
+	if !answered {
+		rs.waiting = append(rs.waiting, r)
+	}
+	rs.worker.Schedule()
+}
+
+// serve answers a reader, unless it must wait for the strategy. It reports whether it has answered.
+func (rs *readers) serve(r reader, now time.Duration) bool {
+	plan := rs.backlog.graph.plan(r.need)
+	if len(plan) == 0 {
+		stack.Up(rs.port, layers.Met{Ticket: r.ticket})
+		return true
+	}
+	if !rs.waitForStrategy {
+		rs.port.Log().Debug("refreshing for a read")
+		rs.backlog.apply(plan...)
+		stack.Up(rs.port, layers.Met{Ticket: r.ticket, Cost: len(plan)})
+		return true
+	}
+	if now-r.need.at >= maxWait {
+		stack.Up(rs.port, layers.Met{Ticket: r.ticket, Refusal: tooSlow})
+		return true
+	}
+	return false
+}
+
+func (rs *readers) serveWaiting(now time.Duration) {
+	rs.waiting = slices.DeleteFunc(rs.waiting, func(r reader) bool { return rs.serve(r, now) })
+}
+
+// onExcluded refuses the readers that wait for the strategy. The layer below refuses the others.
+func (rs *readers) onExcluded() {
+	rs.completeAsOf = 0
+	for _, r := range rs.waiting {
+		stack.Up(rs.port, layers.Met{Ticket: r.ticket, Refusal: cannotKnow})
+	}
+	rs.waiting = nil
 }

@@ -4,98 +4,104 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
-// A strategy applies a step of updates in a turn, so that readers get theirs. The step doubles
-// while a turn takes less than slowTurn, and otherwise halves.
+// The strategy applies at most a step of updates in one turn, so that readers get their turns too.
+// The step doubles while a turn takes less than slowTurn, and otherwise halves.
 const (
 	maxStep  = 1024
 	slowTurn = 2 * time.Millisecond
 )
 
+// A strategy decides when a replica applies updates that no reader has called for.
 type strategy struct {
-	worker    *stack.Task
-	alarm     *stack.Timer
-	due       uint64 // the serial up to which the period has come
+	cfg       Config
+	dueUpTo   uint64        // the serial of the last update that Config.Every has made due
+	lastRead  time.Duration // for Config.Idle
 	step      int
-	steppedAt time.Duration // when a step last left more to do, or zero
-	looked    time.Duration // when the waiting readers were last looked at
+	steppedAt time.Duration // when the last step left more to do; zero if it did not
 }
 
-// keep applies what a new update has put beyond a bound, other than one on age.
-func (l *layer) keep(u *update) {
-	g, k := &l.held, l.cfg.Keep
-	if k.Versions != nil || k.Delta != nil {
-		n := need{within: layers.Staleness{Versions: k.Versions, Delta: k.Delta}, upTo: g.serial}
+// enforceBounds applies what a new update has put beyond a bound of Config.Keep, or beyond the
+// limits of the backlog. The bound on age is left to applyDue.
+func (s *strategy) enforceBounds(b *backlog, u *update) {
+	keep := s.cfg.Keep
+	if keep.Versions != nil || keep.Delta != nil {
+		n := need{within: layers.Staleness{Versions: keep.Versions, Delta: keep.Delta}, upTo: b.graph.lastSerial}
 		for _, t := range u.touches {
 			n.keys = append(n.keys, t.Key)
 		}
-		l.apply(g.plan(n)...)
+		b.apply(b.graph.plan(n)...)
 	}
-	for g.order.Len() > MaxPending || g.bytes > maxPendingBytes || k.Elements != nil && len(g.chains) > *k.Elements {
-		l.apply(g.oldest())
+	for s.holdsTooMuch(&b.graph) {
+		b.apply(b.graph.oldest())
 	}
 }
 
-// waitFor returns how long the strategy lets an update wait from now, if it sets a limit.
-func (l *layer) waitFor(u *update) (wait time.Duration, limited bool) {
-	consider := func(d time.Duration) {
+func (s *strategy) holdsTooMuch(g *graph) bool {
+	if g.order.Len() > MaxPending || g.bytes > maxPendingBytes {
+		return true
+	}
+	maxStaleKeys := s.cfg.Keep.Elements
+	return maxStaleKeys != nil && len(g.chains) > *maxStaleKeys
+}
+
+// dueIn returns how much longer an update may wait, and whether the strategy limits that at all.
+func (s *strategy) dueIn(u *update, now time.Duration) (wait time.Duration, limited bool) {
+	limitTo := func(d time.Duration) {
 		if !limited || d < wait {
-			wait, limited = d, true
+			wait = d
+			limited = true
 		}
 	}
-	if u.serial <= l.due {
-		consider(0)
+	if u.serial <= s.dueUpTo {
+		limitTo(0)
 	}
-	if l.cfg.Idle > 0 {
-		consider(l.cfg.Idle - (l.now() - l.lastRead))
+	if s.cfg.Idle > 0 {
+		limitTo(s.cfg.Idle - (now - s.lastRead))
 	}
-	if age := l.cfg.Keep.Age; age != nil {
-		consider(*age - (l.now() - u.born))
+	if maxAge := s.cfg.Keep.Age; maxAge != nil {
+		limitTo(*maxAge - (now - u.sentAt))
 	}
 	return wait, limited
 }
 
-// lookEvery is how often the readers that wait are looked at, while the strategy does nothing.
-const lookEvery = 50 * time.Millisecond
-
-func (l *layer) work() {
+// adaptStep sizes this turn's step by how long the last one took.
+func (s *strategy) adaptStep(now time.Duration) {
 	switch {
-	case l.steppedAt == 0:
-		l.step = 1
-	case l.now()-l.steppedAt < slowTurn:
-		l.step = min(2*l.step, maxStep)
+	case s.steppedAt == 0:
+		s.step = 1
+	case now-s.steppedAt < slowTurn:
+		s.step = min(2*s.step, maxStep)
 	default:
-		l.step = max(l.step/2, 1)
+		s.step = max(s.step/2, 1)
 	}
-	l.steppedAt = 0
-	next, done := time.Duration(0), 0
-	for u := l.held.oldest(); u != nil; u = l.held.oldest() {
-		wait, limited := l.waitFor(u)
-		if next = wait; !limited || wait > 0 {
+	s.steppedAt = 0
+}
+
+// A stepResult says how a step has ended.
+type stepResult struct {
+	applied int
+	moreDue bool          // the step was too short for all that is due
+	nextDue time.Duration // if positive, how long it is until the next update is due
+}
+
+// applyDue applies one step of the updates that are due, oldest first.
+func (s *strategy) applyDue(b *backlog, now time.Duration) (result stepResult) {
+	s.adaptStep(now)
+	for u := b.graph.oldest(); u != nil; u = b.graph.oldest() {
+		wait, limited := s.dueIn(u, now)
+		if !limited || wait > 0 {
+			result.nextDue = wait
 			break
 		}
-		if done++; done > l.step {
-			l.steppedAt = l.now()
-			l.worker.Schedule()
+		if result.applied == s.step {
+			s.steppedAt = now
+			result.moreDue = true
 			break
 		}
-		l.apply(u)
+		b.apply(u)
+		result.applied++
 	}
-	if done > 0 || l.held.pending == 0 || l.now()-l.looked >= lookEvery {
-		l.looked = l.now()
-		l.serveReady()
-	}
-	if len(l.ready) > 0 && (next <= 0 || next > lookEvery) {
-		next = lookEvery
-	}
-	if next > 0 {
-		l.alarm.After(next)
-	}
-	if l.shown != l.held.pending {
-		l.shown = l.held.pending
-		stack.Up(l.port, view.Figure{Name: "pending", Value: uint64(l.shown)})
-	}
+	return result
 }

@@ -1,8 +1,3 @@
-// Package primary gives a group one master, which alone takes writes.
-//
-// It needs [layers.Propagation] and provides [layers.OneMaster]. The master is the view's
-// leader, so when it fails another takes over with every update that was confirmed. The
-// propagation layer decides whether a writer waits for the backups.
 package primary
 
 import (
@@ -17,13 +12,18 @@ type layer struct{}
 func New() stack.Layer { return layer{} }
 
 func (layer) Spec() stack.Spec {
-	return stack.Spec{Name: "primary", Needs: []stack.Guarantee{layers.Views, layers.Propagation}, Provides: []stack.Guarantee{layers.OneMaster}}
+	return stack.Spec{
+		Name:     "primary",
+		Needs:    []stack.Guarantee{layers.Views, layers.Propagation},
+		Provides: []stack.Guarantee{layers.OneMaster},
+	}
 }
 
 func (layer) Attach(p *stack.Port) error {
 	var master view.Member
 	stack.OnUp(p, func(e view.Installed) {
-		if stack.Up(p, e); e.View.Leader() != master {
+		stack.Up(p, e)
+		if e.View.Leader() != master {
 			master = e.View.Leader()
 			p.Log().Debug("a new master", "name", master.Name)
 		}

@@ -1,9 +1,3 @@
-// Package propagation spreads an application's updates to all replicas, and
-// says when writers and readers may be answered.
-//
-// It needs [totalorder.Order] and provides [layers.Propagation]. Every replica applies the same
-// updates in the same order, and an update that has been confirmed survives for as long as a
-// quorum does. The [Config] decides what a read may return.
 package propagation
 
 import (
@@ -21,13 +15,13 @@ import (
 type Config struct {
 	// Mode is the name of this way of replicating. A joiner with another is refused.
 	Mode string
-	// AwaitAll answers a writer when every member of the view has applied its update or has
-	// been excluded. Otherwise that is when its own replica has.
+	// AwaitAll makes a writer wait until every member of the view has applied its update or has
+	// been excluded. Without it, a writer waits only for its own replica.
 	AwaitAll bool
-	// Barrier answers a reader when a barrier has come through the order that was sent after
-	// the reader arrived, so a replica that has been cut off cannot answer from the past.
-	// Readers that wait together share one. Otherwise a reader is answered at once, even in a
-	// minority.
+	// Barrier makes a reader wait for a barrier: a message that is sent through the order after
+	// the reader has arrived. So a replica that has been cut off cannot answer from the past.
+	// Readers that wait together share one barrier. Without it, a reader is answered at once, even
+	// in a minority.
 	Barrier bool
 }
 
@@ -44,20 +38,18 @@ func New(cfg Config) stack.Layer { return &layer{cfg: cfg} }
 
 // Kinds of message.
 const (
-	kindUpdate  = iota + 1 // a Broadcast: then the update
+	kindUpdate  = iota + 1 // a Broadcast that carries the update
 	kindBarrier            // a Broadcast
-	kindApplied            // a Send: then the last position applied
+	kindApplied            // a Send that carries the last position applied
 )
 
 type layer struct {
-	cfg     Config
-	port    *stack.Port
-	self    view.ID
-	view    view.View
-	serving bool
+	cfg  Config
+	port *stack.Port
+	self view.ID
 
-	writers
-	readers
+	writers writers
+	readers readers
 }
 
 func (l *layer) Spec() stack.Spec {
@@ -77,62 +69,96 @@ func (l *layer) Attach(p *stack.Port) error {
 	if view.CheckName(l.cfg.Mode) != nil {
 		return errors.New("the mode needs a name of one word")
 	}
-	l.port, l.acker = p, p.NewTask(l.acknowledge)
-	stack.OnDown(p, func(u layers.Update) {
-		u.Msg.Push(kindUpdate)
-		stack.Down(p, totalorder.Broadcast{Msg: u.Msg})
-	})
-	stack.OnDown(p, func(q layers.Query) {
-		l.asked = q.Ticket
-		l.serveReads()
-	})
-	stack.OnDown(p, func(b totalorder.Broadcast) {
-		b.Msg.Push(layers.Passing)
-		stack.Down(p, b)
-	})
+	l.port = p
+	l.writers.attach(p, l.cfg.AwaitAll)
+	l.readers = readers{port: p, useBarrier: l.cfg.Barrier}
+	stack.OnDown(p, l.onUpdate)
+	stack.OnDown(p, l.readers.onQuery)
+	stack.OnDown(p, l.onBroadcast)
 	codec.PassSends(p)
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onReceive)
-	stack.OnUp(p, func(e view.Installed) {
-		l.self, l.view = e.Self.ID, e.View
-		stack.Up(p, e)
-		l.recount()
-	})
-	stack.OnUp(p, func(r totalorder.Restore) {
-		if r.Last {
-			l.position = r.Position
-		}
-		stack.Up(p, r)
-	})
-	stack.OnUp(p, func(r totalorder.Resumed) {
-		l.position = r.Position
-		stack.Up(p, r)
-	})
-	stack.OnUp(p, func(s view.Status) {
-		l.serving = s.State == view.Serving
-		stack.Up(p, s)
-		l.serveReads()
-	})
-	stack.OnUp(p, func(e view.Excluded) {
-		l.view, l.writers, l.covered, l.serving = view.View{}, writers{acker: l.acker}, 0, false
-		stack.Up(p, e)
-		l.serveReads()
-	})
+	stack.OnUp(p, l.onInstalled)
+	stack.OnUp(p, l.onRestore)
+	stack.OnUp(p, l.onResumed)
+	stack.OnUp(p, l.onStatus)
+	stack.OnUp(p, l.onExcluded)
 	return nil
 }
 
+func (l *layer) onUpdate(u layers.Update) {
+	u.Msg.Push(kindUpdate)
+	stack.Down(l.port, totalorder.Broadcast{Msg: u.Msg})
+}
+
+// onBroadcast marks the broadcast of a layer above, so that onDeliver passes it back up.
+func (l *layer) onBroadcast(b totalorder.Broadcast) {
+	b.Msg.Push(layers.Passing)
+	stack.Down(l.port, b)
+}
+
 func (l *layer) onDeliver(d totalorder.Deliver) {
-	l.position = d.Position
-	own := d.From == l.self && !d.Again
-	switch kind, ok := d.Msg.Pop(); {
-	case ok && kind == layers.Passing:
+	l.writers.setPosition(d.Position)
+	own := d.From == l.self && !d.Again // a caller is answered only for the first delivery
+	kind, ok := d.Msg.Pop()
+	if ok && kind == layers.Passing {
 		stack.Up(l.port, d)
-	case kind == kindUpdate:
+		return
+	}
+	switch kind {
+	case kindUpdate:
 		stack.Up(l.port, layers.Apply{Msg: d.Msg, Own: own})
-		l.onApplied(d.From, own)
-	case kind == kindBarrier && own:
-		l.onBarrier()
-	case kind != kindBarrier:
+		if own {
+			l.writers.appliedOwn()
+		} else {
+			l.writers.appliedFrom(d.From)
+		}
+	case kindBarrier:
+		if own {
+			l.readers.onBarrier()
+		}
+	default:
 		l.port.Fail(codec.UnknownKind(kind))
 	}
+}
+
+func (l *layer) onReceive(r layers.Receive) {
+	kind, ok := r.Msg.Pop()
+	if ok && kind == layers.Passing {
+		stack.Up(l.port, r)
+		return
+	}
+	position, ok := r.Msg.Pop()
+	if ok && kind == kindApplied {
+		l.writers.onAck(r.From, position)
+	}
+}
+
+func (l *layer) onInstalled(e view.Installed) {
+	l.self = e.Self.ID
+	stack.Up(l.port, e)
+	l.writers.setView(e.View, e.Self.ID)
+}
+
+func (l *layer) onRestore(r totalorder.Restore) {
+	if r.Last {
+		l.writers.setPosition(r.Position)
+	}
+	stack.Up(l.port, r)
+}
+
+func (l *layer) onResumed(r totalorder.Resumed) {
+	l.writers.setPosition(r.Position)
+	stack.Up(l.port, r)
+}
+
+func (l *layer) onStatus(s view.Status) {
+	stack.Up(l.port, s)
+	l.readers.setServing(s.State == view.Serving)
+}
+
+func (l *layer) onExcluded(e view.Excluded) {
+	stack.Up(l.port, e)
+	l.writers.reset()
+	l.readers.reset()
 }

@@ -10,60 +10,89 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A reception is the joiner's side of a transfer.
-type reception struct {
-	donor       view.Member
-	at          *totalorder.Checkpoint // nil until the donor has begun
-	chunks      int
-	bytes, size int64
-	checksum    uint32
+// A joiner is the role that receives a snapshot.
+type joiner struct {
+	port     *stack.Port
+	attempt  uint64    // the number of the latest attempt
+	transfer *transfer // nil unless this process waits for its state
 }
 
-func (l *layer) donor() view.Member {
-	return slices.MinFunc(l.view.Members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
+// A transfer is the joiner's side of one attempt.
+type transfer struct {
+	donor view.Member
+	at    *totalorder.Checkpoint // nil until the donor has begun
+	size  int64                  // as the donor has announced it
+
+	// These describe what has arrived.
+	chunks   int
+	bytes    int64
+	checksum uint32
 }
 
-func (l *layer) request(donor view.Member) {
-	l.attempts++
-	l.receiving = &reception{donor: donor}
-	l.port.Log().Debug("asking for the state", "donor", donor.Name)
-	l.send(donor.ID, kindRequest, l.attempts, stack.Message{})
+// chooseDonor returns the member with the lowest address and port.
+func chooseDonor(v view.View) view.Member {
+	return slices.MinFunc(v.Members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
 }
 
-func (l *layer) onBegin(msg stack.Message) {
+// request starts a new attempt.
+func (j *joiner) request(donor view.Member) {
+	j.attempt++
+	j.transfer = &transfer{donor: donor}
+	j.port.Log().Debug("asking for the state", "donor", donor.Name)
+	send(j.port, donor.ID, kindRequest, j.attempt, stack.Message{})
+}
+
+// retry asks the same donor again, since its next snapshot cannot be behind this one.
+func (j *joiner) retry() {
+	j.port.Log().Warn("the snapshot arrived damaged; asking again", "donor", j.transfer.donor.Name)
+	j.request(j.transfer.donor)
+}
+
+func (j *joiner) abandon() { j.transfer = nil }
+
+func (j *joiner) onView(v view.View) {
+	if j.transfer != nil && !v.IsMember(j.transfer.donor.ID) {
+		j.port.Log().Info("the donor has gone; asking another", "donor", j.transfer.donor.Name)
+		j.request(chooseDonor(v))
+	}
+}
+
+// expects reports whether a message belongs to the attempt under way.
+func (j *joiner) expects(from view.ID, attempt uint64) bool {
+	return j.transfer != nil && from == j.transfer.donor.ID && attempt == j.attempt
+}
+
+func (j *joiner) onBegin(msg stack.Message) {
 	b, err := codec.Decode[beginning](msg)
-	if err != nil || l.receiving.at != nil {
-		l.retry()
+	if err != nil || j.transfer.at != nil {
+		j.retry()
 		return
 	}
-	l.receiving.at, l.receiving.size = &b.At, b.Size
+	j.transfer.at = &b.At
+	j.transfer.size = b.Size
 }
 
-func (l *layer) retry() {
-	l.port.Log().Warn("the snapshot arrived damaged; asking again", "donor", l.receiving.donor.Name)
-	l.request(l.receiving.donor) // the same one, whose next snapshot cannot be behind this one
-}
-
-func (l *layer) onChunk(msg stack.Message, last bool) {
-	r := l.receiving
+func (j *joiner) onChunk(msg stack.Message, last bool) {
+	t := j.transfer
 	checksum, ok := msg.Pop()
 	data := msg.Bytes()
-	r.checksum = crc32.Update(r.checksum, castagnoli, data)
-	if !ok || r.at == nil || checksum != uint64(r.checksum) {
-		l.retry()
+	t.checksum = crc32.Update(t.checksum, castagnoli, data)
+	if !ok || t.at == nil || checksum != uint64(t.checksum) {
+		j.retry()
 		return
 	}
-	r.chunks++
-	r.bytes += int64(len(data))
-	stack.Up(l.port, view.Transfer{From: r.donor.Name, Bytes: r.bytes, Total: r.size, Done: last})
-	stack.Up(l.port, totalorder.Restore{Position: r.at.Position, Data: data, First: r.chunks == 1, Last: last})
+	t.chunks++
+	t.bytes += int64(len(data))
+	stack.Up(j.port, view.Transfer{From: t.donor.Name, Bytes: t.bytes, Total: t.size, Done: last})
+	stack.Up(j.port, totalorder.Restore{Position: t.at.Position, Data: data, First: t.chunks == 1, Last: last})
 	if !last {
-		stack.Down(l.port, totalorder.Restoring{Position: r.at.Position, Bytes: r.bytes})
-		l.send(r.donor.ID, kindCredit, l.attempts, stack.Message{})
+		stack.Down(j.port, totalorder.Restoring{Position: t.at.Position, Bytes: t.bytes})
+		send(j.port, t.donor.ID, kindCredit, j.attempt, stack.Message{})
 		return
 	}
-	l.port.Log().Debug("restored", "donor", r.donor.Name, "bytes", r.bytes, "position", r.at.Position)
-	l.receiving = nil
-	l.send(r.donor.ID, kindDone, l.attempts, stack.Message{})
-	stack.EchoUp(l.port, totalorder.Restored{At: *r.at})
+	j.port.Log().Debug("restored", "donor", t.donor.Name, "bytes", t.bytes, "position", t.at.Position)
+	j.transfer = nil
+	send(j.port, t.donor.ID, kindDone, j.attempt, stack.Message{})
+	// The echo reaches the order layer after the application has handled the last Restore.
+	stack.EchoUp(j.port, totalorder.Restored{At: *t.at})
 }

@@ -1,61 +1,41 @@
-// Package statetransfer brings a joiner the group's state while the group goes
-// on serving.
-//
-// It needs [totalorder.Order] and provides [totalorder.StateTransfer].
-//
-// The joiner asks the donor, which is the member with the lowest address and
-// port. The donor takes a snapshot between two deliveries and streams it in
-// checksummed chunks, a few at a time. The order layer queues what the joiner
-// must deliver after it. If the donor leaves the view or a checksum fails, the
-// joiner starts again with a new snapshot; any other view change leaves the
-// transfer alone. A donor that is shutting down finishes its transfers first.
 package statetransfer
 
 import (
 	"hash/crc32"
 
-	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
-// Kinds of message. Each goes on with the number of the joiner's attempt.
+// Kinds of message. The kind is followed by the number of the joiner's attempt.
 const (
 	kindRequest = iota + 1
-	kindBegin   // then a beginning
-	kindChunk   // then the checksum of all data so far, and the data
-	kindLast    // as kindChunk
-	kindCredit  // the donor may send one chunk more
-	kindDone    // the last chunk has arrived
+	kindBegin   // carries a beginning
+	kindChunk   // carries the checksum of all data so far, and the data
+	kindLast    // the final chunk, laid out as kindChunk
+	kindCredit  // the donor may send one more chunk
+	kindDone    // the final chunk has arrived
 )
-
-// chunksInFlight bounds what a transfer has under way.
-const chunksInFlight = 8
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// A beginning describes the snapshot that a donor is about to send.
 type beginning struct {
 	At   totalorder.Checkpoint
 	Size int64
 }
 
+// The layer routes events to its two roles. Any process may take either.
 type layer struct {
 	port *stack.Port
 	self view.ID
 	view view.View
 
-	attempts  uint64
-	receiving *reception  // nil unless this process waits for its state
-	donations []*donation // at most one for each joiner
-	// captures are the donations whose snapshots are due, ended ones too: an earlier
-	// request's snapshot may be too old for a later joiner.
-	captures queue.Queue[*donation]
-	leaving  bool // a Shutdown waits for the donations
-	minority bool
+	joiner joiner
+	donor  donor
 }
 
 // New returns the layer.
@@ -71,45 +51,39 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
-	p.Bound("donations", view.MaxMembers, func() int { return len(l.donations) })
+	l.joiner.port = p
+	l.donor.port = p
+	p.Bound("donations", view.MaxMembers, func() int { return len(l.donor.donations) })
 	stack.OnUp(p, l.onReceive)
-	stack.OnUp(p, func(totalorder.NeedState) { l.request(l.donor()) })
-	stack.OnUp(p, func(e view.Installed) {
-		l.self, l.view = e.Self.ID, e.View
-		stack.Up(p, e)
-		if l.receiving != nil && !e.View.IsMember(l.receiving.donor.ID) {
-			p.Log().Info("the donor has gone; asking another", "donor", l.receiving.donor.Name)
-			l.request(l.donor())
-		}
-		l.endDonations(func(d *donation) bool { return !e.View.Has(d.joiner) })
-	})
-	stack.OnUp(p, func(e view.Excluded) {
-		l.view, l.receiving = view.View{}, nil
-		stack.Up(p, e)
-		l.endDonations(func(*donation) bool { return true })
-	})
-	stack.OnUp(p, func(s view.Status) {
-		l.minority = s.State == view.Minority
-		stack.Up(p, s)
-		l.leaveIfDone()
-	})
-	stack.OnDown(p, l.onSnapshot)
+	stack.OnUp(p, func(totalorder.NeedState) { l.joiner.request(chooseDonor(l.view)) })
+	stack.OnUp(p, l.onInstalled)
+	stack.OnUp(p, l.onExcluded)
+	stack.OnUp(p, l.onStatus)
+	stack.OnDown(p, l.donor.onSnapshot)
 	codec.PassSends(p)
-	stack.OnDown(p, func(stack.Shutdown) {
-		l.leaving = true
-		l.leaveIfDone()
-	})
-	p.OnStop(func() {
-		for _, d := range l.donations {
-			chunk.Close(d.state)
-		}
-	})
+	stack.OnDown(p, l.donor.onShutdown)
+	p.OnStop(l.donor.closeSnapshots)
 	return nil
 }
 
-func (l *layer) send(to view.ID, kind, attempt uint64, msg stack.Message) {
-	codec.Push(&msg, kind, attempt)
-	stack.Down(l.port, layers.Send{To: to, Msg: msg})
+func (l *layer) onInstalled(e view.Installed) {
+	l.self = e.Self.ID
+	l.view = e.View
+	stack.Up(l.port, e)
+	l.joiner.onView(e.View)
+	l.donor.endDonations(func(d *donation) bool { return !e.View.Has(d.joiner) })
+}
+
+func (l *layer) onExcluded(e view.Excluded) {
+	l.view = view.View{}
+	stack.Up(l.port, e)
+	l.joiner.abandon()
+	l.donor.endDonations(func(*donation) bool { return true })
+}
+
+func (l *layer) onStatus(s view.Status) {
+	stack.Up(l.port, s)
+	l.donor.setMinority(s.State == view.Minority)
 }
 
 func (l *layer) onReceive(r layers.Receive) {
@@ -119,18 +93,30 @@ func (l *layer) onReceive(r layers.Receive) {
 		return
 	}
 	attempt, ok := r.Msg.Pop()
-	fromDonor := l.receiving != nil && r.From == l.receiving.donor.ID && attempt == l.attempts
-	switch {
-	case !ok:
-	case kind == kindRequest:
-		l.onRequest(r.From, attempt)
-	case kind == kindCredit:
-		l.onCredit(r.From, attempt)
-	case kind == kindDone:
-		l.endDonations(func(d *donation) bool { return d.joiner == r.From && d.attempt == attempt })
-	case kind == kindBegin && fromDonor:
-		l.onBegin(r.Msg)
-	case (kind == kindChunk || kind == kindLast) && fromDonor:
-		l.onChunk(r.Msg, kind == kindLast)
+	if !ok {
+		return
 	}
+	switch kind {
+	case kindRequest:
+		if l.view.IsMember(l.self) {
+			l.donor.onRequest(r.From, attempt)
+		}
+	case kindCredit:
+		l.donor.onCredit(r.From, attempt)
+	case kindDone:
+		l.donor.onDone(r.From, attempt)
+	case kindBegin:
+		if l.joiner.expects(r.From, attempt) {
+			l.joiner.onBegin(r.Msg)
+		}
+	case kindChunk, kindLast:
+		if l.joiner.expects(r.From, attempt) {
+			l.joiner.onChunk(r.Msg, kind == kindLast)
+		}
+	}
+}
+
+func send(p *stack.Port, to view.ID, kind, attempt uint64, msg stack.Message) {
+	codec.Push(&msg, kind, attempt)
+	stack.Down(p, layers.Send{To: to, Msg: msg})
 }

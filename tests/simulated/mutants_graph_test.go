@@ -7,7 +7,7 @@ var graphMutants = []mutant{
 		{"layers/certify/request.go", "holds = holds && h.Holds(c)", "holds = h.Holds(c)"},
 	}},
 	{"give a joiner no keys of the history", isolation, []edit{
-		{"layers/certify/ledger.go", "g.add(in.keys(), int(cost))", "g.add(in.keys()[:0], int(cost))"},
+		{"layers/certify/snapshot.go", "w.add(in.keys(), int(cost))", "w.add(in.keys()[:0], int(cost))"},
 	}},
 	{"miss phantoms", isolation, []edit{
 		{"apps/graph/local.go", "	t.sets.Read(k, t.at)\n	found", "	found"},

@@ -8,17 +8,16 @@ import (
 
 var orderMutants = []mutant{
 	{"skip the read barrier", sim.Linearizable, []edit{
-		{"layers/propagation/readers.go", "case !l.cfg.Barrier || !l.serving:", "case true:"},
-		{"layers/propagation/readers.go", "Refused: l.cfg.Barrier", "Refused: l.cfg.Barrier && !l.serving"},
+		{"layers/propagation/readers.go", "if !r.useBarrier {", "if !r.useBarrier || r.serving {"},
 	}},
 	{"skip deduplication", sim.ExactlyOnce, []edit{
-		{"totalorder/sequencer/sequencer.go", "if b.First < l.ordered.sent[b.Sender] {", "if false {"},
+		{"totalorder/sequencer/sequencer.go", "if b.First < expected {", "if false {"},
 	}},
 	{"answer a minority's reads with nonsense", sim.Linearizable, []edit{
 		{"apps/register/updates.go", "	u.run(c)\n	u.release(c)", "	if u.run(c); u.status.State == view.Minority { c.results[0].Value-- }\n	u.release(c)"},
 	}},
 	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
-		{"totalorder/sequencer/sequencer.go", "if b.First > l.ordered.sent[b.Sender] {", "if false {"},
+		{"totalorder/sequencer/sequencer.go", "if b.First > expected {", "if false {"},
 	}},
 	{"do not submit again after a view change", sim.NothingLost, []edit{
 		{"internal/batch/sender.go", "	s.outbox.Rewind()\n", ""},
@@ -33,7 +32,7 @@ var primaryMutants = []mutant{
 		{"layers/primary/primary.go", "Own: master.ID == e.Self.ID", "Own: true"},
 	}},
 	{"answer before the backups have applied", oneMaster, []edit{
-		{"layers/propagation/writers.go", "case own && !l.cfg.AwaitAll:", "case own:"},
+		{"layers/propagation/writers.go", "if !w.awaitAll {", "if true {"},
 	}},
 }
 
@@ -41,7 +40,7 @@ func TestMutantsOfPrimaryModeAreCaught(t *testing.T) { catch(t, primaryMutants, 
 
 var lazyMutants = []mutant{
 	{"trust what has arrived, with no barrier", keptContracts, []edit{
-		{"layers/freshness/readers.go", "if w == (layers.Staleness{}) ||", "if true ||"},
+		{"layers/freshness/readers.go", "if w == (layers.Staleness{}) {", "if true {"},
 	}},
 }
 
@@ -49,7 +48,11 @@ func TestMutantsOfLazyModeAreCaught(t *testing.T) { catch(t, lazyMutants, "TestL
 
 var preventiveMutants = []mutant{
 	{"do not repair after a late message", repairedOrder, []edit{
-		{"totalorder/timestamp/guess.go", "case !u.wrong:\n		l.forget()", "case true:\n		l.forget()\n		l.sequence.Position = l.position"},
+		{
+			"totalorder/timestamp/tentative.go",
+			"if !r.misordered {\n		l.dropRollback()",
+			"if true {\n		l.dropRollback()\n		l.sequence.Position = l.stablePosition",
+		},
 	}},
 }
 
