@@ -92,8 +92,8 @@ func (s *Store) execute(r *run) {
 		if s.touched[p] != a.Ticket {
 			s.touched[p], a.Partitions = a.Ticket, append(a.Partitions, p)
 		}
-		if t.kind == OpCAS && !slices.Contains(a.Sole, p) {
-			a.Sole = append(a.Sole, p)
+		if t.kind == OpCAS && !slices.Contains(a.Exclusive, p) {
+			a.Exclusive = append(a.Exclusive, p)
 		}
 		if t.kind != OpSet && len(s.place.Others) > 0 {
 			a.Reads = append(slices.Grow(a.Reads, len(r.indexes)-n), t.key)

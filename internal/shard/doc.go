@@ -1,14 +1,16 @@
-// Package shard is the contract among the layers of a partitioned store: one that has no
+// Package shard is the contract among the layers of a partitioned store. Such a store has no
 // views and no total order, and takes writes on every side of a network partition.
 //
 // Keys are hashed, and the range of hashes is cut into equal partitions. Each is held by a
-// few servers. Of two records for one key, that with the higher [Version] wins wherever
-// they meet, so holders that have seen the same records are equal.
+// few servers, its holders. Of two records for one key, the one with the higher [Version] wins
+// wherever they meet, so holders that have seen the same records are equal.
 //
-// Bottom first, the layers are a table, which keeps this server's records; repair, which
-// keeps the holders of a partition alike; and partition, which decides who they are. An
-// application on top routes each request to a partition's master, and there sends an
-// [Access].
+// The layers are, from the bottom:
+//
+//   - a table, which keeps this server's records;
+//   - repair, which keeps the holders of a partition alike;
+//   - partition, which decides who the holders are, and which of them is the master;
+//   - an application, which routes each request to the master, and there sends an [Access].
 package shard
 
 import "github.com/pilha-go/pilha/stack"

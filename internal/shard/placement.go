@@ -1,8 +1,6 @@
 package shard
 
 import (
-	"slices"
-
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
 )
@@ -10,19 +8,19 @@ import (
 // MaxPartitions bounds the partitions of a store.
 const MaxPartitions = 4096
 
-// PartitionsSetting names the setting that holds their number.
+// PartitionsSetting names the setting that holds the number of partitions.
 const PartitionsSetting = "partitions"
 
-// A State is how a server stands to a partition.
+// A State is a server's role for one partition.
 type State uint8
 
 // The states. A holder passes through them in this order, but may go back to Behind.
 const (
-	None     State = iota
-	Copying        // it takes writes, and is getting the older records
-	Behind         // it had caught up, and is getting what another took in its absence
-	Ready          // it has caught up with all holders in reach
-	Draining       // it takes no writes, and is handing its records over
+	None     State = iota // it has no records of the partition
+	Copying               // it takes writes, and is getting the older records
+	Behind                // it had caught up, and is getting what another took in its absence
+	Ready                 // it has caught up with all holders in reach
+	Draining              // it takes no writes, and is handing its records over
 )
 
 func (s State) String() string {
@@ -41,11 +39,11 @@ type Holder struct {
 // A Part is a partition, as one server sees it.
 type Part struct {
 	Number int
-	// Holders are those in reach, this server included, in the order of their claims.
+	// Holders are those in reach, this server included, highest rendezvous weight first.
 	// Nobody may change the slice.
 	Holders []Holder
-	// Roll is equal on servers that see the same holders.
-	Roll uint64
+	// HoldersDigest is equal on servers that see the same holders.
+	HoldersDigest uint64
 	// Master is the holder that requests go to, or zero if there is none yet.
 	Master view.ID
 	// Term changes whenever Master does.
@@ -54,32 +52,45 @@ type Part struct {
 	Orphaned bool
 }
 
-// StateOf returns how a server stands to the partition.
+// StateOf returns a server's state for the partition.
 func (p *Part) StateOf(id view.ID) State {
-	if i := slices.IndexFunc(p.Holders, func(h Holder) bool { return h.ID == id }); i >= 0 {
-		return p.Holders[i].State
+	for _, h := range p.Holders {
+		if h.ID == id {
+			return h.State
+		}
 	}
 	return None
 }
 
+func (p *Part) readyHolders() (n int) {
+	for _, h := range p.Holders {
+		if h.State == Ready {
+			n++
+		}
+	}
+	return n
+}
+
 // Placement travels both ways from the partition layer, with news of who holds what. The
-// first has all partitions.
+// first placement lists all partitions as changed.
 type Placement struct {
 	Reach      layers.Reach
 	Redundancy int
 	Changed    []Part
 }
 
-// A Map is the sum of the placements so far.
+// A Map is who holds what, according to the placements so far.
 type Map struct {
 	layers.Reach
 	Redundancy int
-	Parts      []Part // empty before the first
+	Parts      []Part // nil before the first placement
 }
 
 // Update takes in a placement.
 func (m *Map) Update(p Placement) {
-	if m.Reach, m.Redundancy = p.Reach, p.Redundancy; m.Parts == nil {
+	m.Reach = p.Reach
+	m.Redundancy = p.Redundancy
+	if m.Parts == nil {
 		m.Parts = make([]Part, len(p.Changed))
 	}
 	for _, part := range p.Changed {
@@ -90,19 +101,13 @@ func (m *Map) Update(p Placement) {
 // Of returns the partition that a hash falls in.
 func (m *Map) Of(hash uint64) *Part { return &m.Parts[PartitionOf(hash, len(m.Parts))] }
 
-// Mine returns how this server stands to a partition.
+// Mine returns this server's state for a partition.
 func (m *Map) Mine(partition int) State { return m.Parts[partition].StateOf(m.Self.ID) }
 
 // Underreplicated counts the partitions with fewer ready holders than they should have.
 func (m *Map) Underreplicated() (n int) {
-	for _, p := range m.Parts {
-		ready := 0
-		for _, h := range p.Holders {
-			if h.State == Ready {
-				ready++
-			}
-		}
-		if ready < m.Redundancy {
+	for i := range m.Parts {
+		if m.Parts[i].readyHolders() < m.Redundancy {
 			n++
 		}
 	}

@@ -32,13 +32,14 @@ type Access struct {
 	Ticket uint64
 	// Partitions are all that Run touches. This server must take writes for them.
 	Partitions []int
-	// Sole are those of them that this server must be the master of, with the agreement of
-	// their other holders. No other master's access then comes between Reads and Run.
-	Sole []int
-	// Reads are first repaired: every holder gets the newest record that any has.
+	// Exclusive are the partitions of which this server must also be the master, with the
+	// agreement of their other holders. No other master's access then comes between Reads and Run.
+	Exclusive []int
+	// Reads are the keys that Run reads. They are first repaired:
+	// every holder gets the newest record that any has.
 	Reads []Key
-	// Run is a [Job], which the other holders follow in what it puts. It must not change
-	// those bytes afterwards. Where there is no record, its table has a tombstone as new as
+	// Run is run as a [Job]. What it puts is sent to the other holders, so it must not change
+	// those bytes afterwards. For a key without a record, its table shows a tombstone as new as
 	// any that has been purged.
 	Run func(Table)
 }
@@ -50,7 +51,7 @@ type Accessed struct {
 	Refused bool
 }
 
-// Census travels up when the table has changed.
+// Census counts the table's records. It travels up when the table has changed.
 type Census struct {
 	Keys, Tombstones int
 	Changes          uint64 // since the start
@@ -59,12 +60,12 @@ type Census struct {
 
 // Audit travels up about once a second, for an operator.
 type Audit struct {
-	Partitions []Account                 // those that this server holds
+	Partitions []PartitionAudit          // those that this server holds
 	Silent     map[view.ID]time.Duration // since each peer's last heartbeat
 }
 
-// An Account is what this server has of one partition.
-type Account struct {
+// A PartitionAudit is what this server has of one partition.
+type PartitionAudit struct {
 	Number, Keys int
 	// Checksum leaves out the last two seconds, which may not have reached all holders.
 	Checksum uint64

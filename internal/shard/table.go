@@ -16,7 +16,7 @@ type Key struct {
 // KeyOf returns the key of that name. The hash is XXH64 with seed 0.
 func KeyOf(name []byte) Key { return Key{xxhash.Sum64(name), name} }
 
-// A Span is the hashes from First to Last.
+// A Span is the hashes from First to Last, both included.
 type Span struct{ First, Last uint64 }
 
 // PartitionOf returns which of n partitions a hash falls in.
@@ -27,39 +27,54 @@ func PartitionOf(hash uint64, n int) int {
 
 // SpanOf returns the hashes of partition p of n.
 func SpanOf(p, n int) Span {
-	first := func(p int) uint64 {
-		quotient, rest := bits.Div64(uint64(p), 0, uint64(n))
-		return quotient + min(rest, 1)
-	}
 	if p == n-1 {
-		return Span{first(p), math.MaxUint64}
+		return Span{firstHash(p, n), math.MaxUint64}
 	}
-	return Span{first(p), first(p+1) - 1}
+	return Span{firstHash(p, n), firstHash(p+1, n) - 1}
 }
 
-// A Version orders the records of one key. No two of them have the same.
+// firstHash returns the lowest hash of partition p of n, which is p × 2⁶⁴ / n, rounded up.
+func firstHash(p, n int) uint64 {
+	quotient, remainder := bits.Div64(uint64(p), 0, uint64(n))
+	if remainder > 0 {
+		quotient++
+	}
+	return quotient
+}
+
+// A Version orders the records of one key. No two of them have the same version.
 type Version struct {
 	Stamp  uint64 // of a [layers.Clock]; never zero
 	Origin uint32 // drawn at random by the process that made it
 }
 
+// maxStamp leaves so much room above it that counting on from a stamp cannot overflow.
+const maxStamp = math.MaxUint64 - 1<<62
+
+// IsValidStamp reports whether a stamp that has come from another server can be a record's.
+func IsValidStamp(stamp uint64) bool { return stamp != 0 && stamp <= maxStamp }
+
 // After reports whether v wins over o.
 func (v Version) After(o Version) bool {
-	return v.Stamp > o.Stamp || v.Stamp == o.Stamp && v.Origin > o.Origin
+	if v.Stamp != o.Stamp {
+		return v.Stamp > o.Stamp
+	}
+	return v.Origin > o.Origin
 }
 
-// A Head is a record but for its key and value. It is zero if there is no record.
+// A Head is a record without its key and value. It is zero if there is no record.
 type Head struct {
 	Version
 	Size int  // of the value
-	Live bool // a record that is not is a tombstone
+	Live bool // false for a tombstone
 }
 
-// A Table is one server's records. Only a [Job] has one. It keeps none of the bytes that it
+// A Table is one server's records. Only a [Job] may use it. It keeps none of the bytes that it
 // is given.
 type Table interface {
 	// Prefetch says that these hashes are about to be looked up.
 	Prefetch(hashes []uint64)
+	// Head returns the head of a key's record.
 	Head(k Key) Head
 	// Value appends the value of a record to buf.
 	Value(k Key, buf []byte) []byte
@@ -81,9 +96,9 @@ type Table interface {
 }
 
 // A Job travels down with work on the table. Jobs are run one at a time, in order, and
-// perhaps on another goroutine, so Do touches nothing that a handler does meanwhile. A
-// crash leaves each whole or undone, and none done after one that is undone. If the
-// table fails, the stack stops.
+// perhaps on another goroutine, so Do must touch nothing that a handler uses meanwhile. After
+// a crash, the table holds all the changes of the jobs up to some point, and none of the later
+// jobs'. If the table fails, the stack stops.
 type Job struct{ Do func(Table) }
 
 // Done travels up for each [Job], in order.

@@ -229,7 +229,7 @@ func (p *part) public() shard.Part {
 	out := shard.Part{Number: p.number, Term: p.term, Orphaned: p.orphaned > 0, Holders: make([]shard.Holder, len(p.holders))}
 	for i, h := range p.holders {
 		out.Holders[i] = shard.Holder{ID: h.ID, State: h.state}
-		out.Roll += h.claim(p.number)
+		out.HoldersDigest += h.claim(p.number)
 	}
 	if p.master != nil {
 		out.Master = p.master.ID

@@ -1,227 +1,184 @@
 package repair
 
 import (
-	"cmp"
-	"math"
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/shard"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// An access goes through rounds, each of which ends when the holders have answered: it
-// probes the keys that it reads, mends those that differ, and spreads what it has put. Keys
-// that others have written in between are then probed and mended again, so that it cannot
-// have read what this server alone has.
+const (
+	// purgedOrigin is the origin of the tombstone that an access is shown where there is no record.
+	purgedOrigin = 1<<32 - 1
+	// maxSpare bounds the list of puts that is kept for the next access to reuse.
+	maxSpare = 4096
+)
+
+// An access is a [shard.Access] that is under way. It takes these steps:
+//
+//  1. probe compares the keys that it reads with the other holders' records.
+//  2. repair gives every holder the newest record of each key that differs.
+//  3. run applies it to the table.
+//  4. replicate sends what it has put to the other holders.
+//
+// Another access may write one of its keys between the probe and the run. Such keys are probed and
+// repaired again before the answer, so that it never returns what only this server has.
 type access struct {
 	shard.Access
-	terms []uint64 // of Sole
+	terms  []uint64 // the term of each Exclusive partition when the access began
+	round  round
+	hasRun bool
 
-	round   uint64 // its ticket among the peers
-	awaited []view.ID
-	next    func() // what follows the round; nil between rounds
-	probing bool
-
-	ran bool
-
-	// What the table had of Reads when they were probed, and its count of changes.
-	versions []shard.Version
-	changes  uint64
-	// What the probes have brought.
-	newer      []record
-	stale      []int // indexes into Reads
-	incomplete bool
-	refused    bool
+	// These are the table's versions of Reads, and its count of changes, at the latest probe.
+	probedVersions []shard.Version
+	probedChanges  uint64
 }
 
-func (l *layer) onAccess(e shard.Access) {
-	if l.place.Parts == nil {
-		stack.Up(l.port, shard.Accessed{Ticket: e.Ticket, Refused: true})
+// A replicator carries out this server's accesses. A [replica] answers it at the other holders.
+type replicator struct {
+	port   *stack.Port
+	jobs   *jobQueue
+	place  *placement
+	rounds *rounds
+	clock  layers.Clock
+
+	sparePuts []record
+	repaired  *stack.Counter
+}
+
+func (r *replicator) onAccess(e shard.Access) {
+	if !r.place.isKnown() {
+		stack.Up(r.port, shard.Accessed{Ticket: e.Ticket, Refused: true})
 		return
 	}
 	a := &access{Access: e}
-	for _, p := range e.Sole {
-		a.terms = append(a.terms, l.place.Parts[p].Term)
+	for _, partition := range e.Exclusive {
+		a.terms = append(a.terms, r.place.Parts[partition].Term)
 	}
-	l.probe(a)
+	r.probe(a)
 }
 
-// allowed reports whether the conditions of an access hold, and have held since it began.
-func (l *layer) allowed(a *access) bool {
-	for i, p := range a.Sole {
-		if part := &l.place.Parts[p]; part.Master != l.place.Self.ID || part.Orphaned || part.Term != a.terms[i] {
+// isAllowed reports whether this server takes writes for the partitions of an access, and has been
+// the undisputed master of the exclusive ones since the access began.
+func (r *replicator) isAllowed(a *access) bool {
+	if a.round.found.disputed {
+		return false
+	}
+	for i, partition := range a.Exclusive {
+		part := &r.place.Parts[partition]
+		if part.Master != r.place.Self.ID || part.Orphaned || part.Term != a.terms[i] {
 			return false
 		}
 	}
-	return !a.refused && !slices.ContainsFunc(a.Partitions, func(p int) bool { return !l.place.Mine(p).Writable() })
-}
-
-// alone reports whether nobody else holds any of the partitions.
-func (l *layer) alone(partitions []int) bool {
-	other := func(h shard.Holder) bool { return h.ID != l.place.Self.ID }
-	return len(l.place.Others) == 0 || !slices.ContainsFunc(partitions, func(p int) bool { return slices.ContainsFunc(l.place.Parts[p].Holders, other) })
-}
-
-// A letter is a message of a round.
-type letter struct {
-	to   view.ID
-	body []byte
-}
-
-type letters []letter
-
-// to returns the body of a peer's letter.
-func (all *letters) to(id view.ID) *[]byte { return all.within(id, math.MaxInt) }
-
-// within is to, but begins another letter once the last has that many bytes.
-func (all *letters) within(id view.ID, size int) *[]byte {
-	i := slices.IndexFunc(*all, func(m letter) bool { return m.to == id && len(m.body) < size })
-	if i < 0 {
-		i, *all = len(*all), append(*all, letter{to: id})
-	}
-	return &(*all)[i].body
-}
-
-// post begins a round.
-func (l *layer) post(a *access, kind uint64, all letters, next func()) {
-	if len(all) == 0 {
-		next()
-		return
-	}
-	l.tickets++
-	a.round, a.next, a.probing, a.awaited = l.tickets, next, kind == kindProbe, a.awaited[:0]
-	l.accesses = append(l.accesses, a)
-	for _, m := range all {
-		a.awaited = append(a.awaited, m.to)
-		l.send(m.to, m.body, kind, a.round)
-	}
-}
-
-func (l *layer) search(round uint64) (int, bool) {
-	return slices.BinarySearchFunc(l.accesses, round, func(a *access, round uint64) int { return cmp.Compare(a.round, round) })
-}
-
-// conclude ends a round, if no answer is outstanding.
-func (l *layer) conclude(a *access) {
-	if i, under := l.search(a.round); under && len(a.awaited) == 0 {
-		l.accesses = slices.Delete(l.accesses, i, i+1)
-		a.next()
-	}
-}
-
-// reconsider stops waiting for those who are out of reach. They may be back in another session.
-func (l *layer) reconsider(a *access) {
-	before := len(a.awaited)
-	a.awaited = slices.DeleteFunc(a.awaited, func(id view.ID) bool { return !l.place.Has(id) })
-	a.incomplete = a.incomplete || a.probing && len(a.awaited) < before
-	l.conclude(a)
-}
-
-func (l *layer) onAnswer(from *peer, round uint64, msg stack.Message) {
-	i, under := l.search(round)
-	if !under {
-		return
-	}
-	a := l.accesses[i]
-	if i = slices.Index(a.awaited, from.ID); i < 0 {
-		return
-	}
-	if a.awaited = slices.Delete(a.awaited, i, i+1); a.probing {
-		verdict, _ := msg.Pop()
-		stale, _ := msg.PopBytes()
-		a.incomplete, a.refused = a.incomplete || verdict == incomplete, a.refused || verdict == disputed
-		for in := (codec.Reader{Rest: stale}); in.More(); {
-			if index := in.Int(len(a.Reads)); !in.Bad {
-				a.stale = append(a.stale, index)
-			}
+	for _, partition := range a.Partitions {
+		if !r.place.Mine(partition).Writable() {
+			return false
 		}
-		a.newer = append(a.newer, readRecords(msg.Bytes())...)
 	}
-	l.conclude(a)
+	return true
 }
 
-// A recorder is the table of an access.
-type recorder struct {
-	*ledger
-	puts   []record
-	newest uint64
+// proceed follows a finished probe: it runs the access, refuses it, or answers it if it has run.
+func (r *replicator) proceed(a *access) {
+	switch {
+	case a.hasRun:
+		stack.Up(r.port, shard.Accessed{Ticket: a.Ticket})
+	case r.isAllowed(a):
+		r.run(a)
+	default:
+		stack.Up(r.port, shard.Accessed{Ticket: a.Ticket, Refused: true})
+	}
 }
 
-func (r *recorder) Head(k shard.Key) shard.Head {
-	h := r.ledger.Head(k)
-	if h.Stamp == 0 && r.purged != 0 {
-		h.Version = shard.Version{Stamp: r.purged, Origin: purgedOrigin}
-	}
-	return h
-}
-
-func (r *recorder) Put(k shard.Key, old, h shard.Head, value []byte) {
-	if old.Origin == purgedOrigin && !old.Live {
-		old = r.ledger.Head(k)
-	}
-	r.ledger.Put(k, old, h, value)
-	r.puts, r.newest = append(r.puts, record{k, h, value}), max(r.newest, h.Stamp)
-}
-
-func (l *layer) run(a *access) {
-	if a.ran || !l.allowed(a) {
-		stack.Up(l.port, shard.Accessed{Ticket: a.Ticket, Refused: !a.ran})
-		return
-	}
-	r := &recorder{puts: l.spare}
-	l.spare = nil
-	l.do(func(g *ledger) {
-		r.ledger, a.Reads = g, a.overwritten(g)
-		a.Run(r)
+// run applies an access to the table, and replicates what it puts.
+func (r *replicator) run(a *access) {
+	recorded := &recorder{puts: r.sparePuts}
+	r.sparePuts = nil
+	r.jobs.do(func(t *trackedTable) {
+		a.Reads = a.changedSinceProbe(t) // only these need the second probe
+		recorded.trackedTable = t
+		a.Run(recorded)
 	}, func() {
-		l.clock.Witness(r.newest)
-		l.spread(a, r.puts, nil, func() {
-			if clear(r.puts); cap(r.puts) <= maxSpare {
-				l.spare = r.puts[:0]
-			}
-			a.ran, a.Sole = true, nil
-			l.probe(a)
+		r.clock.Witness(recorded.newestStamp)
+		r.replicate(a, recorded.puts, nil, func() {
+			r.recycle(recorded.puts)
+			a.hasRun = true
+			a.Exclusive = nil
+			r.probe(a)
 		})
 	})
 }
 
-const (
-	purgedOrigin = 1<<32 - 1
-	// maxSpare bounds the list of puts that is kept for the next access.
-	maxSpare = 4096
-)
-
-// spread sends records to the holders that take writes, other than those done. If one of
-// them is lost meanwhile, it goes on with those that have come since.
-func (l *layer) spread(a *access, records []record, done []view.ID, next func()) {
-	var all letters
-	for i := 0; i < len(records) && len(l.place.Others) > 0; i++ {
-		r := &records[i]
-		for _, h := range l.place.Of(r.Hash).Holders {
-			if h.ID != l.place.Self.ID && h.State.Writable() && !slices.Contains(done, h.ID) {
-				body := all.within(h.ID, budget)
-				*body = append(appendHead(*body, r.Key, r.Head), r.value...)
-			}
-		}
+func (r *replicator) recycle(puts []record) {
+	clear(puts)
+	if cap(puts) <= maxSpare {
+		r.sparePuts = puts[:0]
 	}
-	l.post(a, kindRecords, all, func() {
-		lost := false
-		for _, m := range all {
-			done, lost = append(done, m.to), lost || !l.place.Has(m.to)
-		}
-		if lost {
-			l.spread(a, records, done, next)
-		} else {
+}
+
+// replicate sends records to the holders that take writes, except those in sentTo, and then calls
+// next. If one of them is lost meanwhile, it goes on with any holders that have come since.
+func (r *replicator) replicate(a *access, records []record, sentTo []view.ID, next func()) {
+	messages := r.recordMessages(records, sentTo)
+	r.rounds.begin(&a.round, kindRecords, messages, func() {
+		anyLost := slices.ContainsFunc(messages, func(m draft) bool { return !r.place.Has(m.to) })
+		if !anyLost {
 			next()
+			return
 		}
+		done := sentTo
+		for _, m := range messages {
+			done = append(done, m.to)
+		}
+		r.replicate(a, records, done, next)
 	})
 }
 
-// onRecords drops those of a partition that this server has stopped taking writes for. Their
-// sender has them, and lets go only once others do.
-func (l *layer) onRecords(from *peer, round uint64, body []byte) {
-	records := slices.DeleteFunc(readRecords(body), func(r record) bool { return !l.takes(r.Hash) })
-	l.do(func(g *ledger) { g.merge(records) }, func() { l.send(from.ID, nil, kindAnswer, round) })
+// recordMessages addresses each record to the other holders that take writes, except those in skip.
+func (r *replicator) recordMessages(records []record, skip []view.ID) drafts {
+	if len(r.place.Others) == 0 {
+		return nil
+	}
+	var messages drafts
+	for i := range records {
+		rec := &records[i]
+		for _, holder := range r.place.Of(rec.Hash).Holders {
+			if holder.ID == r.place.Self.ID || !holder.State.Writable() || slices.Contains(skip, holder.ID) {
+				continue
+			}
+			m := messages.withRoom(holder.ID, recordBudget)
+			m.body = appendHead(m.body, rec.Key, rec.Head)
+			m.body = append(m.body, rec.value...)
+		}
+	}
+	return messages
+}
+
+// A recorder is the table that an access runs on. It lists what the access puts.
+type recorder struct {
+	*trackedTable
+	puts        []record
+	newestStamp uint64
+}
+
+// Head implements [shard.Table]. A key without a record may have had a tombstone that was purged,
+// so it is shown a tombstone as new as any of those.
+func (r *recorder) Head(key shard.Key) shard.Head {
+	head := r.trackedTable.Head(key)
+	if head.Stamp == 0 && r.marks.purged != 0 {
+		head.Version = shard.Version{Stamp: r.marks.purged, Origin: purgedOrigin}
+	}
+	return head
+}
+
+// Put implements [shard.Table].
+func (r *recorder) Put(key shard.Key, old, head shard.Head, value []byte) {
+	if old.Origin == purgedOrigin && !old.Live {
+		old = r.trackedTable.Head(key) // Head may have made that tombstone up
+	}
+	r.trackedTable.Put(key, old, head, value)
+	r.puts = append(r.puts, record{key, head, value})
+	r.newestStamp = max(r.newestStamp, head.Stamp)
 }

@@ -11,151 +11,169 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// probe compares the keys that an access reads with their other holders'.
-func (l *layer) probe(a *access) {
-	if len(a.Reads)+len(a.Sole) == 0 || l.alone(a.Partitions) || !l.allowed(a) {
-		l.run(a)
-		return
-	}
-	l.do(func(g *ledger) {
-		a.versions, a.changes = make([]shard.Version, len(a.Reads)), g.census.Changes
-		g.heads(a.Reads, func(i int, h shard.Head) { a.versions[i] = h.Version })
-	}, func() {
-		var all letters
-		others := func(part *shard.Part, add func([]byte) []byte) {
-			for _, h := range part.Holders {
-				if h.ID != l.place.Self.ID {
-					body := all.to(h.ID)
-					*body = add(*body)
-				}
-			}
-		}
-		// Each item begins with 0 for a partition, or with one more than the index of a key.
-		for _, p := range a.Sole {
-			part := &l.place.Parts[p]
-			others(part, func(buf []byte) []byte {
-				return le.AppendUint64(binary.AppendUvarint(append(buf, 0), uint64(p)), part.Roll)
-			})
-		}
-		for i, k := range a.Reads {
-			others(l.place.Of(k.Hash), func(buf []byte) []byte {
-				return appendVersion(codec.AppendBytes(binary.AppendUvarint(buf, uint64(i+1)), k.Name), a.versions[i])
-			})
-		}
-		a.newer, a.stale, a.incomplete = nil, nil, false
-		l.post(a, kindProbe, all, func() { l.mend(a) })
-	})
-}
-
-// overwritten returns those of Reads that have changed since they were probed.
-func (a *access) overwritten(g *ledger) (keys []shard.Key) {
-	if a.versions != nil && a.changes != g.census.Changes {
-		g.heads(a.Reads, func(i int, h shard.Head) {
-			if h.Version != a.versions[i] {
-				keys = append(keys, a.Reads[i])
-			}
-		})
-	}
-	return keys
-}
-
-// heads looks many keys up.
-func (g *ledger) heads(keys []shard.Key, fn func(int, shard.Head)) {
-	var hashes [prefetchRun]uint64
-	for at := 0; at < len(keys); at += prefetchRun {
-		run := keys[at:min(at+prefetchRun, len(keys))]
-		for i := range run {
-			hashes[i] = run[i].Hash
-		}
-		g.Prefetch(hashes[:len(run)])
-		for i, k := range run {
-			fn(at+i, g.Head(k))
-		}
-	}
-}
-
-// The verdicts on a probe.
+// A holder's verdict on a probe. Where two apply, the higher is sent.
 const (
-	agreed = iota
-	incomplete
-	disputed
+	probeAgreed     = iota
+	probeIncomplete // the holder has more newer records than fit in the answer
+	probeDisputed   // it sees another master, or other holders, for an exclusive partition
 )
 
-// onProbe answers with the indexes of the keys that differ, and the records that are newer here.
-func (l *layer) onProbe(from *peer, round uint64, body []byte) {
-	var keys []shard.Key
-	var versions []shard.Version
-	var indexes []uint64
-	var wanted []bool // a holder that is draining takes no repairs
-	verdict := uint64(agreed)
-	for in := (codec.Reader{Rest: body}); in.More() && l.place.Parts != nil; {
-		if index := in.Uvarint(1 << 31); index == 0 {
-			if part := &l.place.Parts[in.Int(len(l.place.Parts))]; in.Uint64() != part.Roll || part.Master != from.ID {
-				verdict = disputed
-			}
-		} else if k, v := shard.KeyOf(in.Bytes(shard.MaxKey)), readVersion(&in); !in.Bad {
-			keys, versions, indexes = append(keys, k), append(versions, v), append(indexes, index-1)
-			wanted = append(wanted, l.takes(k.Hash))
+// partitionItem begins the item of a probe that names a partition. An item that names a key begins
+// with the key's index plus one.
+const partitionItem = 0
+
+// findings are what the answers to a probe have brought.
+type findings struct {
+	keys       int      // how many were probed
+	newer      []record // the records that are newer at another holder
+	stale      []int    // the indexes of the keys that are older at another holder
+	incomplete bool     // the probe must be repeated
+	disputed   bool     // a holder has disputed this probe, or an earlier one of the same access
+}
+
+// restart prepares for a probe of so many keys.
+func (f *findings) restart(keys int) { *f = findings{keys: keys, disputed: f.disputed} }
+
+// add takes in one answer: a verdict, the indexes of the stale keys, and the newer records.
+func (f *findings) add(answer stack.Message) {
+	verdict, _ := answer.Pop()
+	switch verdict {
+	case probeIncomplete:
+		f.incomplete = true
+	case probeDisputed:
+		f.disputed = true
+	}
+	indexes, _ := answer.PopBytes()
+	in := codec.Reader{Rest: indexes}
+	for in.More() {
+		index := in.Int(f.keys)
+		if !in.Bad {
+			f.stale = append(f.stale, index)
 		}
 	}
-	if l.place.Parts == nil && len(body) > 0 && body[0] == 0 {
-		verdict = disputed
+	f.newer = append(f.newer, readRecords(answer.Bytes())...)
+}
+
+// probe compares the keys that an access reads with the other holders' records, and has those
+// holders confirm that this server is the master of the exclusive partitions.
+func (r *replicator) probe(a *access) {
+	nothingToAsk := len(a.Reads) == 0 && len(a.Exclusive) == 0
+	if nothingToAsk || r.place.isOnlyHolder(a.Partitions) || !r.isAllowed(a) {
+		r.proceed(a)
+		return
 	}
-	var stale, newer []byte
-	l.do(func(g *ledger) {
-		g.heads(keys, func(i int, h shard.Head) {
-			switch {
-			case h.Version == versions[i], !h.After(versions[i]) && !wanted[i]:
-			case !h.After(versions[i]):
-				stale = binary.AppendUvarint(stale, indexes[i])
-			case len(newer) >= budget:
-				verdict = max(verdict, incomplete)
-			default:
-				newer = appendStored(newer, g, keys[i], h)
-			}
-		})
-	}, func() {
-		msg := stack.NewMessage(newer)
-		msg.PushBytes(stale)
-		l.send(from.ID, msg.Bytes(), kindAnswer, round, verdict)
+	r.jobs.do(a.noteVersions, func() {
+		a.round.found.restart(len(a.Reads))
+		r.rounds.begin(&a.round, kindProbe, r.probeMessages(a), func() { r.repair(a) })
 	})
 }
 
-// mend gives all holders the newest of the records that the probes found to differ.
-func (l *layer) mend(a *access) {
-	next := func() {
-		if a.incomplete {
-			l.probe(a)
-		} else {
-			l.run(a)
+// noteVersions records what the table has of the keys that the access reads.
+func (a *access) noteVersions(t *trackedTable) {
+	a.probedChanges = t.census.Changes
+	a.probedVersions = make([]shard.Version, len(a.Reads))
+	t.heads(a.Reads, func(i int, head shard.Head) { a.probedVersions[i] = head.Version })
+}
+
+// changedSinceProbe returns the keys among Reads that have been written since noteVersions.
+func (a *access) changedSinceProbe(t *trackedTable) []shard.Key {
+	if a.probedVersions == nil || a.probedChanges == t.census.Changes {
+		return nil
+	}
+	var changed []shard.Key
+	t.heads(a.Reads, func(i int, head shard.Head) {
+		if head.Version != a.probedVersions[i] {
+			changed = append(changed, a.Reads[i])
 		}
-	}
-	if len(a.newer)+len(a.stale) == 0 || !l.allowed(a) {
-		next()
-		return
-	}
-	l.port.Log().Debug("a read has found a difference")
-	newer := slices.DeleteFunc(a.newer, func(r record) bool { return !l.takes(r.Hash) })
-	slices.SortFunc(newer, func(a, b record) int {
-		return cmp.Or(bytes.Compare(a.Name, b.Name), cmp.Compare(b.Stamp, a.Stamp), cmp.Compare(b.Origin, a.Origin))
 	})
-	newer = slices.CompactFunc(newer, func(a, b record) bool { return bytes.Equal(a.Name, b.Name) })
-	slices.Sort(a.stale)
-	stale := slices.Compact(a.stale)
-	var mine []byte
-	var cut bool
-	l.do(func(g *ledger) {
-		g.merge(newer)
-		for _, i := range stale {
-			if h := g.Head(a.Reads[i]); h.Stamp != 0 && len(mine) < budget {
-				mine = appendStored(mine, g, a.Reads[i], h)
-			} else if h.Stamp != 0 {
-				cut = true
+	return changed
+}
+
+// probeMessages returns a probe for each of the other holders. It lists the exclusive partitions
+// with the digests of their holders, and then the keys with their versions.
+func (r *replicator) probeMessages(a *access) drafts {
+	var messages drafts
+	for _, partition := range a.Exclusive {
+		part := &r.place.Parts[partition]
+		for _, holder := range part.Holders {
+			if holder.ID != r.place.Self.ID {
+				m := messages.to(holder.ID)
+				m.body = append(m.body, partitionItem)
+				m.body = binary.AppendUvarint(m.body, uint64(partition))
+				m.body = le.AppendUint64(m.body, part.HoldersDigest)
 			}
 		}
+	}
+	for i, key := range a.Reads {
+		for _, holder := range r.place.Of(key.Hash).Holders {
+			if holder.ID != r.place.Self.ID {
+				m := messages.to(holder.ID)
+				m.body = binary.AppendUvarint(m.body, uint64(i+1))
+				m.body = codec.AppendBytes(m.body, key.Name)
+				m.body = appendVersion(m.body, a.probedVersions[i])
+			}
+		}
+	}
+	return messages
+}
+
+// repair gives all holders the newest record of each key that the probe has found to differ.
+func (r *replicator) repair(a *access) {
+	found := &a.round.found
+	allAlike := len(found.newer) == 0 && len(found.stale) == 0
+	if allAlike || !r.isAllowed(a) {
+		r.afterRepair(a)
+		return
+	}
+	r.port.Log().Debug("a read has found a difference")
+	newer := newestOfEachKey(r.place.keepWritable(found.newer))
+	slices.Sort(found.stale)
+	stale := slices.Compact(found.stale)
+
+	var ours []byte // this server's records of the stale keys
+	var truncated bool
+	r.jobs.do(func(t *trackedTable) {
+		t.merge(newer)
+		ours, truncated = a.encodeReads(t, stale)
 	}, func() {
-		l.repaired.Add(uint64(len(newer) + len(stale)))
-		a.incomplete = a.incomplete || cut
-		l.spread(a, slices.Concat(newer, readRecords(mine)), nil, next)
+		r.repaired.Add(uint64(len(newer) + len(stale)))
+		if truncated {
+			found.incomplete = true
+		}
+		records := slices.Concat(newer, readRecords(ours))
+		r.replicate(a, records, nil, func() { r.afterRepair(a) })
 	})
+}
+
+func (r *replicator) afterRepair(a *access) {
+	if a.round.found.incomplete {
+		r.probe(a)
+	} else {
+		r.proceed(a)
+	}
+}
+
+// encodeReads returns the table's records of the Reads with the given indexes, and whether any was
+// left out to stay within the budget.
+func (a *access) encodeReads(t *trackedTable, indexes []int) (records []byte, truncated bool) {
+	for _, i := range indexes {
+		head := t.Head(a.Reads[i])
+		if head.Stamp == 0 {
+			continue
+		}
+		if len(records) < recordBudget {
+			records = appendStored(records, t, a.Reads[i], head)
+		} else {
+			truncated = true
+		}
+	}
+	return records, truncated
+}
+
+// newestOfEachKey sorts records by key, in place, and keeps the winning version of each.
+func newestOfEachKey(records []record) []record {
+	slices.SortFunc(records, func(a, b record) int {
+		return cmp.Or(bytes.Compare(a.Name, b.Name), cmp.Compare(b.Stamp, a.Stamp), cmp.Compare(b.Origin, a.Origin))
+	})
+	return slices.CompactFunc(records, func(a, b record) bool { return bytes.Equal(a.Name, b.Name) })
 }

@@ -1,191 +1,164 @@
 package repair
 
 import (
-	"bytes"
-	"math"
 	"slices"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/shard"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
-// Vows are what a server keeps in its table's note, in this order.
-type vows struct {
-	// consent is a stamp up to which it has had every delete, with the whole group in reach.
-	// No server that knows of it purges a later tombstone.
-	consent uint64
-	// purged is a stamp up to which tombstones may have been purged. None is until every
-	// server has stored that.
-	purged uint64
+// sparse delays the sweep of a partition with few tombstones, since a sweep scans all its records.
+// A partition is normally swept once a tombstone is twice as old as KeepDeleted. If it has more than
+// sparse live records for each tombstone, it is swept once one is sparse times as old.
+const sparse = 40
+
+// A purger decides which tombstones are safe to remove, and removes them a slice at a time.
+type purger struct {
+	port        *stack.Port
+	jobs        *jobQueue
+	peers       *peerSet
+	place       *placement
+	agreements  *agreements
+	validator   *validator
+	clock       layers.Clock
+	keepDeleted time.Duration
+
+	due   []partitionSummary // the partitions that are waiting for a sweep
+	busy  bool               // a job is announcing a purge, or sweeping a slice
+	pause *stack.Timer       // runs sweep again after a slice
+	// reachChanged is the stamp at which a server last came or went. An announced purge goes beyond
+	// it, and so beyond the synced watermark of any server that has been forgotten, whatever records
+	// that server has taken in since.
+	reachChanged uint64
+	removed      *stack.Counter
 }
 
-func (g *ledger) recall() {
-	in := codec.Reader{Rest: g.Note()}
-	g.consent, g.purged = in.Uint64(), in.Uint64() // a new table has none
-}
+// calmPeriod is how long the group must have been unchanged before a purge is announced. It stays
+// short however long tombstones are kept, or daily restarts would prevent every purge.
+func (p *purger) calmPeriod() time.Duration { return min(p.keepDeleted, defaultKeepDeleted) }
 
-func (g *ledger) vow(v vows) {
-	if v = (vows{max(v.consent, g.consent), max(v.purged, g.purged)}); v != g.vows {
-		g.vows = v
-		g.SetNote(le.AppendUint64(le.AppendUint64(nil, v.consent), v.purged))
+// nextSynced returns the synced watermark that this server may store at the audit of an epoch.
+func (p *purger) nextSynced(epoch uint64) uint64 {
+	current := p.jobs.marks.synced
+	if !p.peers.isWholeGroup(p.place) {
+		return current
 	}
-}
-
-// nextConsent moves the consent on in steps, each of which is a write to the disk. A purge waits for
-// a step of every server, so they are short however long tombstones are kept.
-func (l *layer) nextConsent(epoch uint64) uint64 {
-	if !l.whole() {
-		return l.tally.consent
+	// After this server has been paused, its peers may only seem to be in reach. So it goes no
+	// further than their heartbeats.
+	for _, peer := range p.peers.all {
+		epoch = min(epoch, peer.epoch)
 	}
-	for _, p := range l.peers { // after a pause, it only seems to be in reach
-		epoch = min(epoch, p.epoch)
-	}
-	for p := range l.parts {
-		if l.place.Mine(p) != shard.None {
-			agreed, _ := l.agreed(p)
+	for partition := range p.place.Parts {
+		if p.place.holds(partition) {
+			agreed, _ := p.agreedEpoch(partition)
 			epoch = min(epoch, agreed)
 		}
 	}
-	if next := epoch << epochBits; next >= l.tally.consent+uint64(min(l.cfg.KeepDeleted, defaultKeepDeleted)/4) {
-		return next
+	// The watermark moves in steps, since each is a write to the disk. A purge waits for a step of
+	// every server, so the steps are short however long tombstones are kept.
+	next := epoch << epochBits
+	minStep := uint64(p.calmPeriod() / 4)
+	if next < current+minStep {
+		return current
 	}
-	return l.tally.consent
+	return next
 }
 
-// agreed returns the epoch as of which all other holders of a partition have had this server's
-// checksum, or zero, and those checksums.
-func (l *layer) agreed(partition int) (epoch uint64, matches []match) {
-	if l.place.Mine(partition) != shard.Ready {
-		return 0, nil
+func (p *purger) agreedEpoch(partition int) (uint64, []match) {
+	return p.agreements.on(partition).agreedEpoch(&p.place.Parts[partition], p.place.Self.ID)
+}
+
+// plan picks the partitions to sweep from those of an audit, and reuses the slice.
+func (p *purger) plan(held []partitionSummary) {
+	now := p.clock.Now()
+	p.due = slices.DeleteFunc(held, func(s partitionSummary) bool { return !s.isDueForSweep(now, p.keepDeleted) })
+	p.sweep()
+}
+
+func (s partitionSummary) isDueForSweep(now uint64, keepDeleted time.Duration) bool {
+	if s.tombstones == 0 {
+		return false
 	}
-	epoch, matches = math.MaxUint64>>epochBits, l.parts[partition].matches
-	for _, h := range l.place.Parts[partition].Holders {
-		if i := slices.IndexFunc(matches, func(m match) bool { return m.peer == h.ID }); i >= 0 {
-			epoch = min(epoch, matches[i].epoch)
-		} else if h.ID != l.place.Self.ID {
-			return 0, nil
+	age := time.Duration(now - min(s.oldestTombstone, now))
+	if s.tombstones*sparse < s.live {
+		return age/sparse >= keepDeleted
+	}
+	return age/2 >= keepDeleted
+}
+
+// sweep goes through the partitions that are due, until one of them needs a job.
+func (p *purger) sweep() {
+	for len(p.due) > 0 && !p.busy {
+		next := p.due[0]
+		p.due = p.due[1:]
+		p.tryPurge(next)
+	}
+}
+
+// tryPurge takes the next step towards purging a partition's oldest tombstone, if that is safe. The
+// first step announces the purge. The second, once every server has stored the news, removes.
+func (p *purger) tryPurge(s partitionSummary) {
+	limit, matches := p.safeLimit(s.partition)
+	if limit < s.oldestTombstone {
+		return
+	}
+	own := p.jobs.marks
+	mustAnnounce := max(s.oldestTombstone, p.reachChanged+1)
+	if own.purged < mustAnnounce {
+		// The limit lies keepDeleted behind the synced watermarks, but calmPeriod is enough here.
+		isCalm := limit+uint64(p.keepDeleted-p.calmPeriod()) > p.reachChanged
+		if isCalm {
+			p.announce(max(limit, mustAnnounce))
 		}
+		return
 	}
-	return epoch, matches
-}
-
-// A sweeper removes tombstones, a slice at a time.
-type sweeper struct {
-	due      []balance
-	sweeping bool
-	pause    *stack.Timer
-	// changed is when a server last came or went. An announcement goes beyond it, and so beyond the
-	// consent of any server that has been forgotten, whatever that has taken in since.
-	changed uint64
-}
-
-// A partition is swept once it has a tombstone of twice the age that they are kept, or if
-// fewer than one record in sparse is a tombstone, sparse times that age.
-const sparse = 40
-
-func (l *layer) plan(held []balance) {
-	now, keep := l.clock.Now(), l.cfg.KeepDeleted
-	l.due = slices.DeleteFunc(held, func(b balance) bool {
-		age := time.Duration(now - min(b.oldestDead, now))
-		return b.dead == 0 || age/2 < keep || b.dead*sparse < b.live && age/sparse < keep
-	})
-	l.sweep()
-}
-
-// floor returns the lowest consent that this server knows of. No purge goes beyond any server's
-// floor, or that one would take a peer whose latest beat is on its way for forgotten.
-func (l *layer) floor() uint64 {
-	floor := l.tally.consent
-	for _, p := range l.peers {
-		if !p.heard.IsZero() && !p.stale {
-			floor = min(floor, p.consent)
-		}
+	announced := p.peers.announcedPurge(own)
+	if announced >= mustAnnounce {
+		p.purgeSlice(s, min(limit, announced), matches)
 	}
-	return floor
 }
 
-// clearance returns the stamp up to which a partition's tombstones may be purged, and the
+// safeLimit returns the stamp up to which a partition's tombstones may be purged, and the matching
 // checksums that this rests on.
-func (l *layer) clearance(partition int) (limit uint64, matches []match) {
-	if !l.whole() {
+func (p *purger) safeLimit(partition int) (uint64, []match) {
+	if !p.peers.isWholeGroup(p.place) {
 		return 0, nil
 	}
-	limit = l.floor()
-	for _, p := range l.peers {
-		limit = min(limit, p.floor)
+	limit := p.peers.lowWatermark(p.jobs.marks)
+	for _, peer := range p.peers.all {
+		limit = min(limit, peer.lowWatermark)
 	}
-	limit -= min(limit, uint64(l.cfg.KeepDeleted))
-	epoch, matches := l.agreed(partition)
+	limit -= min(limit, uint64(p.keepDeleted))
+	epoch, matches := p.agreedEpoch(partition)
 	return min(limit, epoch<<epochBits), slices.Clone(matches)
 }
 
-// announced returns the stamp up to which all servers know of purges.
-func (l *layer) announced() uint64 {
-	known := l.tally.purged
-	for _, p := range l.peers {
-		known = min(known, p.purged)
-	}
-	return known
+func (p *purger) announce(purged uint64) {
+	p.busy = true
+	// This server cannot have missed the purge, which lies within its own synced watermark.
+	p.validator.announcePurge(purged, func(bool) { p.busy = false })
 }
 
-func (l *layer) sweep() {
-	for ; len(l.due) > 0 && !l.sweeping; l.due = l.due[1:] {
-		b := l.due[0]
-		limit, matches := l.clearance(b.partition)
-		least := max(b.oldestDead, l.changed+1)
-		// However long tombstones are kept, a short calm will do, or daily restarts would starve it.
-		calm := limit+uint64(l.cfg.KeepDeleted-min(l.cfg.KeepDeleted, defaultKeepDeleted)) > l.changed
-		if limit >= b.oldestDead && calm && l.tally.purged < least {
-			l.sweeping = true
-			l.learn(max(limit, least), func(bool) { l.sweeping = false }) // it is within the consent
+func (p *purger) purgeSlice(s partitionSummary, limit uint64, matches []match) {
+	var removed int
+	var more bool
+	p.busy = true
+	p.jobs.do(func(t *trackedTable) {
+		removed, more = t.purgeSlice(s.partition, limit, matches)
+	}, func() {
+		p.removed.Add(uint64(removed))
+		if removed > 0 {
+			p.port.Log().Debug("purged tombstones")
 		}
-		if limit = min(limit, l.announced()); limit < b.oldestDead || l.announced() < least {
-			continue
+		p.busy = false
+		if more && !p.isDue(s.partition) {
+			p.due = slices.Insert(p.due, 0, s)
 		}
-		var removed int
-		var more bool
-		l.sweeping = true
-		l.do(func(g *ledger) { removed, more = g.purge(b.partition, limit, matches) }, func() {
-			l.purged.Add(uint64(removed))
-			if removed > 0 {
-				l.port.Log().Debug("purged tombstones")
-			}
-			if l.sweeping = false; more && !slices.ContainsFunc(l.due, func(o balance) bool { return o.partition == b.partition }) {
-				l.due = slices.Insert(l.due, 0, b)
-			}
-			l.pause.After(0) // so that clients get a turn
-		})
-	}
-}
-
-// purge sweeps the next slice of a partition, unless a tombstone has come since the matches
-// that has changed what they agree on.
-func (g *ledger) purge(partition int, limit uint64, matches []match) (removed int, more bool) {
-	a := &g.accounts[partition]
-	if slices.ContainsFunc(matches, func(m match) bool { return a.asOf(m.epoch) != m.sum }) {
-		return 0, false
-	}
-	whole := shard.SpanOf(partition, len(g.accounts))
-	if a.swept == 0 {
-		a.oldestLeft = math.MaxUint64
-	}
-	span := slice(whole, whole.First+a.swept, a.live+a.dead)
-	var doomed []record
-	g.Scan(span, func(k shard.Key, h shard.Head) {
-		if !h.Live && h.Stamp <= limit {
-			doomed = append(doomed, record{Key: shard.Key{Hash: k.Hash, Name: bytes.Clone(k.Name)}, Head: h})
-		} else if !h.Live {
-			a.oldestLeft = min(a.oldestLeft, h.Stamp)
-		}
+		p.pause.After(0) // so that clients get a turn before the next slice
 	})
-	for _, r := range doomed {
-		g.Table.Put(r.Key, r.Head, shard.Head{}, nil)
-		g.count(r.Hash, r.Head, shard.Head{})
-	}
-	if a.swept = span.Last - whole.First + 1; span.Last == whole.Last {
-		a.swept, a.oldestDead = 0, a.oldestLeft
-	}
-	return len(doomed), a.swept != 0
+}
+
+func (p *purger) isDue(partition int) bool {
+	return slices.ContainsFunc(p.due, func(s partitionSummary) bool { return s.partition == partition })
 }

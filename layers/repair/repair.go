@@ -3,13 +3,10 @@ package repair
 import (
 	"cmp"
 	"errors"
-	"slices"
 	"strconv"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/membership"
-	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -25,45 +22,28 @@ type Config struct {
 	KeepDeleted time.Duration
 }
 
-// A peer is one that the mesh has a session with.
-type peer struct {
-	layers.Peer
-	heard time.Time // its last beat; zero before the first
-	stale bool      // it has missed a purge, and is about to stop
-	epoch uint64    // the latest that it has audited
-	floor uint64    // see [layer.floor]
-	standing
-
-	waiting []*gift // copies for it, in turn
-	giving  *gift
-	taking  *take
-}
-
+// The layer only connects its parts, and hands each event to the part that it concerns.
 type layer struct {
 	cfg   Config
 	port  *stack.Port
 	clock layers.Clock
 
-	ledger  *ledger
-	jobs    queue.Queue[*job]
-	stored  []bool // by partition, whether the table had records at the start
-	tally   tally  // as of the last job
-	horizon uint64 // the purges that peers are vetted against
+	// The parts below share these.
+	out        *outbox
+	jobs       *jobQueue
+	peers      *peerSet
+	place      *placement
+	heartbeats *heartbeatSender
+	rounds     *rounds
+	agreements *agreements
 
-	reach layers.Reach // as the mesh has it
-	peers []*peer      // in the same order
-	place shard.Map
-	parts []comparison
-
-	tickets  uint64
-	accesses []*access // those in a round, by its ticket
-	spare    []record
-	giving   int
-	turn     int // the last of the peers to be given a copy
-	auditing bool
-	sweeper
-
-	repaired, copied, copyBytes, purged *stack.Counter
+	replicator *replicator   // this server's reads and writes
+	replica    *replica      // other servers' reads and writes
+	sender     *copySender   // copies to other servers
+	receiver   *copyReceiver // copies from other servers
+	auditor    *auditor      // checksums
+	purger     *purger       // tombstones
+	validator  *validator    // servers that have missed a purge
 }
 
 // New returns the layer.
@@ -85,189 +65,196 @@ func (l *layer) Attach(p *stack.Port) error {
 	if l.cfg.KeepDeleted < 0 {
 		return errors.New("the time to keep tombstones is negative")
 	}
-	l.port, l.pause = p, p.NewTimer(l.sweep)
-	stack.OnUp(p, func(e layers.Clocked) {
-		l.clock = e.Clock
-		stack.Up(p, e)
-	})
-	stack.OnUp(p, l.onDone)
+	l.port = p
+	l.makeParts(p)
+	l.purger.pause = p.NewTimer(l.purger.sweep)
+
+	stack.OnUp(p, l.onClocked)
+	stack.OnUp(p, l.jobs.onDone)
 	stack.OnUp(p, l.onReach)
 	stack.OnUp(p, l.onReceive)
 	codec.PassSends(p)
 	stack.OnDown(p, l.onPlacement)
-	stack.OnDown(p, l.onAccess)
-	stack.OnDown(p, l.onCopy)
-	l.repaired = p.NewCounter("read_repairs_total", "Records that a read has found to differ among their holders.")
-	l.copied = p.NewCounter("records_copied_total", "Records that a copy has brought and this server lacked.")
-	l.copyBytes = p.NewCounter("copy_sent_bytes_total", "What this server has sent for copies, at either end.")
-	l.purged = p.NewCounter("tombstones_purged_total", "Tombstones that have been removed.")
-	p.Gauge("keys", "Live records on this server.", func() float64 { return float64(l.tally.Keys) })
-	p.Gauge("tombstones", "Deleted keys that are still remembered.", func() float64 { return float64(l.tally.Tombstones) })
-	p.Bound("copies being given", maxGiving, func() int { return l.giving })
-	beater := p.NewTimer(l.audit)
-	p.OnStart(func() error { beater.Every(beatEvery); return nil })
+	stack.OnDown(p, l.replicator.onAccess)
+	stack.OnDown(p, l.sender.onCopy)
+	l.describeMetrics(p)
+
+	auditTimer := p.NewTimer(l.auditor.audit)
+	p.OnStart(func() error {
+		auditTimer.Every(auditEvery)
+		return nil
+	})
 	return nil
 }
 
-// A tally is what the handlers know of the ledger.
-type tally struct {
-	shard.Census
-	standing
-}
+// makeParts makes each part after the parts that it uses, so none depends on a later one.
+func (l *layer) makeParts(p *stack.Port) {
+	l.out = &outbox{port: p}
+	l.jobs = &jobQueue{port: p}
+	l.peers = &peerSet{}
+	l.place = &placement{}
+	l.heartbeats = &heartbeatSender{out: l.out, jobs: l.jobs, peers: l.peers}
+	l.rounds = &rounds{out: l.out}
+	l.agreements = &agreements{}
 
-type job struct {
-	tally
-	then func()
-}
-
-// do has work done on the ledger, and then a handler run. Both happen in order.
-func (l *layer) do(work func(*ledger), then func()) {
-	j, g := &job{then: then}, l.ledger
-	l.jobs.Push(j)
-	stack.Down(l.port, shard.Job{Do: func(t shard.Table) {
-		g.Table = t
-		work(g)
-		j.tally = tally{g.census, g.standing}
-	}})
-}
-
-func (l *layer) onDone(shard.Done) {
-	j := l.jobs.Pop()
-	if j.Census != l.tally.Census {
-		stack.Up(l.port, j.Census)
+	l.replicator = &replicator{port: p, jobs: l.jobs, place: l.place, rounds: l.rounds}
+	l.replica = &replica{out: l.out, jobs: l.jobs, place: l.place}
+	l.sender = &copySender{port: p, out: l.out, jobs: l.jobs, place: l.place}
+	l.receiver = &copyReceiver{out: l.out, jobs: l.jobs, place: l.place, latest: map[view.ID]*incomingCopy{}}
+	l.validator = &validator{port: p, jobs: l.jobs, peers: l.peers, heartbeats: l.heartbeats, rounds: l.rounds}
+	l.purger = &purger{
+		port: p, jobs: l.jobs, peers: l.peers, place: l.place, agreements: l.agreements,
+		validator: l.validator, keepDeleted: l.cfg.KeepDeleted,
 	}
-	if l.tally = j.tally; j.then != nil {
-		j.then()
+	l.auditor = &auditor{
+		port: p, jobs: l.jobs, peers: l.peers, place: l.place, agreements: l.agreements,
+		heartbeats: l.heartbeats, sender: l.sender, purger: l.purger,
 	}
 }
 
-// load counts what the table holds, a partition at a time.
+func (l *layer) describeMetrics(p *stack.Port) {
+	l.replicator.repaired = p.NewCounter("read_repairs_total",
+		"Records that a read has found to differ among their holders.")
+	l.receiver.copied = p.NewCounter("records_copied_total", "Records that a copy has brought and this server lacked.")
+	l.out.copyBytes = p.NewCounter("copy_sent_bytes_total", "What this server has sent for copies, at either end.")
+	l.purger.removed = p.NewCounter("tombstones_purged_total", "Tombstones that have been removed.")
+	p.Gauge("keys", "Live records on this server.", func() float64 {
+		return float64(l.jobs.census.Keys)
+	})
+	p.Gauge("tombstones", "Deleted keys that are still remembered.", func() float64 {
+		return float64(l.jobs.census.Tombstones)
+	})
+	p.Bound("copies being given", maxSending, func() int { return l.sender.sending })
+}
+
+func (l *layer) onClocked(e layers.Clocked) {
+	l.clock = e.Clock
+	l.replicator.clock = e.Clock
+	l.auditor.clock = e.Clock
+	l.purger.clock = e.Clock
+	stack.Up(l.port, e)
+}
+
+func (l *layer) onReach(reach layers.Reach) {
+	if l.jobs.table == nil {
+		l.load(reach.Settings)
+	}
+	l.purger.reachChanged = l.clock.Now()
+	lost := l.peers.update(reach, l.heartbeats.sendWatermarks)
+	for _, p := range lost {
+		l.receiver.forget(p.ID)
+	}
+	l.sender.onReach(reach)
+	l.passReach()
+}
+
+// load counts what the table holds, in one job for each partition, and then lets sessions open.
 func (l *layer) load(settings stack.Settings) {
 	partitions, _ := strconv.Atoi(settings.Get(shard.PartitionsSetting))
 	if partitions < 1 || partitions > shard.MaxPartitions {
 		l.port.Fail(errors.New("the group's number of partitions is not known"))
 		return
 	}
-	l.ledger, l.parts = newLedger(partitions), make([]comparison, partitions)
-	stored := shard.Stored{Partitions: make([]bool, partitions)}
-	var newest uint64
-	for p := range partitions {
-		l.do(func(g *ledger) {
-			g.Scan(shard.SpanOf(p, partitions), func(k shard.Key, h shard.Head) { g.count(k.Hash, shard.Head{}, h) })
-			stored.Partitions[p], newest = g.accounts[p].newest != 0, max(newest, g.accounts[p].newest)
+	l.jobs.table = newTrackedTable(partitions)
+	l.agreements.byPartition = make([]agreement, partitions)
+
+	stored := make([]bool, partitions)
+	var newestStamp uint64
+	for partition := range partitions {
+		l.jobs.do(func(t *trackedTable) {
+			t.load(partition)
+			stamp := t.stats[partition].newestStamp
+			stored[partition] = stamp != 0
+			newestStamp = max(newestStamp, stamp)
 		}, nil)
 	}
-	l.do((*ledger).recall, func() {
-		l.stored = stored.Partitions
-		l.clock.Witness(max(newest, l.tally.consent))
-		stack.Up(l.port, stored)
+	l.jobs.do((*trackedTable).loadWatermarks, func() {
+		l.place.storedAtStart = stored
+		l.clock.Witness(max(newestStamp, l.jobs.marks.synced))
+		stack.Up(l.port, shard.Stored{Partitions: stored})
 		stack.Down(l.port, layers.Open{})
 	})
 }
 
-func (l *layer) peer(id view.ID) *peer {
-	if i := slices.IndexFunc(l.peers, func(p *peer) bool { return p.ID == id }); i >= 0 {
-		return l.peers[i]
-	}
-	return nil
-}
-
-func (l *layer) onReach(r layers.Reach) {
-	if l.ledger == nil {
-		l.load(r.Settings)
-	}
-	var gone []*peer
-	l.reach, l.changed = r, l.clock.Now()
-	l.peers, gone = membership.Follow(l.peers, &r, func(p *peer) view.ID { return p.ID }, func(o layers.Peer) *peer {
-		l.beat(o.ID, 0, nil)
-		return &peer{Peer: o}
-	})
-	for _, lost := range gone {
-		l.abandon(lost)
-	}
-	l.passReach()
-}
-
-// passReach shows the layers above only the peers whose records may be trusted.
+// passReach shows the layers above the peers that are trusted, once the table has been loaded.
 func (l *layer) passReach() {
-	if l.stored == nil {
-		return
+	if l.place.storedAtStart != nil {
+		stack.Up(l.port, l.peers.trustedReach())
 	}
-	r := l.reach
-	r.Others, r.Absent = nil, slices.Clone(r.Absent)
-	for _, p := range l.peers {
-		switch {
-		case p.heard.IsZero():
-			r.Pending = true
-		case p.stale:
-			r.Absent = append(r.Absent, p.Name)
-		default:
-			r.Others = append(r.Others, p.Peer)
-		}
-	}
-	stack.Up(l.port, r)
 }
 
 func (l *layer) onPlacement(e shard.Placement) {
-	first := l.place.Parts == nil
-	for _, p := range e.Changed {
-		mine := p.StateOf(e.Reach.Self.ID)
-		if l.parts[p.Number] = (comparison{}); mine == shard.None && !first && l.place.Mine(p.Number) != shard.None {
-			l.withdraw(p.Number)
-			l.do(func(g *ledger) { g.drop(p.Number) }, nil)
-		}
-		if !mine.Writable() && !first && l.place.Mine(p.Number).Writable() {
-			for _, o := range l.peers {
-				if o.taking != nil && o.taking.partition == p.Number {
-					o.taking = nil
-				}
-			}
+	for _, part := range e.Changed {
+		l.agreements.reset(part.Number)
+		if l.place.isKnown() {
+			l.onOwnState(part.Number, l.place.Mine(part.Number), part.StateOf(e.Reach.Self.ID))
 		}
 	}
 	l.place.Update(e)
-	for _, a := range slices.Clone(l.accesses) {
-		l.reconsider(a)
-	}
+	l.rounds.stopAwaitingLost(l.place)
 }
 
-func (l *layer) send(to view.ID, body []byte, header ...uint64) {
-	msg := stack.NewMessage(body)
-	codec.Push(&msg, header...)
-	if header[0] == kindStep || header[0] == kindStepped {
-		l.copyBytes.Add(uint64(msg.Len()))
+// onOwnState acts when this server releases a partition, or stops taking writes for it.
+func (l *layer) onOwnState(partition int, before, after shard.State) {
+	if before != shard.None && after == shard.None {
+		l.sender.cancel(partition)
+		l.jobs.do(func(t *trackedTable) { t.drop(partition) }, nil)
 	}
-	stack.Down(l.port, layers.Send{To: to, Msg: msg})
+	if before.Writable() && !after.Writable() {
+		l.receiver.cancel(partition)
+	}
 }
 
 func (l *layer) onReceive(e layers.Receive) {
-	var ticket uint64
 	kind, ok := e.Msg.Pop()
-	switch from := l.peer(e.From); {
-	case !ok || from == nil:
-	case kind == kindBeat:
-		l.onBeat(from, e.Msg)
-	case from.heard.IsZero() || from.stale:
-	case kind == layers.Passing:
+	from := l.peers.find(e.From)
+	if !ok || from == nil {
+		return
+	}
+	if kind == kindHeartbeat {
+		l.onHeartbeat(from, e.Msg)
+		return
+	}
+	if !from.isTrusted() {
+		return
+	}
+	if kind == layers.Passing {
 		stack.Up(l.port, e)
-	case !codec.Pop(&e.Msg, &ticket):
-	case kind == kindRecords:
-		l.onRecords(from, ticket, e.Msg.Bytes())
-	case kind == kindProbe:
-		l.onProbe(from, ticket, e.Msg.Bytes())
-	case kind == kindAnswer:
-		l.onAnswer(from, ticket, e.Msg)
-	case kind == kindStep:
-		l.onStep(from, ticket, e.Msg)
-	case kind == kindStepped:
-		l.onStepped(from, ticket, e.Msg)
+		return
+	}
+	ticket, ok := e.Msg.Pop()
+	if !ok {
+		return
+	}
+	switch kind {
+	case kindRecords:
+		l.replica.onRecords(from.ID, ticket, e.Msg.Bytes())
+	case kindProbe:
+		l.replica.onProbe(from.ID, ticket, e.Msg.Bytes())
+	case kindAnswer:
+		l.rounds.onAnswer(from.ID, ticket, e.Msg)
+	case kindCopyStep:
+		l.receiver.onStep(from.ID, ticket, e.Msg)
+	case kindCopyReply:
+		l.sender.onReply(from.ID, ticket, e.Msg)
 	}
 }
 
-// takes reports whether this server takes writes for the partition of a hash. Before the
-// first placement, it has told its peers that it does for those that it has stored.
-func (l *layer) takes(hash uint64) bool {
-	if l.place.Parts == nil {
-		return l.stored[shard.PartitionOf(hash, len(l.stored))]
+func (l *layer) onHeartbeat(from *peer, msg stack.Message) {
+	h, ok := readHeartbeat(msg)
+	if !ok {
+		return
 	}
-	return l.place.Of(hash).StateOf(l.place.Self.ID).Writable()
+	isFirst := !from.isHeard()
+	wasTrusted := from.isTrusted()
+	from.recordHeartbeat(h, l.port.Now())
+	if isFirst {
+		l.validator.validate(from)
+		l.passReach()
+		return
+	}
+	l.validator.recheck(from)
+	if wasTrusted {
+		l.auditor.compare(from.ID, h.epoch, h.checksums)
+	}
 }
