@@ -1,235 +1,219 @@
 package partition
 
 import (
-	"cmp"
 	"slices"
-	"time"
 
-	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/mix"
 	"github.com/pilha-go/pilha/internal/shard"
-	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
-
-// defaultPatience is how long a partition's lost master may still have writes on their way,
-// and how long the partition may be without a holder before this server steps in.
-const defaultPatience = time.Second
 
 type holder struct {
 	*server
 	state shard.State
 }
 
-// A transfer is a copy that this server is to get or to give.
-type transfer struct {
-	peer   view.ID
-	ticket uint64 // zero until it is under way
-	failed bool   // it is tried again at the next tick
-	done   bool
-}
-
+// A part is one partition, as this server sees it. It decides, and sends nothing itself.
 type part struct {
 	number  int
-	mine    shard.State
-	holders []holder  // by claim, this server included
-	targets []*server // the same
-	debts   []transfer
-	gifts   []transfer // while it is draining
+	self    *server
+	mine    shard.State // the state of self
+	holders []holder    // the servers that have its records, by rank, self included
+	targets []*server   // the servers that should have them, by rank
 
-	master   *server
-	term     uint64
-	orphaned int // ticks to go
-	unheld   int // ticks so far
-	unready  bool
+	incoming transfers // the copies that this server needs before it is ready
+	outgoing transfers // the copies that it sends to the targets while it is draining
 
-	dirty    bool // it is to be reviewed
-	changed  bool // the other layers are to be told
-	announce bool // so are the peers
-}
+	master          *server // or nil
+	term            uint64  // counts the changes of master
+	orphanedTicks   int     // how much longer a lost master may have writes on their way
+	masterlessTicks int     // how long it has been without a holder that takes writes
+	catchingUp      bool    // at the last review, this server was a target and not ready
 
-// claim is the server's weight for a partition.
-func (s *server) claim(partition int) uint64 {
-	return mix.Of(s.seed + mix.Of(uint64(partition)))
-}
-
-func (p *part) rank(a, b *server) int {
-	if c := cmp.Compare(b.claim(p.number), a.claim(p.number)); c != 0 {
-		return c
-	}
-	return cmp.Compare(a.Name, b.Name)
+	dirty      bool // it is in the list for the next review
+	tellLayers bool // it belongs in the next placement
+	tellPeers  bool // this server's state belongs in the next states message
 }
 
 func (p *part) stateOf(s *server) shard.State {
-	if i := slices.IndexFunc(p.holders, func(h holder) bool { return h.server == s }); i >= 0 {
-		return p.holders[i].state
+	for _, h := range p.holders {
+		if h.server == s {
+			return h.state
+		}
 	}
 	return shard.None
 }
 
-func (l *layer) touch(p *part) {
-	if !p.dirty {
-		p.dirty, l.dirty = true, append(l.dirty, p.number)
-	}
-	l.reviewer.Schedule()
-}
-
-func (l *layer) set(p *part, s *server, state shard.State) {
+func (p *part) setHolder(s *server, state shard.State) {
 	p.holders = slices.DeleteFunc(p.holders, func(h holder) bool { return h.server == s })
 	if state != shard.None {
-		i, _ := slices.BinarySearchFunc(p.holders, s, func(h holder, s *server) int { return p.rank(h.server, s) })
-		p.holders = slices.Insert(p.holders, i, holder{s, state})
+		at, _ := slices.BinarySearchFunc(p.holders, s, func(h holder, s *server) int {
+			return compareRank(p.number, h.server, s)
+		})
+		p.holders = slices.Insert(p.holders, at, holder{s, state})
 	}
-	if p.changed = true; state.Writable() {
-		p.unheld = 0
+	if state.Writable() {
+		p.masterlessTicks = 0
 	}
-	l.touch(p)
+	p.tellLayers = true
 }
 
-func without(transfers []transfer, peer view.ID) []transfer {
-	return slices.DeleteFunc(transfers, func(t transfer) bool { return t.peer == peer })
-}
-
-// learn records a peer's state. This server is owed a copy by a holder that has been out of
-// its reach, and while it is catching up, by any.
-func (l *layer) learn(p *part, s *server, state shard.State) {
-	arrived := p.stateOf(s) == shard.None && state != shard.None
-	l.set(p, s, state)
+// setPeerState records a peer's state, and adjusts the copies to and from it.
+func (p *part) setPeerState(peer *server, state shard.State) {
+	wasHolder := p.stateOf(peer) != shard.None
+	p.setHolder(peer, state)
 	if !state.Writable() {
-		p.gifts = without(p.gifts, s.ID)
+		p.outgoing.remove(peer.ID)
 	}
-	switch {
-	case state == shard.None:
-		p.debts = without(p.debts, s.ID)
-	case arrived && p.mine.Writable() && (!s.told || p.mine != shard.Ready):
-		p.debts = append(p.debts, transfer{peer: s.ID})
-	}
-}
-
-func (l *layer) lose(p *part, s *server) {
-	if p.stateOf(s) != shard.None {
-		l.learn(p, s, shard.None)
-	}
-	if p.master == s {
-		p.orphaned = l.patience
+	if state == shard.None {
+		p.incoming.remove(peer.ID)
+	} else if !wasHolder && p.needsCopyFrom(peer) {
+		p.incoming.add(peer.ID)
 	}
 }
 
-// become changes this server's own state.
-func (l *layer) become(p *part, state shard.State) {
-	if p.mine == shard.None {
-		l.held++
-	} else if state == shard.None {
-		l.held--
+// needsCopyFrom reports whether a peer that has just appeared as a holder may have records that
+// this server lacks. It may if this is its first report, since it has then been out of reach. While
+// this server is catching up, any holder may.
+func (p *part) needsCopyFrom(peer *server) bool {
+	return p.mine.Writable() && (!peer.reported || p.mine != shard.Ready)
+}
+
+// setOwnState changes this server's state. When the server starts or stops taking writes, it gives
+// up its transfers. When it starts, it needs a copy from every other holder.
+func (p *part) setOwnState(state shard.State) {
+	keepsTakingWrites := p.mine.Writable() && state.Writable()
+	if !keepsTakingWrites {
+		p.incoming = nil
+		p.outgoing = nil
 	}
-	if !p.mine.Writable() || !state.Writable() {
-		p.debts, p.gifts = nil, nil
+	if !p.mine.Writable() && state.Writable() {
 		for _, h := range p.holders {
-			if h.server != l.self && state.Writable() {
-				p.debts = append(p.debts, transfer{peer: h.ID})
+			if h.server != p.self {
+				p.incoming.add(h.ID)
 			}
 		}
 	}
-	p.mine, p.announce = state, true
-	l.set(p, l.self, state)
+	p.mine = state
+	p.tellPeers = true
+	p.setHolder(p.self, state)
 }
 
-func (l *layer) settle(p *part, transfers *[]transfer, ticket uint64, ok bool) {
-	if i := slices.IndexFunc(*transfers, func(t transfer) bool { return t.ticket == ticket }); i >= 0 {
-		t := &(*transfers)[i]
-		t.ticket, t.done, t.failed = 0, ok, !ok
-		l.touch(p)
-	}
+func (p *part) isTarget() bool { return slices.Contains(p.targets, p.self) }
+
+// isReplaced reports whether the targets are other servers, and are all ready.
+func (p *part) isReplaced() bool {
+	isUnready := func(s *server) bool { return p.stateOf(s) != shard.Ready }
+	return !p.isTarget() && len(p.targets) > 0 && !slices.ContainsFunc(p.targets, isUnready)
 }
 
-// step takes this server as far as it can go with a partition.
-func (l *layer) step(p *part) {
-	target := slices.Contains(p.targets, l.self)
-	covered := !target && len(p.targets) > 0 && !slices.ContainsFunc(p.targets, func(s *server) bool { return p.stateOf(s) != shard.Ready })
-	// If the targets rank others first, whom this server cannot reach, it serves by itself.
-	needed := target || p.unheld >= l.patience && !l.self.leaving
+// isNeeded reports whether this server should hold the partition. Besides a target, any server steps
+// in for a partition that has long had no master. That happens when its targets rank other servers
+// first, which this server cannot reach.
+func (p *part) isNeeded(patience int) bool {
+	isAbandoned := p.masterlessTicks >= patience
+	return p.isTarget() || (isAbandoned && !p.self.leaving)
+}
+
+// stateForTargets returns the state that the targets call for. It differs from the present one if
+// this server should start or stop taking writes.
+func (p *part) stateForTargets(patience int) shard.State {
 	switch {
-	case p.mine == shard.None && needed:
-		l.become(p, shard.Copying)
-	case p.mine == shard.Draining && (needed || len(p.targets) == 0):
-		l.become(p, shard.Behind)
-	case p.mine.Writable() && covered:
-		l.port.Log().Debug("handing a partition over")
-		l.become(p, shard.Draining)
+	case p.mine == shard.None && p.isNeeded(patience):
+		return shard.Copying
+	case p.mine == shard.Draining && (p.isNeeded(patience) || len(p.targets) == 0):
+		return shard.Behind
+	case p.mine.Writable() && p.isReplaced():
+		return shard.Draining
+	default:
+		return p.mine
 	}
-	p.debts = slices.DeleteFunc(p.debts, func(t transfer) bool { return t.done })
+}
+
+// updateTransfers drops the incoming copies that have arrived. While this server is draining and
+// the targets are ready, it also plans a copy for each target.
+func (p *part) updateTransfers() {
+	p.incoming.removeDone()
+	if p.mine != shard.Draining || !p.isReplaced() {
+		return
+	}
+	for _, target := range p.targets {
+		if p.outgoing.with(target.ID) == nil {
+			p.outgoing.add(target.ID)
+		}
+	}
+}
+
+// stateForTransfers returns the state that the progress of the copies calls for.
+func (p *part) stateForTransfers() shard.State {
 	switch {
-	case p.mine == shard.Ready && len(p.debts) > 0:
-		l.become(p, shard.Behind)
-	case p.mine.Writable() && p.mine != shard.Ready && len(p.debts) == 0:
-		l.become(p, shard.Ready)
-	case p.mine == shard.Draining && covered && p.handOver():
-		l.moved.Add(1)
-		l.become(p, shard.None)
-	}
-	if unready := target && p.mine != shard.Ready; unready != p.unready {
-		if p.unready = unready; unready {
-			l.unready++
-		} else {
-			l.unready--
-		}
-	}
-	p.elect()
-}
-
-// handOver arranges a copy for each target, and reports whether all have had theirs.
-func (p *part) handOver() bool {
-	all := true
-	for _, s := range p.targets {
-		i := slices.IndexFunc(p.gifts, func(t transfer) bool { return t.peer == s.ID })
-		if all = all && i >= 0 && p.gifts[i].done; i < 0 {
-			p.gifts = append(p.gifts, transfer{peer: s.ID})
-		}
-	}
-	return all
-}
-
-func (p *part) elect() {
-	i := slices.IndexFunc(p.holders, func(h holder) bool { return h.state == shard.Ready || h.state == shard.Behind })
-	if i < 0 {
-		i = slices.IndexFunc(p.holders, func(h holder) bool { return h.state.Writable() })
-	}
-	var master *server
-	if i >= 0 {
-		master = p.holders[i].server
-	}
-	if master != p.master {
-		p.master, p.term, p.changed = master, p.term+1, true
+	case p.mine.Writable() && len(p.incoming) == 0:
+		return shard.Ready
+	case p.mine == shard.Ready:
+		return shard.Behind
+	case p.mine == shard.Draining && p.isReplaced() && p.isHandedOver():
+		return shard.None
+	default:
+		return p.mine
 	}
 }
 
-// launch starts the transfers that are due.
-func (l *layer) launch(p *part) {
-	start := func(t *transfer) bool {
-		due := t.ticket == 0 && !t.done && !t.failed
-		if due {
-			l.tickets++
-			t.ticket = l.tickets
-		}
-		return due
-	}
-	for i := range p.debts {
-		if t := &p.debts[i]; start(t) {
-			l.send(t.peer, codec.Header(kindAsk, uint64(p.number), t.ticket))
+// isHandedOver reports whether every target has stored a copy from this server.
+func (p *part) isHandedOver() bool {
+	for _, target := range p.targets {
+		if t := p.outgoing.with(target.ID); t == nil || !t.done {
+			return false
 		}
 	}
-	for i := range p.gifts {
-		if t := &p.gifts[i]; start(t) {
-			stack.Down(l.port, shard.Copy{Partition: p.number, To: t.peer, Ticket: t.ticket})
-		}
+	return true
+}
+
+// electMaster makes the best holder the master, and begins a new term if that is a change.
+func (p *part) electMaster() {
+	if best := p.bestHolder(); best != p.master {
+		p.master = best
+		p.term++
+		p.tellLayers = true
 	}
 }
 
-func (p *part) public() shard.Part {
-	out := shard.Part{Number: p.number, Term: p.term, Orphaned: p.orphaned > 0, Holders: make([]shard.Holder, len(p.holders))}
+// bestHolder returns the first holder that has caught up at some time, or else the first that takes
+// writes, or else nil.
+func (p *part) bestHolder() *server {
+	for _, h := range p.holders {
+		if h.state == shard.Ready || h.state == shard.Behind {
+			return h.server
+		}
+	}
+	for _, h := range p.holders {
+		if h.state.Writable() {
+			return h.server
+		}
+	}
+	return nil
+}
+
+// countHolders returns how many holders are ready, and how many are on their way to that.
+func (p *part) countHolders() (ready, catchingUp int) {
+	for _, h := range p.holders {
+		if h.state == shard.Ready {
+			ready++
+		} else if h.state.Writable() {
+			catchingUp++
+		}
+	}
+	return ready, catchingUp
+}
+
+// snapshot returns the partition as the other layers are shown it.
+func (p *part) snapshot() shard.Part {
+	out := shard.Part{
+		Number:   p.number,
+		Holders:  make([]shard.Holder, len(p.holders)),
+		Term:     p.term,
+		Orphaned: p.orphanedTicks > 0,
+	}
 	for i, h := range p.holders {
 		out.Holders[i] = shard.Holder{ID: h.ID, State: h.state}
-		out.HoldersDigest += h.claim(p.number)
+		out.HoldersDigest += h.weight(p.number)
 	}
 	if p.master != nil {
 		out.Master = p.master.ID
