@@ -7,13 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/outcome"
-	"github.com/pilha-go/pilha/internal/shard"
 )
 
 // Buffering is how a [Client] gathers its calls for one server.
@@ -52,166 +49,162 @@ type ClientConfig struct {
 // to any server that it can reach. Its methods are safe for concurrent use, and keep none of
 // the bytes that they are given.
 //
-// A read is tried again elsewhere when its server fails. So is a write that was not sent; one
-// that was ends with [ErrUnknown].
+// When a server fails, a read is tried again elsewhere, and so is a write that was not yet sent. A
+// write that was sent ends with [ErrUnknown].
 type Client struct {
-	cfg     ClientConfig
-	ctx     context.Context // ends at Close
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-
-	routes atomic.Pointer[routes]
-	stale  chan struct{} // the routes should be fetched again
-	group  string
-
-	mu     sync.Mutex
-	links  map[string]*link // by address
-	failed error            // the first, of the calls of SetAsync since the last Flush
+	env    *clientEnv
+	router *router
 }
 
 // Dial returns a client once one of the servers has told it the placement.
 func Dial(ctx context.Context, cfg ClientConfig) (*Client, error) {
 	if len(cfg.Addrs) == 0 || cfg.Timeout < 0 || cfg.Buffering > NoDelay {
-		return nil, fmt.Errorf("%w: a client needs an address, a timeout that is not negative, and one of the three kinds of buffering", ErrSyntax)
+		return nil, fmt.Errorf("%w: a client needs an address, a timeout that is not negative, "+
+			"and one of the three kinds of buffering", ErrSyntax)
 	}
-	cfg.Addrs, cfg.Timeout = slices.Clone(cfg.Addrs), cmp.Or(cfg.Timeout, defaultTimeout)
-	c := &Client{cfg: cfg, links: map[string]*link{}, stale: make(chan struct{}, 1)}
-	c.ctx, c.cancel = context.WithCancel(context.Background())
-	if err := c.discover(ctx); err != nil {
-		c.cancel()
-		c.workers.Wait()
+	cfg.Addrs = slices.Clone(cfg.Addrs)
+	cfg.Timeout = cmp.Or(cfg.Timeout, defaultTimeout)
+	env := newClientEnv(cfg)
+	c := &Client{env: env, router: &router{env: env, links: map[string]*link{}}}
+	if err := c.router.discover(ctx); err != nil {
+		env.workers.stop()
 		return nil, err
 	}
-	c.workers.Go(c.follow)
+	env.workers.spawn(c.router.follow)
 	return c, nil
 }
 
 // Get returns a key's value, and whether it has one.
 func (c *Client) Get(ctx context.Context, key []byte) ([]byte, bool, error) {
-	r := c.call(ctx, Op{Kind: OpGet, Key: key}, true)
+	r := c.call(ctx, Op{Kind: OpGet, Key: key}, awaitReply)
 	return r.Value, r.OK, r.Err
 }
 
 // Set gives a key a value.
 func (c *Client) Set(ctx context.Context, key, value []byte) error {
-	return c.call(ctx, Op{Kind: OpSet, Key: key, Value: value}, true).Err
+	return c.call(ctx, Op{Kind: OpSet, Key: key, Value: value}, awaitReply).Err
 }
 
 // SetAsync is Set that does not wait for the answer, only for room among the calls that are
 // under way. [Client.Flush] says whether it has failed since. Later calls for the key take
 // effect after it, unless its master changes in between.
 func (c *Client) SetAsync(ctx context.Context, key, value []byte) error {
-	return c.call(ctx, Op{Kind: OpSet, Key: key, Value: value}, false).Err
+	return c.call(ctx, Op{Kind: OpSet, Key: key, Value: value}, async).Err
 }
 
 // Del deletes a key, and reports whether it was there.
 func (c *Client) Del(ctx context.Context, key []byte) (bool, error) {
-	r := c.call(ctx, Op{Kind: OpDel, Key: key}, true)
+	r := c.call(ctx, Op{Kind: OpDel, Key: key}, awaitReply)
 	return r.OK, r.Err
 }
 
-// CAS is [Store.CAS].
+// CAS gives a key a value if it holds old, and reports whether it did. See [Store.CAS].
 func (c *Client) CAS(ctx context.Context, key, old, value []byte) (bool, error) {
-	r := c.call(ctx, Op{Kind: OpCAS, Key: key, Old: old, Value: value}, true)
+	r := c.call(ctx, Op{Kind: OpCAS, Key: key, Old: old, Value: value}, awaitReply)
 	return r.OK, r.Err
 }
 
-var (
-	verbs     = [...][]byte{OpGet: []byte("GET"), OpSet: []byte("SET"), OpDel: []byte("DEL"), OpCAS: []byte("CAS")}
-	ping      = []byte("PING")
-	placement = []byte("PLACEMENT")
+// A callMode says whether a call waits for its reply.
+type callMode bool
+
+const (
+	awaitReply callMode = true
+	async      callMode = false
 )
 
-func (c *Client) call(ctx context.Context, op Op, wait bool) Result {
+// call sends an operation to its key's master. While that is safe and may help, it then tries each
+// of the other servers.
+func (c *Client) call(ctx context.Context, op Op, mode callMode) Result {
 	if err := op.check(); err != nil {
 		return Result{Err: err}
 	}
-	words := append(make([][]byte, 0, 4), verbs[op.Kind], op.Key)
-	if op.Kind == OpCAS {
-		words = append(words, op.Old)
-	}
-	if op.Kind == OpSet || op.Kind == OpCAS {
-		words = append(words, op.Value)
-	}
-	r := c.routes.Load()
-	master := r.masters[shard.PartitionOf(shard.KeyOf(op.Key).Hash, len(r.masters))]
-	result := c.attempt(ctx, master, op.Kind, words, wait)
-	for i := 0; i < len(r.all) && c.worthRetrying(ctx, result.Err); i++ {
-		if r.all[i] != master {
-			result = c.attempt(ctx, r.all[i], op.Kind, words, wait)
+	words := appendWords(make([][]byte, 0, maxWords), &op)
+	routes := c.router.routes.Load()
+	master := routes.masterOf(op.Key)
+	result := attempt(ctx, master, op.Kind, words, mode)
+	for _, other := range routes.all {
+		if !c.isWorthRetrying(ctx, result.Err) {
+			break
+		}
+		if other != master {
+			result = attempt(ctx, other, op.Kind, words, mode)
 		}
 	}
 	return result
 }
 
-// worthRetrying is false for a CAS that was refused, which any other server would pass to
-// the same master.
-func (c *Client) worthRetrying(ctx context.Context, err error) bool {
-	return err != nil && errors.Is(err, ErrUnavailable) && err.Error() != errChanging.Error() && ctx.Err() == nil && c.ctx.Err() == nil
+func (c *Client) isWorthRetrying(ctx context.Context, err error) bool {
+	if err == nil || !errors.Is(err, ErrUnavailable) {
+		return false
+	}
+	// Any other server would pass a refused CAS to the same master. The error has come over the
+	// wire, so only its text tells.
+	if err.Error() == errChanging.Error() {
+		return false
+	}
+	return ctx.Err() == nil && !c.env.workers.isStopping()
 }
 
-func (c *Client) attempt(ctx context.Context, k *link, kind Kind, words [][]byte, wait bool) Result {
-	answer, sent, err := k.ask(ctx, words, wait)
+// attempt sends a command to one server. Its error says whether the command may have taken effect.
+func attempt(ctx context.Context, l *link, kind Kind, words [][]byte, mode callMode) Result {
+	var reply Result
+	var sent bool
+	var err error
+	if mode == async {
+		err = l.post(ctx, words)
+	} else {
+		reply, sent, err = l.ask(ctx, words)
+	}
 	switch {
 	case err == nil:
-		return answer
+		return reply
 	case errors.Is(err, ErrAuth), errors.Is(err, ErrUnavailable):
 		return Result{Err: err}
 	case sent && kind.writes():
-		return Result{Err: fmt.Errorf("%w: %s has not answered, so it may or may not take effect: %w", ErrUnknown, k.addr, err)}
+		err = fmt.Errorf("%w: %s has not answered, so it may or may not take effect: %w", ErrUnknown, l.addr, err)
+		return Result{Err: err}
+	default:
+		return Result{Err: fmt.Errorf("%w: %s: %w", ErrUnavailable, l.addr, err)}
 	}
-	return Result{Err: fmt.Errorf("%w: %s: %w", ErrUnavailable, k.addr, err)}
-}
-
-func (c *Client) asyncFailed(err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.failed = cmp.Or(c.failed, err)
 }
 
 // Flush waits until all calls of SetAsync so far have been answered. It returns the first
 // failure among them since the last Flush.
 func (c *Client) Flush(ctx context.Context) error {
-	for _, k := range c.allLinks() {
-		if n := k.conn.Load(); n != nil && n.async.Load() > 0 {
-			if r, _, err := n.ask(ctx, [][]byte{ping}, true); cmp.Or(err, r.Err) != nil && ctx.Err() != nil {
-				return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, outcome.Cause(ctx))
-			} else if err != nil {
-				<-n.ended // which records them as failed
-			}
+	for _, l := range c.router.allLinks() {
+		connection := l.conn.Load()
+		if connection == nil || connection.asyncPending.Load() <= 0 {
+			continue
+		}
+		// Replies come in order, so the reply to a ping comes after those to all earlier calls.
+		reply, _, err := connection.ask(ctx, pingCommand)
+		pingFailed := err != nil || reply.Err != nil
+		if pingFailed && ctx.Err() != nil {
+			return fmt.Errorf("%w: not all writes have been answered: %w", ErrUnknown, outcome.Cause(ctx))
+		}
+		if err != nil {
+			<-connection.ended // by then it has recorded its calls as failed
 		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	err := c.failed
-	c.failed = nil
-	return err
+	return c.env.asyncFailure.take()
 }
 
 // Close flushes, and ends the connections. Calls that are under way fail.
 func (c *Client) Close() error {
-	err := c.Flush(c.ctx)
-	c.mu.Lock()
-	c.cancel()
-	c.mu.Unlock()
-	c.workers.Wait()
+	err := c.Flush(c.env.workers.ctx)
+	c.env.workers.stop()
 	return err
 }
 
-// spawn runs fn among the workers, unless the client is closed.
-func (c *Client) spawn(fn func()) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.ctx.Err() == nil {
-		c.workers.Go(fn)
+// Placements asks all servers for their placements, and returns those that come before ctx ends.
+// The first is from the server whose placement the client routes by, if that has answered.
+func (c *Client) Placements(ctx context.Context) []Placement {
+	links := c.router.routes.Load().all
+	placements := make([]Placement, len(links))
+	var askers sync.WaitGroup
+	for i, l := range links {
+		askers.Go(func() { placements[i], _ = l.placement(ctx) }) // one that fails is left out
 	}
-	return c.ctx.Err() == nil
-}
-
-// replyError returns the error that a server's reply stands for.
-func replyError(text []byte) error {
-	if err := outcome.Parse(strings.TrimPrefix(string(text), "ERR ")); err != nil {
-		return err
-	}
-	return fmt.Errorf("%w: the server says %q", ErrUnknown, text)
+	askers.Wait()
+	return slices.DeleteFunc(placements, func(p Placement) bool { return !p.hasJoined() })
 }

@@ -2,14 +2,11 @@ package kv
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"runtime"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,302 +16,328 @@ import (
 )
 
 const (
-	// A connection has at most maxPending calls unanswered, and maxUnsent bytes unwritten,
-	// short of one more call.
+	// maxPending bounds a connection's unanswered calls.
 	maxPending = 16 << 10
-	maxUnsent  = 1 << 20
-	// Buffered calls wait for lingerFor, or until there are enough bytes.
+	// maxUnsent bounds its unwritten bytes. The last call may go beyond it.
+	maxUnsent = 1 << 20
+	// Buffered calls wait for lingerFor, or until they have fullBatch bytes.
 	lingerFor = time.Millisecond
-	enough    = 32 << 10
+	fullBatch = 32 << 10
 )
 
-// A waiter is how a caller gets its answer.
+var errRetired = errors.New("it is no longer among the servers")
+
+// A waiter is how a caller gets its answer. It is closed if the connection fails first.
 type waiter chan Result
 
 var waiters = sync.Pool{New: func() any { return make(waiter, 1) }}
 
-// A conn carries many calls at once, in RESP.
+// A conn carries many calls at once, whose replies come in the order of the calls. It has a
+// goroutine that writes, one that reads, and a watchdog.
 type conn struct {
-	client *Client
+	env    *clientEnv
 	socket net.Conn
 	ctx    context.Context // ends, with the cause, when the connection fails
 	fail   context.CancelCauseFunc
-	ended  chan struct{} // all calls have been told
-	wake   chan struct{} // there is something to write
-	async  atomic.Int32  // calls of SetAsync that are unanswered
-	moved  atomic.Uint64 // counts reads and writes
+	ended  chan struct{} // closed once it has failed and all its calls have been told
+	wake   chan struct{} // tells the writer that there is something to write
 
-	mu      sync.Mutex
-	unsent  []byte
-	ends    []int               // of the calls in it, for NoDelay
-	pending queue.Queue[waiter] // nil for SetAsync
-	room    chan struct{}       // closed when there may be some again; nil unless it is awaited
-	seen    uint64              // moved, when the watchdog last looked
-	since   time.Time           // when that was new, or nothing was pending
+	asyncPending atomic.Int32  // calls of SetAsync that are unanswered
+	progress     atomic.Uint64 // counts reads, and the writes of long values
+
+	mu           sync.Mutex
+	unsent       []byte
+	callEnds     []int               // where each call ends in unsent; kept only for NoDelay
+	pending      queue.Queue[waiter] // nil for a call of SetAsync
+	room         chan struct{}       // closed when there may be room again; nil unless it is awaited
+	lastProgress uint64              // progress, when silentFor last looked
+	silentSince  time.Time           // when that had last changed, or nothing was pending
 }
 
-func newConn(c *Client, socket net.Conn) *conn {
-	n := &conn{client: c, socket: socket, ended: make(chan struct{}), wake: make(chan struct{}, 1), since: time.Now()}
-	n.ctx, n.fail = context.WithCancelCause(c.ctx)
-	return n
+func newConn(env *clientEnv, socket net.Conn) *conn {
+	c := &conn{
+		env:         env,
+		socket:      socket,
+		ended:       make(chan struct{}),
+		wake:        make(chan struct{}, 1),
+		silentSince: time.Now(),
+	}
+	c.ctx, c.fail = context.WithCancelCause(env.workers.ctx)
+	return c
 }
 
-func (n *conn) cause() error {
-	if n.client.ctx.Err() != nil {
+func (c *conn) isAlive() bool { return c.ctx.Err() == nil }
+
+// cause returns why the connection has failed.
+func (c *conn) cause() error {
+	if c.env.workers.isStopping() {
 		return errors.New("the client is closed")
 	}
-	return context.Cause(n.ctx)
+	return context.Cause(c.ctx)
 }
 
-func (n *conn) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, sent bool, _ error) {
-	var w waiter
-	if wait {
-		w, _ = waiters.Get().(waiter)
-	}
-	if err := n.enqueue(ctx, words, w); err != nil || !wait {
+// ask sends a command and returns its reply. After an error, sent says whether the server may have
+// got the command.
+func (c *conn) ask(ctx context.Context, words [][]byte) (_ Result, sent bool, _ error) {
+	w, _ := waiters.Get().(waiter)
+	if err := c.enqueue(ctx, words, w); err != nil {
 		return Result{}, false, err
 	}
-	var r Result
+	var reply Result
 	var answered bool
 	if done := ctx.Done(); done == nil {
-		r, answered = <-w
+		reply, answered = <-w // cheaper than a select
 	} else {
 		select {
-		case r, answered = <-w:
+		case reply, answered = <-w:
 		case <-done:
 			return Result{}, true, outcome.Cause(ctx)
 		}
 	}
 	if !answered {
-		return Result{}, true, n.cause()
+		return Result{}, true, c.cause()
 	}
 	waiters.Put(w)
-	return r, true, nil
+	return reply, true, nil
 }
 
-func (n *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
+// enqueue hands a command to the writer, once there is room for it. Without a waiter, the call's
+// failure is kept for [Client.Flush].
+func (c *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 	if ctx.Err() != nil {
 		return outcome.Cause(ctx)
 	}
-	n.mu.Lock()
-	for n.ctx.Err() == nil && (n.pending.Len() >= maxPending || len(n.unsent) >= maxUnsent) {
-		if n.room == nil {
-			n.room = make(chan struct{})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.isAlive() && c.isFull() {
+		if err := c.awaitRoom(ctx); err != nil {
+			return err
 		}
-		room := n.room
-		n.mu.Unlock()
-		select {
-		case <-room:
-		case <-n.ctx.Done():
-		case <-ctx.Done():
-			return outcome.Cause(ctx)
+	}
+	if !c.isAlive() {
+		return c.cause()
+	}
+
+	before := len(c.unsent)
+	c.unsent = appendCommand(c.unsent, words)
+	if c.env.cfg.Buffering == NoDelay {
+		c.callEnds = append(c.callEnds, len(c.unsent))
+	}
+	c.pending.Push(w)
+	if w == nil {
+		c.asyncPending.Add(1)
+	}
+	fillsBatch := before < fullBatch && len(c.unsent) >= fullBatch
+	if before == 0 || fillsBatch {
+		notify(c.wake)
+	}
+	return nil
+}
+
+// isFull is called with the lock held.
+func (c *conn) isFull() bool { return c.pending.Len() >= maxPending || len(c.unsent) >= maxUnsent }
+
+// awaitRoom is called with the lock held, and releases it while it waits. It also returns when the
+// connection fails.
+func (c *conn) awaitRoom(ctx context.Context) error {
+	if c.room == nil {
+		c.room = make(chan struct{})
+	}
+	room := c.room
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	select {
+	case <-room:
+	case <-c.ctx.Done():
+	case <-ctx.Done():
+		return outcome.Cause(ctx)
+	}
+	return nil
+}
+
+// announceRoom is called with the lock held.
+func (c *conn) announceRoom() {
+	if c.room != nil && c.pending.Len() <= maxPending/2 {
+		close(c.room)
+		c.room = nil
+	}
+}
+
+// run serves the connection until it fails.
+func (c *conn) run() {
+	var loops sync.WaitGroup
+	loops.Go(func() { c.fail(c.writeLoop()) })
+	loops.Go(func() { c.fail(c.readLoop()) })
+	c.watchdog()
+	_ = c.socket.Close()
+	loops.Wait()
+	c.failPending()
+	close(c.ended)
+}
+
+func (c *conn) failPending() {
+	c.mu.Lock()
+	pending := c.pending
+	c.pending = queue.Queue[waiter]{}
+	c.mu.Unlock()
+	for pending.Len() > 0 {
+		w := pending.Pop()
+		if w != nil {
+			close(w)
+		} else {
+			c.endAsync(fmt.Errorf("%w: %s has not answered: %w", ErrUnknown, c.socket.RemoteAddr(), c.cause()))
 		}
-		n.mu.Lock()
 	}
-	defer n.mu.Unlock()
-	if n.ctx.Err() != nil {
-		return n.cause()
+}
+
+// endAsync ends a call of SetAsync. It records a failure first, so that a Flush that finds no call
+// pending cannot miss the failure.
+func (c *conn) endAsync(err error) {
+	if err != nil {
+		c.env.asyncFailure.report(err)
 	}
-	before := len(n.unsent)
-	n.unsent = appendLength(n.unsent, '*', len(words))
-	for _, word := range words {
-		n.unsent = append(append(appendLength(n.unsent, '$', len(word)), word...), '\r', '\n')
-	}
-	if n.client.cfg.Buffering == NoDelay {
-		n.ends = append(n.ends, len(n.unsent))
-	}
-	if n.pending.Push(w); w == nil {
-		n.async.Add(1)
-	}
-	if before == 0 || before < enough && len(n.unsent) >= enough {
+	c.asyncPending.Add(-1)
+}
+
+// watchdog fails the connection if the server stays silent. It returns once the connection has failed.
+func (c *conn) watchdog() {
+	timeout := c.env.cfg.Timeout
+	period := min(timeout/10, askTimeout/4)
+	ticker := time.NewTicker(max(period, time.Millisecond))
+	defer ticker.Stop()
+	for {
 		select {
-		case n.wake <- struct{}{}:
-		default:
+		case <-ticker.C:
+		case <-c.ctx.Done():
+			return
+		}
+		if c.silentFor() >= timeout {
+			c.fail(fmt.Errorf("no answer in %v", timeout))
+		}
+	}
+}
+
+// silentFor returns a lower bound on how long calls have been waiting without any progress.
+func (c *conn) silentFor() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	progress := c.progress.Load()
+	if progress != c.lastProgress || c.pending.Len() == 0 {
+		c.lastProgress = progress
+		c.silentSince = time.Now()
+	}
+	return time.Since(c.silentSince)
+}
+
+// closeIfIdle closes the connection unless a call is waiting, and reports whether all calls have ended.
+func (c *conn) closeIfIdle() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pending.Len() > 0 {
+		return false
+	}
+	c.fail(errRetired)
+	return c.asyncPending.Load() == 0
+}
+
+func (c *conn) writeLoop() error {
+	var batch []byte
+	var callEnds []int
+	linger := time.NewTimer(lingerFor)
+	defer linger.Stop()
+	for {
+		select {
+		case <-c.wake:
+		case <-c.ctx.Done():
+			return nil
+		}
+		c.gather(linger)
+
+		// Swap buffers with the callers, who fill one while the other is being written.
+		c.mu.Lock()
+		batch, c.unsent = c.unsent, batch[:0]
+		callEnds, c.callEnds = c.callEnds, callEnds[:0]
+		c.announceRoom()
+		c.mu.Unlock()
+
+		if err := c.writeBatch(batch, callEnds); err != nil {
+			return err
+		}
+		if cap(batch) > 4*maxUnsent {
+			batch = nil // a long value has made it too large to keep
+		}
+	}
+}
+
+// gather lets other calls join those that are unsent.
+func (c *conn) gather(linger *time.Timer) {
+	c.mu.Lock()
+	size := len(c.unsent)
+	concurrent := c.pending.Len() > 1
+	c.mu.Unlock()
+	if size == 0 || size >= fullBatch {
+		return
+	}
+	switch c.env.cfg.Buffering {
+	case Dynamic:
+		if concurrent {
+			runtime.Gosched() // for the callers that are ready to run
+		}
+	case Buffered:
+		linger.Reset(lingerFor)
+		select {
+		case <-linger.C:
+		case <-c.wake:
+		}
+	}
+}
+
+// writeBatch writes at most maxUnsent bytes at a time, and also ends a write at each of callEnds.
+func (c *conn) writeBatch(batch []byte, callEnds []int) error {
+	hasLongValue := len(batch) > 2*maxUnsent
+	for written := 0; written < len(batch); {
+		end := min(len(batch), written+maxUnsent)
+		if len(callEnds) > 0 && callEnds[0] <= end {
+			end = callEnds[0]
+			callEnds = callEnds[1:]
+		}
+		if _, err := c.socket.Write(batch[written:end]); err != nil {
+			return err
+		}
+		written = end
+		if hasLongValue && written < len(batch) {
+			c.progress.Add(1) // the server cannot answer yet, but the value is getting through
 		}
 	}
 	return nil
 }
 
-func appendLength(buf []byte, kind byte, n int) []byte {
-	return append(strconv.AppendInt(append(buf, kind), int64(n), 10), '\r', '\n')
+// Read reads from the socket, and counts that as progress.
+func (c *conn) Read(buf []byte) (int, error) {
+	defer c.progress.Add(1)
+	return c.socket.Read(buf)
 }
 
-// makeRoom is called with the lock held.
-func (n *conn) makeRoom() {
-	if n.room != nil && n.pending.Len() <= maxPending/2 {
-		close(n.room)
-		n.room = nil
-	}
-}
-
-func (n *conn) run() {
-	var workers sync.WaitGroup
-	workers.Go(func() { n.fail(n.write()) })
-	workers.Go(func() { n.fail(n.read()) })
-	n.watch()
-	_ = n.socket.Close()
-	workers.Wait()
-	n.mu.Lock()
-	pending := n.pending
-	n.pending = queue.Queue[waiter]{}
-	n.mu.Unlock()
-	for pending.Len() > 0 {
-		if w := pending.Pop(); w != nil {
-			close(w)
-		} else {
-			n.client.asyncFailed(fmt.Errorf("%w: %s has not answered: %w", ErrUnknown, n.socket.RemoteAddr(), n.cause()))
-			n.async.Add(-1)
-		}
-	}
-	close(n.ended)
-}
-
-func (n *conn) watch() {
-	timeout := n.client.cfg.Timeout
-	ticker := time.NewTicker(max(min(timeout/10, askTimeout/4), time.Millisecond))
-	defer ticker.Stop()
+func (c *conn) readLoop() error {
+	in := bufio.NewReaderSize(c, 64<<10)
 	for {
-		select {
-		case <-ticker.C:
-		case <-n.ctx.Done():
-			return
-		}
-		if n.silentFor() >= timeout {
-			n.fail(fmt.Errorf("no answer in %v", timeout))
-		}
-	}
-}
-
-// silentFor returns for how long calls have waited and nothing has moved, at least.
-func (n *conn) silentFor() time.Duration {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if moved := n.moved.Load(); moved != n.seen || n.pending.Len() == 0 {
-		n.seen, n.since = moved, time.Now()
-	}
-	return time.Since(n.since)
-}
-
-func (n *conn) closeIfIdle() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.pending.Len() == 0 {
-		n.fail(errors.New("it is no longer among the servers"))
-	}
-	return n.pending.Len() == 0 && n.async.Load() == 0
-}
-
-// gather lets other calls join those that are unsent.
-func (n *conn) gather(linger *time.Timer) {
-	n.mu.Lock()
-	size, crowded := len(n.unsent), n.pending.Len() > 1
-	n.mu.Unlock()
-	switch mode := n.client.cfg.Buffering; {
-	case size >= enough || size == 0:
-	case mode == Dynamic && crowded:
-		runtime.Gosched() // for the callers that are ready to run
-	case mode == Buffered:
-		linger.Reset(lingerFor)
-		select {
-		case <-linger.C:
-		case <-n.wake:
-		}
-	}
-}
-
-func (n *conn) write() error {
-	var buf []byte
-	var ends []int
-	linger := time.NewTimer(lingerFor)
-	defer linger.Stop()
-	for {
-		select {
-		case <-n.wake:
-		case <-n.ctx.Done():
-			return nil
-		}
-		n.gather(linger)
-		n.mu.Lock()
-		buf, n.unsent, ends, n.ends = n.unsent, buf[:0], n.ends, ends[:0]
-		n.makeRoom()
-		n.mu.Unlock()
-		for at, next := 0, ends; at < len(buf); {
-			end := min(len(buf), at+maxUnsent)
-			if len(next) > 0 && next[0] <= end {
-				end, next = next[0], next[1:]
-			}
-			if _, err := n.socket.Write(buf[at:end]); err != nil {
-				return err
-			}
-			if at = end; at < len(buf) && len(buf) > 2*maxUnsent { // a long value is getting through
-				n.moved.Add(1)
-			}
-		}
-		if cap(buf) > 4*maxUnsent {
-			buf = nil
-		}
-	}
-}
-
-func (n *conn) Read(buf []byte) (int, error) {
-	defer n.moved.Add(1)
-	return n.socket.Read(buf)
-}
-
-var errNotRESP = errors.New("what it says is not a kvserver's reply")
-
-func (n *conn) read() error {
-	in := bufio.NewReaderSize(n, 64<<10)
-	for {
-		r, err := readReply(in)
+		reply, err := readReply(in)
 		if err != nil {
 			return err
 		}
-		n.mu.Lock()
-		if n.pending.Len() == 0 {
-			n.mu.Unlock()
+		c.mu.Lock()
+		if c.pending.Len() == 0 {
+			c.mu.Unlock()
 			return errNotRESP
 		}
-		w := n.pending.Pop()
-		n.makeRoom()
-		n.mu.Unlock()
-		if w != nil {
-			w <- r
-			continue
-		}
-		if r.Err != nil {
-			n.client.asyncFailed(r.Err)
-		}
-		n.async.Add(-1)
-	}
-}
+		w := c.pending.Pop()
+		c.announceRoom()
+		c.mu.Unlock()
 
-func readReply(in *bufio.Reader) (r Result, err error) {
-	line, err := in.ReadSlice('\n')
-	if err != nil {
-		return r, err
-	}
-	text := bytes.TrimRight(line[1:], "\r\n")
-	switch line[0] {
-	case '+':
-	case '-':
-		r.Err = replyError(text)
-	case 'E': // a refusal, from before the server knew what the client speaks
-		return r, replyError(bytes.TrimRight(line, "\r\n"))
-	case ':':
-		r.OK = string(text) != "0"
-	case '$':
-		size, err := strconv.Atoi(string(text))
-		if err != nil || size < -1 || size > MaxValue {
-			return r, errNotRESP
-		} else if size >= 0 {
-			r.Value = make([]byte, size+2)
-			_, err = io.ReadFull(in, r.Value)
-			r.Value, r.OK = r.Value[:size], true
+		if w != nil {
+			w <- reply
+		} else {
+			c.endAsync(reply.Err)
 		}
-		return r, err
-	default:
-		return r, errNotRESP
 	}
-	return r, nil
 }

@@ -6,17 +6,16 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
+	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// A call that was refused, or has no master, is tried again after retryAfter. A CAS is
-	// given up after maxRefusals, by when any orderly change of master is over.
-	retryAfter  = 25 * time.Millisecond
-	maxRefusals = 20
-)
+// retryAfter is how long a call waits that was refused, or that has a key without a master.
+const retryAfter = 25 * time.Millisecond
 
 var (
 	errChanging = fmt.Errorf("%w: the key's master is changing; try again", ErrUnavailable)
@@ -25,191 +24,221 @@ var (
 	errLost     = fmt.Errorf("%w: the key's master was lost, so it may or may not take effect", ErrUnknown)
 )
 
-// coordinator is the state of a server towards its own callers. A call goes in rounds. Each
-// splits what is left of it into a piece for each master, and ends when all have answered or
-// are lost; so the operations on one key keep their order.
+// A coordinator carries out the calls that are made on this server.
+//
+// A call goes in rounds. A round sends the pending tasks to their masters, in one request for each
+// master. It ends when every master has answered or is lost. As rounds do not overlap, the
+// operations on one key keep their order.
 type coordinator struct {
+	port   *stack.Port
+	place  *shard.Map
+	master *master // this server's
+	room   *semaphore.Weighted
 	clock  layers.Clock
-	origin uint32
+	origin uint32 // of the versions that it stamps
 
-	calls    int
-	tickets  uint64
-	pieces   map[uint64]*piece  // that other servers have
-	received map[view.ID]uint64 // the bytes of values from each master
-	parked   []*Call
-	retrier  *stack.Timer
+	calls         int // that have begun and not ended
+	lastTicket    uint64
+	forwarded     map[uint64]*request // the requests that other servers have, by ticket
+	receivedBytes map[view.ID]uint64  // of the values that each master has sent
+	parked        []*Call             // those that are waiting for retryTimer
+	retryTimer    *stack.Timer
 
-	closing, closed bool
-	ops, forwarded  *stack.Counter
-	latency         *stack.Histogram
+	closing bool // the stack has been asked to shut down
+	closed  bool // the shutdown has been passed on
+
+	opsTotal, forwardedTotal *stack.Counter
+	latency                  *stack.Histogram
 }
 
-// A piece is some of a call's tasks.
-type piece struct {
-	call    *Call
-	master  view.ID
-	indexes []int32
+func newCoordinator(p *stack.Port, place *shard.Map, local *master, room *semaphore.Weighted) *coordinator {
+	co := &coordinator{
+		port:          p,
+		place:         place,
+		master:        local,
+		room:          room,
+		forwarded:     map[uint64]*request{},
+		receivedBytes: map[view.ID]uint64{},
+	}
+	co.retryTimer = p.NewTimer(co.retryParked)
+	co.opsTotal = p.NewCounter("operations_total", "Operations that this server has been given by its own clients.")
+	co.forwardedTotal = p.NewCounter("operations_forwarded_total", "Those that it has passed to another server.")
+	co.latency = p.NewHistogram("call_seconds", "How long a call takes.")
+	p.Bound("calls", maxInFlight/callWeight, func() int { return co.calls })
+	return co
 }
 
-func (s *Store) begin(c *Call) {
-	s.calls++
-	s.ops.Add(uint64(len(c.tasks)))
-	c.began = s.port.Now()
-	s.round(c)
+func (co *coordinator) begin(c *Call) {
+	co.calls++
+	co.opsTotal.Add(uint64(len(c.tasks)))
+	c.began = co.port.Now()
+	co.beginRound(c)
 }
 
-func (s *Store) round(c *Call) {
+func (co *coordinator) beginRound(c *Call) {
 	switch {
 	case c.race.Ended():
-		s.end(c)
-	case s.closing && (s.closed || c.race.Waiting()):
+		co.end(c)
+	case co.closed || (co.closing && c.race.Waiting()):
+		// While the server is closing, only the calls that it has already sent may go on.
 		for i := range c.tasks {
-			c.giveUp(i, errClosing)
+			c.failTaskIfPending(i, errClosing)
 		}
-		s.end(c)
-	case s.place.Parts == nil:
-		s.park(c)
+		co.end(c)
+	case co.place.Parts == nil:
+		co.park(c)
 	default:
-		s.split(c)
+		co.sendRound(c)
 	}
 }
 
-// giveUp ends a task that is pending, with err unless it may have taken effect.
-func (c *Call) giveUp(i int, err error) {
-	if t := &c.tasks[i]; t.status == pending {
-		if t.status = ended; t.again && t.kind.writes() {
-			err = errLost
+func (co *coordinator) sendRound(c *Call) {
+	requests := co.makeRequests(c)
+	if len(requests) == 0 {
+		co.endRound(c)
+		return
+	}
+	stillWanted := c.race.Send()
+	if !stillWanted {
+		co.endRound(c)
+		return
+	}
+	c.unanswered = len(requests)
+	for _, r := range requests {
+		if r.master == co.place.Self.ID {
+			co.master.executeLocal(r, co.origin)
+		} else {
+			co.forward(r)
 		}
-		c.results[i].Err = err
 	}
 }
 
-func (s *Store) split(c *Call) {
-	var pieces []*piece
-	var last *piece
-	stamp := s.clock.Take(len(c.tasks))
+// makeRequests stamps the pending tasks of a call, and groups them by master. A task whose key has
+// no master is left for a later round.
+func (co *coordinator) makeRequests(c *Call) []*request {
+	var requests []*request
+	var current *request // that of the previous task, which often has the same master
+	firstStamp := co.clock.Take(len(c.tasks))
 	for i := range c.tasks {
 		t := &c.tasks[i]
 		if t.status != pending {
 			continue
 		}
-		master := s.place.Of(t.key.Hash).Master
+		master := co.place.Of(t.key.Hash).Master
 		if master == 0 {
-			c.putOff = true
+			c.mustWait = true
 			continue
 		}
-		if !t.again {
-			t.stamp = stamp + uint64(i)
+		if !t.resent {
+			t.stamp = firstStamp + uint64(i)
 		}
-		if last == nil || last.master != master {
-			at := slices.IndexFunc(pieces, func(p *piece) bool { return p.master == master })
-			if at < 0 {
-				at, pieces = len(pieces), append(pieces, &piece{c, master, make([]int32, 0, len(c.tasks)/(len(s.place.Others)+1))})
-			}
-			last = pieces[at]
+		if current == nil || current.master != master {
+			current = requestFor(requests, master)
 		}
-		last.indexes = append(last.indexes, int32(i))
+		if current == nil {
+			likelyTasks := len(c.tasks) / (len(co.place.Others) + 1)
+			current = &request{call: c, master: master, indexes: make([]int32, 0, likelyTasks)}
+			requests = append(requests, current)
+		}
+		current.indexes = append(current.indexes, int32(i))
 	}
-	if len(pieces) > 0 && !c.race.Send() {
-		pieces = nil
+	return requests
+}
+
+func (co *coordinator) forward(r *request) {
+	co.lastTicket++
+	co.forwarded[co.lastTicket] = r
+	co.forwardedTotal.Add(uint64(len(r.indexes)))
+	msg := encodeRequest(r, co.lastTicket, co.receivedBytes[r.master], co.origin)
+	stack.Down(co.port, layers.Send{To: r.master, Msg: msg})
+}
+
+func (co *coordinator) onReply(from view.ID, ticket uint64, body []byte) {
+	r := co.forwarded[ticket]
+	if r == nil || r.master != from {
+		return
 	}
-	if c.pieces = len(pieces); c.pieces == 0 {
-		s.proceed(c)
-	}
-	for _, p := range pieces {
-		if p.master == s.place.Self.ID {
-			s.execute(&run{tasks: c.tasks, results: c.results, indexes: p.indexes, origin: s.origin, own: p})
+	delete(co.forwarded, ticket)
+	refused, valueBytes := decodeReply(body, r)
+	co.receivedBytes[from] += uint64(valueBytes)
+	co.onAnswered(r, refused)
+}
+
+// rerouteFromLostMasters takes back the requests of the masters that are out of reach.
+func (co *coordinator) rerouteFromLostMasters() {
+	maps.DeleteFunc(co.receivedBytes, func(id view.ID, _ uint64) bool { return !co.place.Has(id) })
+	for _, ticket := range slices.Sorted(maps.Keys(co.forwarded)) {
+		r := co.forwarded[ticket]
+		if co.place.Has(r.master) {
 			continue
 		}
-		s.tickets++
-		s.pieces[s.tickets] = p
-		s.forwarded.Add(uint64(len(p.indexes)))
-		stack.Down(s.port, layers.Send{To: p.master, Msg: encodeRequest(s.tickets, s.received[p.master], s.origin, p)})
+		delete(co.forwarded, ticket)
+		co.port.Log().Debug("a master was lost with a request")
+		r.noteMasterLost()
+		co.onAnswered(r, false)
 	}
 }
 
-// answered draws the consequences of what a master has made of a piece.
-func (s *Store) answered(p *piece, refused bool) {
-	c, cas := p.call, false
-	for _, i := range p.indexes {
-		switch t := &c.tasks[i]; {
-		case refused:
-			cas = cas || t.kind == OpCAS
-		case t.status == pending:
-			t.firm = t.kind.writes() && !t.again
-		case t.status == deferred:
-			t.status = pending
-			c.giveUp(int(i), ErrDeferred)
-		case t.status == doubtful:
-			t.status = pending
-			c.giveUp(int(i), errLostRead)
-		}
+// onAnswered acts on what a master has made of a request.
+func (co *coordinator) onAnswered(r *request, refused bool) {
+	if refused {
+		r.noteRefused()
+	} else {
+		r.noteAnswered()
 	}
-	if c.putOff = c.putOff || refused; cas && c.refusals < maxRefusals {
-		c.refusals++
-	} else if cas {
-		for _, i := range p.indexes {
-			if c.tasks[i].kind == OpCAS {
-				c.giveUp(int(i), errChanging)
-			}
-		}
-	}
-	if c.pieces--; c.pieces == 0 {
-		s.proceed(c)
+	r.call.unanswered--
+	if r.call.unanswered == 0 {
+		co.endRound(r.call)
 	}
 }
 
-func (s *Store) proceed(c *Call) {
+func (co *coordinator) endRound(c *Call) {
 	switch {
-	case c.race.Ended(), !slices.ContainsFunc(c.tasks, func(t task) bool { return t.status == pending }):
-		s.end(c)
-	case c.putOff:
-		s.park(c)
+	case c.race.Ended() || !c.hasPendingTasks():
+		co.end(c)
+	case c.mustWait:
+		co.park(c)
 	default:
-		s.round(c)
+		co.beginRound(c)
 	}
 }
 
-func (s *Store) park(c *Call) {
-	if c.putOff, s.parked = false, append(s.parked, c); len(s.parked) == 1 {
-		s.retrier.After(retryAfter)
+// park makes a call wait, for retryAfter at most, before its next round.
+func (co *coordinator) park(c *Call) {
+	c.mustWait = false
+	co.parked = append(co.parked, c)
+	if len(co.parked) == 1 {
+		co.retryTimer.After(retryAfter)
 	}
-	s.finishClosing()
+	co.closeIfIdle()
 }
 
-func (s *Store) retry() {
-	parked := s.parked
-	s.parked = nil
+func (co *coordinator) retryParked() {
+	parked := co.parked
+	co.parked = nil
 	for _, c := range parked {
-		s.round(c)
+		co.beginRound(c)
 	}
 }
 
-func (s *Store) end(c *Call) {
-	s.calls--
-	s.room.Release(c.weight)
-	s.latency.Observe(s.port.Now().Sub(c.began))
+func (co *coordinator) end(c *Call) {
+	co.calls--
+	co.room.Release(c.weight)
+	co.latency.Observe(co.port.Now().Sub(c.began))
 	c.finish()
-	s.finishClosing()
+	co.closeIfIdle()
 }
 
-// reroute takes back the pieces of masters that are lost. Their writes may have taken effect,
-// so they go again with the stamps that they had, which makes them the same writes.
-func (s *Store) reroute() {
-	for _, ticket := range slices.Sorted(maps.Keys(s.pieces)) {
-		p := s.pieces[ticket]
-		if s.place.Has(p.master) {
-			continue
-		}
-		delete(s.pieces, ticket)
-		s.port.Log().Debug("a master was lost with a request")
-		wrote := slices.ContainsFunc(p.indexes, func(i int32) bool { return p.call.tasks[i].kind.writes() })
-		for _, i := range p.indexes {
-			t := &p.call.tasks[i]
-			if t.again = t.again || wrote; t.firm {
-				p.call.giveUp(int(i), errLost)
-			}
-		}
-		s.answered(p, false)
+func (co *coordinator) onShutdown(stack.Shutdown) {
+	co.closing = true
+	co.closeIfIdle()
+}
+
+// closeIfIdle passes a shutdown on once no call is waiting for a master. The parked calls then fail.
+func (co *coordinator) closeIfIdle() {
+	if co.closing && !co.closed && co.calls == len(co.parked) {
+		co.closed = true
+		co.retryParked()
+		stack.Down(co.port, stack.Shutdown{})
 	}
 }

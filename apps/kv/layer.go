@@ -2,15 +2,12 @@ package kv
 
 import (
 	"errors"
-	"maps"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
-
-var errDetached = errors.New("the store is in no stack; pass it to stack.New")
 
 // Spec implements [stack.Declarer].
 func (*Store) Spec() stack.Spec {
@@ -22,47 +19,55 @@ func (s *Store) Attach(p *stack.Port) error {
 	if s.port != nil {
 		return errors.New("this store has been in a stack already; create another")
 	}
-	s.port, s.retrier = p, p.NewTimer(s.retry)
-	s.pieces, s.runs = map[uint64]*piece{}, map[uint64]*run{}
-	s.received, s.lent = map[view.ID]uint64{}, map[view.ID]*uint64{}
+	s.port = p
+	s.master = newMaster(p, &s.info.place)
+	s.coordinator = newCoordinator(p, &s.info.place, s.master, s.room)
 	p.OnStart(func() error {
-		s.origin = p.Rand().Uint32() &^ bumped
+		origin := p.Rand().Uint32()
+		s.coordinator.origin = origin &^ masterOriginBit
+		s.master.origin = origin | masterOriginBit
 		return nil
 	})
-	stack.OnUp(p, func(e layers.Clocked) { s.clock = e.Clock })
-	stack.OnUp(p, func(e shard.Placement) {
-		s.locked(func() { s.place.Update(e) })
-		maps.DeleteFunc(s.received, func(id view.ID, _ uint64) bool { return !s.place.Has(id) })
-		maps.DeleteFunc(s.lent, func(id view.ID, _ *uint64) bool { return !s.place.Has(id) })
-		s.reroute()
-	})
-	stack.OnUp(p, func(e shard.Census) { s.locked(func() { s.census = e }) })
-	stack.OnUp(p, func(e shard.Audit) { s.locked(func() { s.audit = e }) })
-	stack.OnUp(p, func(e view.Status) { s.locked(func() { s.reason = e.Reason }) })
+
+	stack.OnUp(p, func(e layers.Clocked) { s.coordinator.clock = e.Clock })
+	stack.OnUp(p, s.onPlacement)
+	stack.OnUp(p, s.info.setCensus)
+	stack.OnUp(p, s.info.setAudit)
+	stack.OnUp(p, s.info.setStatus)
 	stack.OnUp(p, s.onAccessed)
 	stack.OnUp(p, s.onReceive)
-	stack.OnDown(p, func(stack.Shutdown) {
-		s.closing = true
-		s.finishClosing()
-	})
-	s.ops = p.NewCounter("operations_total", "Operations that this server has been given by its own clients.")
-	s.forwarded = p.NewCounter("operations_forwarded_total", "Those that it has passed to another server.")
-	s.latency = p.NewHistogram("call_seconds", "How long a call takes.")
-	p.Bound("calls", maxInFlight/callWeight, func() int { return s.calls })
-	p.Gauge("partitions_underreplicated", "Partitions of the whole store with too few ready holders.", func() float64 { return float64(s.place.Underreplicated()) })
+	stack.OnDown(p, s.coordinator.onShutdown)
+
+	p.Gauge("partitions_underreplicated", "Partitions of the whole store with too few ready holders.",
+		func() float64 { return float64(s.info.place.Underreplicated()) })
 	return nil
 }
 
-func (s *Store) locked(change func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	change()
+func (s *Store) onPlacement(e shard.Placement) {
+	s.info.setPlacement(e)
+	s.master.forgetLostCoordinators()
+	s.coordinator.rerouteFromLostMasters()
 }
 
-func (s *Store) finishClosing() {
-	if s.closing && !s.closed && s.calls == len(s.parked) {
-		s.closed = true
-		s.retry()
-		stack.Down(s.port, stack.Shutdown{})
+func (s *Store) onAccessed(e shard.Accessed) {
+	done := s.master.takeExecution(e.Ticket)
+	if done.local != nil {
+		s.coordinator.onAnswered(done.local, e.Refused)
+	} else {
+		s.master.reply(done, e.Refused)
+	}
+}
+
+func (s *Store) onReceive(e layers.Receive) {
+	var kind, ticket uint64
+	wellFormed := codec.Pop(&e.Msg, &kind, &ticket)
+	if !wellFormed {
+		return
+	}
+	switch kind {
+	case kindRequest:
+		s.master.onRequest(e.From, ticket, e.Msg.Bytes())
+	case kindReply:
+		s.coordinator.onReply(e.From, ticket, e.Msg.Bytes())
 	}
 }

@@ -19,76 +19,120 @@ const (
 	redialAfter = 500 * time.Millisecond
 )
 
-// A link is a server's client port, with a connection to it while there is one.
+// A link is a server's client port. It dials when a call needs a connection and there is none.
 type link struct {
-	client *Client
-	addr   string
-	name   string // the server's, if the client has learnt of it from another
-	conn   atomic.Pointer[conn]
+	env  *clientEnv
+	addr string
+	name string // the server's, if the client has learnt of it from another
+	conn atomic.Pointer[conn]
 
 	mu       sync.Mutex
-	dialling chan struct{} // nil unless it is
-	err      error         // of the last dial
-	failedAt time.Time
-	retired  bool
+	dialling chan struct{} // closed when the dial ends; nil unless one is under way
+	dialErr  error         // of the last dial
+	dialEnd  time.Time     // when the last dial ended
+	retired  bool          // it dials no more
 }
 
-// ask sends a command, and with wait returns its answer. After an error, sent says whether the
-// server may have got it.
-func (k *link) ask(ctx context.Context, words [][]byte, wait bool) (_ Result, sent bool, _ error) {
-	n, err := k.connect(ctx)
+// ask is [conn.ask], but connects first.
+func (l *link) ask(ctx context.Context, words [][]byte) (_ Result, sent bool, _ error) {
+	c, err := l.connect(ctx)
 	if err != nil {
 		return Result{}, false, err
 	}
-	return n.ask(ctx, words, wait)
+	return c.ask(ctx, words)
 }
 
-func (k *link) connect(ctx context.Context) (*conn, error) {
-	if n := k.conn.Load(); n != nil && n.ctx.Err() == nil {
-		return n, nil
+// post queues a command without waiting for its reply. After an error, it has not been sent.
+func (l *link) post(ctx context.Context, words [][]byte) error {
+	c, err := l.connect(ctx)
+	if err != nil {
+		return err
 	}
-	k.mu.Lock()
-	// A server that has failed before is tried again without anybody waiting for that.
-	dialling, err := k.dialling, k.err
-	start := dialling == nil && !k.retired && (err == nil || time.Since(k.failedAt) >= redialAfter)
-	if n := k.conn.Load(); n != nil && n.ctx.Err() == nil {
-		k.mu.Unlock()
-		return n, nil
-	} else if start {
-		dialling = make(chan struct{})
-		k.dialling = dialling
+	return c.enqueue(ctx, words, nil)
+}
+
+func (l *link) placement(ctx context.Context) (Placement, error) {
+	reply, _, err := l.ask(ctx, placementCommand)
+	if err != nil {
+		return Placement{}, err
 	}
-	k.mu.Unlock()
-	switch {
-	case start && !k.client.spawn(k.serve):
-		k.dialled(nil, errClosed)
-		return nil, errClosed
-	case err != nil:
-		return nil, err
-	case dialling == nil:
-		return nil, errors.New("it is no longer among the servers")
+	return parsePlacement(reply)
+}
+
+// liveConn returns nil unless there is a connection that has not failed.
+func (l *link) liveConn() *conn {
+	if c := l.conn.Load(); c != nil && c.isAlive() {
+		return c
 	}
+	return nil
+}
+
+func (l *link) connect(ctx context.Context) (*conn, error) {
+	if c := l.liveConn(); c != nil {
+		return c, nil
+	}
+	l.mu.Lock()
+	if c := l.liveConn(); c != nil { // a dial has just ended
+		l.mu.Unlock()
+		return c, nil
+	}
+	mustDial := l.mayDial()
+	if mustDial {
+		l.dialling = make(chan struct{})
+	}
+	dialling := l.dialling
+	lastErr := l.dialErr
+	l.mu.Unlock()
+
+	if mustDial {
+		started := l.env.workers.spawn(l.serve)
+		if !started {
+			l.endDial(nil, errClosed)
+			return nil, errClosed
+		}
+	}
+	if lastErr != nil {
+		return nil, lastErr // nobody waits for another dial of a server that has failed before
+	}
+	if dialling == nil {
+		return nil, errRetired
+	}
+	return l.awaitDial(ctx, dialling)
+}
+
+// mayDial is called with the lock held.
+func (l *link) mayDial() bool {
+	if l.dialling != nil || l.retired {
+		return false
+	}
+	return l.dialErr == nil || time.Since(l.dialEnd) >= redialAfter
+}
+
+func (l *link) awaitDial(ctx context.Context, dialling <-chan struct{}) (*conn, error) {
 	select {
 	case <-dialling:
 	case <-ctx.Done():
 		return nil, outcome.Cause(ctx)
 	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.conn.Load(), k.err
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.conn.Load(), l.dialErr
 }
 
-func (k *link) dialled(n *conn, err error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.name != "" && isMisconfigured(err) && !isMisconfigured(k.err) { // no caller may ever see it
-		slog.Warn("the kv client cannot use a server", "server", k.name, "address", k.addr, "why", err)
+func (l *link) endDial(c *conn, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// Calls go elsewhere when a server that the client has learnt of fails, so no caller may see this.
+	if l.name != "" && isMisconfigured(err) && !isMisconfigured(l.dialErr) {
+		slog.Warn("the kv client cannot use a server", "server", l.name, "address", l.addr, "why", err)
 	}
-	if k.err, k.failedAt = err, time.Now(); err == nil {
-		k.conn.Store(n)
+	l.dialErr = err
+	l.dialEnd = time.Now()
+	if err == nil {
+		l.conn.Store(c)
 	}
-	close(k.dialling)
-	k.dialling = nil
+	close(l.dialling)
+	l.dialling = nil
 }
 
 // isMisconfigured reports whether a dial has failed for a cause that will not pass by itself.
@@ -96,60 +140,65 @@ func isMisconfigured(err error) bool {
 	return errors.Is(err, ErrAuth) || address.IsTLSFault(err)
 }
 
-// retire reports whether the link is idle, and then keeps it so.
-func (k *link) retire() bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	n := k.conn.Load()
-	k.retired = k.dialling == nil && (n == nil || n.closeIfIdle())
-	return k.retired
+// retire closes the link for good if it is idle, and reports whether it was.
+func (l *link) retire() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c := l.conn.Load()
+	switch {
+	case l.dialling != nil:
+		l.retired = false
+	case c == nil:
+		l.retired = true
+	default:
+		l.retired = c.closeIfIdle()
+	}
+	return l.retired
 }
 
-func (k *link) serve() {
-	c := k.client
-	defer func() {
-		select {
-		case c.stale <- struct{}{}:
-		default:
-		}
-	}()
-	if old := k.conn.Load(); old != nil {
+// serve dials, and returns when the dial has failed or the connection has ended.
+func (l *link) serve() {
+	defer notify(l.env.linkFailed)
+	if old := l.conn.Load(); old != nil {
 		<-old.ended // so that a Flush cannot miss its failures
 	}
-	timeout := min(dialTimeout, c.cfg.Timeout)
-	socket, err := address.Dial(c.ctx, k.addr, timeout, k.tlsConfig())
+	timeout := min(dialTimeout, l.env.cfg.Timeout)
+	socket, err := address.Dial(l.env.workers.ctx, l.addr, timeout, l.tlsConfig())
 	if err != nil {
-		k.dialled(nil, err)
+		l.endDial(nil, err)
 		return
 	}
-	ctx, cancel := context.WithTimeout(c.ctx, timeout)
+	ctx, cancel := context.WithTimeout(l.env.workers.ctx, timeout)
 	defer cancel()
-	n := newConn(c, socket)
-	go n.run()
-	if err = k.introduce(ctx, n); err != nil {
-		n.fail(err)
+	c := newConn(l.env, socket)
+	go c.run()
+	err = l.handshake(ctx, c)
+	if err != nil {
+		c.fail(err)
 	}
-	k.dialled(n, err)
-	<-n.ended
+	l.endDial(c, err)
+	<-c.ended
 }
 
-// introduce logs in, and makes sure that the address has not led to another store.
-func (k *link) introduce(ctx context.Context, n *conn) error {
-	c := k.client
-	if c.cfg.Password != "" {
-		if r, _, err := n.ask(ctx, [][]byte{[]byte("AUTH"), []byte(c.cfg.Password)}, true); err != nil || r.Err != nil {
-			return errors.Join(err, r.Err)
+// handshake logs in, and makes sure that the address has not led to another store. An address that
+// the user has given is trusted to lead to the right one.
+func (l *link) handshake(ctx context.Context, c *conn) error {
+	if password := l.env.cfg.Password; password != "" {
+		reply, _, err := c.ask(ctx, [][]byte{[]byte("AUTH"), []byte(password)})
+		if err != nil || reply.Err != nil {
+			return errors.Join(err, reply.Err)
 		}
 	}
-	r, _, err := n.ask(ctx, [][]byte{placement}, true)
+	reply, _, err := c.ask(ctx, placementCommand)
 	if err != nil {
 		return err
 	}
-	l, err := parsePlacement(r)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err == nil && c.group != "" && l.Group != c.group && !slices.Contains(c.cfg.Addrs, k.addr) {
-		err = errors.New("it is not in the group")
+	placement, err := parsePlacement(reply)
+	if err != nil {
+		return err
 	}
-	return err
+	if l.env.isOtherGroup(placement.Group) && !slices.Contains(l.env.cfg.Addrs, l.addr) {
+		return errors.New("it is not in the group")
+	}
+	return nil
 }

@@ -23,9 +23,9 @@ var (
 	ErrLimit  = outcome.ErrLimit
 	// ErrAuth says that a server wants a password, or another one.
 	ErrAuth = outcome.ErrAuth
-	// ErrUnavailable says that it was not applied and never will be. It is safe to retry.
+	// ErrUnavailable says that the operation was not applied and never will be. It is safe to retry.
 	ErrUnavailable = outcome.ErrUnavailable
-	// ErrUnknown says that it may or may not take effect.
+	// ErrUnknown says that the operation may or may not take effect.
 	ErrUnknown = outcome.ErrUnknown
 
 	// ErrDeferred is an ErrUnavailable for the rest of a call that has read a megabyte from one
@@ -38,11 +38,11 @@ type Kind uint8
 
 // The kinds of operation.
 const (
-	OpGet Kind = iota
-	OpExists
-	OpSet
-	OpDel
-	OpCAS // sets Value if the key holds Old
+	OpGet    Kind = iota // returns the key's value
+	OpExists             // reports whether the key has a value
+	OpSet                // gives the key Value
+	OpDel                // deletes the key
+	OpCAS                // sets Value if the key holds Old
 )
 
 func (k Kind) writes() bool { return k >= OpSet }
@@ -58,13 +58,14 @@ type Op struct {
 }
 
 func (op *Op) check() error {
+	valueSize := max(len(op.Value), len(op.Old))
 	switch {
 	case op.Kind > OpCAS:
 		return fmt.Errorf("%w: there is no operation of kind %d", ErrSyntax, op.Kind)
 	case len(op.Key) > MaxKey:
 		return fmt.Errorf("%w: a key has at most %d bytes, and this one has %d", ErrLimit, MaxKey, len(op.Key))
-	case max(len(op.Value), len(op.Old)) > MaxValue:
-		return fmt.Errorf("%w: a value has at most %d bytes, and this one has %d", ErrLimit, MaxValue, max(len(op.Value), len(op.Old)))
+	case valueSize > MaxValue:
+		return fmt.Errorf("%w: a value has at most %d bytes, and this one has %d", ErrLimit, MaxValue, valueSize)
 	}
 	return nil
 }

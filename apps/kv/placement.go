@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
@@ -20,19 +19,8 @@ type Summary struct {
 	Digest           uint64 // equal on servers with the same records
 }
 
-// Summary returns at once, in any state.
-func (s *Store) Summary() Summary {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	sum := Summary{Keys: s.census.Keys, Tombstones: s.census.Tombstones, Changes: s.census.Changes, Digest: s.census.Digest}
-	sum.Underreplicated = s.place.Underreplicated()
-	for p := range s.place.Parts {
-		if s.place.Mine(p) != shard.None {
-			sum.Partitions++
-		}
-	}
-	return sum
-}
+// Summary returns what this server holds. It returns at once, in any state of the server.
+func (s *Store) Summary() Summary { return s.info.summary() }
 
 // A Placement is where the partitions are, as one server sees it. In JSON, it is kvserver's reply
 // to PLACEMENT.
@@ -44,6 +32,8 @@ type Placement struct {
 	Absent     []string    `json:"absent,omitempty"`
 	Partitions []Partition `json:"partitions"` // none until it has joined
 }
+
+func (p *Placement) hasJoined() bool { return len(p.Partitions) > 0 }
 
 // A Server is one that is in reach.
 type Server struct {
@@ -70,34 +60,58 @@ type Holder struct {
 	State string `json:"state"` // copying, behind, ready or draining
 }
 
-// Placement returns at once, in any state.
+// Placement returns where the partitions are. It returns at once, in any state of the server.
 func (s *Store) Placement() Placement {
-	s.mu.Lock()
-	place, audit := s.place, s.audit
-	place.Parts = slices.Clone(place.Parts)
-	s.mu.Unlock()
+	place, audit := s.info.snapshot()
 	if place.Parts == nil {
 		return Placement{}
 	}
-	l := Placement{Group: place.Group.String(), Self: place.Self.Name, Redundancy: place.Redundancy, Absent: slices.Clone(place.Absent)}
+	inReach := append([]layers.Peer{place.Self}, place.Others...)
+	return Placement{
+		Group:      place.Group.String(),
+		Self:       place.Self.Name,
+		Redundancy: place.Redundancy,
+		Servers:    describeServers(inReach, audit),
+		Absent:     slices.Clone(place.Absent),
+		Partitions: describePartitions(inReach, &place, audit),
+	}
+}
+
+func describeServers(inReach []layers.Peer, audit shard.Audit) []Server {
+	var servers []Server
+	for _, p := range inReach {
+		servers = append(servers, Server{
+			Name:     p.Name,
+			Address:  p.Addr.String(),
+			Client:   p.Service,
+			SilentMS: audit.Silent[p.ID].Milliseconds(),
+		})
+	}
+	slices.SortFunc(servers, func(a, b Server) int { return cmp.Compare(a.Name, b.Name) })
+	return servers
+}
+
+func describePartitions(inReach []layers.Peer, place *shard.Map, audit shard.Audit) []Partition {
 	names := map[view.ID]string{}
-	for _, p := range append([]layers.Peer{place.Self}, place.Others...) {
-		server := Server{Name: p.Name, Address: p.Addr.String(), Client: p.Service}
-		server.SilentMS = int64(audit.Silent[p.ID] / time.Millisecond)
-		names[p.ID], l.Servers = p.Name, append(l.Servers, server)
+	for _, p := range inReach {
+		names[p.ID] = p.Name
 	}
-	slices.SortFunc(l.Servers, func(a, b Server) int { return cmp.Compare(a.Name, b.Name) })
-	l.Partitions = make([]Partition, len(place.Parts))
-	for i, part := range place.Parts {
-		l.Partitions[i].Master, l.Partitions[i].Holders = names[part.Master], make([]Holder, len(part.Holders))
-		for j, h := range part.Holders {
-			l.Partitions[i].Holders[j] = Holder{names[h.ID], h.State.String()}
+	partitions := make([]Partition, len(place.Parts))
+	for number, part := range place.Parts {
+		holders := make([]Holder, len(part.Holders))
+		for i, h := range part.Holders {
+			holders[i] = Holder{Name: names[h.ID], State: h.State.String()}
 		}
+		partitions[number] = Partition{Master: names[part.Master], Holders: holders}
 	}
-	for _, a := range audit.Partitions {
-		if p := &l.Partitions[a.Number]; place.Mine(a.Number) != shard.None {
-			p.Keys, p.Checksum, p.Differs = a.Keys, fmt.Sprintf("%016x", a.Checksum), a.Differs
+	for _, audited := range audit.Partitions {
+		if place.Mine(audited.Number) == shard.None {
+			continue // it has been released since the audit
 		}
+		p := &partitions[audited.Number]
+		p.Keys = audited.Keys
+		p.Checksum = fmt.Sprintf("%016x", audited.Checksum)
+		p.Differs = audited.Differs
 	}
-	return l
+	return partitions
 }

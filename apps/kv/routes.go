@@ -2,175 +2,190 @@ package kv
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/shard"
-	"github.com/pilha-go/pilha/view"
 )
 
 const (
-	// The placement is fetched every refreshEvery, and after a failure, though at most every
-	// refreshAtMost. A server has askTimeout to tell it.
-	refreshEvery  = time.Second
-	refreshAtMost = 50 * time.Millisecond
-	askTimeout    = time.Second
+	// The placement is fetched every refreshEvery, and refreshDelay after a link has failed.
+	refreshEvery = time.Second
+	refreshDelay = 50 * time.Millisecond
+	// askTimeout is how long a server may take to send the placement.
+	askTimeout = time.Second
 )
 
-// Routes never change once they are stored.
+var errNotJoined = errors.New("it has not joined its group")
+
+// routes say where calls go. They never change once the router has published them.
 type routes struct {
 	masters []*link // by partition
-	all     []*link // the one that has told them first
+	all     []*link // first the server whose placement they follow
 	byName  map[string]*link
 }
 
-// link returns the one for an address. The name is empty for an address that the user has given.
-func (c *Client) link(addr, name string) *link {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.links[addr] == nil {
-		c.links[addr] = &link{client: c, addr: addr, name: name}
+func (r *routes) add(l *link) {
+	if !slices.Contains(r.all, l) {
+		r.all = append(r.all, l)
 	}
-	return c.links[addr]
 }
 
-func (c *Client) allLinks() []*link {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Collect(maps.Values(c.links))
+func (r *routes) addNamed(name string, l *link) {
+	r.byName[name] = l
+	r.add(l)
 }
 
-func parsePlacement(r Result) (l Placement, err error) {
-	if r.Err != nil && !errors.Is(r.Err, ErrSyntax) {
-		return l, r.Err
-	}
-	if r.Err != nil || json.Unmarshal(r.Value, &l) != nil || len(l.Partitions) > shard.MaxPartitions || len(l.Servers)+len(l.Absent) > 2*view.MaxMembers {
-		return l, errors.New("it is no kvserver")
-	}
-	return l, nil
+func (r *routes) masterOf(key []byte) *link {
+	return r.masters[shard.PartitionOf(shard.KeyOf(key).Hash, len(r.masters))]
 }
 
-func (k *link) placement(ctx context.Context) (Placement, error) {
-	r, _, err := k.ask(ctx, [][]byte{placement}, true)
-	if err != nil {
-		return Placement{}, err
-	}
-	return parsePlacement(r)
+// A router owns a client's links, and keeps its routes in line with the servers' placement.
+type router struct {
+	env    *clientEnv
+	routes atomic.Pointer[routes]
+
+	mu    sync.Mutex
+	links map[string]*link // by address
 }
 
-// discover asks the given servers in turn, and waits for those that are still joining.
-func (c *Client) discover(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, c.cfg.Timeout)
+// linkTo returns the link for an address. The name is empty for an address that the user has given.
+func (r *router) linkTo(addr, name string) *link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.links[addr] == nil {
+		r.links[addr] = &link{env: r.env, addr: addr, name: name}
+	}
+	return r.links[addr]
+}
+
+func (r *router) allLinks() []*link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Values(r.links))
+}
+
+// discover gets the first routes. It asks the given servers in turn, and goes round again while any
+// of them is still joining.
+func (r *router) discover(ctx context.Context) error {
+	cfg := &r.env.cfg
+	ctx, cancel := context.WithTimeout(ctx, cfg.Timeout)
 	defer cancel()
+	timeoutEach := cfg.Timeout / time.Duration(len(cfg.Addrs))
 	for {
 		var failures []error
-		joining := false
-		for _, addr := range c.cfg.Addrs {
-			turn, cancel := context.WithTimeout(ctx, c.cfg.Timeout/time.Duration(len(c.cfg.Addrs)))
-			k := c.link(addr, "")
-			l, err := k.placement(turn)
-			if cancel(); err == nil && len(l.Partitions) > 0 {
-				c.adopt(k, l)
-				return nil
-			} else if err == nil {
-				joining, err = true, errors.New("it has not joined its group")
-			} else if errors.Is(err, ErrAuth) {
+		anyJoining := false
+		for _, addr := range cfg.Addrs {
+			err := r.refreshFrom(ctx, r.linkTo(addr, ""), timeoutEach)
+			if err == nil || errors.Is(err, ErrAuth) {
 				return err
+			}
+			if errors.Is(err, errNotJoined) {
+				anyJoining = true
 			}
 			failures = append(failures, fmt.Errorf("%s: %w", addr, err))
 		}
 		select {
-		case <-time.After(refreshAtMost):
+		case <-time.After(refreshDelay):
 		case <-ctx.Done():
 		}
-		if !joining || ctx.Err() != nil {
+		if !anyJoining || ctx.Err() != nil {
 			return fmt.Errorf("%w: %w", ErrUnavailable, errors.Join(failures...))
 		}
 	}
 }
 
-// adopt takes up the placement that has come by a link.
-func (c *Client) adopt(from *link, l Placement) {
-	byName := map[string]*link{l.Self: from}
-	r := &routes{all: []*link{from}, byName: byName}
-	add := func(k *link) {
-		if !slices.Contains(r.all, k) {
-			r.all = append(r.all, k)
-		}
-	}
-	for _, s := range l.Servers {
-		if s.Name != l.Self && s.Client != "" {
-			byName[s.Name] = c.link(s.Client, s.Name)
-			add(byName[s.Name])
-		}
-	}
-	for _, p := range l.Partitions {
-		master := byName[p.Master]
-		if master == nil {
-			master = from
-		}
-		r.masters = append(r.masters, master)
-	}
-	inReach := slices.Clone(r.all)
-	for _, name := range l.Absent { // it may be the next to answer
-		if old := c.routes.Load(); old != nil && old.byName[name] != nil {
-			byName[name] = old.byName[name]
-			add(byName[name])
-		}
-	}
-	for _, addr := range c.cfg.Addrs {
-		add(c.link(addr, ""))
-	}
-	c.routes.Store(r)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.group = l.Group
-	for addr, k := range c.links {
-		n := k.conn.Load()
-		if n != nil && !slices.Contains(inReach, k) && n.silentFor() >= askTimeout {
-			n.fail(errors.New("the other servers have lost it"))
-		}
-		if !slices.Contains(r.all, k) && k.retire() {
-			delete(c.links, addr)
-		}
-	}
-}
-
 // follow keeps the routes fresh. It stays with one server for as long as that answers, so
-// that they do not flap between the two sides of a network partition.
-func (c *Client) follow() {
-	for c.ctx.Err() == nil {
+// that the routes do not flap between the two sides of a network partition.
+func (r *router) follow() {
+	ctx := r.env.workers.ctx
+	for ctx.Err() == nil {
 		select {
 		case <-time.After(refreshEvery):
-		case <-c.stale:
-			time.Sleep(refreshAtMost)
-		case <-c.ctx.Done():
+		case <-r.env.linkFailed:
+			time.Sleep(refreshDelay)
+		case <-ctx.Done():
 		}
-		for _, k := range c.routes.Load().all {
-			ctx, cancel := context.WithTimeout(c.ctx, askTimeout)
-			l, err := k.placement(ctx)
-			if cancel(); err == nil && len(l.Partitions) > 0 {
-				c.adopt(k, l)
+		for _, l := range r.routes.Load().all {
+			err := r.refreshFrom(ctx, l, askTimeout)
+			if err == nil {
 				break
 			}
 		}
 	}
 }
 
-// Placements asks all servers for their placements, and returns those that come before ctx ends.
-// The first is from the server whose word the client goes by, if that has answered.
-func (c *Client) Placements(ctx context.Context) []Placement {
-	links := c.routes.Load().all
-	placements := make([]Placement, len(links))
-	var askers sync.WaitGroup
-	for i, k := range links {
-		askers.Go(func() { placements[i], _ = k.placement(ctx) }) // one that fails is left out
+// refreshFrom asks one server for its placement, and adopts it.
+func (r *router) refreshFrom(ctx context.Context, source *link, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	placement, err := source.placement(ctx)
+	if err != nil {
+		return err
 	}
-	askers.Wait()
-	return slices.DeleteFunc(placements, func(l Placement) bool { return len(l.Partitions) == 0 })
+	if !placement.hasJoined() {
+		return errNotJoined
+	}
+	r.adopt(source, placement)
+	return nil
+}
+
+// adopt publishes the routes for the placement that has come from source.
+func (r *router) adopt(source *link, placement Placement) {
+	next := &routes{byName: map[string]*link{}}
+	next.addNamed(placement.Self, source)
+	for _, s := range placement.Servers {
+		if s.Name != placement.Self && s.Client != "" {
+			next.addNamed(s.Name, r.linkTo(s.Client, s.Name))
+		}
+	}
+	for _, p := range placement.Partitions {
+		master := next.byName[p.Master]
+		if master == nil {
+			master = source
+		}
+		next.masters = append(next.masters, master)
+	}
+	inReach := slices.Clone(next.all)
+
+	// The absent servers and the given addresses are kept too, since one may be the next to answer.
+	if old := r.routes.Load(); old != nil {
+		for _, name := range placement.Absent {
+			if l := old.byName[name]; l != nil {
+				next.addNamed(name, l)
+			}
+		}
+	}
+	for _, addr := range r.env.cfg.Addrs {
+		next.add(r.linkTo(addr, ""))
+	}
+
+	r.routes.Store(next)
+	r.env.setGroup(placement.Group)
+	r.prune(inReach, next.all)
+}
+
+// prune fails the silent connections to servers that are out of the group's reach, so that their
+// calls need not wait for the timeout. It also drops the idle links that the routes do not use.
+func (r *router) prune(inReach, used []*link) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for addr, l := range r.links {
+		c := l.conn.Load()
+		if c != nil && !slices.Contains(inReach, l) && c.silentFor() >= askTimeout {
+			c.fail(errors.New("the other servers have lost it"))
+		}
+		if slices.Contains(used, l) {
+			continue
+		}
+		retired := l.retire()
+		if retired {
+			delete(r.links, addr)
+		}
+	}
 }

@@ -11,26 +11,27 @@ import (
 //
 // The client learns most servers' addresses from another server, and their certificates seldom name an
 // address. So such a server's certificate may be for any of its likely names instead.
-func (k *link) tlsConfig() *tls.Config {
-	given := k.client.cfg.TLS
-	if given == nil || k.name == "" {
+func (l *link) tlsConfig() *tls.Config {
+	given := l.env.cfg.TLS
+	if given == nil || l.name == "" {
 		return given
 	}
 	if given.ServerName != "" || given.InsecureSkipVerify { // the user has decided
 		return given
 	}
 	cfg := given.Clone()
-	cfg.InsecureSkipVerify = true // of crypto/tls, which takes one name; VerifyConnection does all of it
+	// The check in crypto/tls takes only one name, so it is turned off. VerifyConnection does all of it.
+	cfg.InsecureSkipVerify = true
 	cfg.VerifyPeerCertificate = nil
-	cfg.VerifyConnection = func(s tls.ConnectionState) error { return verify(given, s, k.likelyNames()) }
+	cfg.VerifyConnection = func(s tls.ConnectionState) error { return verify(given, s, l.likelyNames()) }
 	return cfg
 }
 
 // likelyNames returns the link's host, the hosts that the client was given, and the server's name.
-func (k *link) likelyNames() []string {
-	own, _, _ := net.SplitHostPort(k.addr)
-	names := []string{own, k.name}
-	for _, addr := range k.client.cfg.Addrs {
+func (l *link) likelyNames() []string {
+	own, _, _ := net.SplitHostPort(l.addr)
+	names := []string{own, l.name}
+	for _, addr := range l.env.cfg.Addrs {
 		host, _, _ := net.SplitHostPort(addr)
 		names = append(names, host)
 	}
@@ -41,7 +42,8 @@ func (k *link) likelyNames() []string {
 func verify(cfg *tls.Config, s tls.ConnectionState, names []string) error {
 	leaf := s.PeerCertificates[0]
 	opts := x509.VerifyOptions{Roots: cfg.RootCAs, Intermediates: x509.NewCertPool(), DNSName: names[0]}
-	if i := slices.IndexFunc(names, func(name string) bool { return leaf.VerifyHostname(name) == nil }); i >= 0 {
+	isCertified := func(name string) bool { return leaf.VerifyHostname(name) == nil }
+	if i := slices.IndexFunc(names, isCertified); i >= 0 {
 		opts.DNSName = names[i]
 	}
 	if cfg.Time != nil {

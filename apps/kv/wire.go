@@ -6,97 +6,114 @@ import (
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/shard"
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
-// Kinds of message. Each goes on with a ticket.
+// The kinds of message between servers. The kind is followed by a ticket, and then as follows.
 const (
-	kindRequest = iota + 1 // then the bytes of values received so far, the origin, a count, and that many tasks
-	kindReply              // then whether it was refused, and for each task its status and result
+	kindRequest = iota + 1 // the bytes of values received so far, the origin, a count, and that many tasks
+	kindReply              // whether the request was refused, and for each task its status and value
 )
 
-// The flags beside a task's kind, and beside its status.
+// In a request, these flags share a byte with a task's kind.
 const (
-	againBit = 8
-	firmBit  = 16
-	okBit    = 8
+	resentBit = 8
+	forcedBit = 16
 )
 
-func flag(bit byte, on bool) byte { return bit * byte(codec.Flag(on)) }
+// In a reply, okBit shares a byte with a task's status.
+const okBit = 8
 
-func encodeRequest(ticket, received uint64, origin uint32, p *piece) stack.Message {
+func bitIf(on bool, bit byte) byte {
+	if on {
+		return bit
+	}
+	return 0
+}
+
+func encodeRequest(r *request, ticket, receivedBytes uint64, origin uint32) stack.Message {
+	const taskOverhead = 12 // the flags, the stamp and three short lengths
 	size := 0
-	for _, i := range p.indexes {
-		t := &p.call.tasks[i]
-		size += 12 + len(t.key.Name) + len(t.value) + len(t.old)
+	for _, i := range r.indexes {
+		t := &r.call.tasks[i]
+		size += taskOverhead + len(t.key.Name) + len(t.value) + len(t.old)
 	}
 	buf := make([]byte, 0, size+16)
-	for _, i := range p.indexes {
-		t := &p.call.tasks[i]
-		buf = binary.LittleEndian.AppendUint64(append(buf, byte(t.kind)|flag(againBit, t.again)|flag(firmBit, t.firm)), t.stamp)
-		buf = codec.AppendBytes(codec.AppendBytes(codec.AppendBytes(buf, t.key.Name), t.old), t.value)
+	for _, i := range r.indexes {
+		t := &r.call.tasks[i]
+		buf = append(buf, byte(t.kind)|bitIf(t.resent, resentBit)|bitIf(t.forced, forcedBit))
+		buf = binary.LittleEndian.AppendUint64(buf, t.stamp)
+		buf = codec.AppendBytes(buf, t.key.Name)
+		buf = codec.AppendBytes(buf, t.old)
+		buf = codec.AppendBytes(buf, t.value)
 	}
 	msg := stack.NewMessage(buf)
-	codec.Push(&msg, kindRequest, ticket, received, uint64(origin), uint64(len(p.indexes)))
+	codec.Push(&msg, kindRequest, ticket, receivedBytes, uint64(origin), uint64(len(r.indexes)))
 	return msg
 }
 
-func decodeRequest(in codec.Reader) *run {
-	r := &run{received: in.Uvarint(1 << 62), origin: uint32(in.Uvarint(math.MaxUint32))}
-	n := int(in.Uvarint(uint64(min(MaxOps, len(in.Rest)))))
-	r.tasks, r.results, r.indexes = make([]task, n), make([]Result, n), make([]int32, n)
-	for i := range n {
-		flags := in.Uvarint(2*firmBit - 1)
-		t := task{kind: Kind(flags % againBit), again: flags&againBit != 0, firm: flags&firmBit != 0, stamp: in.Uint64()}
-		t.key, t.old, t.value = shard.KeyOf(in.Bytes(MaxKey)), in.Bytes(MaxValue), in.Bytes(MaxValue)
-		if in.Bad || t.kind > OpCAS || t.stamp == 0 || t.stamp > math.MaxUint64-1<<62 {
+// decodeRequest returns nil if any task is malformed.
+func decodeRequest(body []byte) *execution {
+	in := codec.Reader{Rest: body}
+	e := &execution{}
+	e.receivedBytes = in.Uvarint(1 << 62)
+	e.origin = uint32(in.Uvarint(math.MaxUint32))
+	maxCount := min(MaxOps, len(in.Rest))
+	count := int(in.Uvarint(uint64(maxCount)))
+	e.tasks = make([]task, count)
+	e.results = make([]Result, count)
+	e.indexes = make([]int32, count)
+	for i := range count {
+		t := &e.tasks[i]
+		flags := in.Uvarint(2*forcedBit - 1)
+		t.kind = Kind(flags &^ (resentBit | forcedBit))
+		t.resent = flags&resentBit != 0
+		t.forced = flags&forcedBit != 0
+		t.stamp = in.Uint64()
+		t.key = shard.KeyOf(in.Bytes(MaxKey))
+		t.old = in.Bytes(MaxValue)
+		t.value = in.Bytes(MaxValue)
+		if in.Bad || t.kind > OpCAS || !shard.IsValidStamp(t.stamp) {
 			return nil
 		}
-		r.tasks[i], r.indexes[i] = t, int32(i)
+		e.indexes[i] = int32(i)
 	}
-	return r
+	return e
 }
 
-func encodeReply(r *run, refused bool) stack.Message {
-	buf := make([]byte, 0, len(r.values)+2*len(r.tasks)+16)
-	for i := range r.tasks {
-		buf = codec.AppendBytes(append(buf, byte(r.tasks[i].status)|flag(okBit, r.results[i].OK)), r.results[i].Value)
+func encodeReply(e *execution, refused bool) stack.Message {
+	buf := make([]byte, 0, len(e.values)+2*len(e.tasks)+16)
+	for i := range e.tasks {
+		buf = append(buf, byte(e.tasks[i].status)|bitIf(e.results[i].OK, okBit))
+		buf = codec.AppendBytes(buf, e.results[i].Value)
 	}
 	msg := stack.NewMessage(buf)
-	codec.Push(&msg, kindReply, r.ticket, codec.Flag(refused))
+	codec.Push(&msg, kindReply, e.ticket, codec.Flag(refused))
 	return msg
 }
 
-func (s *Store) onReceive(e layers.Receive) {
-	var kind, ticket uint64
-	if !codec.Pop(&e.Msg, &kind, &ticket) {
-		return
+// decodeReply fills in the statuses and results of a request's tasks, unless it was refused. A task
+// whose entry is malformed is treated like one that may or may not have been done.
+func decodeReply(body []byte, r *request) (refused bool, valueBytes int) {
+	in := codec.Reader{Rest: body}
+	refused = in.Uvarint(1) == 1
+	if refused {
+		return true, 0
 	}
-	in := codec.Reader{Rest: e.Msg.Bytes()}
-	if kind == kindRequest {
-		if r := decodeRequest(in); r != nil && s.place.Parts != nil {
-			if s.lent[e.From] == nil {
-				s.lent[e.From] = new(uint64)
-			}
-			r.from, r.ticket, r.lent = e.From, ticket, s.lent[e.From]
-			s.execute(r)
-		} else {
-			stack.Down(s.port, layers.Send{To: e.From, Msg: encodeReply(&run{ticket: ticket}, true)})
+	for _, i := range r.indexes {
+		t := &r.call.tasks[i]
+		result := &r.call.results[i]
+		flags := in.Uvarint(2*okBit - 1)
+		value := in.Bytes(MaxValue)
+		t.status = taskStatus(flags &^ okBit)
+		result.OK = flags&okBit != 0
+		if in.Bad || t.status > uncertain {
+			t.status = uncertain
+			t.resent = true
+		} else if t.kind == OpGet && result.OK {
+			result.Value = value
+			valueBytes += len(value)
 		}
-	} else if p := s.pieces[ticket]; kind == kindReply && p != nil && p.master == e.From {
-		delete(s.pieces, ticket)
-		refused, received := in.Uvarint(1) == 1, 0
-		for n := 0; n < len(p.indexes) && !refused; n++ {
-			t, result := &p.call.tasks[p.indexes[n]], &p.call.results[p.indexes[n]]
-			flags, value := in.Uvarint(2*okBit-1), in.Bytes(MaxValue)
-			if t.status, result.OK = status(flags&^okBit), flags&okBit != 0; in.Bad || t.status > doubtful {
-				t.status, t.again = doubtful, true
-			} else if t.kind == OpGet && result.OK {
-				result.Value, received = value, received+len(value)
-			}
-		}
-		s.received[e.From] += uint64(received)
-		s.answered(p, refused)
 	}
+	return false, valueBytes
 }
