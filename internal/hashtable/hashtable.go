@@ -9,38 +9,51 @@ import (
 	"github.com/pilha-go/pilha/internal/shard"
 )
 
-// The table is split by the top bits of the hash, so that growing or compacting it holds
-// the stack up for a small part of the data at a time.
-const segmentBits = 8
+const (
+	// The table is split into segments by the top segmentBits of the hash, so that growing or
+	// compacting it holds the stack up for a small part of the data at a time.
+	segmentBits  = 8
+	segmentShift = 64 - segmentBits
+)
 
-// A Table is empty at first.
+// A Table is a server's records. The zero value is empty and ready for use.
 type Table struct {
-	segments [1 << segmentBits]*segment
+	segments [1 << segmentBits]*segment // each is nil until it is needed
 	note     []byte
-	sink     uint64
+	sink     uint64 // Prefetch adds to it, so that the compiler keeps its reads
 }
 
-func (t *Table) segment(hash uint64) *segment { return t.segments[hash>>(64-segmentBits)] }
+func segmentOf(hash uint64) uint64 { return hash >> segmentShift }
 
-// Prefetch reads each slot, and then the record that it leads to. As it hardly branches on
-// them, the processor waits for many at once.
+// segmentSpan returns all the hashes of a segment.
+func segmentSpan(number uint64) shard.Span {
+	first := number << segmentShift
+	return shard.Span{First: first, Last: first | (1<<segmentShift - 1)}
+}
+
+func intersect(a, b shard.Span) shard.Span {
+	return shard.Span{First: max(a.First, b.First), Last: min(a.Last, b.Last)}
+}
+
+// Prefetch reads the slot of each hash, and then the record that each slot leads to. It hardly
+// branches on what it reads, so the processor waits for many cache misses at once.
 func (t *Table) Prefetch(hashes []uint64) {
 	for _, hash := range hashes {
-		if s := t.segment(hash); s != nil {
+		if s := t.segments[segmentOf(hash)]; s != nil {
 			t.sink += uint64(s.slots[s.home(tagOf(hash))])
 		}
 	}
 	for _, hash := range hashes {
-		if s := t.segment(hash); s != nil {
-			if slot := s.slots[s.seek(tagOf(hash))]; slot != 0 {
-				t.sink += uint64(s.arena[slot.offset()])
+		if s := t.segments[segmentOf(hash)]; s != nil {
+			if entry := s.slots[s.seek(tagOf(hash))]; entry != empty {
+				t.sink += uint64(s.arena[entry.offset()])
 			}
 		}
 	}
 }
 
 func (t *Table) find(k shard.Key) (*segment, record) {
-	s := t.segment(k.Hash)
+	s := t.segments[segmentOf(k.Hash)]
 	if s == nil {
 		return nil, nil
 	}
@@ -66,41 +79,37 @@ func (t *Table) Value(k shard.Key, buf []byte) []byte {
 
 // Put implements [shard.Table].
 func (t *Table) Put(k shard.Key, _, h shard.Head, value []byte) {
-	s := &t.segments[k.Hash>>(64-segmentBits)]
-	if *s == nil {
-		*s = newSegment()
+	number := segmentOf(k.Hash)
+	if t.segments[number] == nil {
+		t.segments[number] = newSegment()
 	}
-	(*s).put(k, h, value)
+	t.segments[number].put(k, h, value)
 }
 
 // Scan implements [shard.Table].
 func (t *Table) Scan(span shard.Span, fn func(shard.Key, shard.Head)) {
-	for i := span.First >> (64 - segmentBits); i <= span.Last>>(64-segmentBits); i++ {
-		if s := t.segments[i]; s != nil {
-			s.scan(within(span, i), fn)
+	for number := segmentOf(span.First); number <= segmentOf(span.Last); number++ {
+		if s := t.segments[number]; s != nil {
+			s.scan(intersect(span, segmentSpan(number)), fn)
 		}
 	}
 }
 
-// within returns the part of a span that lies in a segment.
-func within(span shard.Span, segment uint64) shard.Span {
-	first := segment << (64 - segmentBits)
-	return shard.Span{First: max(span.First, first), Last: min(span.Last, first|(1<<(64-segmentBits)-1))}
-}
-
 // Clear implements [shard.Table].
 func (t *Table) Clear(span shard.Span) {
-	for i := span.First >> (64 - segmentBits); i <= span.Last>>(64-segmentBits); i++ {
-		if part := within(span, i); part.Last-part.First == 1<<(64-segmentBits)-1 {
-			t.segments[i] = nil
-		} else {
-			var keys []shard.Key
-			t.Scan(part, func(k shard.Key, _ shard.Head) {
-				keys = append(keys, shard.Key{Hash: k.Hash, Name: bytes.Clone(k.Name)})
-			})
-			for _, k := range keys {
-				t.segments[i].put(k, shard.Head{}, nil)
-			}
+	for number := segmentOf(span.First); number <= segmentOf(span.Last); number++ {
+		whole := segmentSpan(number)
+		part := intersect(span, whole)
+		if part == whole {
+			t.segments[number] = nil
+			continue
+		}
+		var keys []shard.Key
+		t.Scan(part, func(k shard.Key, _ shard.Head) {
+			keys = append(keys, shard.Key{Hash: k.Hash, Name: bytes.Clone(k.Name)})
+		})
+		for _, k := range keys {
+			t.segments[number].put(k, shard.Head{}, nil)
 		}
 	}
 }
@@ -111,14 +120,14 @@ func (t *Table) Note() []byte { return t.note }
 // SetNote implements [shard.Table].
 func (t *Table) SetNote(note []byte) { t.note = slices.Clone(note) }
 
-// Sync does nothing.
+// Sync does nothing, since the table is in memory.
 func (*Table) Sync() {}
 
 // Size returns the bytes that the table has allocated.
 func (t *Table) Size() (size int) {
 	for _, s := range t.segments {
 		if s != nil {
-			size += cap(s.arena) + 8*cap(s.slots) + s.largeBytes
+			size += s.size()
 		}
 	}
 	return size

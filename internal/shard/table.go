@@ -19,6 +19,9 @@ func KeyOf(name []byte) Key { return Key{xxhash.Sum64(name), name} }
 // A Span is the hashes from First to Last, both included.
 type Span struct{ First, Last uint64 }
 
+// Contains reports whether a hash is in the span.
+func (s Span) Contains(hash uint64) bool { return s.First <= hash && hash <= s.Last }
+
 // PartitionOf returns which of n partitions a hash falls in.
 func PartitionOf(hash uint64, n int) int {
 	p, _ := bits.Mul64(hash, uint64(n))

@@ -20,87 +20,147 @@ type record struct {
 
 // A Model is what a table should hold.
 type Model struct {
-	rand    *rand.Rand
-	keys    []shard.Key
-	records map[string]record
-	note    string
-	err     error // the first
+	rand     *rand.Rand
+	keys     []shard.Key // all that it may use
+	records  map[string]record
+	note     string
+	firstErr error // the first difference that Exercise has seen
 }
 
-// NewModel returns that of an empty table. With an odd seed, its keys' hashes crowd at the end
-// of their range.
+const (
+	keyCount = 3000
+	// crowdedFrom is where the last three-hundredth of the hashes begins.
+	crowdedFrom = math.MaxUint64 - math.MaxUint64/300
+)
+
+// valueSizes are the sizes around which values are drawn. Some are where a table changes its layout.
+var valueSizes = []int{0, 4, 256, 1024, 5000}
+
+// NewModel returns the model of an empty table. With an odd seed, its keys' hashes crowd at the
+// end of their range.
 func NewModel(seed uint64) *Model {
-	m := &Model{rand: rand.New(rand.NewPCG(seed, 0)), keys: []shard.Key{shard.KeyOf(nil)}, records: map[string]record{}}
-	for i := 0; len(m.keys) < 3000; i++ {
-		if k := shard.KeyOf([]byte(strconv.Itoa(i) + strings.Repeat("\x00", i%5))); seed%2 == 0 || k.Hash > math.MaxUint64-math.MaxUint64/300 {
-			m.keys = append(m.keys, k)
+	m := &Model{
+		rand:    rand.New(rand.NewPCG(seed, 0)),
+		keys:    []shard.Key{shard.KeyOf(nil)},
+		records: map[string]record{},
+	}
+	crowded := seed%2 == 1
+	for i := 0; len(m.keys) < keyCount; i++ {
+		name := strconv.Itoa(i) + strings.Repeat("\x00", i%5)
+		key := shard.KeyOf([]byte(name))
+		if !crowded || key.Hash > crowdedFrom {
+			m.keys = append(m.keys, key)
 		}
 	}
 	return m
 }
 
-func (m *Model) key() shard.Key { return m.keys[m.rand.IntN(len(m.keys))] }
+func (m *Model) randomKey() shard.Key { return m.keys[m.rand.IntN(len(m.keys))] }
 
-func (m *Model) span() shard.Span {
-	a, b := m.key().Hash, m.key().Hash
-	if m.rand.IntN(2) == 0 {
+// randomSpan returns the hash of one key, or the hashes between two.
+func (m *Model) randomSpan() shard.Span {
+	a := m.randomKey().Hash
+	b := m.randomKey().Hash
+	single := m.rand.IntN(2) == 0
+	if single {
 		return shard.Span{First: a, Last: a}
 	}
 	return shard.Span{First: min(a, b), Last: max(a, b)}
 }
 
-func outside(s shard.Span, name string) bool {
-	hash := shard.KeyOf([]byte(name)).Hash
-	return hash < s.First || hash > s.Last
+// randomRecord returns a live record or, one time in five, a tombstone.
+func (m *Model) randomRecord() record {
+	var r record
+	r.Stamp = 1 + m.rand.Uint64N(1<<62)
+	r.Origin = m.rand.Uint32()
+	r.Live = m.rand.IntN(5) > 0
+	if !r.Live {
+		return r
+	}
+	size := valueSizes[m.rand.IntN(len(valueSizes))]
+	offBy := m.rand.IntN(3) - 1
+	r.Size = max(0, size+offBy)
+	pattern := fmt.Sprintf("%016x", m.rand.Uint64())
+	r.value = strings.Repeat(pattern, r.Size/len(pattern)+1)[:r.Size]
+	return r
 }
 
-// Exercise makes n random changes to the table and the model.
+func isWithin(span shard.Span, name string) bool {
+	return span.Contains(shard.KeyOf([]byte(name)).Hash)
+}
+
+// Exercise makes n random changes to the table and the model. It then clears a span, and sets the note.
 func (m *Model) Exercise(t shard.Table, n int) {
-	r := m.rand
-	removals := 1 + r.IntN(9) // so that it grows and shrinks
+	removalsInTen := 1 + m.rand.IntN(9) // it varies, so that the table grows and shrinks
 	for range n {
-		k := m.key()
-		t.Prefetch([]uint64{k.Hash})
-		old := m.records[string(k.Name)]
-		if got := (record{t.Head(k), string(t.Value(k, []byte{0})[1:])}); got != old && m.err == nil {
-			m.err = fmt.Errorf("%q is %.80v, and should be %.80v", k.Name, got, old)
-		}
+		key := m.randomKey()
+		m.checkRecord(t, key)
 		var next record
-		if r.IntN(10) >= removals {
-			next.Version = shard.Version{Stamp: 1 + r.Uint64N(1<<62), Origin: r.Uint32()}
-			if next.Live = r.IntN(5) > 0; next.Live {
-				next.Size = max(0, []int{0, 4, 256, 1024, 5000}[r.IntN(5)]+r.IntN(3)-1)
-				next.value = strings.Repeat(fmt.Sprintf("%016x", r.Uint64()), next.Size/16+1)[:next.Size]
-			}
+		remove := m.rand.IntN(10) < removalsInTen
+		if !remove {
+			next = m.randomRecord()
 		}
-		if t.Put(k, old.Head, next.Head, []byte(next.value)); next.Stamp == 0 {
-			delete(m.records, string(k.Name))
-		} else {
-			m.records[string(k.Name)] = next
-		}
+		m.put(t, key, next)
 	}
-	s := m.span()
-	t.Clear(s)
-	maps.DeleteFunc(m.records, func(name string, _ record) bool { return !outside(s, name) })
-	m.note = strconv.Itoa(r.Int())
+
+	span := m.randomSpan()
+	t.Clear(span)
+	maps.DeleteFunc(m.records, func(name string, _ record) bool { return isWithin(span, name) })
+
+	m.note = strconv.Itoa(m.rand.Int())
 	t.SetNote([]byte(m.note))
 }
 
-// Compare returns the first difference that there has been.
+func (m *Model) checkRecord(t shard.Table, key shard.Key) {
+	t.Prefetch([]uint64{key.Hash})
+	head := t.Head(key)
+	prefixed := t.Value(key, []byte{0}) // Value must append
+	got := record{head, string(prefixed[1:])}
+	want := m.records[string(key.Name)]
+	if got != want && m.firstErr == nil {
+		m.firstErr = fmt.Errorf("%q is %.80v, and should be %.80v", key.Name, got, want)
+	}
+}
+
+// put removes the key's record if next is zero.
+func (m *Model) put(t shard.Table, key shard.Key, next record) {
+	name := string(key.Name)
+	t.Put(key, m.records[name].Head, next.Head, []byte(next.value))
+	if next.Stamp == 0 {
+		delete(m.records, name)
+	} else {
+		m.records[name] = next
+	}
+}
+
+// Compare returns a difference between the table and the model: one that it finds, or else the
+// first that Exercise has seen.
 func (m *Model) Compare(t shard.Table) error {
 	if string(t.Note()) != m.note {
 		return errors.New("the note differs")
 	}
-	for _, s := range []shard.Span{{Last: math.MaxUint64}, m.span(), m.span(), m.span()} {
-		want, got, calls := maps.Clone(m.records), map[string]record{}, 0
-		maps.DeleteFunc(want, func(name string, _ record) bool { return outside(s, name) })
-		t.Scan(s, func(k shard.Key, h shard.Head) {
-			got[string(k.Name)] = record{h, string(t.Value(k, nil))}
-			calls++
-		})
-		if !maps.Equal(got, want) || calls != len(want) {
-			return fmt.Errorf("a scan of %x has found %d records, which are not the %d that are there", s, calls, len(want))
+	everything := shard.Span{Last: math.MaxUint64}
+	spans := []shard.Span{everything, m.randomSpan(), m.randomSpan(), m.randomSpan()}
+	for _, span := range spans {
+		if err := m.compareScan(t, span); err != nil {
+			return err
 		}
 	}
-	return m.err
+	return m.firstErr
+}
+
+func (m *Model) compareScan(t shard.Table, span shard.Span) error {
+	want := maps.Clone(m.records)
+	maps.DeleteFunc(want, func(name string, _ record) bool { return !isWithin(span, name) })
+	got := map[string]record{}
+	calls := 0
+	t.Scan(span, func(key shard.Key, head shard.Head) {
+		got[string(key.Name)] = record{head, string(t.Value(key, nil))}
+		calls++
+	})
+	if !maps.Equal(got, want) || calls != len(want) {
+		return fmt.Errorf("a scan of %x has found %d records, which are not the %d that are there",
+			span, calls, len(want))
+	}
+	return nil
 }
