@@ -19,28 +19,35 @@ import (
 	"github.com/pilha-go/pilha/layers/disk"
 )
 
-// exportCSV writes the graph as it is at one point of the order. It reads a backup, which
-// unlike a transaction may take any time. The files appear only once both are whole.
-func (f *flags) exportCSV(ctx context.Context) (err error) {
-	var temps []*os.File // the nodes, the edges, and the backup
-	defer func() {
-		for _, temp := range temps {
-			_, _ = temp.Close(), os.Remove(temp.Name()) // those that have been renamed are gone
-		}
-		if err != nil {
-			err = fmt.Errorf("nothing was exported: %w", cmp.Or(context.Cause(ctx), err))
-		}
-	}()
-	paths, err := targets(f.Files)
-	for i := 0; i < 3 && err == nil; i++ {
-		var temp *os.File
-		if temp, err = os.CreateTemp(filepath.Dir(paths[i%2]), filepath.Base(paths[i%2])+".partial-*"); err == nil {
-			temps = append(temps, temp)
-		}
+// exportCSV is the export tool. It writes the graph as it is at one point of the order. It reads a backup,
+// which unlike a transaction may take any time. The files appear only once both are whole.
+func (f *flags) exportCSV(ctx context.Context) error {
+	if err := f.export(ctx); err != nil {
+		return fmt.Errorf("nothing was exported: %w", cmp.Or(context.Cause(ctx), err))
 	}
+	return nil
+}
+
+func (f *flags) export(ctx context.Context) error {
+	paths, err := targets(f.Files)
 	if err != nil {
 		return err
 	}
+	nodes, err := createBeside(paths[0])
+	if err != nil {
+		return err
+	}
+	defer discard(nodes)
+	edges, err := createBeside(paths[1])
+	if err != nil {
+		return err
+	}
+	defer discard(edges)
+	spool, err := createBeside(paths[0]) // a copy of the backup, which is read twice
+	if err != nil {
+		return err
+	}
+	defer discard(spool)
 	source, err := f.OpenBackup(ctx)
 	if err != nil {
 		return err
@@ -48,20 +55,62 @@ func (f *flags) exportCSV(ctx context.Context) (err error) {
 	defer func() { _ = source.Close() }()
 
 	var read, written atomic.Int64
-	stop := showProgress(func() string { return fmt.Sprintf("read %d nodes and edges, written %d", read.Load(), written.Load()) })
+	stop := showProgress(func() string {
+		return fmt.Sprintf("read %d nodes and edges, written %d", read.Load(), written.Load())
+	})
 	defer stop()
+
+	// The first pass finds the columns.
 	var w graphcsv.Writer
-	err = eachItem(io.TeeReader(source, temps[2]), func(it *graph.Item) error { w.Survey(it); read.Add(1); return nil })
-	if err == nil {
-		_, err = temps[2].Seek(0, io.SeekStart)
-	}
+	err = eachItem(io.TeeReader(source, spool), func(it *graph.Item) error {
+		w.Survey(it)
+		read.Add(1)
+		return nil
+	})
 	if err != nil {
 		return err
 	}
-	w.Begin(temps[0], temps[1])
-	err = eachItem(temps[2], func(it *graph.Item) error { written.Add(1); return cmp.Or(w.Write(it), context.Cause(ctx)) })
-	if err = cmp.Or(err, w.Flush(), temps[0].Sync(), temps[1].Sync()); err != nil {
+	if _, err := spool.Seek(0, io.SeekStart); err != nil {
 		return err
+	}
+
+	// The second pass writes the rows.
+	w.Begin(nodes, edges)
+	err = eachItem(spool, func(it *graph.Item) error {
+		written.Add(1)
+		return cmp.Or(w.Write(it), context.Cause(ctx))
+	})
+	if err != nil {
+		return err
+	}
+	if err := w.Flush(); err != nil {
+		return err
+	}
+	if err := publish([]*os.File{nodes, edges}, paths); err != nil {
+		return err
+	}
+	stop()
+	say("Exported %d nodes and %d edges.", w.Nodes, w.Edges)
+	return nil
+}
+
+// createBeside creates a temporary file in the directory of path.
+func createBeside(path string) (*os.File, error) {
+	return os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".partial-*")
+}
+
+// discard closes a temporary file, and removes it unless it has been renamed.
+func discard(temp *os.File) {
+	_ = temp.Close()
+	_ = os.Remove(temp.Name())
+}
+
+// publish syncs all of the temporary files, and then gives each its path.
+func publish(temps []*os.File, paths []string) error {
+	for _, temp := range temps {
+		if err := temp.Sync(); err != nil {
+			return err
+		}
 	}
 	for i, path := range paths {
 		if err := os.Rename(temps[i].Name(), path); err != nil {
@@ -71,24 +120,27 @@ func (f *flags) exportCSV(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	stop()
-	say("Exported %d nodes and %d edges.", w.Nodes, w.Edges)
 	return nil
 }
 
-// targets follows links, and refuses what an export must not replace.
-func targets(files []string) (paths []string, err error) {
+// targets returns the absolute paths of the files to write. It follows links, and
+// refuses what an export must not replace.
+func targets(files []string) ([]string, error) {
+	var paths []string
 	for _, path := range files {
 		if target, err := filepath.EvalSymlinks(path); err == nil {
 			path = target
 		}
-		if info, err := os.Lstat(path); path == "-" || err == nil && !info.Mode().IsRegular() || disk.Holds(filepath.Dir(path)) {
+		info, err := os.Lstat(path)
+		isSpecial := err == nil && !info.Mode().IsRegular()
+		if path == "-" || isSpecial || disk.Holds(filepath.Dir(path)) {
 			return nil, fmt.Errorf("%s is not a plain file, or is in a data directory; name another", path)
 		}
 		if isBackup(path) {
 			return nil, fmt.Errorf("%s is a backup; name another file", path)
 		}
-		if path, err = filepath.Abs(path); err != nil {
+		path, err = filepath.Abs(path)
+		if err != nil {
 			return nil, err
 		}
 		paths = append(paths, path)
@@ -109,6 +161,7 @@ func isBackup(path string) bool {
 	return err == nil
 }
 
+// eachItem calls fn with each node and edge in a backup.
 func eachItem(file io.Reader, fn func(*graph.Item) error) error {
 	r, err := backup.NewReader(bufio.NewReaderSize(file, 256<<10))
 	if err != nil {

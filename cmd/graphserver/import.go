@@ -20,67 +20,92 @@ import (
 const (
 	// loaders is how many transactions are under way at once.
 	loaders = 4
-	// chunkCost is where a transaction is closed. One item may pass it, and all still fit
-	// in a message.
+	// chunkCost is the cost at which a transaction takes no more rows. Its last row may go beyond
+	// that, and the whole still fits in a message.
 	chunkCost = 192 << 10
-	// patience is how long, in timeouts, one transaction is tried for.
-	patience = 6
+	// timeoutsPerAttempt is for how many times --timeout one transaction is tried.
+	timeoutsPerAttempt = 6
+	// maxRetries is how often a transaction whose outcome is unknown is sent again.
+	maxRetries = 6
 )
 
 type importer struct {
 	client  *graph.Client
-	timeout time.Duration
-	written atomic.Int64
+	timeout time.Duration // of one transaction
+	written atomic.Int64  // nodes and edges
 }
 
+// importCSV is the import tool. It checks all of the files before it writes anything.
 func (f *flags) importCSV(ctx context.Context) error {
 	secure, password, err := f.Credentials()
 	if err != nil {
 		return err
 	}
-	im := &importer{timeout: patience * f.Timeout}
 	cfg := graph.ClientConfig{Addrs: f.To, Password: password, TLS: secure, Timeout: f.Timeout + time.Second}
-	for end := time.Now().Add(f.Timeout); ; time.Sleep(100 * time.Millisecond) { // it may be starting
-		if im.client, err = graph.Dial(ctx, cfg); !errors.Is(err, graph.ErrUnavailable) || server.BadCredentials(err) || ctx.Err() != nil || time.Now().After(end) {
-			break
-		}
-	}
+	client, err := dialWithin(ctx, cfg, f.Timeout)
 	if err != nil {
-		return fmt.Errorf("nothing was imported: %w", server.Undialled(err, "--to"))
+		return fmt.Errorf("nothing was imported: %w", server.ExplainDialError(err, "--to"))
 	}
-	defer func() { _ = im.client.Close() }()
+	defer func() { _ = client.Close() }()
+
+	im := &importer{client: client, timeout: timeoutsPerAttempt * f.Timeout}
 	began := time.Now()
 	plan, err := im.check(ctx, f.Files, f.Encoding)
 	if err != nil {
 		return fmt.Errorf("%w; nothing was imported", err)
 	}
-	stop := showProgress(func() string {
-		return fmt.Sprintf("imported %d of %d nodes and edges", im.written.Load(), plan.Nodes+plan.Edges)
-	})
-	if err = inChunks(ctx, plan.EachNode, im.write); err == nil {
-		err = inChunks(ctx, plan.EachEdge, im.write)
-	}
-	if stop(); err != nil {
-		return fmt.Errorf("%w; at least %d of the %d nodes and edges have been imported, and stay", err, im.written.Load(), plan.Nodes+plan.Edges)
+	if err := im.load(ctx, plan); err != nil {
+		return fmt.Errorf("%w; at least %d of the %d nodes and edges have been imported, and stay",
+			err, im.written.Load(), plan.Nodes+plan.Edges)
 	}
 	say("Imported %d nodes and %d edges in %.1f s.", plan.Nodes, plan.Edges, time.Since(began).Seconds())
 	return nil
 }
 
+// dialWithin keeps dialling a server that is unavailable, since it may be starting.
+func dialWithin(ctx context.Context, cfg graph.ClientConfig, timeout time.Duration) (*graph.Client, error) {
+	deadline := time.Now().Add(timeout)
+	for {
+		client, err := graph.Dial(ctx, cfg)
+		mayBeStarting := errors.Is(err, graph.ErrUnavailable) && !server.BadCredentials(err)
+		if !mayBeStarting || ctx.Err() != nil || time.Now().After(deadline) {
+			return client, err
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+}
+
+// load writes the nodes, and then the edges that join them.
+func (im *importer) load(ctx context.Context, plan *graphcsv.Plan) error {
+	stop := showProgress(func() string {
+		return fmt.Sprintf("imported %d of %d nodes and edges", im.written.Load(), plan.Nodes+plan.Edges)
+	})
+	defer stop()
+	if err := inChunks(ctx, plan.EachNode, im.write); err != nil {
+		return err
+	}
+	return inChunks(ctx, plan.EachEdge, im.write)
+}
+
+// run runs fn as one transaction.
 func (im *importer) run(ctx context.Context, fn func(context.Context, *graph.Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, im.timeout)
 	defer cancel()
 	return im.client.Run(ctx, transaction.Snapshot, func(tx *graph.Tx) error { return fn(ctx, tx) })
 }
 
-// check reads the files through, and holds them against the graph that is there.
+// check reads the files through, and refuses ids that the graph has already.
 func (im *importer) check(ctx context.Context, paths []string, encoding string) (*graphcsv.Plan, error) {
 	var rows atomic.Int64
-	defer showProgress(func() string { return fmt.Sprintf("checking: %d rows read", rows.Load()) })()
+	stop := showProgress(func() string { return fmt.Sprintf("checking: %d rows read", rows.Load()) })
+	defer stop()
 	plan, err := graphcsv.Check(paths, graphcsv.Options{
 		Encoding: encoding,
 		Notice:   func(text string) { say("%s", text) },
-		Step:     func() error { rows.Add(1); return context.Cause(ctx) },
+		Step: func() error {
+			rows.Add(1)
+			return context.Cause(ctx)
+		},
 		IsNode: func(id string) (is bool, err error) {
 			err = im.run(ctx, func(ctx context.Context, tx *graph.Tx) error {
 				it, err := tx.Get(ctx, id)
@@ -95,7 +120,8 @@ func (im *importer) check(ctx context.Context, paths []string, encoding string) 
 	}
 	asking, cancel := context.WithTimeout(ctx, im.timeout)
 	defer cancel()
-	if there, err := im.client.Summary(asking); err != nil || there.Nodes == 0 {
+	existing, err := im.client.Summary(asking)
+	if err != nil || existing.Nodes == 0 {
 		return plan, err
 	}
 	for _, each := range []graphcsv.Each{plan.EachNode, plan.EachEdge} {
@@ -130,15 +156,18 @@ func hint(r *graphcsv.Row) string {
 // write commits the rows together. If an outcome is unknown it tries again: since ids are
 // free only once, just one of the attempts can commit.
 func (im *importer) write(ctx context.Context, rows []graphcsv.Row) error {
-	create := func(_ context.Context, tx *graph.Tx) (err error) {
-		for i := 0; i < len(rows) && err == nil; i++ {
-			err = tx.Create(rows[i].Item)
+	create := func(_ context.Context, tx *graph.Tx) error {
+		for i := range rows {
+			if err := tx.Create(rows[i].Item); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	}
 	err := im.run(ctx, create)
-	for tries := 0; errors.Is(err, graph.ErrUnknown) && tries < patience; tries++ {
-		if err = im.run(ctx, create); errors.Is(err, graph.ErrRange) && strings.Contains(err.Error(), fmt.Sprintf("%.80q is taken", rows[0].ID)) {
+	for tries := 0; errors.Is(err, graph.ErrUnknown) && tries < maxRetries; tries++ {
+		err = im.run(ctx, create)
+		if isTaken(err, rows[0].ID) { // an earlier attempt did commit
 			err = nil
 		}
 	}
@@ -147,6 +176,11 @@ func (im *importer) write(ctx context.Context, rows []graphcsv.Row) error {
 	}
 	im.written.Add(int64(len(rows)))
 	return nil
+}
+
+// isTaken reports whether err refuses to create an item because its id is in use.
+func isTaken(err error, id string) bool {
+	return errors.Is(err, graph.ErrRange) && strings.Contains(err.Error(), fmt.Sprintf("%.80q is taken", id))
 }
 
 // inChunks hands the rows to fn, as many at a time as suit a transaction.
@@ -159,12 +193,14 @@ func inChunks(ctx context.Context, each graphcsv.Each, fn func(context.Context, 
 		if rows := chunk; len(rows) > 0 {
 			work.Go(func() error { return fn(ctx, rows) })
 		}
-		chunk, cost = make([]graphcsv.Row, 0, len(chunk)), 0
+		chunk = make([]graphcsv.Row, 0, len(chunk))
+		cost = 0
 		return context.Cause(ctx)
 	}
 	err := each(func(r *graphcsv.Row) error {
 		chunk = append(chunk, *r)
-		if cost += costOf(&r.Item); cost < chunkCost {
+		cost += costOf(&r.Item)
+		if cost < chunkCost {
 			return nil
 		}
 		return flush()
@@ -180,8 +216,9 @@ func inChunks(ctx context.Context, each graphcsv.Each, fn func(context.Context, 
 
 // costOf is no less than what an item adds to a transaction's message.
 func costOf(it *graph.Item) int {
-	const key, fixed = 8, 64
-	cost := fixed + len(it.ID) + len(it.Type) + len(it.From) + len(it.To) + key*len(it.Labels)*(1+len(it.Props))
+	const perItem, perKey = 64, 8
+	keys := len(it.Labels) * (1 + len(it.Props)) // each label alone, and with each property
+	cost := perItem + len(it.ID) + len(it.Type) + len(it.From) + len(it.To) + perKey*keys
 	for _, label := range it.Labels {
 		cost += len(label) + 2
 	}

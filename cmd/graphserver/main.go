@@ -8,7 +8,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"os"
 	"slices"
@@ -57,9 +56,12 @@ type flags struct {
 }
 
 var tools = server.Tools{
-	Help: server.BackupTools.Help + " import --to HOST:PORT nodes.csv edges.csv adds to a running group's graph, from any number of files with Neo4j's headers." +
+	Help: server.BackupTools.Help +
+		" import --to HOST:PORT nodes.csv edges.csv adds to a running group's graph," +
+		" from any number of files with Neo4j's headers." +
 		" export --from HOST:PORT nodes.csv edges.csv writes the graph in that form.",
-	Readers: "backup and export", Clients: "backup, import and export",
+	Readers: "backup and export",
+	Clients: "backup, import and export",
 }
 
 // hasTargets reports whether --to names one address or more, and nothing else.
@@ -74,11 +76,13 @@ func (f *flags) Check() error {
 	case f.TransactionTimeout <= 0 || f.Timeout <= 0:
 		return errors.New("--timeout and --transaction-timeout must be above zero")
 	case f.Command == "import" && (len(f.Files) == 0 || !f.hasTargets()):
-		return errors.New("use import --to HOST:PORT nodes.csv edges.csv, with the address that a server was given for --listen")
+		return errors.New("use import --to HOST:PORT nodes.csv edges.csv, " +
+			"with the address that a server was given for --listen")
 	case f.Command == "import":
 		return graphcsv.CheckEncoding(f.Encoding)
 	case f.Command == "export" && (len(f.Files) != 2 || !server.IsAddress(f.From)):
-		return errors.New("use export --from HOST:PORT nodes.csv edges.csv, with the address that a server was given for --listen")
+		return errors.New("use export --from HOST:PORT nodes.csv edges.csv, " +
+			"with the address that a server was given for --listen")
 	case f.Command == "export":
 		return nil
 	}
@@ -87,7 +91,17 @@ func (f *flags) Check() error {
 
 func main() {
 	var f flags
-	server.Parse(&f, name, "One replica of a graph database, with a console.", tools)
-	tool := map[string]func(context.Context) error{"import": f.importCSV, "export": f.exportCSV}[f.Command]
-	os.Exit(server.Main(server.App{Name: name, Commands: commands, Declare: f.declare, Tool: tool}, f.Flags))
+	server.Parse(&f, server.Usage{
+		Name:        name,
+		Description: "One replica of a graph database, with a console.",
+		Tools:       tools,
+	})
+	app := server.App{Name: name, Commands: commands, Declare: f.declare}
+	switch f.Command {
+	case "import":
+		app.Tool = f.importCSV
+	case "export":
+		app.Tool = f.exportCSV
+	}
+	os.Exit(server.Main(app, f.Flags))
 }

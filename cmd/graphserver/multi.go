@@ -9,7 +9,6 @@ import (
 
 	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/cmd/internal/console"
-	"github.com/pilha-go/pilha/cmd/internal/server"
 	"github.com/pilha-go/pilha/transaction"
 )
 
@@ -22,11 +21,9 @@ type multi struct {
 	queued []command
 }
 
-func (s service) NewTransaction() server.Transaction { return &multi{db: s.db} }
-
 func (m *multi) Add(words []console.Word) (bool, error) {
 	v, known := verbOf(words[0])
-	if !known || v >= verbBegin {
+	if !known || v == verbBegin || v.endsTransaction() {
 		return false, nil
 	}
 	c, err := parse(v, words[1:])
@@ -61,7 +58,8 @@ func (m *multi) attempt(ctx context.Context, out *console.Replies) (answers [][]
 		}
 		size += len(answer)
 		if size > maxAnswers {
-			return nil, fmt.Errorf("limit: the answers to a transaction have at most %d bytes; use BEGIN instead", maxAnswers)
+			return nil, fmt.Errorf("limit: the answers to a transaction have at most %d bytes; use BEGIN instead",
+				maxAnswers)
 		}
 		if err := out.Results.Need(ctx, size); err != nil {
 			return nil, fmt.Errorf("unavailable: there is no memory for the answers now: %w", err)

@@ -12,9 +12,10 @@ func say(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args.
 // showProgress says how far the work has come every two seconds, until stop is called.
 func showProgress(describe func() string) (stop func()) {
 	done := make(chan struct{})
-	var shower sync.WaitGroup
-	shower.Go(func() {
-		for ticks := time.Tick(2 * time.Second); ; {
+	var reporter sync.WaitGroup
+	reporter.Go(func() {
+		ticks := time.Tick(2 * time.Second)
+		for {
 			select {
 			case <-ticks:
 				say("%s", describe())
@@ -23,5 +24,8 @@ func showProgress(describe func() string) (stop func()) {
 			}
 		}
 	})
-	return sync.OnceFunc(func() { close(done); shower.Wait() })
+	return sync.OnceFunc(func() {
+		close(done)
+		reporter.Wait()
+	})
 }

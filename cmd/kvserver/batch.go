@@ -28,7 +28,7 @@ type batch struct {
 	requests []request
 	ops      []kv.Op
 	bytes    int
-	arena    []byte // never reused, as the store keeps it
+	arena    []byte // holds keys and values; never reused, since the store keeps them
 }
 
 func (b *batch) Full() bool {
@@ -39,75 +39,97 @@ func (*batch) Open() bool { return false }
 
 func (*batch) Close() {}
 
+// keep returns a lasting copy of a word. Small words share an arena, which saves an allocation for each.
 func (b *batch) keep(w console.Word) []byte {
-	if b.bytes += len(w); len(w) > cap(b.arena)-len(b.arena) {
-		const least, most = 256, 32 << 10
-		if len(w) > most/2 {
+	const minArena, maxArena = 256, 32 << 10
+	b.bytes += len(w)
+	if len(w) > cap(b.arena)-len(b.arena) {
+		if len(w) > maxArena/2 {
 			return slices.Clone(w)
 		}
-		b.arena = make([]byte, 0, max(len(w), least, min(2*cap(b.arena), most)))
+		doubled := min(2*cap(b.arena), maxArena)
+		b.arena = make([]byte, 0, max(len(w), minArena, doubled))
 	}
-	at := len(b.arena)
+	start := len(b.arena)
 	b.arena = append(b.arena, w...)
-	return b.arena[at:len(b.arena):len(b.arena)]
+	return slices.Clip(b.arena[start:])
 }
 
-func (b *batch) Add(words []console.Word) (bool, error) {
-	v, known, err := parse(words)
-	if !known || err != nil {
-		return known, err
+func (b *batch) Add(words []console.Word) (known bool, err error) {
+	v, known := verbOf(words[0])
+	if !known {
+		return false, nil
 	}
-	s, before := shapes[v], len(b.ops)
-	for args := words[1:]; len(args) > 0; args = args[s.args:] {
+	if err := v.check(words[1:]); err != nil {
+		return true, err
+	}
+	s := shapes[v]
+	opsBefore := len(b.ops)
+	for args := words[1:]; len(args) > 0; args = args[s.argsPerOp:] {
 		op := kv.Op{Kind: s.kind, Key: b.keep(args[0])}
-		if s.args == 3 {
+		if s.kind == kv.OpCAS {
 			op.Old = b.keep(args[1])
 		}
-		if s.args > 1 {
-			op.Value = b.keep(args[s.args-1])
+		if s.argsPerOp > 1 {
+			op.Value = b.keep(args[s.argsPerOp-1])
 		}
 		b.ops = append(b.ops, op)
 	}
-	b.requests = append(b.requests, request{v, len(b.ops) - before})
+	b.requests = append(b.requests, request{verb: v, ops: len(b.ops) - opsBefore})
 	return true, nil
 }
 
 func (b *batch) Run(ctx context.Context, out *console.Replies) {
-	w := work{store: b.store, room: &out.Results, ops: b.ops}
-	w.begin(ctx)
+	e := execution{store: b.store, room: &out.Results, ops: b.ops}
+	e.begin(ctx)
 	for _, r := range b.requests {
-		if out.Broken() && !slices.ContainsFunc(w.ops[:r.ops], writes) { // nobody would get the values
-			w.skip(r.ops)
-			continue
+		// Once the client has gone, nobody would get the values of a read. Writes are still finished.
+		isWanted := !out.Broken() || slices.ContainsFunc(e.ops[:r.ops], writes)
+		if isWanted {
+			results := e.finish(ctx, r.ops)
+			b.reply(r.verb, results, out)
 		}
-		b.reply(r.verb, w.finish(ctx, r.ops), out)
-		w.skip(r.ops)
+		e.advance(r.ops)
 	}
+	b.reset()
+}
+
+func (b *batch) reset() {
 	clear(b.ops)
-	if b.requests, b.ops, b.bytes = b.requests[:0], b.ops[:0], 0; cap(b.ops) > 2*maxBatchOps {
+	b.ops = b.ops[:0]
+	if cap(b.ops) > 2*maxBatchOps {
 		b.ops = nil
 	}
+	b.requests = b.requests[:0]
+	b.bytes = 0
 }
 
 func writes(op kv.Op) bool { return op.Kind != kv.OpGet && op.Kind != kv.OpExists }
 
 var errPartial = errors.New("unknown: only some of the keys may have been changed")
 
-func (b *batch) reply(v verb, results []kv.Result, out *console.Replies) {
-	var found int64
-	var failed int
-	var err error
+// tally counts the results that are OK, and those that have failed. Of the errors it returns one whose
+// outcome is unknown if there is any, and otherwise the first.
+func tally(results []kv.Result) (found int64, failed int, err error) {
 	for i := range results {
-		if r := &results[i]; r.Err != nil {
-			if failed++; err == nil || errors.Is(r.Err, kv.ErrUnknown) {
+		r := &results[i]
+		if r.Err != nil {
+			failed++
+			if err == nil || errors.Is(r.Err, kv.ErrUnknown) {
 				err = r.Err
 			}
 		} else if r.OK {
 			found++
 		}
 	}
+	return found, failed, err
+}
+
+func (b *batch) reply(v verb, results []kv.Result, out *console.Replies) {
+	found, failed, err := tally(results)
+	changesManyKeys := v == mset || v == del
 	switch {
-	case err != nil && failed < len(results) && (v == mset || v == del):
+	case err != nil && failed < len(results) && changesManyKeys:
 		out.Errorf("%w (%w)", errPartial, err)
 	case err != nil:
 		out.Error(err)

@@ -3,14 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/cmd/internal/console"
-	"github.com/pilha-go/pilha/cmd/internal/monitor"
 	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
+// A verb is an index into commands and shapes.
 type verb uint8
 
 const (
@@ -35,83 +34,61 @@ var commands = []server.Command{
 	placement: {Verbs: []string{"PLACEMENT"}, Does: "the servers and partitions, in JSON"},
 }
 
-// A shape is how a command's arguments make operations.
+// A shape says how a command's arguments become operations.
 type shape struct {
-	kind kv.Kind
-	args int // of each
-	many bool
+	kind      kv.Kind
+	argsPerOp int  // the first of them is the key
+	repeats   bool // the command takes one operation or more, and not exactly one
 }
 
 var shapes = [...]shape{
-	get: {kv.OpGet, 1, false}, set: {kv.OpSet, 2, false}, cas: {kv.OpCAS, 3, false},
-	del: {kv.OpDel, 1, true}, exists: {kv.OpExists, 1, true}, mget: {kv.OpGet, 1, true}, mset: {kv.OpSet, 2, true},
+	get:       {kind: kv.OpGet, argsPerOp: 1},
+	set:       {kind: kv.OpSet, argsPerOp: 2},
+	del:       {kind: kv.OpDel, argsPerOp: 1, repeats: true},
+	exists:    {kind: kv.OpExists, argsPerOp: 1, repeats: true},
+	mget:      {kind: kv.OpGet, argsPerOp: 1, repeats: true},
+	mset:      {kind: kv.OpSet, argsPerOp: 2, repeats: true},
+	cas:       {kind: kv.OpCAS, argsPerOp: 3},
 	placement: {},
 }
 
-// parse returns the verb of a command, or false if it is none of these.
-func parse(words []console.Word) (verb, bool, error) {
-	i := 0
-	for i < len(commands) && !words[0].Is(commands[i].Verbs[0]) {
-		i++
+// accepts reports whether a command of this shape may have so many arguments.
+func (s shape) accepts(args int) bool {
+	if s.repeats {
+		return args > 0 && args%s.argsPerOp == 0
 	}
-	if i == len(commands) {
-		return 0, false, nil
-	}
-	v, s, args := verb(i), shapes[i], words[1:]
-	switch {
-	case v == set && len(args) > 2:
-		return v, true, errors.New("syntax: SET takes a key and a value, and no options such as EX or NX; a value with blanks goes in quotes")
-	case len(args) != s.args && (!s.many || len(args) == 0 || len(args)%s.args != 0):
-		return v, true, fmt.Errorf("syntax: wrong number of arguments; use %s %s, with quotes round one that begins with #", commands[i].Verbs[0], commands[i].Args)
-	}
-	for i, arg := range args { // first, so that no part of a wrong command is done
-		if i%s.args == 0 && len(arg) > kv.MaxKey {
-			return v, true, fmt.Errorf("limit: a key has at most %d bytes, and this one has %d", kv.MaxKey, len(arg))
-		} else if len(arg) > kv.MaxValue {
-			return v, true, fmt.Errorf("limit: a value has at most %d bytes, and this one has %d", kv.MaxValue, len(arg))
+	return args == s.argsPerOp
+}
+
+func verbOf(word console.Word) (_ verb, known bool) {
+	for i := range commands {
+		if word.Is(commands[i].Verbs[0]) {
+			return verb(i), true
 		}
 	}
-	return v, true, nil
+	return 0, false
 }
 
-type service struct{ store *kv.Store }
-
-func (s service) NewBatch() server.Batch { return &batch{store: s.store} }
-
-func (s service) Contents() server.Contents {
-	sum := s.store.Summary()
-	return server.Contents{Mode: "eventual", Applied: sum.Changes, Digest: sum.Digest, Extra: fmt.Sprintf(
-		"partitions=%d keys=%d underreplicated=%d tombstones=%d", sum.Partitions, sum.Keys, sum.Underreplicated, sum.Tombstones)}
-}
-
-func (s service) Partitions() (all []monitor.Partition) {
-	placement := s.store.Placement()
-	for _, p := range placement.Partitions {
-		cell := monitor.Partition{Holders: describe(p.Holders), Health: health(p.Holders, placement.Redundancy)}
-		cell.Mine = slices.ContainsFunc(p.Holders, func(h kv.Holder) bool { return h.Name == placement.Self })
-		all = append(all, cell)
+// check says what is wrong with a command's arguments. It looks at all of them before any operation is
+// made, so that no part of a wrong command is done.
+func (v verb) check(args []console.Word) error {
+	if v == set && len(args) > 2 {
+		return errors.New("syntax: SET takes a key and a value, and no options such as EX or NX; " +
+			"a value with blanks goes in quotes")
 	}
-	return all
-}
-
-const ready = "ready"
-
-func describe(holders []kv.Holder) (all []string) {
-	for _, h := range holders {
-		if h.State != ready {
-			h.Name += " (" + h.State + ")"
+	s := shapes[v]
+	if !s.accepts(len(args)) {
+		return fmt.Errorf("syntax: wrong number of arguments; use %s %s, with quotes round one that begins with #",
+			commands[v].Verbs[0], commands[v].Args)
+	}
+	for i, arg := range args {
+		isKey := i%s.argsPerOp == 0
+		if isKey && len(arg) > kv.MaxKey {
+			return fmt.Errorf("limit: a key has at most %d bytes, and this one has %d", kv.MaxKey, len(arg))
 		}
-		all = append(all, h.Name)
+		if len(arg) > kv.MaxValue {
+			return fmt.Errorf("limit: a value has at most %d bytes, and this one has %d", kv.MaxValue, len(arg))
+		}
 	}
-	return all
-}
-
-func health(holders []kv.Holder, redundancy int) string {
-	switch {
-	case slices.ContainsFunc(holders, func(h kv.Holder) bool { return h.State != ready }):
-		return "moving"
-	case len(holders) < redundancy:
-		return "short"
-	}
-	return "well"
+	return nil
 }

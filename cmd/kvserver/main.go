@@ -39,19 +39,24 @@ func (f *flags) declare(c server.Config) ([]stack.Layer, server.Service) {
 	store := kv.New(kv.Config{})
 	storage := []stack.Layer{memtable.New()}
 	if c.Durable {
+		table := disktable.Config{Dir: filepath.Join(c.Disk.Dir, "keys"), Sync: f.Sync}
 		storage = []stack.Layer{
-			disktable.New(disktable.Config{Dir: filepath.Join(c.Disk.Dir, "keys"), Sync: f.Sync}), // the records
-			disk.New(c.Disk), // the group and its servers
+			disktable.New(table), // the records
+			disk.New(c.Disk),     // the group and its servers
 		}
 	}
 	c.Mesh.ForgetAfter = f.ForgetAfter
+	repairing := repair.Config{KeepDeleted: f.KeepDeleted}
+	partitioning := partition.Config{Partitions: int(f.Partitions), Redundancy: int(f.Redundancy)}
 	return slices.Concat(storage, []stack.Layer{
-		transport.New(c.Transport), gossip.New(c.Gossip), reliable.New(),
-		mesh.New(c.Mesh), // who is in reach, with no agreement
-		c.Control,        // STATUS, VIEW and FORGET
-		hlc.New(),        // which write is the last
-		repair.New(repair.Config{KeepDeleted: f.KeepDeleted}),                                         // holders stay alike
-		partition.New(partition.Config{Partitions: int(f.Partitions), Redundancy: int(f.Redundancy)}), // who they are
+		transport.New(c.Transport),  // TCP links, on one port
+		gossip.New(c.Gossip),        // who is out there, and who seems dead
+		reliable.New(),              // exactly once and in order, between two servers
+		mesh.New(c.Mesh),            // who is in reach, with no agreement
+		c.Control,                   // STATUS, VIEW and FORGET
+		hlc.New(),                   // which write is the last
+		repair.New(repairing),       // keeps the holders of a partition alike
+		partition.New(partitioning), // which servers hold each partition
 		store,
 	}), service{store}
 }
@@ -68,20 +73,15 @@ type flags struct {
 
 var tools = server.Tools{
 	Help:    " monitor HOST:PORT shows a store's servers and partitions, live, from any one's client port.",
-	Readers: "monitor, in place of its argument", Clients: "monitor",
+	Readers: "monitor, in place of its argument",
+	Clients: "monitor",
 }
 
 // Check says what is wrong with the flags.
 func (f *flags) Check() error {
 	switch {
 	case f.Command == "monitor":
-		if len(f.Files) == 1 {
-			f.From = f.Files[0]
-		}
-		if !server.IsAddress(f.From) || len(f.Files) > 1 || f.Timeout <= 0 {
-			return errors.New("use monitor HOST:PORT, with the address that a server was given for --listen")
-		}
-		return nil
+		return f.checkMonitor()
 	case f.Partitions > shard.MaxPartitions:
 		return fmt.Errorf("--partitions must be from 1 to %d", shard.MaxPartitions)
 	case f.Redundancy > partition.MaxRedundancy:
@@ -96,11 +96,29 @@ func (f *flags) Check() error {
 	return f.Flags.Check()
 }
 
+// checkMonitor also moves the tool's argument to From.
+func (f *flags) checkMonitor() error {
+	if len(f.Files) == 1 {
+		f.From = f.Files[0]
+	}
+	if !server.IsAddress(f.From) || len(f.Files) > 1 || f.Timeout <= 0 {
+		return errors.New("use monitor HOST:PORT, with the address that a server was given for --listen")
+	}
+	return nil
+}
+
 func main() {
 	var f flags
-	server.Parse(&f, name, "One server of a partitioned key-value store, with a console.", tools)
+	server.Parse(&f, server.Usage{
+		Name:        name,
+		Description: "One server of a partitioned key-value store, with a console.",
+		Tools:       tools,
+	})
 	app := server.App{
-		Name: name, Commands: commands, Declare: f.declare, Viewless: true,
+		Name:           name,
+		Commands:       commands,
+		Declare:        f.declare,
+		Viewless:       true,
 		NoTransactions: "each key is written by itself, at its own servers",
 		Dialect:        console.Dialect{MaxCommand: kv.MaxCall - maxBatchBytes, Quotes: true},
 	}

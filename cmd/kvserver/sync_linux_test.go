@@ -45,7 +45,7 @@ func startTable(t *testing.T, args ...string) *writer {
 	defer func() { os.Args = original }()
 	os.Args = append([]string{name}, args...)
 	var f flags
-	server.Parse(&f, name, "", tools)
+	server.Parse(&f, server.Usage{Name: name, Tools: tools})
 	declared, _ := f.declare(server.Config{Durable: true, Disk: disk.Config{Dir: string(f.Data)}})
 	table := declared[0] // it belongs at the very bottom
 

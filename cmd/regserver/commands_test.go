@@ -15,7 +15,16 @@ import (
 // A command either becomes the one operation that its words spell, or none and
 // an error that is one printable line with a code.
 func FuzzCommand(f *testing.F) {
-	for _, line := range []string{"ler 007", "CAS 1 -2 +3", "WRITE 1 9223372036854775808", "ADD 1 \x1b[2J", "ADD 1", "LER 1 WITHIN versions=1 AGE=2s", "COST 1 within delta=\x1b"} {
+	seeds := []string{
+		"ler 007",
+		"CAS 1 -2 +3",
+		"WRITE 1 9223372036854775808",
+		"ADD 1 \x1b[2J",
+		"ADD 1",
+		"LER 1 WITHIN versions=1 AGE=2s",
+		"COST 1 within delta=\x1b",
+	}
+	for _, line := range seeds {
 		f.Add(line)
 	}
 	f.Fuzz(func(t *testing.T, line string) {

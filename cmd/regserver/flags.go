@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/register"
@@ -14,7 +15,7 @@ import (
 )
 
 type flags struct {
-	Mode      string       `enum:"atomic,besteffort,primary,lazy,quorum,preventive,optimistic" default:"atomic" placeholder:"MODE" help:"atomic, the default: every read sees every finished write. besteffort: reads are local and may lag. Or primary, lazy, quorum, preventive, optimistic."`
+	Mode      string       `enum:"${modes}" default:"${defaultMode}" placeholder:"MODE" help:"${modeHelp}"`
 	Registers server.Count `placeholder:"N" help:"How many registers. Default: 1024, or the group's when joining."`
 	server.Flags
 
@@ -27,67 +28,105 @@ type flags struct {
 	Resolve     string         `group:"Flags of one mode" placeholder:"RULE" help:"optimistic: latest, earliest, priority, min, max, average or additive. Default: latest, or the group's when joining."`
 	Priority    server.Count   `group:"Flags of one mode" placeholder:"N" help:"optimistic: this server's, for --resolve priority. The highest wins, and among equals the first by name."`
 
+	// Check sets these from --refresh and --max-delay.
 	strategy freshness.Config
 	maxDelay time.Duration
 }
 
-// inMemoryBecause says why the mode does not go with --data.
-func (f *flags) inMemoryBecause() string {
-	return map[string]string{
-		"lazy":       "its replicas hold writes back, which a stored snapshot would lack",
-		"preventive": "its order comes from the clocks, and not from a stored log",
-		"quorum":     "it has no log to store, and a server that restarts copies the registers from the others",
-		"optimistic": "it has no log to store, and a server that restarts copies the registers from the others",
-	}[f.Mode]
+// Check says what is wrong with the flags.
+func (f *flags) Check() error {
+	m := modeNamed(f.Mode)
+	for _, flag := range f.givenModeFlags() {
+		takesIt := func(m mode) bool { return slices.Contains(m.flags, flag) }
+		if !takesIt(m) {
+			return fmt.Errorf("--%s is for --mode %s, not %s", flag, oneOf(modeNames(takesIt)), m.name)
+		}
+	}
+	if f.Registers > register.MaxSize {
+		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
+	}
+	if f.Data != "" && !m.goesOnDisk() {
+		return fmt.Errorf("--mode %s does not go with --data: %s; use %s",
+			m.name, m.notOnDisk, oneOf(modeNames(mode.goesOnDisk)))
+	}
+	if err := f.Flags.Check(); err != nil {
+		return err
+	}
+	if m.checkFlags == nil {
+		return nil
+	}
+	return m.checkFlags(f)
+}
+
+// givenModeFlags returns the names of those flags that the user has given and that not every mode takes.
+func (f *flags) givenModeFlags() []string {
+	all := []struct {
+		name  string
+		given bool
+	}{
+		{"refresh", f.Refresh != nil},
+		{"max-delay", f.MaxDelay != nil},
+		{"weight", f.Weight != 0},
+		{"total-weight", f.TotalWeight != 0},
+		{"read-weight", f.ReadWeight != 0},
+		{"write-weight", f.WriteWeight != 0},
+		{"resolve", f.Resolve != ""},
+		{"priority", f.Priority != 0},
+	}
+	var names []string
+	for _, flag := range all {
+		if flag.given {
+			names = append(names, flag.name)
+		}
+	}
+	return names
+}
+
+func (f *flags) checkRefresh() error {
+	if f.Refresh == nil {
+		f.strategy = freshness.Config{ASAP: true}
+		return nil
+	}
+	strategy, err := parseStrategy(*f.Refresh)
+	if err != nil {
+		return fmt.Errorf("--refresh: %w", err)
+	}
+	f.strategy = strategy
+	return nil
+}
+
+func (f *flags) checkMaxDelay() error {
+	if f.MaxDelay == nil {
+		return nil
+	}
+	if *f.MaxDelay <= 0 {
+		return errors.New("--max-delay must be above zero")
+	}
+	f.maxDelay = *f.MaxDelay
+	return nil
+}
+
+func (f *flags) checkResolve() error {
+	if f.Resolve != "" && optimistic.Named(f.Resolve).Name == "" {
+		return fmt.Errorf("--resolve must be latest, earliest, priority, min, max, average or additive, not %q",
+			f.Resolve)
+	}
+	return nil
+}
+
+func (f *flags) checkWeights() error {
+	if f.Command != "" { // a tool, such as keygen, does not vote
+		return nil
+	}
+	weights := f.weights()
+	if weights.Total == 0 && len(f.Join) == 0 {
+		return errors.New("--mode quorum must know the votes of all servers before it founds a group; " +
+			"give --expect or --total-weight")
+	}
+	return weights.Check()
 }
 
 func (f *flags) weights() quorum.Config {
 	total := cmp.Or(f.TotalWeight, f.Expect, f.Replicas*max(f.Weight, 1))
 	return quorum.Config{Weight: int(f.Weight), Total: int(total), Read: int(f.ReadWeight), Write: int(f.WriteWeight)}
-}
-
-// Check says what is wrong with the flags.
-func (f *flags) Check() error {
-	for _, flag := range []struct {
-		name, mode string
-		given      bool
-	}{
-		{"refresh", "lazy", f.Refresh != nil}, {"max-delay", "preventive", f.MaxDelay != nil},
-		{"weight", "quorum", f.Weight != 0}, {"total-weight", "quorum", f.TotalWeight != 0},
-		{"read-weight", "quorum", f.ReadWeight != 0}, {"write-weight", "quorum", f.WriteWeight != 0},
-		{"resolve", "optimistic", f.Resolve != ""}, {"priority", "optimistic", f.Priority != 0},
-	} {
-		if flag.given && f.Mode != flag.mode {
-			return fmt.Errorf("--%s is for --mode %s, not %s", flag.name, flag.mode, f.Mode)
-		}
-	}
-	switch {
-	case f.Registers > register.MaxSize:
-		return fmt.Errorf("--registers must be from 1 to %d", register.MaxSize)
-	case f.Data != "" && f.inMemoryBecause() != "":
-		return fmt.Errorf("--mode %s does not go with --data: %s; use atomic, besteffort or primary", f.Mode, f.inMemoryBecause())
-	}
-	return cmp.Or(f.Flags.Check(), f.checkMode())
-}
-
-func (f *flags) checkMode() (err error) {
-	f.strategy.ASAP = true
-	switch {
-	case f.Refresh != nil:
-		if f.strategy, err = parseStrategy(*f.Refresh); err != nil {
-			return fmt.Errorf("--refresh: %w", err)
-		}
-	case f.MaxDelay != nil:
-		if f.maxDelay = *f.MaxDelay; f.maxDelay <= 0 {
-			return errors.New("--max-delay must be above zero")
-		}
-	case f.Resolve != "" && optimistic.Named(f.Resolve).Name == "":
-		return fmt.Errorf("--resolve must be latest, earliest, priority, min, max, average or additive, not %q", f.Resolve)
-	case f.Mode != "quorum" || f.Command != "":
-	case f.weights().Total == 0 && len(f.Join) == 0:
-		return errors.New("--mode quorum must know the votes of all servers before it founds a group; give --expect or --total-weight")
-	default:
-		return f.weights().Check()
-	}
-	return nil
 }

@@ -15,21 +15,27 @@ import (
 
 // A boundedRead is a LER or a COST with WITHIN.
 type boundedRead struct {
-	after  int // so many of the batch's operations
-	index  int
-	within layers.Staleness
-	cost   bool
+	opsBefore int // how many of the batch's operations came before it
+	index     int
+	within    layers.Staleness
+	cost      bool // it is a COST
+}
+
+func isBoundedRead(words []console.Word) bool {
+	hasWithin := len(words) > 2 && words[2].Is("WITHIN")
+	return costWithin.HasVerb(words[0]) || hasWithin && readWithin.HasVerb(words[0])
 }
 
 func (b *batch) addBounded(words []console.Word) error {
 	if len(words) < 4 || !words[2].Is("WITHIN") {
-		return errors.New("syntax: a register, WITHIN and a bound must follow, as in LER 3 WITHIN versions=10 age=200ms delta=5")
+		return errors.New("syntax: a register, WITHIN and a bound must follow, " +
+			"as in LER 3 WITHIN versions=10 age=200ms delta=5")
 	}
 	index, err := parseIndex(words[1])
 	if err != nil {
 		return err
 	}
-	r := boundedRead{after: len(b.ops), index: index, cost: words[0].Is("COST")}
+	r := boundedRead{opsBefore: len(b.ops), index: index, cost: costWithin.HasVerb(words[0])}
 	for _, word := range words[3:] {
 		if err := addBound(&r.within, string(word)); err != nil {
 			return fmt.Errorf("syntax: %w", err)
@@ -41,69 +47,89 @@ func (b *batch) addBounded(words []console.Word) error {
 
 // runBounded answers the first reads, as many as can go together, and returns the rest.
 func (b *batch) runBounded(ctx context.Context, reads []boundedRead, out *console.Replies) []boundedRead {
-	if r := reads[0]; r.cost {
-		cost, err := b.regs.RefreshCost(ctx, r.within, r.index)
+	first := reads[0]
+	if first.cost {
+		cost, err := b.regs.RefreshCost(ctx, first.within, first.index)
 		reply(register.OpRead, register.Result{Value: int64(cost), Err: err}, out)
 		return reads[1:]
 	}
-	// They are one call, since calls might overtake each other.
+	// Neighbouring reads with the same bounds are one call, since calls might overtake each other.
 	var indexes []int
-	within := reads[0].within
 	for _, r := range reads {
-		if r.cost || r.after != reads[0].after || !sameBounds(r.within, within) {
+		if r.cost || r.opsBefore != first.opsBefore || !sameBounds(r.within, first.within) {
 			break
 		}
 		indexes = append(indexes, r.index)
 	}
-	if within.Elements != nil && *within.Elements > 0 { // each allows its one register to be stale
+	within := first.within
+	if within.Elements != nil && *within.Elements > 0 { // each read allows its one register to be stale
 		within.Elements = new(len(indexes))
 	}
-	for _, r := range b.regs.SubmitWithin(ctx, within, indexes...).Wait(ctx) {
-		reply(register.OpRead, r, out)
+	results := b.regs.SubmitWithin(ctx, within, indexes...).Wait(ctx)
+	for _, result := range results {
+		reply(register.OpRead, result, out)
 	}
 	return reads[len(indexes):]
 }
 
 func sameBounds(a, b layers.Staleness) bool {
-	return same(a.Versions, b.Versions) && same(a.Age, b.Age) && same(a.Delta, b.Delta) && same(a.Elements, b.Elements)
+	sameCounts := sameBound(a.Versions, b.Versions) && sameBound(a.Elements, b.Elements)
+	return sameCounts && sameBound(a.Age, b.Age) && sameBound(a.Delta, b.Delta)
 }
 
-func same[T comparable](a, b *T) bool { return a == b || a != nil && b != nil && *a == *b }
+func sameBound[T comparable](a, b *T) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	return *a == *b
+}
 
-// addBound takes in a word such as versions=10.
+// addBound adds to s the bound in a word such as versions=10.
 func addBound(s *layers.Staleness, word string) error {
 	name, value, _ := strings.Cut(strings.ToLower(word), "=")
-	was := *s
-	n, err := console.Word(value).Int()
-	count := int(min(n, freshness.MaxPending))
+	n, err := parseAmount(name, value)
+	if err != nil || n < 0 {
+		return fmt.Errorf("%s is no bound; use versions=N, elements=N, delta=N or age=200ms, none below zero",
+			console.Word(word).Quoted())
+	}
 	switch name {
 	case "versions":
-		s.Versions = &count
+		return setOnce(&s.Versions, int(min(n, freshness.MaxPending)), name)
 	case "elements":
-		s.Elements = &count
+		return setOnce(&s.Elements, int(min(n, freshness.MaxPending)), name)
 	case "delta":
-		s.Delta = new(uint64(n))
-	case "age":
-		s.Age = new(time.Duration)
-		*s.Age, err = time.ParseDuration(value)
-		n = int64(*s.Age)
+		return setOnce(&s.Delta, uint64(n), name)
 	default:
-		err = errors.ErrUnsupported
+		return setOnce(&s.Age, time.Duration(n), name)
 	}
-	switch {
-	case err != nil || n < 0:
-		return fmt.Errorf("%s is no bound; use versions=N, elements=N, delta=N or age=200ms, none below zero", console.Word(word).Quoted())
-	case was.Versions != nil && name == "versions", was.Elements != nil && name == "elements", was.Delta != nil && name == "delta", was.Age != nil && name == "age":
+}
+
+// parseAmount reads the value of the bound with that name. An age is in nanoseconds.
+func parseAmount(name, value string) (int64, error) {
+	switch name {
+	case "versions", "elements", "delta":
+		return console.Word(value).Int()
+	case "age":
+		age, err := time.ParseDuration(value)
+		return int64(age), err
+	}
+	return 0, errors.ErrUnsupported
+}
+
+func setOnce[T any](bound **T, value T, name string) error {
+	if *bound != nil {
 		return fmt.Errorf("%s is given twice", name)
 	}
+	*bound = &value
 	return nil
 }
 
 // parseStrategy reads --refresh.
 func parseStrategy(text string) (c freshness.Config, err error) {
 	demand := false
-	for _, word := range strings.FieldsFunc(strings.ToLower(text), func(r rune) bool { return r == '+' || r == ',' || r == ' ' }) {
-		name, value, given := strings.Cut(word, "=")
+	isSeparator := func(r rune) bool { return strings.ContainsRune("+, ", r) }
+	for _, word := range strings.FieldsFunc(strings.ToLower(text), isSeparator) {
+		name, value, hasValue := strings.Cut(word, "=")
 		period, _ := time.ParseDuration(value)
 		switch {
 		case word == "demand":
@@ -118,8 +144,9 @@ func parseStrategy(text string) (c freshness.Config, err error) {
 			c.Idle = period
 		case name == "every" && period > 0:
 			c.Every = period
-		case !given || name == "idle" || name == "every":
-			return c, fmt.Errorf("%q is no strategy; use demand, asap, every=1s, idle=100ms or a bound such as versions=100", word)
+		case !hasValue || name == "idle" || name == "every":
+			return c, fmt.Errorf("%q is no strategy; "+
+				"use demand, asap, every=1s, idle=100ms or a bound such as versions=100", word)
 		default:
 			if err := addBound(&c.Keep, word); err != nil {
 				return c, err

@@ -7,28 +7,26 @@ import (
 
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/cmd/internal/console"
-	"github.com/pilha-go/pilha/cmd/internal/server"
 )
 
-// A transaction is one call, whose operations take effect with no others in between.
+// A transaction is the commands between MULTI and EXEC. They are one call,
+// whose operations take effect with no others in between.
 type transaction struct{ queued batch }
 
-func (s service) NewTransaction() server.Transaction { return &transaction{batch{regs: s.regs}} }
-
-func (t *transaction) Add(words []console.Word) (bool, error) {
-	known, err := t.queued.Add(words)
-	switch ops := t.queued.ops; {
-	case !known || err != nil:
+func (t *transaction) Add(words []console.Word) (known bool, err error) {
+	known, err = t.queued.Add(words)
+	if !known || err != nil {
 		return known, err
-	case len(t.queued.bounded) > 0:
+	}
+	if len(t.queued.bounded) > 0 {
 		t.queued.bounded = nil
 		return true, errors.New("syntax: WITHIN cannot be part of a transaction, whose reads are all of one instant")
-	default:
-		return true, t.checkIndexes(ops[len(ops)-1:])
 	}
+	ops := t.queued.ops
+	return true, t.checkIndexes(ops[len(ops)-1:])
 }
 
-// checkIndexes finds a register that does not exist, provided that the replica knows their number.
+// checkIndexes refuses a register that does not exist, provided that the replica knows how many there are.
 func (t *transaction) checkIndexes(ops []register.Op) error {
 	size := t.queued.regs.Summary().Size
 	for _, op := range ops {
@@ -41,7 +39,7 @@ func (t *transaction) checkIndexes(ops []register.Op) error {
 
 func (t *transaction) Run(ctx context.Context, out *console.Replies) (func(int), error) {
 	regs, ops := t.queued.regs, t.queued.ops
-	if regs.Summary().Size == 0 { // it is joining, and a read waits for that
+	if regs.Summary().Size == 0 { // the replica is still joining, and a read waits until it has joined
 		if _, err := regs.Read(ctx, 0); err != nil {
 			return nil, err
 		}
@@ -60,7 +58,7 @@ func (t *transaction) Run(ctx context.Context, out *console.Replies) (func(int),
 }
 
 // failureOfCall returns an error that has kept all of a call's writes from taking effect, or has left
-// them all in doubt. A sum that overflows is none: as in Redis, it is that command's result.
+// them all in doubt. A sum that overflows is no such error: as in Redis, it is that command's result.
 func failureOfCall(results []register.Result) (failure error) {
 	for _, r := range results {
 		switch {

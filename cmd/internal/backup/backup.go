@@ -56,7 +56,8 @@ func (e *Encoder) Next(data []byte, last bool) (out []byte) {
 }
 
 func (e *Encoder) frame(before, data []byte) []byte {
-	out := append(be.AppendUint32(before, uint32(len(data))), data...)
+	out := be.AppendUint32(before, uint32(len(data)))
+	out = append(out, data...)
 	e.checksum = crc32.Update(e.checksum, castagnoli, out)
 	return be.AppendUint32(out, e.checksum)
 }
@@ -75,14 +76,15 @@ type Reader struct {
 func NewReader(in io.Reader) (*Reader, error) {
 	r := &Reader{in: in}
 	start, err := r.take(len(magic) + 4)
-	switch {
-	case err != nil && !errors.Is(err, errShort):
+	if err != nil && !errors.Is(err, errShort) {
 		return nil, err
-	case err != nil || !bytes.HasPrefix(start, []byte(magic)):
+	}
+	if err != nil || !bytes.HasPrefix(start, []byte(magic)) {
 		return nil, errors.New("it is not a backup")
-	case be.Uint32(start[len(magic):]) > format:
-		return nil, fmt.Errorf("the backup has format %d, and this program reads up to %d; run the version that wrote it, or a later one",
-			be.Uint32(start[len(magic):]), format)
+	}
+	if found := be.Uint32(start[len(magic):]); found > format {
+		return nil, fmt.Errorf("the backup has format %d, and this program reads up to %d; "+
+			"run the version that wrote it, or a later one", found, format)
 	}
 	header, err := r.frame()
 	if err == nil {
@@ -96,6 +98,7 @@ var (
 	errDamaged = errors.New("the backup is damaged: it does not match its checksums")
 )
 
+// take reads n bytes, and adds them to the checksum.
 func (r *Reader) take(n int) ([]byte, error) {
 	buf := make([]byte, n)
 	_, err := io.ReadFull(r.in, buf)
@@ -106,6 +109,7 @@ func (r *Reader) take(n int) ([]byte, error) {
 	return buf, err
 }
 
+// frame reads and verifies one frame.
 func (r *Reader) frame() ([]byte, error) {
 	size, err := r.take(4)
 	if err != nil {
@@ -120,22 +124,32 @@ func (r *Reader) frame() ([]byte, error) {
 	}
 	want := r.checksum
 	got, err := r.take(4)
-	if r.checksum = want; err == nil && be.Uint32(got) != want {
+	r.checksum = want // a checksum does not cover the earlier checksums
+	if err == nil && be.Uint32(got) != want {
 		err = errDamaged
 	}
 	return data, err
 }
 
+// nextPiece returns the state in the next frame, or io.EOF after the empty frame that ends the file.
+func (r *Reader) nextPiece() ([]byte, error) {
+	data, err := r.frame()
+	if err != nil || len(data) > 0 {
+		return data, err
+	}
+	_, err = r.take(1)
+	if err == nil {
+		return nil, errors.New("the backup has bytes after its end")
+	}
+	if errors.Is(err, errShort) {
+		return nil, io.EOF
+	}
+	return nil, err
+}
+
 func (r *Reader) Read(buf []byte) (int, error) {
 	if len(r.unread) == 0 && r.err == nil {
-		if r.unread, r.err = r.frame(); r.err == nil && len(r.unread) == 0 {
-			switch _, r.err = r.take(1); {
-			case r.err == nil:
-				r.err = errors.New("the backup has bytes after its end")
-			case errors.Is(r.err, errShort):
-				r.err = io.EOF
-			}
-		}
+		r.unread, r.err = r.nextPiece()
 	}
 	if r.err != nil {
 		return 0, r.err

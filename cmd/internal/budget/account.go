@@ -21,7 +21,7 @@ func (a *Account) Close() {
 	a.total = 0
 }
 
-// NewClaim returns an empty claim. That of a nil account is always granted.
+// NewClaim returns an empty claim. A claim on a nil account is always granted.
 func (a *Account) NewClaim() Claim { return Claim{account: a} }
 
 // A Claim is the room for one buffer. The zero value is on no account, and always granted.
@@ -49,8 +49,11 @@ func (c *Claim) Need(ctx context.Context, size int) error {
 
 // Want changes the claim's size if there is plenty of room, and reports whether it has.
 func (c *Claim) Want(size int) bool {
-	if more := c.chargeFor(size); more > 0 && !c.account.pool.tryTake(c.account, more) {
-		return false
+	if more := c.chargeFor(size); more > 0 {
+		granted := c.account.pool.tryTake(c.account, more)
+		if !granted {
+			return false
+		}
 	}
 	c.record(size)
 	return true
@@ -74,7 +77,7 @@ func (c *Claim) chargeFor(size int) int {
 	return max(total+size-c.size, Allowance) - max(total, Allowance)
 }
 
-// record takes a new size, whose growth the pool has counted.
+// record sets the claim's size, and releases what it has shrunk by. The pool has already counted any growth.
 func (c *Claim) record(size int) {
 	if change := c.chargeFor(size); change < 0 {
 		c.account.pool.release(c.account, -change)

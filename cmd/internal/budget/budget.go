@@ -35,15 +35,15 @@ type Holder interface {
 // A Pool is the memory that all accounts share. It is safe for concurrent use.
 type Pool struct {
 	limit int
-	roomy atomic.Bool
+	roomy atomic.Bool // the pool is at most half full
 
 	mu        sync.Mutex
-	used      int // apart from the overdraft
-	overdrawn *Account
-	overdraft int
-	holders   map[*Account]struct{}
-	waiters   []*waiter // the oldest first
-	sweeping  bool
+	used      int                   // bytes, apart from the overdraft
+	overdrawn *Account              // the one account that may exceed the limit, or nil
+	overdraft int                   // what it has taken since it was allowed to
+	holders   map[*Account]struct{} // the accounts that are charged anything
+	waiters   []*waiter             // the oldest first
+	sweeping  bool                  // a sweep is scheduled
 }
 
 type waiter struct {
@@ -96,6 +96,7 @@ func (p *Pool) force(a *Account, bytes int) {
 	p.charge(a, bytes)
 }
 
+// take waits until the account is granted bytes, or ctx ends.
 func (p *Pool) take(ctx context.Context, a *Account, bytes int) error {
 	w := &waiter{account: a, bytes: bytes, granted: make(chan struct{})}
 	p.mu.Lock()
@@ -117,6 +118,7 @@ func (p *Pool) take(ctx context.Context, a *Account, bytes int) error {
 	return context.Cause(ctx)
 }
 
+// release takes bytes back. They repay the account's overdraft first.
 func (p *Pool) release(a *Account, bytes int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -135,12 +137,14 @@ func (p *Pool) release(a *Account, bytes int) {
 	// What is left of an overdraft moves into the pool as soon as it can, so that another may overdraw.
 	if isRepaid || p.fits(p.overdraft) {
 		p.used += p.overdraft
-		p.overdrawn, p.overdraft = nil, 0
+		p.overdrawn = nil
+		p.overdraft = 0
 	}
 	p.roomy.Store(p.used <= p.limit/2)
 	p.grant()
 }
 
+// charge counts bytes against an account. The caller holds the lock.
 func (p *Pool) charge(a *Account, bytes int) {
 	if p.overdrawn == a {
 		p.overdraft += bytes
@@ -180,6 +184,7 @@ func (p *Pool) serve(w *waiter) {
 	close(w.granted)
 }
 
+// sweep asks the holders for memory, and repeats for as long as there are any.
 func (p *Pool) sweep() {
 	p.mu.Lock()
 	holders := slices.Collect(maps.Keys(p.holders))

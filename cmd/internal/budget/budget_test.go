@@ -51,7 +51,10 @@ func TestLargeClaimsLeaveRoomForSmallOnesAndHoldersArePressedOnlyWhileOneWaits(t
 	inBubble(t, func(t *testing.T, p *Pool) {
 		first := &holder{}
 		open := func(h *holder) *Claim { return new(p.Open(h).NewClaim()) }
-		large, overdrawn, waiting, small := open(first), open(&holder{}), open(&holder{}), open(&holder{})
+		large := open(first)
+		overdrawn := open(&holder{})
+		waiting := open(&holder{})
+		small := open(&holder{})
 		require.NoError(t, large.Need(t.Context(), 48*mib))
 		require.NoError(t, overdrawn.Need(t.Context(), 10*mib))
 		time.Sleep(time.Second)

@@ -14,10 +14,10 @@ const maxGuesses = 3
 type gate struct {
 	Session
 	id       int64         // the connection's
-	password func() string // the present one, or nil
-	opened   func()
+	password func() string // returns the current password; nil if none is needed
+	opened   func()        // called when the client is admitted
 	open     bool
-	guesses  int
+	guesses  int // wrong passwords so far
 }
 
 func (g *gate) Handle(ctx context.Context, words []Word, out *Replies) {

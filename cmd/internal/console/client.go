@@ -21,25 +21,25 @@ var errReclaimed = errors.New("the client has stalled, and others need its memor
 type activity int
 
 const (
-	working activity = iota // nothing: the server has the next move
-	idling                  // send, though nothing is lost if its buffers are taken
-	sending                 // send the rest of what its buffers hold
-	receiving
+	working   activity = iota // the server has the next move, so it is not waiting
+	idling                    // the client is to send, and loses nothing if its buffers are taken
+	sending                   // the client is to send the rest of a command that its buffers hold
+	receiving                 // the client is to read its replies
 )
 
 // A client is a connection whose reads and writes can be interrupted to get its memory back.
 type client struct {
 	conn    net.Conn
 	stalled func() // told of each interruption that costs the client something
-	idle    bool   // the next read is one of idling
+	idle    bool   // the next read counts as idling, and not as sending
 
 	mu          sync.Mutex
 	activity    activity
-	since       time.Time     // when that began
-	waited      time.Duration // before that, since the last progress
-	moved       int           // bytes, likewise
-	interrupted bool
-	expired     bool // its deadlines are final
+	since       time.Time     // when the activity began
+	waited      time.Duration // in earlier activities, since the client last made progress
+	moved       int           // bytes read or written since it last made progress
+	interrupted bool          // Reclaim has cut the current read or write short
+	expired     bool          // the connection is being closed, so its deadlines must stay
 }
 
 func (c *client) Read(buf []byte) (int, error) {
@@ -58,7 +58,8 @@ func (c *client) Write(buf []byte) (int, error) {
 		c.begin(receiving)
 		n, err := c.conn.Write(buf[written:min(len(buf), written+stallBytes)])
 		written += n
-		if err := c.end(n, err); err != nil {
+		err = c.end(n, err)
+		if err != nil {
 			return written, err
 		}
 	}
@@ -68,10 +69,11 @@ func (c *client) Write(buf []byte) (int, error) {
 func (c *client) begin(a activity) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.activity, c.since = a, time.Now()
+	c.activity = a
+	c.since = time.Now()
 }
 
-// end returns the error of a read or a write.
+// end records a finished read or write, and returns its error: errReclaimed if Reclaim cut it short.
 func (c *client) end(moved int, err error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -1,6 +1,3 @@
-// Package console carries a server's command lines and replies: on a terminal,
-// from a script, and on the client port, which also speaks RESP.
-// It knows no command itself.
 package console
 
 import (
@@ -30,14 +27,15 @@ type Session interface {
 // An Outcome says how a run of commands went.
 type Outcome struct {
 	Failed bool // a reply was an error
-	Quit   bool // it ended by a command
+	Quit   bool // a command ended the run
 }
 
 // SmallQueue is how many bytes of queued commands a session may always keep.
 const SmallQueue = 4 << 10
 
 // ErrStalled is why commands are dropped that a client is slow to finish.
-var ErrStalled = errors.New("limit: this client paused in the middle while others needed the memory, so it was dropped; send it again")
+var ErrStalled = errors.New("limit: this client paused in the middle while others needed the memory, " +
+	"so it was dropped; send it again")
 
 // maxUnsent is how many bytes of replies may gather while input is waiting.
 const maxUnsent = 64 << 10
@@ -46,7 +44,7 @@ const maxUnsent = 64 << 10
 func Run(ctx context.Context, in io.Reader, w io.Writer, s Session) (Outcome, error) {
 	c := conversation{lines: &lineReader{in: in}, session: s, out: &Replies{w: w}}
 	err := c.run(ctx)
-	return Outcome{c.out.failures > 0, c.out.quit}, err
+	return Outcome{Failed: c.out.failures > 0, Quit: c.out.quit}, err
 }
 
 // A conversation is the commands and replies of one script or connection.
@@ -54,17 +52,21 @@ type conversation struct {
 	lines   *lineReader
 	session Session
 	out     *Replies
-	// screen is set on the client port. It is asked about each line first, and an error ends the
-	// conversation.
-	screen func(words []Word, skipped bool) error
-	client *client // nil unless its buffers can be reclaimed
+	// checkLine is set on the client port, and only there. It sees each line first, and an error from it
+	// ends the conversation.
+	checkLine func(words []Word, skipped bool) error
+	client    *client // nil unless its buffers can be reclaimed
 
 	dialect Dialect
 	words   []Word
 	begun   bool // a command has been read
-	// probing is set while all that has come is redis-benchmark's inline PING, which gets RESP.
-	probing bool
+	// onlyPings is set while all that has come is the inline PING of redis-benchmark, which is answered
+	// in RESP.
+	onlyPings bool
 }
+
+// onPort reports whether this is a connection to the client port, where RESP is understood.
+func (c *conversation) onPort() bool { return c.checkLine != nil }
 
 func (c *conversation) run(ctx context.Context) error {
 	defer c.session.Close()
@@ -76,7 +78,7 @@ func (c *conversation) run(ctx context.Context) error {
 			return err
 		}
 		if complete && len(c.out.buf) <= maxUnsent {
-			continue
+			continue // the buffer may hold more commands for the same batch
 		}
 		c.session.Flush(ctx, c.out)
 		if err := c.out.write(); err != nil {
@@ -85,9 +87,11 @@ func (c *conversation) run(ctx context.Context) error {
 		if complete || c.out.quit {
 			continue
 		}
-		if err := c.awaitInput(ctx); errors.Is(err, io.EOF) {
+		err = c.awaitInput(ctx)
+		if errors.Is(err, io.EOF) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("reading commands: %w", err)
 		}
 	}
@@ -97,28 +101,30 @@ func (c *conversation) run(ctx context.Context) error {
 
 // step handles the next command, and reports whether the buffer had a whole one.
 func (c *conversation) step(ctx context.Context) (complete bool, _ error) {
-	if c.screen != nil && c.lines.atArray() {
+	if c.onPort() && c.lines.atArray() {
 		return c.stepArray(ctx), nil
 	}
-	if c.screen != nil && !c.begun && c.lines.atInlinePing() {
-		c.probing = !c.out.resp
+	if c.onPort() && !c.begun && c.lines.atInlinePing() {
+		c.onlyPings = !c.out.resp
 		c.out.resp = true
 	}
 	line, skipped, complete := c.lines.next()
 	if !complete {
 		return false, nil
 	}
-	var wrong error
-	c.words, wrong = c.dialect.words(c.words[:0], line)
-	if c.screen != nil {
-		if err := c.screen(c.words, skipped != nil); err != nil {
+	var parseErr error
+	c.words, parseErr = c.dialect.words(c.words[:0], line)
+	if c.onPort() {
+		if err := c.checkLine(c.words, skipped != nil); err != nil {
 			return true, err
 		}
 	}
-	if c.probing && len(c.words) > 0 && !c.words[0].Is("PING") {
-		c.probing, c.out.resp = false, false // it was a person
+	if c.onlyPings && len(c.words) > 0 && !c.words[0].Is("PING") {
+		// The client was a person after all.
+		c.onlyPings = false
+		c.out.resp = false
 	}
-	c.handle(ctx, cmp.Or(skipped, wrong))
+	c.handle(ctx, cmp.Or(skipped, parseErr))
 	return true, nil
 }
 
@@ -127,24 +133,26 @@ func (c *conversation) stepArray(ctx context.Context) (complete bool) {
 	if !c.out.resp {
 		c.session.Flush(ctx, c.out)
 	}
-	c.probing, c.out.resp = false, true
-	var wrong error
-	c.words, complete, wrong = c.lines.nextArray(c.words[:0])
-	if wrong != nil && errors.Is(wrong, errNotRESP) {
+	c.onlyPings = false
+	c.out.resp = true
+	var parseErr error
+	c.words, complete, parseErr = c.lines.nextArray(c.words[:0])
+	if parseErr != nil && errors.Is(parseErr, errNotRESP) {
 		c.out.Quit()
 		complete = true
 	}
 	if complete {
-		c.handle(ctx, wrong)
+		c.handle(ctx, parseErr)
 	}
 	return complete
 }
 
-func (c *conversation) handle(ctx context.Context, wrong error) {
+// handle gives the command in c.words to the session, or answers with parseErr if that is set.
+func (c *conversation) handle(ctx context.Context, parseErr error) {
 	c.begun = true
-	if wrong != nil {
+	if parseErr != nil {
 		c.session.Flush(ctx, c.out)
-		c.out.Error(wrong)
+		c.out.Error(parseErr)
 	} else if len(c.words) > 0 {
 		c.session.Handle(ctx, c.words, c.out)
 	}
@@ -153,13 +161,13 @@ func (c *conversation) handle(ctx context.Context, wrong error) {
 	}
 }
 
-// awaitInput reads more, or gives the connection's memory back if that is wanted first.
+// awaitInput reads more, or gives the connection's memory back if the budget asks for that first.
 func (c *conversation) awaitInput(ctx context.Context) error {
 	if cap(c.words) > keptWords {
 		c.words = nil
 	}
-	clear(c.words[:cap(c.words)]) // they would keep a large buffer alive
-	c.out.nextRead(c.lines.backlog)
+	clear(c.words[:cap(c.words)]) // old words would keep a large buffer alive
+	c.out.clock.nextRead(c.lines.backlog)
 	if c.client != nil {
 		if c.lines.start > 0 {
 			c.client.progressed()
@@ -167,7 +175,8 @@ func (c *conversation) awaitInput(ctx context.Context) error {
 		c.client.idle = c.lines.canShrink() && c.out.Queued.Size() < SmallQueue
 	}
 	err := c.lines.fill(ctx)
-	if !errors.Is(err, errReclaimed) || c.lines.transcoded { // the decoder keeps its errors
+	// A UTF-16 decoder repeats an error for ever, so its input cannot go on after an interruption.
+	if !errors.Is(err, errReclaimed) || c.lines.transcoded {
 		return err
 	}
 	c.lines.shrink()

@@ -114,7 +114,14 @@ func TestNumbersAreDecimal(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, want, got)
 	}
-	for text, code := range map[string]string{"0x10": "syntax", "1_000": "syntax", "1,5": "syntax", "1e3": "syntax", "9223372036854775808": "range"} {
+	refused := map[string]string{
+		"0x10":                "syntax",
+		"1_000":               "syntax",
+		"1,5":                 "syntax",
+		"1e3":                 "syntax",
+		"9223372036854775808": "range",
+	}
+	for text, code := range refused {
 		_, err := Word(text).Int()
 		assert.ErrorContains(t, err, code+": \""+text)
 	}

@@ -29,7 +29,7 @@ func (s *sleeper) Flush(ctx context.Context, out *Replies) {
 	if len(s.pending) == 0 {
 		return
 	}
-	out.InTime(ctx, timeout, errLate, func(ctx context.Context) {
+	out.WithTimeout(ctx, timeout, errLate, func(ctx context.Context) {
 		select {
 		case <-time.After(time.Duration(s.takes.Load())):
 			s.parrot.Flush(ctx, out)
@@ -73,5 +73,22 @@ func TestADeepPipelineIsAnsweredWithinOneTimeoutAndLaterCommandsHaveTheirOwn(t *
 		for last = ""; last != "[ESCREVER 1 5]"; last, _ = ask(many, timeout/10) {
 			require.Less(t, time.Since(began), timeout, "a client that tries again gets through")
 		}
+	})
+}
+
+func TestTheTimeThatAClientTakesToReadIsNotTheRequests(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var clock requestClock
+		clock.run(t.Context(), timeout, errLate, func(ctx context.Context) {
+			clock.pauseFor(func() { time.Sleep(time.Hour) })
+			resumed := time.Now()
+			<-ctx.Done()
+			assert.Equal(t, timeout, time.Since(resumed))
+		})
+		clock.run(t.Context(), timeout, errLate, func(ctx context.Context) {
+			assert.Equal(t, errLate, context.Cause(ctx), "it arrived with the request that ran out of time")
+		})
+		clock.nextRead(false)
+		clock.run(t.Context(), timeout, errLate, func(ctx context.Context) { assert.NoError(t, ctx.Err()) })
 	})
 }

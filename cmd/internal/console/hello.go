@@ -8,15 +8,15 @@ type redisError string
 
 func (e redisError) Error() string { return string(e) }
 
-// A greeting is what a client asks for in HELLO.
-type greeting struct {
+// A helloRequest is what a client asks for in HELLO.
+type helloRequest struct {
 	protocol       int64 // or zero, to leave it as it is
 	user, password Word  // nil without AUTH
 }
 
 func (g *gate) hello(args []Word, out *Replies) {
 	h, err := parseHello(args)
-	if h.protocol != 0 { // it reads RESP, even if it has sent a line
+	if h.protocol != 0 { // the client reads RESP, even if it has sent a line
 		out.resp = true
 	}
 	switch {
@@ -37,13 +37,13 @@ func (g *gate) hello(args []Word, out *Replies) {
 	}
 }
 
-func parseHello(args []Word) (h greeting, err error) {
+func parseHello(args []Word) (h helloRequest, err error) {
 	if len(args) == 0 {
 		return h, nil
 	}
 	h.protocol, err = args[0].Int()
 	if err != nil {
-		return greeting{}, redisError("ERR Protocol version is not an integer or out of range")
+		return helloRequest{}, redisError("ERR Protocol version is not an integer or out of range")
 	}
 	if h.protocol != 2 && h.protocol != 3 {
 		return h, redisError("NOPROTO unsupported protocol version")
@@ -51,7 +51,8 @@ func parseHello(args []Word) (h greeting, err error) {
 	for args = args[1:]; len(args) > 0; {
 		switch {
 		case args[0].Is("AUTH") && len(args) >= 3:
-			h.user, h.password = args[1], args[2]
+			h.user = args[1]
+			h.password = args[2]
 			args = args[3:]
 		case args[0].Is("SETNAME") && len(args) >= 2:
 			args = args[2:]

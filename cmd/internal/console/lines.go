@@ -1,13 +1,10 @@
 package console
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-
-	"golang.org/x/text/encoding/unicode"
 
 	"github.com/pilha-go/pilha/cmd/internal/budget"
 )
@@ -19,7 +16,7 @@ const (
 	// batchBuffer, and beyond that only while a long command needs it.
 	firstBuffer = 4 << 10
 	batchBuffer = 64 << 10
-	// inputCost is what a byte of that counts in the budget, since an application copies its commands.
+	// inputCost is what a byte of that buffer counts in the budget, since an application copies its commands.
 	inputCost = 2
 	// tlsRecord is the most that one read yields over TLS.
 	tlsRecord = 16 << 10
@@ -27,31 +24,36 @@ const (
 
 var errLongLine = fmt.Errorf("limit: the line is longer than %d bytes, and was skipped", MaxLine)
 
-// A lineReader splits input at LF or CR. CRLF thus yields an empty line, which
-// nobody answers.
+// A lineReader buffers input, and splits it at LF or CR. CRLF thus yields an empty line, which nobody
+// answers. The methods in resp.go read RESP arrays from the same buffer.
 type lineReader struct {
-	in         io.Reader
-	sniffed    bool
-	transcoded bool // from UTF-16
-	room       budget.Claim
+	in            io.Reader
+	knowsEncoding bool
+	transcoded    bool // from UTF-16
+	eof           bool
+	backlog       bool // the last read has probably left input waiting
+
+	room       budget.Claim // for buf
 	buf        []byte
-	start, end int
+	start, end int   // buf[start:end] is unread
 	scanned    int   // buf[start:start+scanned] has no line ending
 	skipping   error // why the current line is being dropped, or nil
-	eof        bool
-	backlog    bool // the last read has probably left input waiting
 
-	maxCommand int
+	maxCommand int // bounds a RESP command
 	partial    partialArray
-	// What is left to drop of a RESP command: bytes, and then words.
+	// These are what is left to drop of a RESP command: first bytes, and then whole words.
 	dropBytes, dropWords int64
-	dropped              error // why, if the client has yet to be told
+	dropped              error // why it is dropped, if the client has yet to be told
 }
 
-// next returns the next line that is complete in the buffer. It is good until
+func (r *lineReader) unread() []byte { return r.buf[r.start:r.end] }
+
+// next returns the next line that is complete in the buffer. It is valid until
 // the next fill. A line that has been skipped comes back empty, with the reason.
-func (r *lineReader) next() (line []byte, skipped error, complete bool) { //nolint:revive // The error is the line's, and not the call's.
-	rest := r.buf[r.start:r.end]
+//
+//nolint:revive // The error is the line's, and not the call's.
+func (r *lineReader) next() (line []byte, skipped error, complete bool) {
+	rest := r.unread()
 	i := r.scanned
 	for i < len(rest) && rest[i] != '\n' && rest[i] != '\r' {
 		i++
@@ -64,12 +66,12 @@ func (r *lineReader) next() (line []byte, skipped error, complete bool) { //noli
 	if i == len(rest) && !isLast {
 		r.scanned = i
 		if skipped != nil {
-			r.start, r.scanned = r.end, 0
+			r.advanceTo(r.end)
 		}
 		return nil, nil, false
 	}
-	r.start = min(r.start+i+1, r.end)
-	r.scanned, r.skipping = 0, nil
+	r.advanceTo(min(r.start+i+1, r.end))
+	r.skipping = nil
 	if skipped != nil {
 		return nil, skipped, true
 	}
@@ -82,8 +84,8 @@ func (r *lineReader) fill(ctx context.Context) error {
 	if r.eof {
 		return io.EOF
 	}
-	if !r.sniffed {
-		r.sniffed = true
+	if !r.knowsEncoding {
+		r.knowsEncoding = true
 		r.in, r.transcoded = decode(r.in)
 	}
 	if err := r.makeRoom(ctx); err != nil {
@@ -92,7 +94,8 @@ func (r *lineReader) fill(ctx context.Context) error {
 	n, err := r.in.Read(r.buf[r.end:])
 	r.end += n
 	r.backlog = r.end == len(r.buf) || n >= tlsRecord
-	if r.eof = errors.Is(err, io.EOF); r.eof {
+	r.eof = errors.Is(err, io.EOF)
+	if r.eof {
 		return nil
 	}
 	return err
@@ -100,27 +103,43 @@ func (r *lineReader) fill(ctx context.Context) error {
 
 // makeRoom moves what is unread to the start of a buffer that has room for more.
 func (r *lineReader) makeRoom(ctx context.Context) error {
-	size, unread := len(r.buf), r.end-r.start
-	switch wasFilled := r.end == size; {
-	case size > batchBuffer && unread < batchBuffer && r.start > 0:
+	size, err := r.claimNextSize(ctx)
+	if err != nil {
+		return err
+	}
+	r.resize(size)
+	return nil
+}
+
+// claimNextSize returns the size of the buffer for the next read, and has the budget count it.
+func (r *lineReader) claimNextSize(ctx context.Context) (int, error) {
+	size := len(r.buf)
+	unread := r.end - r.start
+	if size == 0 {
+		r.room.Set(inputCost * firstBuffer)
+		return firstBuffer, nil
+	}
+	longCommandIsDone := size > batchBuffer && unread < batchBuffer && r.start > 0
+	if longCommandIsDone {
 		size = batchBuffer
 		if unread < firstBuffer && !r.room.Roomy() {
 			size = firstBuffer
 		}
 		r.room.Set(inputCost * size)
-	case size == 0:
-		size = firstBuffer
-		r.room.Set(inputCost * size)
-	case size < batchBuffer && wasFilled && r.room.Want(inputCost*2*size):
-		size *= 2
-	case unread == size:
-		size = r.sizeForCommand()
-		if err := r.room.Need(ctx, inputCost*size); err != nil {
-			return err
+		return size, nil
+	}
+	wasFilled := r.end == size
+	if wasFilled && size < batchBuffer {
+		granted := r.room.Want(inputCost * 2 * size)
+		if granted {
+			return 2 * size, nil
 		}
 	}
-	r.resize(size)
-	return nil
+	if unread == size { // one command fills the buffer, so the client must wait until there is memory
+		size = r.sizeForCommand()
+		return size, r.room.Need(ctx, inputCost*size)
+	}
+	return size, nil
 }
 
 // sizeForCommand returns a size for the whole of a command that has outgrown the buffer. A client that
@@ -137,11 +156,12 @@ func (r *lineReader) sizeForCommand() int {
 }
 
 func (r *lineReader) resize(size int) {
-	unread := r.buf[r.start:r.end]
+	unread := r.unread()
 	if size != len(r.buf) {
 		r.buf = make([]byte, size)
 	}
-	r.start, r.end = 0, copy(r.buf, unread)
+	r.start = 0
+	r.end = copy(r.buf, unread)
 }
 
 // canShrink reports whether shrink would lose nothing.
@@ -149,41 +169,25 @@ func (r *lineReader) canShrink() bool { return r.end-r.start < firstBuffer && !r
 
 // shrink goes back to the smallest buffer, and drops a command that does not fit there.
 func (r *lineReader) shrink() {
-	switch {
-	case r.canShrink():
-	case r.atArray():
-		r.dropPartial(ErrStalled)
-	default:
-		r.start, r.scanned = r.end, 0
-		r.skipping = ErrStalled
+	if !r.canShrink() {
+		r.dropCommand(ErrStalled)
 	}
 	r.resize(firstBuffer)
 	r.room.Set(inputCost * firstBuffer)
 }
 
-// decode returns in as UTF-8, and whether it was UTF-16. That shows in its byte-order mark or, since a
-// script starts with an ASCII character, in one zero among its first two bytes.
-func decode(in io.Reader) (_ io.Reader, transcoded bool) {
-	head := make([]byte, firstBuffer) // all that has come, so that the first fill has it together
-	n, err := io.ReadAtLeast(in, head, 2)
-	head = head[:n]
-	switch {
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return bytes.NewReader(head), false
-	case err != nil:
-		return failing{err}, false
+// dropCommand gives up the command that has arrived in part. The client will be told why.
+func (r *lineReader) dropCommand(why error) {
+	if r.atArray() {
+		r.dropPartial(why)
+		return
 	}
-	in = io.MultiReader(bytes.NewReader(head), in)
-	ascii := func(b byte) bool { return b >= '\t' && b <= '~' }
-	switch {
-	case string(head[:2]) == "\xff\xfe", ascii(head[0]) && head[1] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder().Reader(in), true
-	case string(head[:2]) == "\xfe\xff", head[0] == 0 && ascii(head[1]):
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder().Reader(in), true
-	}
-	return in, false
+	r.advanceTo(r.end)
+	r.skipping = why
 }
 
-type failing struct{ err error }
-
-func (f failing) Read([]byte) (int, error) { return 0, f.err }
+// advanceTo marks the buffer as read up to an offset.
+func (r *lineReader) advanceTo(offset int) {
+	r.start = offset
+	r.scanned = 0
+}

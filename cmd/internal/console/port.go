@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	// greetingTime is how long a client has for its TLS handshake and its AUTH.
-	greetingTime = 10 * time.Second
+	// loginTime is how long a client has for its TLS handshake and its AUTH.
+	loginTime = 10 * time.Second
 	// maxBeforeAuth is how many bytes it may send until then.
 	maxBeforeAuth = 16 << 10
 	// lingerTime is how long a connection that is being closed gets for its
@@ -31,24 +31,26 @@ const (
 	firstByteTime = 250 * time.Millisecond
 )
 
-// A Port is how a client port treats its connections. Its fields must not change once it serves.
+// A Port serves the connections to a client port. Its fields must not change once it serves.
 type Port struct {
 	Open     func() Session
 	Password func() string // if set, a connection must AUTH with what it returns before anything else
 	TLS      *tls.Config   // if set, connections use TLS
-	// MaxClients bounds the connections, and MaxRefusals those beyond that which are being told so.
+	// MaxClients bounds the connections, and MaxRefusals those beyond the limit that are being
+	// told why they are refused.
 	MaxClients, MaxRefusals int
 	// Budget is the memory for all of their buffers.
 	Budget *budget.Pool
 
-	clients, refusing            atomic.Int64
-	accepted, refused, stalled   atomic.Int64
-	refusals, stalls, handshakes reminder.Reminder
+	clients, refusing          atomic.Int64 // the connections that are being served, and refused
+	accepted, refused, stalled atomic.Int64 // totals, for Counts
+	// These keep each kind of warning from flooding the log.
+	refusalLog, stallLog, handshakeLog reminder.Reminder
 }
 
 // Counts are the figures of a port.
 type Counts struct {
-	Clients int64 // now
+	Clients int64 // connected at present
 	// Refused counts the connections beyond the limit, and Stalled the times that a client has lost a
 	// command or its connection for stalling while memory was short.
 	Accepted, Refused, Stalled int64
@@ -56,13 +58,19 @@ type Counts struct {
 
 // Counts is safe for concurrent use.
 func (p *Port) Counts() Counts {
-	return Counts{Clients: p.clients.Load(), Accepted: p.accepted.Load(), Refused: p.refused.Load(), Stalled: p.stalled.Load()}
+	return Counts{
+		Clients:  p.clients.Load(),
+		Accepted: p.accepted.Load(),
+		Refused:  p.refused.Load(),
+		Stalled:  p.stalled.Load(),
+	}
 }
 
 // Serve answers the connections to ln, each with a session of its own, until
 // ctx ends. It then closes ln, and returns when all connections have ended.
 func (p *Port) Serve(ctx context.Context, ln net.Listener) {
-	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
+	stopWatching := context.AfterFunc(ctx, func() { _ = ln.Close() })
+	defer stopWatching()
 	var conns sync.WaitGroup
 	defer conns.Wait()
 	spawn := func(count *atomic.Int64, conn net.Conn, handle func(context.Context, net.Conn)) {
@@ -83,7 +91,7 @@ func (p *Port) Serve(ctx context.Context, ln net.Listener) {
 			return
 		}
 		refused := p.refused.Add(1)
-		if p.refusals.Due() {
+		if p.refusalLog.Due() {
 			slog.Warn("refusing clients, as there are too many; see --max-clients",
 				"limit", p.MaxClients, "from", conn.RemoteAddr(), "refused_so_far", refused)
 		}
@@ -107,14 +115,16 @@ func linger(conn net.Conn) {
 	}
 }
 
+// serve is the life of one connection. The client has loginTime to finish TLS and AUTH.
 func (p *Port) serve(ctx context.Context, conn net.Conn) {
 	c := &client{conn: conn, stalled: func() { p.noteStall(conn) }}
-	defer context.AfterFunc(ctx, func() { c.expire(lingerTime) })()
-	stranger := time.AfterFunc(greetingTime, func() { c.expire(0) })
-	defer stranger.Stop()
+	stopWatching := context.AfterFunc(ctx, func() { c.expire(lingerTime) })
+	defer stopWatching()
+	loginTimer := time.AfterFunc(loginTime, func() { c.expire(0) })
+	defer loginTimer.Stop()
 	err := p.handshake(ctx, conn)
 	if err == nil {
-		err = p.converse(ctx, c, func() { stranger.Stop() })
+		err = p.converse(ctx, c, func() { loginTimer.Stop() })
 	}
 	if err != nil {
 		slog.Debug("a client's connection has ended", "from", conn.RemoteAddr(), "why", err)
@@ -135,24 +145,24 @@ func (p *Port) converse(ctx context.Context, c *client, admitted func()) error {
 		admitted()
 		in.N = math.MaxInt64
 	}
-	if p.Password == nil { // with one, redis-cli begins with an AUTH in RESP
+	if p.Password == nil { // with a password, redis-cli begins with an AUTH in RESP
 		g.admit()
-		out.resp = ahead.scan(c)
+		out.resp = ahead.detectPipeMode(c)
 	}
 	lines := &lineReader{in: in, room: account.NewClaim()}
-	talk := conversation{lines: lines, session: g, out: out, screen: refuseHTTP(), client: c}
-	return talk.run(ctx)
+	conv := conversation{lines: lines, session: g, out: out, checkLine: refuseHTTP(), client: c}
+	return conv.run(ctx)
 }
 
 func (p *Port) noteStall(conn net.Conn) {
 	stalled := p.stalled.Add(1)
-	if p.stalls.Due() {
+	if p.stallLog.Due() {
 		slog.Warn("taking memory back from stalled clients, as others are waiting for it",
 			"client", conn.RemoteAddr(), "budget_bytes", p.Budget.Limit(), "stalled_so_far", stalled)
 	}
 }
 
-// handshake is that of TLS, if the port has it. A client that has not tried TLS is told so in the clear.
+// handshake runs the TLS handshake, if the port has TLS. A client that has not tried TLS is told so in the clear.
 func (p *Port) handshake(ctx context.Context, conn net.Conn) error {
 	secure, ok := conn.(*tls.Conn)
 	if !ok {
@@ -166,7 +176,7 @@ func (p *Port) handshake(ctx context.Context, conn net.Conn) error {
 		writeRefusal(plain.Conn, plain.RecordHeader[0], "auth: this port speaks TLS")
 		linger(plain.Conn)
 	case err != nil && !isProbe:
-		if p.handshakes.Due() {
+		if p.handshakeLog.Due() {
 			slog.Warn("a client's TLS handshake has failed", "from", conn.RemoteAddr(), "why", err)
 		}
 		linger(secure.NetConn()) // so that it can read the alert
@@ -176,7 +186,7 @@ func (p *Port) handshake(ctx context.Context, conn net.Conn) error {
 
 var errHTTP = errors.New("it sent an HTTP request")
 
-// refuseHTTP returns a screen that ends a connection from a browser, which a web
+// refuseHTTP returns a checkLine that ends a connection from a browser, which a web
 // page could make send commands as the body of a request. The request line shows
 // it or, where a page has made that too long to be read, the Host header.
 func refuseHTTP() func([]Word, bool) error {
@@ -187,7 +197,8 @@ func refuseHTTP() func([]Word, bool) error {
 			return nil
 		}
 		isVersion := func(w Word) bool { return bytes.HasPrefix(w, []byte("HTTP/")) }
-		if first && slices.ContainsFunc(words[1:], isVersion) || words[0].Is("HOST:") {
+		isRequestLine := first && slices.ContainsFunc(words[1:], isVersion)
+		if isRequestLine || words[0].Is("HOST:") {
 			return errHTTP
 		}
 		first = false

@@ -14,9 +14,10 @@ func (p *Port) tooMany() string {
 	return fmt.Sprintf("limit: the server has %d clients already; close one, or try another replica", p.MaxClients)
 }
 
+// refuse tells a client that there are too many, in the protocol that its first byte suggests.
 func (p *Port) refuse(ctx context.Context, conn net.Conn) {
 	_ = conn.SetDeadline(time.Now().Add(lingerTime))
-	if p.handshake(ctx, conn) != nil {
+	if err := p.handshake(ctx, conn); err != nil {
 		return
 	}
 	var first [1]byte
@@ -31,8 +32,14 @@ func (p *Port) refuse(ctx context.Context, conn net.Conn) {
 	// Redis clients take an error in reply to HELLO for an old server, and go on. So all of
 	// their first commands are refused, until one of them is the user's.
 	in := io.LimitReader(io.MultiReader(bytes.NewReader(first[:]), conn), maxBeforeAuth)
-	talk := conversation{lines: &lineReader{in: in}, session: refuser{p.tooMany()}, out: &Replies{w: conn}, screen: refuseHTTP()}
-	if talk.run(ctx) == nil && talk.out.failures == 0 { // its first command is long
+	conv := conversation{
+		lines:     &lineReader{in: in},
+		session:   refuser{p.tooMany()},
+		out:       &Replies{w: conn},
+		checkLine: refuseHTTP(),
+	}
+	err := conv.run(ctx)
+	if err == nil && conv.out.failures == 0 { // the first command was too long to be read, so it has no reply yet
 		writeRefusal(conn, first[0], p.tooMany())
 	}
 	linger(conn)

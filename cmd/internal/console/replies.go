@@ -6,7 +6,6 @@ import (
 	"io"
 	"strconv"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/pilha-go/pilha/cmd/internal/budget"
@@ -25,19 +24,17 @@ type Replies struct {
 	room     budget.Claim // for buf
 	w        io.Writer
 	err      error // of w
-	resp     bool
-	resp3    bool
-	nested   bool // a reply is being gathered as text, to be part of another
+	resp     bool  // replies are in RESP, and not lines of text
+	resp3    bool  // they are in version 3 of RESP
+	nested   bool  // a reply is being gathered as text, to be part of another
 	buf      []byte
 	failures int
 	quit     bool
 
-	deadline  *time.Timer
-	timeout   time.Duration
-	lateness  lateness
-	lateSince time.Time
+	clock requestClock
 }
 
+// begin starts a reply. In RESP, its first byte gives its kind.
 func (r *Replies) begin(kind byte) {
 	if r.resp {
 		r.buf = append(r.buf, kind)
@@ -105,6 +102,7 @@ func (r *Replies) Map(n int, pair func(i int)) {
 	}
 }
 
+// aggregate replies with an array or a map whose header gives length, by so many calls of reply.
 func (r *Replies) aggregate(kind byte, length, calls int, reply func(i int)) {
 	if r.resp {
 		r.number(kind, int64(length))
@@ -155,9 +153,10 @@ func (r *Replies) Values(all [][]byte) {
 	}
 }
 
-const none = "(nil)"
+// nilText is a missing value, as text.
+const nilText = "(nil)"
 
-func (r *Replies) value(data []byte, among bool) {
+func (r *Replies) value(data []byte, inList bool) {
 	switch {
 	case r.resp3 && data == nil:
 		r.buf = append(r.buf, "_\r\n"...)
@@ -168,8 +167,8 @@ func (r *Replies) value(data []byte, among bool) {
 		r.appendData(data)
 		r.end()
 	case data == nil:
-		r.buf = append(r.buf, none...)
-	case plain(data) && (!among || !bytes.ContainsRune(data, ' ')):
+		r.buf = append(r.buf, nilText...)
+	case needsNoQuotes(data) && (!inList || !bytes.ContainsRune(data, ' ')):
 		r.appendData(data)
 	default:
 		r.appendQuoted(data)
@@ -182,19 +181,20 @@ func (r *Replies) appendData(data []byte) {
 		r.buf = append(r.buf, data...)
 		return
 	}
-	r.offTheClock(func() {
+	r.clock.pauseFor(func() {
 		if r.write() == nil {
 			_, r.err = r.w.Write(data)
 		}
 	})
 }
 
-// appendQuoted quotes a value piece by piece, for the same reason.
+// appendQuoted quotes a value piece by piece, so that a large one is not in memory twice.
 func (r *Replies) appendQuoted(data []byte) {
 	r.buf = append(r.buf, '"')
 	for len(data) > 0 {
 		n := min(len(data), maxUnsent/4)
-		for limit := min(len(data), n+utf8.UTFMax); n < limit && !utf8.RuneStart(data[n]); {
+		limit := min(len(data), n+utf8.UTFMax)
+		for n < limit && !utf8.RuneStart(data[n]) { // a piece must not end inside a character
 			n++
 		}
 		quoted := strconv.Quote(string(data[:n]))
@@ -205,9 +205,17 @@ func (r *Replies) appendQuoted(data []byte) {
 	r.buf = append(r.buf, '"')
 }
 
-func plain(data []byte) bool {
-	return len(data) > 0 && data[0] != '"' && data[0] != ' ' && data[len(data)-1] != ' ' && string(data) != none &&
-		!bytes.HasPrefix(data, []byte("ERR ")) && utf8.Valid(data) && !bytes.ContainsFunc(data, func(r rune) bool { return !strconv.IsPrint(r) })
+// needsNoQuotes reports whether a value, shown as it is, cannot be taken for anything else.
+func needsNoQuotes(data []byte) bool {
+	if len(data) == 0 || data[0] == ' ' || data[len(data)-1] == ' ' {
+		return false
+	}
+	looksLikeAReply := data[0] == '"' || string(data) == nilText || bytes.HasPrefix(data, []byte("ERR "))
+	if looksLikeAReply {
+		return false
+	}
+	isUnprintable := func(r rune) bool { return !strconv.IsPrint(r) }
+	return utf8.Valid(data) && !bytes.ContainsFunc(data, isUnprintable)
 }
 
 // Error replies with an error, whose text starts with its code and a colon.
@@ -233,16 +241,7 @@ func (r *Replies) Quit() { r.quit = true }
 // Spill sends the replies so far, if they are many. A failure shows once the handler has returned.
 func (r *Replies) Spill() {
 	if len(r.buf) > maxUnsent && r.w != nil && !r.nested {
-		r.offTheClock(func() { _ = r.write() })
-	}
-}
-
-// offTheClock runs send, which waits for the client, and then gives the request its time afresh.
-func (r *Replies) offTheClock(send func()) {
-	running := r.deadline != nil && r.deadline.Stop()
-	send()
-	if running {
-		r.deadline.Reset(r.timeout)
+		r.clock.pauseFor(func() { _ = r.write() })
 	}
 }
 
@@ -256,6 +255,7 @@ func (r *Replies) Send() {
 	}
 }
 
+// write sends the replies so far. After a failure it drops them, and returns that failure again.
 func (r *Replies) write() error {
 	if len(r.buf) > 0 && r.err == nil {
 		r.room.Set(cap(r.buf))

@@ -11,8 +11,8 @@ var errNotRESP = errors.New("syntax: this is not a RESP array of bulk strings")
 // atArray reports whether the input goes on with a RESP command. Until its second
 // byte is there, it is a line that is not complete.
 func (r *lineReader) atArray() bool {
-	rest := r.buf[r.start:r.end]
-	if r.dropBytes+r.dropWords > 0 {
+	rest := r.unread()
+	if r.isDropping() {
 		return true
 	}
 	if r.skipping != nil || len(rest) < 2 {
@@ -24,102 +24,126 @@ func (r *lineReader) atArray() bool {
 func isDigit(b byte) bool { return '0' <= b && b <= '9' }
 
 // atInlinePing reports whether all the input so far is the bare PING with which
-// redis-benchmark begins. It alone does not say that it wants RESP.
+// redis-benchmark begins. It is the only client that wants RESP without having sent any.
 func (r *lineReader) atInlinePing() bool {
-	rest, ping := r.buf[r.start:r.end], []byte("PING\r\n")
+	rest := r.unread()
+	ping := []byte("PING\r\n")
 	return r.start == 0 && len(rest) > 0 && bytes.Count(rest, ping)*len(ping) == len(rest)
 }
 
 // nextArray appends the words of a RESP command, if it is complete in the buffer. They are
-// good until the next fill. One that is too large is an error as soon as that shows, and the
+// valid until the next fill. A command that is too large is an error as soon as that shows, and the
 // rest of it is dropped as it comes. Nothing can be read after errNotRESP, since the start of
 // the next command is not known.
-func (r *lineReader) nextArray(words []Word) (_ []Word, ok bool, err error) {
+func (r *lineReader) nextArray(words []Word) (_ []Word, complete bool, err error) {
 	if why := r.dropped; why != nil {
 		r.dropped = nil
 		return words, true, why
 	}
-	if r.dropBytes+r.dropWords > 0 {
-		ok, err = r.drop()
-		return words, ok, err
+	if r.isDropping() {
+		complete, err = r.drop()
+		return words, complete, err
 	}
-	p := arrayParser{rest: r.buf[r.start:r.end]}
+	p := arrayParser{rest: r.unread()}
 	count := p.number('*')
-	if count > MaxWords && p.going() {
-		r.start, r.scanned, r.dropWords = r.end-len(p.rest), 0, count
+	if count > MaxWords && p.ok() {
+		r.startDropping(&p, 0, count)
 		return words, true, errManyWords
 	}
-	for ; count > 0 && p.going(); count-- {
-		parsed := r.end - r.start - len(p.rest)
+	for ; count > 0 && p.ok(); count-- {
+		wordStart := r.parsedBy(&p)
 		size := p.number('$')
-		if !p.going() {
-			r.partial = partialArray{parsed: parsed, words: count}
+		if !p.ok() {
+			r.partial = partialArray{parsed: wordStart, words: count}
 			break
 		}
-		needed := int64(r.end-r.start-len(p.rest)) + size + 2
-		if needed+(count-1)*minBulk > int64(r.maxCommand) {
-			r.start, r.scanned, r.dropBytes, r.dropWords = r.end-len(p.rest), 0, size+2, count-1
+		wordEnd := int64(r.parsedBy(&p)) + size + crlfSize
+		leastTotal := wordEnd + (count-1)*minBulk
+		if leastTotal > int64(r.maxCommand) {
+			r.startDropping(&p, size+crlfSize, count-1)
 			return words[:0], true, fmt.Errorf("limit: a command has at most %d bytes", r.maxCommand)
 		}
 		data := p.rest
-		if p.endOfLine(int(size)); p.going() {
-			words = append(words, data[:size:size])
-		} else {
-			r.partial = partialArray{parsed: parsed, words: count, leastSize: int(needed), sizeKnown: count == 1}
+		p.endOfLine(int(size))
+		if !p.ok() {
+			r.partial = partialArray{parsed: wordStart, words: count, leastSize: int(wordEnd), sizeKnown: count == 1}
+			break
 		}
+		words = append(words, data[:size:size])
 	}
-	switch {
-	case p.short && r.end-r.start > r.maxCommand: // within a length, and the buffer is full
+	if p.incomplete && r.end-r.start > r.maxCommand { // the buffer is full, and ends inside a length
 		return words[:0], false, errNotRESP
-	case !p.going():
+	}
+	if !p.ok() {
 		return words[:0], false, p.err
 	}
-	r.start, r.scanned = r.end-len(p.rest), 0
+	r.advanceTo(r.end - len(p.rest))
 	return words, true, nil
 }
+
+// parsedBy returns how many of the unread bytes p has parsed.
+func (r *lineReader) parsedBy(p *arrayParser) int { return r.end - r.start - len(p.rest) }
 
 // A partialArray is what is known of a RESP command that has not arrived whole.
 type partialArray struct {
 	parsed    int   // the bytes before its first incomplete word
-	words     int64 // from that one on
-	leastSize int
-	sizeKnown bool // it is leastSize
+	words     int64 // how many words are left, that one included
+	leastSize int   // the command has at least so many bytes
+	sizeKnown bool  // it has exactly leastSize
 }
 
 // dropPartial gives up the command at which nextArray has stopped. The next call returns why.
 func (r *lineReader) dropPartial(why error) {
-	r.start += r.partial.parsed
-	r.scanned, r.dropWords = 0, r.partial.words
+	r.advanceTo(r.start + r.partial.parsed)
+	r.dropWords = r.partial.words
 	r.dropped = why
 	_, _ = r.drop() // what it reads has been found well-formed
 }
 
-// minBulk is the length of an empty word.
-const minBulk = int64(len("$0\r\n\r\n"))
+const (
+	crlfSize = 2
+	// minBulk is the length of an empty word.
+	minBulk = int64(len("$0\r\n\r\n"))
+)
 
-// drop reports whether it has reached the end of the command.
-func (r *lineReader) drop() (bool, error) {
+// startDropping discards what p has parsed, and arranges to drop so many further bytes and then words.
+func (r *lineReader) startDropping(p *arrayParser, bytes, words int64) {
+	r.advanceTo(r.end - len(p.rest))
+	r.dropBytes = bytes
+	r.dropWords = words
+}
+
+func (r *lineReader) isDropping() bool { return r.dropBytes+r.dropWords > 0 }
+
+// drop discards what the buffer holds of a refused command, and reports whether that was all of it.
+func (r *lineReader) drop() (done bool, _ error) {
 	for {
 		n := min(r.dropBytes, int64(r.end-r.start))
-		if r.start, r.dropBytes = r.start+int(n), r.dropBytes-n; r.dropBytes > 0 || r.dropWords == 0 {
-			return r.dropBytes == 0, nil
+		r.start += int(n)
+		r.dropBytes -= n
+		if r.dropBytes > 0 {
+			return false, nil
 		}
-		p := arrayParser{rest: r.buf[r.start:r.end]}
+		if r.dropWords == 0 {
+			return true, nil
+		}
+		p := arrayParser{rest: r.unread()}
 		size := p.number('$')
-		if !p.going() {
+		if !p.ok() {
 			return false, p.err
 		}
-		r.start, r.dropBytes, r.dropWords = r.end-len(p.rest), size+2, r.dropWords-1
+		r.startDropping(&p, size+crlfSize, r.dropWords-1)
 	}
 }
 
+// An arrayParser reads the parts of a RESP array. It stops where the input ends or is malformed.
 type arrayParser struct {
-	rest  []byte
-	short bool
-	err   error
+	rest       []byte
+	incomplete bool // the input ends too soon
+	err        error
 }
 
-func (p *arrayParser) going() bool { return !p.short && p.err == nil }
+func (p *arrayParser) ok() bool { return !p.incomplete && p.err == nil }
 
 // number reads a prefix, a decimal number and CRLF.
 func (p *arrayParser) number(prefix byte) (n int64) {
@@ -127,6 +151,7 @@ func (p *arrayParser) number(prefix byte) (n int64) {
 	for i, b := range p.rest {
 		switch {
 		case i == 0 && b == prefix:
+			continue
 		case i > 0 && i <= maxDigits && isDigit(b):
 			n = 10*n + int64(b-'0')
 		case i > 1:
@@ -137,18 +162,18 @@ func (p *arrayParser) number(prefix byte) (n int64) {
 			return 0
 		}
 	}
-	p.short = true
+	p.incomplete = true
 	return 0
 }
 
 // endOfLine skips n bytes, and the CRLF that must follow.
 func (p *arrayParser) endOfLine(n int) {
 	switch {
-	case len(p.rest) < n+2:
-		p.short = true
+	case len(p.rest) < n+crlfSize:
+		p.incomplete = true
 	case p.rest[n] != '\r' || p.rest[n+1] != '\n':
 		p.err = errNotRESP
 	default:
-		p.rest = p.rest[n+2:]
+		p.rest = p.rest[n+crlfSize:]
 	}
 }

@@ -60,10 +60,11 @@ func OpenTerminal(prompt string, verbs []string, interrupt func()) (*Terminal, e
 	}
 	keys, typed := io.Pipe()
 	go watchKeys(os.Stdin, typed, interrupt)
-	t := &Terminal{saved: saved, Terminal: term.NewTerminal(struct {
+	device := struct {
 		io.Reader
 		io.Writer
-	}{keys, os.Stdout}, prompt)}
+	}{keys, os.Stdout}
+	t := &Terminal{Terminal: term.NewTerminal(device, prompt), saved: saved}
 	t.AutoCompleteCallback = func(line string, pos int, key rune) (string, int, bool) {
 		if key != '\t' {
 			return "", 0, false
@@ -96,18 +97,23 @@ func watchKeys(in io.Reader, out *io.PipeWriter, interrupt func()) {
 // complete extends the verb at the end of head as far as it is certain.
 func complete(head string, verbs []string) string {
 	start := strings.LastIndexByte(head, ' ') + 1
-	if before := strings.Fields(head[:start]); len(before) > 1 || len(before) == 1 && before[0][0] != '@' {
+	before := strings.Fields(head[:start])
+	isVerb := len(before) == 0 || len(before) == 1 && before[0][0] == '@'
+	if !isVerb {
 		return head
 	}
-	common, matches := "", 0
-	for _, v := range verbs {
-		if !strings.HasPrefix(v, strings.ToUpper(head[start:])) {
+	typed := strings.ToUpper(head[start:])
+	var common string // the longest prefix of all verbs that match
+	matches := 0
+	for _, verb := range verbs {
+		if !strings.HasPrefix(verb, typed) {
 			continue
 		}
-		if matches++; matches == 1 {
-			common = v + " "
+		matches++
+		if matches == 1 {
+			common = verb + " "
 		}
-		for !strings.HasPrefix(v+" ", common) {
+		for !strings.HasPrefix(verb+" ", common) {
 			common = common[:len(common)-1]
 		}
 	}
@@ -128,10 +134,11 @@ func (t *Terminal) Run(ctx context.Context, s Session) error {
 		line, err := t.ReadLine()
 		if errors.Is(err, io.EOF) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("reading the terminal: %w", err)
 		}
-		out.nextRead(false)
+		out.clock.nextRead(false)
 		if words, err := s.Dialect().words(nil, []byte(line)); err != nil {
 			out.Error(err)
 		} else if len(words) > 0 {

@@ -13,13 +13,13 @@ import (
 
 // A collector turns reports into metrics. It describes none beforehand, since only
 // the layers know theirs.
-type collector struct{ Subject }
+type collector struct{ Process }
 
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape{out: out, first: map[string]stack.Metric{}}
-	s.add(stack.Metric{Name: "build_info", Help: "Always 1.", Kind: stack.KindGauge}, 1, "app", c.App, "version", c.Version)
+	s.add(buildInfo, 1, "app", c.App, "version", c.Version)
 	if c.Figures != nil {
 		for _, f := range c.Figures() {
 			s.add(stack.Metric{Name: f.Name, Help: f.Help, Kind: f.Kind}, f.Value)
@@ -46,11 +46,12 @@ func oneIf(condition bool) float64 {
 	return 0
 }
 
-// layerNames tells apart layers that have the same.
+// layerNames returns the layers' names, with #2, #3 and so on after a name that is repeated.
 func layerNames(report stack.Report) (names []string) {
 	seen := map[string]int{}
 	for _, l := range report {
-		if seen[l.Name]++; seen[l.Name] > 1 {
+		seen[l.Name]++
+		if seen[l.Name] > 1 {
 			l.Name = fmt.Sprintf("%s#%d", l.Name, seen[l.Name])
 		}
 		names = append(names, l.Name)
@@ -58,20 +59,32 @@ func layerNames(report stack.Report) (names []string) {
 	return names
 }
 
+// A scrape is one collection of the metrics.
 type scrape struct {
 	out   chan<- prometheus.Metric
-	first map[string]stack.Metric // of each name, whose help stands for all
+	first map[string]stack.Metric // the first metric of each name, whose help is used for all of that name
 }
 
-var (
-	stackUp = stack.Metric{Name: "stack_up", Help: "0 if the stack is stuck, and its other metrics are missing.", Kind: stack.KindGauge}
-	ready   = stack.Metric{Name: "ready", Help: "1 if STATUS says serving, which may take more than any one layer's serving.", Kind: stack.KindGauge}
-	leader  = stack.Metric{Name: "is_leader", Help: "1 if this replica orders the group's writes.", Kind: stack.KindGauge}
-	rival   = stack.Metric{Name: "rival", Help: "1 if a separate group of the same name has been met within a minute.", Kind: stack.KindGauge}
+func gauge(name, help string) stack.Metric {
+	return stack.Metric{Name: name, Help: help, Kind: stack.KindGauge}
+}
 
-	events = stack.Metric{Name: "events_total", Help: "Events that a layer has sent up or down.", Kind: stack.KindCounter}
-	level  = stack.Metric{Name: "queue_size", Help: "How full one of a layer's queues is.", Kind: stack.KindGauge}
-	limit  = stack.Metric{Name: "queue_limit", Help: "What that never exceeds.", Kind: stack.KindGauge}
+// These metrics describe the process, each replica, and each layer, whatever the layers report themselves.
+var (
+	buildInfo = gauge("build_info", "Always 1.")
+
+	stackUp = gauge("stack_up", "0 if the stack is stuck, and its other metrics are missing.")
+	ready   = gauge("ready", "1 if STATUS says serving, which may take more than any one layer's serving.")
+	leader  = gauge("is_leader", "1 if this replica orders the group's writes.")
+	rival   = gauge("rival", "1 if a separate group of the same name has been met within a minute.")
+
+	level  = gauge("queue_size", "How full one of a layer's queues is.")
+	limit  = gauge("queue_limit", "What that never exceeds.")
+	events = stack.Metric{
+		Name: "events_total",
+		Help: "Events that a layer has sent up or down.",
+		Kind: stack.KindCounter,
+	}
 )
 
 func (s scrape) layer(l stack.LayerReport, labels ...string) {
@@ -97,21 +110,23 @@ func (s scrape) add(m stack.Metric, value float64, labels ...string) {
 	s.sample(m, stack.Sample{Value: value}, labels)
 }
 
-// sample takes labels as names and values in turn.
+// sample sends one value of a metric. The labels alternate between names and values.
 func (s scrape) sample(m stack.Metric, sample stack.Sample, labels []string) {
 	if _, known := s.first[m.Name]; !known {
 		s.first[m.Name] = m
 	}
 	var names, values []string
 	for i := 0; i < len(labels); i += 2 {
-		names, values = append(names, labels[i]), append(values, strings.ToValidUTF8(labels[i+1], "?"))
+		names = append(names, labels[i])
+		values = append(values, strings.ToValidUTF8(labels[i+1], "?"))
 	}
 	desc := prometheus.NewDesc("pilha_"+m.Name, s.first[m.Name].Help, names, nil)
 	var metric prometheus.Metric
 	var err error
 	switch m.Kind {
 	case stack.KindHistogram:
-		last, buckets := len(sample.Buckets)-1, map[float64]uint64{}
+		last := len(sample.Buckets) - 1
+		buckets := map[float64]uint64{}
 		for _, b := range sample.Buckets[:last] {
 			buckets[b.UpTo.Seconds()] = b.Count
 		}

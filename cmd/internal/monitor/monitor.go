@@ -25,8 +25,8 @@ import (
 )
 
 const (
-	// patience is how long a stack may take to answer before it counts as stuck.
-	patience = 2 * time.Second
+	// reportTimeout is how long a stack may take to answer before it counts as stuck.
+	reportTimeout = 2 * time.Second
 	// requestTime bounds reading a request, writing its answer, and waiting for the next.
 	requestTime = 10 * time.Second
 )
@@ -34,10 +34,10 @@ const (
 //go:embed page
 var page embed.FS
 
-// A Subject is the process that is watched.
-type Subject struct {
+// A Process is what the page and the metrics describe.
+type Process struct {
 	App, Version string
-	// Replicas returns those that are running.
+	// Replicas returns the replicas that are running.
 	Replicas func() []Replica
 	// Leaving reports whether the process has begun to shut down.
 	Leaving func() bool
@@ -50,13 +50,6 @@ type Figure struct {
 	Name, Help string
 	Kind       stack.MetricKind
 	Value      float64
-}
-
-// leads reports whether a replica orders the group's writes, as far as it knows.
-func (r *Replica) leads() bool {
-	v := r.Status.View
-	hasLeader := len(v.Members) > 0 && r.Status.State != view.Minority
-	return hasLeader && v.Leader().Name == r.Status.Name
 }
 
 // A Replica is one stack of the process.
@@ -77,8 +70,17 @@ type Partition struct {
 	Health  string // well, moving or short
 }
 
+// leads reports whether a replica orders the group's writes, as far as it knows.
+func (r *Replica) leads() bool {
+	v := r.Status.View
+	hasLeader := len(v.Members) > 0 && r.Status.State != view.Minority
+	return hasLeader && v.Leader().Name == r.Status.Name
+}
+
+// report asks the stack for its report, and gives up after reportTimeout.
 func (r *Replica) report(ctx context.Context) (stack.Report, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("its stack has not answered in %v", patience))
+	stuck := fmt.Errorf("its stack has not answered in %v", reportTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, reportTimeout, stuck)
 	defer cancel()
 	report, err := r.Report(ctx)
 	if ctx.Err() != nil && err != nil {
@@ -88,35 +90,46 @@ func (r *Replica) report(ctx context.Context) (stack.Report, error) {
 }
 
 // Serve answers on ln until ctx ends.
-func Serve(ctx context.Context, ln net.Listener, s Subject) {
+func Serve(ctx context.Context, ln net.Listener, p Process) {
 	server := &http.Server{
-		Handler: Handler(s), MaxHeaderBytes: 16 << 10,
-		ReadTimeout: requestTime, WriteTimeout: requestTime, IdleTimeout: requestTime,
-		BaseContext: func(net.Listener) context.Context { return ctx },
-		ErrorLog:    slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+		Handler:        Handler(p),
+		MaxHeaderBytes: 16 << 10,
+		ReadTimeout:    requestTime,
+		WriteTimeout:   requestTime,
+		IdleTimeout:    requestTime,
+		BaseContext:    func(net.Listener) context.Context { return ctx },
+		ErrorLog:       slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
 	}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(netutil.LimitListener(ln, descriptors.Divide().HTTP)); !errors.Is(err, http.ErrServerClosed) {
+	stopWatching := context.AfterFunc(ctx, func() { _ = server.Close() })
+	defer stopWatching()
+	err := server.Serve(netutil.LimitListener(ln, descriptors.Divide().HTTP))
+	if !errors.Is(err, http.ErrServerClosed) {
 		slog.Error("the status page has stopped", "why", err)
 	}
 }
 
 // Handler returns the routes, which only read.
-func Handler(s Subject) http.Handler {
+func Handler(p Process) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	files, _ := fs.Sub(page, "page") // it is there
+	registry.MustRegister(
+		collector{p},
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	files, _ := fs.Sub(page, "page") // it is embedded, so this cannot fail
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(files))
-	mux.HandleFunc("GET /status.json", s.serveStatus)
+	mux.HandleFunc("GET /status.json", p.serveStatus)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{
 		// One layer's bad metric must not hide all the others.
-		ErrorHandling: promhttp.ContinueOnError, ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
+		ErrorHandling: promhttp.ContinueOnError,
+		ErrorLog:      slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
 	}))
-	mux.HandleFunc("GET /healthz", check(s.healthy))
-	mux.HandleFunc("GET /readyz", check(s.ready))
+	mux.HandleFunc("GET /healthz", check(p.healthy))
+	mux.HandleFunc("GET /readyz", check(p.ready))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Security-Policy", "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:")
+		w.Header().Set("Content-Security-Policy",
+			"default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
 		mux.ServeHTTP(w, r)
@@ -134,8 +147,8 @@ func check(test func(context.Context) error) http.HandlerFunc {
 }
 
 // healthy does not depend on the group: a restart would not bring a majority back.
-func (s Subject) healthy(ctx context.Context) error {
-	for _, r := range s.Replicas() {
+func (p Process) healthy(ctx context.Context) error {
+	for _, r := range p.Replicas() {
 		if _, err := r.report(ctx); err != nil {
 			return fmt.Errorf("%s: %w", r.Status.Name, err)
 		}
@@ -143,9 +156,9 @@ func (s Subject) healthy(ctx context.Context) error {
 	return nil
 }
 
-func (s Subject) ready(ctx context.Context) error {
-	replicas := s.Replicas()
-	if s.Leaving() || len(replicas) == 0 {
+func (p Process) ready(ctx context.Context) error {
+	replicas := p.Replicas()
+	if p.Leaving() || len(replicas) == 0 {
 		return errors.New("shutting down, or stopped")
 	}
 	for _, r := range replicas {
@@ -153,5 +166,5 @@ func (s Subject) ready(ctx context.Context) error {
 			return fmt.Errorf("%s is %s: %s", r.Status.Name, r.Status.State, r.Status.Reason)
 		}
 	}
-	return s.healthy(ctx)
+	return p.healthy(ctx)
 }

@@ -36,8 +36,13 @@ func TestAnyLayersMetricsShowAndAStuckStackIsUnhealthy(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, s.Start())
 	defer func() { _ = s.Close() }()
-	replica, leaving := Replica{Report: s.Report, Status: control.Status{Status: view.Status{Name: "a", Reason: "no group yet"}}}, false
-	handler := Handler(Subject{Replicas: func() []Replica { return []Replica{replica} }, Leaving: func() bool { return leaving }})
+	joining := control.Status{Status: view.Status{Name: "a", Reason: "no group yet"}}
+	replica := Replica{Report: s.Report, Status: joining}
+	leaving := false
+	handler := Handler(Process{
+		Replicas: func() []Replica { return []Replica{replica} },
+		Leaving:  func() bool { return leaving },
+	})
 	ask := func(method, path string, status int) string {
 		w := httptest.NewRecorder()
 		handler.ServeHTTP(w, httptest.NewRequest(method, path, nil))

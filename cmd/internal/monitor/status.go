@@ -57,22 +57,33 @@ type change struct {
 }
 
 // serveStatus describes the replica that the query names, or else the first.
-func (s Subject) serveStatus(w http.ResponseWriter, request *http.Request) {
-	replicas := s.Replicas()
+func (p Process) serveStatus(w http.ResponseWriter, request *http.Request) {
+	replicas := p.Replicas()
 	if len(replicas) == 0 {
 		http.Error(w, "no replica is running", http.StatusServiceUnavailable)
 		return
 	}
-	r := replicas[max(0, slices.IndexFunc(replicas, func(r Replica) bool { return r.Status.Name == request.FormValue("replica") }))]
+	isNamed := func(r Replica) bool { return r.Status.Name == request.FormValue("replica") }
+	r := replicas[max(0, slices.IndexFunc(replicas, isNamed))]
 	report, err := r.report(request.Context())
 	st := status{
-		App: s.App, Version: s.Version, Time: time.Now(), Name: r.Status.Name, State: r.Status.State.String(), Reason: r.Status.Reason,
-		Pairs: strings.Fields(r.Summary), Transfer: r.Status.Transfer, Members: members(&r, report), Layers: layers(report),
+		App:      p.App,
+		Version:  p.Version,
+		Time:     time.Now(),
+		Name:     r.Status.Name,
+		State:    r.Status.State.String(),
+		Reason:   r.Status.Reason,
+		Pairs:    strings.Fields(r.Summary),
+		Transfer: r.Status.Transfer,
+		Members:  members(&r, report),
+		Layers:   layers(report),
+		Viewless: r.Viewless,
 	}
 	if err != nil {
-		st.State, st.Reason = "stuck", err.Error()
+		st.State = "stuck"
+		st.Reason = err.Error()
 	}
-	if st.Viewless = r.Viewless; r.Partitions != nil {
+	if r.Partitions != nil {
 		st.Partitions = r.Partitions()
 	}
 	if r.Status.Rival != 0 {
@@ -82,7 +93,12 @@ func (s Subject) serveStatus(w http.ResponseWriter, request *http.Request) {
 		st.Replicas = append(st.Replicas, other.Status.Name)
 	}
 	for _, c := range slices.Backward(r.Views) {
-		st.Views = append(st.Views, change{c.At, strconv.FormatUint(c.View.Number, 10), names(c.View.Members), names(c.View.Joiners)})
+		st.Views = append(st.Views, change{
+			Time:    c.At,
+			Number:  strconv.FormatUint(c.View.Number, 10),
+			Members: names(c.View.Members),
+			Joiners: names(c.View.Joiners),
+		})
 	}
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(st) // the client may have gone
@@ -95,8 +111,12 @@ func names(members []view.Member) (all []string) {
 	return all
 }
 
+// lagMetric is shown in the table of members, and not among its layer's values.
+const lagMetric = "member_lag_bytes"
+
 func members(r *Replica, report stack.Report) (all []member) {
-	v, lags := r.Status.View, report.Samples("member_lag_bytes")
+	v := r.Status.View
+	lags := report.Samples(lagMetric)
 	for _, m := range v.All() {
 		row := member{Name: m.Name, Address: m.Addr.String(), Role: "member"}
 		switch {
@@ -120,7 +140,7 @@ func members(r *Replica, report stack.Report) (all []member) {
 	return all
 }
 
-// layers returns the top one first.
+// layers returns the rows for a stack's layers, the top one first.
 func layers(report stack.Report) (all []layer) {
 	for i, name := range layerNames(report) {
 		l := layer{Name: name, Up: report[i].Up, Down: report[i].Down}
@@ -131,13 +151,14 @@ func layers(report stack.Report) (all []layer) {
 					v.Histogram = true
 					v.Count = s.Buckets[len(s.Buckets)-1].Count
 				}
-				if m.Name != "member_lag_bytes" && !math.IsNaN(v.Value) && !math.IsInf(v.Value, 0) { // which JSON cannot say
+				fitsInJSON := !math.IsNaN(v.Value) && !math.IsInf(v.Value, 0)
+				if m.Name != lagMetric && fitsInJSON {
 					l.Values = append(l.Values, v)
 				}
 			}
 		}
 		for _, b := range report[i].Buffers {
-			if b.Name != "inbox" || b.Size > 0 { // every layer has one
+			if b.Name != "inbox" || b.Size > 0 { // every layer has an inbox, so an empty one is left out
 				l.Values = append(l.Values, value{Name: b.Name, Value: float64(b.Size), Limit: b.Limit})
 			}
 		}

@@ -2,37 +2,65 @@ package server
 
 import (
 	"fmt"
+	"io"
 	"log/slog"
 	"strings"
+	"sync"
 
 	"github.com/pilha-go/pilha/view"
 )
 
-// announce logs a view once, however many replicas of this process install it.
-func (h *host) announce(v view.View) {
-	h.mu.Lock()
-	news := v.Group != h.announced.Group || v.Number > h.announced.Number
-	if h.app.Viewless {
-		news = names(v.Members) != names(h.announced.Members)
+// An announcer tells the user of each view once, however many replicas of this process install it.
+// It is safe for concurrent use.
+type announcer struct {
+	viewless bool
+	terminal io.Writer // if nil, views go to the log
+
+	mu      sync.Mutex
+	last    view.View
+	stopped bool
+}
+
+func (a *announcer) announce(v view.View) {
+	if !a.recordIfNew(v) {
+		return
 	}
-	news = news && !h.closed && v.Number != 0
-	if news {
-		h.announced = v
-	}
-	h.mu.Unlock()
 	switch {
-	case !news:
-	case h.notices == nil && h.app.Viewless:
+	case a.terminal == nil && a.viewless:
 		slog.Info("in reach", "servers", names(v.Members))
-	case h.notices == nil:
+	case a.terminal == nil:
 		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners))
-	case h.app.Viewless:
-		_, _ = fmt.Fprintf(h.notices, "* in reach: %s\n", names(v.Members))
+	case a.viewless:
+		_, _ = fmt.Fprintf(a.terminal, "* in reach: %s\n", names(v.Members))
 	case len(v.Joiners) > 0:
-		_, _ = fmt.Fprintf(h.notices, "* %s (joining: %s)\n", v, names(v.Joiners))
+		_, _ = fmt.Fprintf(a.terminal, "* %s (joining: %s)\n", v, names(v.Joiners))
 	default:
-		_, _ = fmt.Fprintf(h.notices, "* %s\n", v)
+		_, _ = fmt.Fprintf(a.terminal, "* %s\n", v)
 	}
+}
+
+// recordIfNew reports whether v is still to be announced, and if so records it as the last view.
+func (a *announcer) recordIfNew(v view.View) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.stopped || v.Number == 0 {
+		return false
+	}
+	isNew := v.Group != a.last.Group || v.Number > a.last.Number
+	if a.viewless { // the replicas do not agree on numbers
+		isNew = names(v.Members) != names(a.last.Members)
+	}
+	if isNew {
+		a.last = v
+	}
+	return isNew
+}
+
+// stop ends the announcements, so that the views of a shutdown are not shown.
+func (a *announcer) stop() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.stopped = true
 }
 
 func names(members []view.Member) string {

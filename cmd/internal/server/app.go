@@ -1,9 +1,8 @@
-// Package server is what Pilha's servers have in common: flags, start and stop,
-// the console and the client port, and the commands about the group.
 package server
 
 import (
 	"context"
+	"slices"
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/cmd/internal/console"
@@ -19,16 +18,17 @@ import (
 
 // An App is one kind of server.
 type App struct {
-	Name     string
+	Name string
+	// Commands are the application's own, for HELP.
 	Commands []Command
-	// Settings are those of its layers that a flag of the same name sets.
+	// Settings names the layers' settings that a flag of the same name sets. A backup is described by them.
 	Settings []string
 	// Declare returns the layers of one replica, bottom first, and the service
 	// that they give.
 	Declare func(Config) ([]stack.Layer, Service)
 	// Viewless marks a server whose group has no agreed views, and so no backups.
 	Viewless bool
-	// Weighted marks a viewless one that still needs a quorum, and so has FORCE.
+	// Weighted marks a viewless server that still needs a quorum, and so has FORCE.
 	Weighted bool
 	// NoTransactions, if set, says why commands cannot be applied together. Otherwise the service is
 	// a Transactor.
@@ -37,6 +37,9 @@ type App struct {
 	// Tool, if set, runs in place of the server.
 	Tool func(context.Context) error
 }
+
+// hasForce reports whether the group can lose a quorum, so that FORCE means something.
+func (a *App) hasForce() bool { return !a.Viewless || a.Weighted }
 
 // Config is what the flags say about one replica's layers.
 type Config struct {
@@ -55,17 +58,22 @@ type Config struct {
 
 // identify fills in the layers that decide who is in the group.
 func (c *Config) identify(name string, expect int, dir string) {
-	c.Vsync, c.Raft = vsync.Config{Name: name, Expect: expect}, raft.Config{Name: name, Expect: expect}
+	c.Vsync = vsync.Config{Name: name, Expect: expect}
+	c.Raft = raft.Config{Name: name, Expect: expect}
 	c.Mesh = mesh.Config{Name: name, Expect: expect}
-	c.Durable, c.Disk = dir != "", disk.Config{Dir: dir}
+	c.Durable = dir != ""
+	c.Disk = disk.Config{Dir: dir}
 }
 
 // A Command is an entry in HELP.
 type Command struct {
-	Verbs []string // the first, then its synonyms
+	Verbs []string // the usual verb, then its synonyms
 	Args  string
 	Does  string
 }
+
+// HasVerb reports whether word is one of the command's verbs, in any letter case.
+func (c *Command) HasVerb(word console.Word) bool { return slices.ContainsFunc(c.Verbs, word.Is) }
 
 // A Service is the application on one replica.
 type Service interface {
@@ -88,8 +96,8 @@ type Transactor interface {
 type Transaction interface {
 	// Add is like that of a Batch.
 	Add(words []console.Word) (known bool, err error)
-	// Run applies all of the commands together, and returns what gives the reply to each. After an error
-	// none has been applied, unless that wraps outcome.ErrUnknown.
+	// Run applies all of the commands together, and returns a function that writes the reply to the i-th.
+	// After an error none has been applied, unless the error wraps outcome.ErrUnknown.
 	Run(ctx context.Context, out *console.Replies) (reply func(i int), err error)
 }
 
@@ -108,8 +116,8 @@ type Contents struct {
 
 // A Batch gathers the commands of one connection that arrive together.
 type Batch interface {
-	// Add takes a command, or reports that it is not the application's, or
-	// returns what is wrong with it.
+	// Add takes a command. If the command is not the application's, known is false. If it is
+	// malformed, err says how, and the command is not taken.
 	Add(words []console.Word) (known bool, err error)
 	// Full reports whether Run must come before the next Add.
 	Full() bool
@@ -118,6 +126,6 @@ type Batch interface {
 	// Open reports whether the commands that follow belong with earlier ones, as in a
 	// transaction, and so must not go to another replica.
 	Open() bool
-	// Close ends what is open.
+	// Close aborts a transaction that is open.
 	Close()
 }

@@ -34,27 +34,39 @@ func takeBackup(ctx context.Context, app App, f Flags) error {
 		return err
 	}
 	defer func() { _ = source.Close() }()
-	var size int64
-	start, out := &bytes.Buffer{}, &struct{ io.Writer }{}
-	out.Writer = start
-	r, err := backup.NewReader(io.TeeReader(source, out))
-	copyTo := func(w io.Writer) (err error) {
-		if _, err = start.WriteTo(w); err == nil {
-			out.Writer = w
-			size, err = io.Copy(io.Discard, r)
-		}
-		return cmp.Or(context.Cause(ctx), err)
-	}
-	if err == nil && file == "-" {
-		err = copyTo(os.Stdout)
-	} else if err == nil {
-		err = replaceBackup(file, r.Header, copyTo)
-	}
+	header, size, err := saveBackup(ctx, source, file)
 	if err != nil {
 		return fmt.Errorf("no backup was made from %s: %w", f.From, err)
 	}
-	fmt.Fprintf(os.Stderr, "Backed up %s.\n", summarise(app, r.Header, size))
+	fmt.Fprintf(os.Stderr, "Backed up %s.\n", summarise(app, header, size))
 	return nil
+}
+
+// saveBackup copies source to a file, or to standard output for -, and verifies it on the way. It returns
+// the backup's header and the size of its state.
+func saveBackup(ctx context.Context, source io.Reader, file string) (_ backup.Header, size int64, _ error) {
+	// Every byte that the verifying reader takes also goes to sink. The first bytes wait in memory,
+	// because the header decides whether the file may be replaced.
+	var start bytes.Buffer
+	sink := &struct{ io.Writer }{&start}
+	verifier, err := backup.NewReader(io.TeeReader(source, sink))
+	if err != nil {
+		return backup.Header{}, 0, err
+	}
+	copyTo := func(w io.Writer) error {
+		_, err := start.WriteTo(w)
+		if err == nil {
+			sink.Writer = w
+			size, err = io.Copy(io.Discard, verifier)
+		}
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	if file == "-" {
+		err = copyTo(os.Stdout)
+	} else {
+		err = replaceBackup(file, verifier.Header, copyTo)
+	}
+	return verifier.Header, size, err
 }
 
 // checkTarget lets a backup replace only an empty file, or an earlier backup of the
@@ -81,11 +93,13 @@ func checkTarget(path string, h backup.Header) error {
 		return fmt.Errorf("%s exists, and %w; choose another name", path, err)
 	}
 	if old.Group != h.Group {
-		return fmt.Errorf("%s is a backup of group %s, and this is group %s; choose another name", path, old.Group, h.Group)
+		return fmt.Errorf("%s is a backup of group %s, and this is group %s; choose another name",
+			path, old.Group, h.Group)
 	}
 	return nil
 }
 
+// replaceBackup has write fill a temporary file, and gives that its name once it is synced.
 func replaceBackup(path string, h backup.Header, write func(io.Writer) error) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
@@ -97,10 +111,14 @@ func replaceBackup(path string, h backup.Header, write func(io.Writer) error) er
 	if err != nil {
 		return err
 	}
-	if err = write(temp); err == nil {
+	err = write(temp)
+	if err == nil {
 		err = temp.Sync()
 	}
-	if err = cmp.Or(err, temp.Close(), checkTarget(path, h)); err == nil { // again, as time has passed
+	closeErr := temp.Close()
+	targetErr := checkTarget(path, h) // again, since time has passed
+	err = cmp.Or(err, closeErr, targetErr)
+	if err == nil {
 		err = os.Rename(temp.Name(), path)
 	}
 	if err != nil {
@@ -110,8 +128,8 @@ func replaceBackup(path string, h backup.Header, write func(io.Writer) error) er
 	return durably.SyncDir(filepath.Dir(path))
 }
 
-// describe returns the application's settings, as the flags for a new group.
-func describe(app App, h backup.Header) string {
+// settingsAsFlags returns the application's settings, as the flags for a new group.
+func settingsAsFlags(app App, h backup.Header) string {
 	var pairs []string
 	for _, s := range h.Settings {
 		if slices.Contains(app.Settings, s.Name) {
@@ -121,12 +139,14 @@ func describe(app App, h backup.Header) string {
 	return strings.ReplaceAll(strings.Join(pairs, " "), `"`, "")
 }
 
-// readBackup calls use with the backup of this kind of server in a file, which is - for standard input.
+// readBackup calls use with the backup in a file, or on standard input for -. It refuses a backup of
+// another kind of server.
 func readBackup(app App, file string, use func(*backup.Reader) error) error {
 	in := os.Stdin
 	if file != "-" {
 		var err error
-		if in, err = os.Open(file); err != nil {
+		in, err = os.Open(file)
+		if err != nil {
 			return err
 		}
 		defer func() { _ = in.Close() }()
@@ -153,7 +173,7 @@ func verify(app App, file string, r *backup.Reader) error {
 
 func summarise(app App, h backup.Header, size int64) string {
 	summary := fmt.Sprintf("%d bytes of state from group %s", size, h.Group)
-	if settings := describe(app, h); settings != "" {
+	if settings := settingsAsFlags(app, h); settings != "" {
 		summary += " (" + settings + ")"
 	}
 	return summary
@@ -162,10 +182,12 @@ func summarise(app App, h backup.Header, size int64) string {
 // restore makes a data directory of a backup.
 func restore(app App, f Flags, r *backup.Reader) error {
 	file := f.Files[0]
-	if err := disk.Create(string(f.Data), raft.Backup{Position: r.Position, Settings: r.Settings, State: r}.Store); err != nil {
+	state := raft.Backup{Position: r.Position, Settings: r.Settings, State: r}
+	if err := disk.Create(string(f.Data), state.Store); err != nil {
 		return fmt.Errorf("%s was not restored: %w", file, err)
 	}
-	fmt.Fprintf(os.Stderr, "Restored the state of group %s. Start one server with --data %s, and the others with empty directories.\n",
-		r.Group, strings.TrimSpace(string(f.Data)+" "+describe(app, r.Header)))
+	fmt.Fprintf(os.Stderr, "Restored the state of group %s. "+
+		"Start one server with --data %s, and the others with empty directories.\n",
+		r.Group, strings.TrimSpace(string(f.Data)+" "+settingsAsFlags(app, r.Header)))
 	return nil
 }

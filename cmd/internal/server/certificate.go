@@ -18,7 +18,7 @@ const maxPEM = 4 << 20
 type pemFile struct {
 	flag, path string
 	contents   string
-	failure    string // of reading it
+	failure    string // why it could not be read; a string, so that files compare with ==
 }
 
 func readPEM(flag, path string) pemFile {
@@ -63,7 +63,7 @@ func (p pemFile) pool() (*x509.CertPool, error) {
 	return pool, nil
 }
 
-// tlsFiles are those of the client port.
+// tlsFiles are the files that configure TLS on the client port.
 type tlsFiles struct{ chain, key, clientCA pemFile }
 
 func (f *Flags) readTLSFiles() tlsFiles {
@@ -102,10 +102,11 @@ func (files tlsFiles) parse() (*certificate, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--tls-cert: %w", err)
 	}
-	// Without tickets, a client cannot resume its way past a change of the authority.
 	config := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
 	if files.clientCA.path != "" {
-		config.ClientAuth, config.SessionTicketsDisabled = tls.RequireAndVerifyClientCert, true
+		config.ClientAuth = tls.RequireAndVerifyClientCert
+		// A ticket would let a client resume its session after the authority has been replaced.
+		config.SessionTicketsDisabled = true
 		config.ClientCAs, err = files.clientCA.pool()
 	}
 	return &certificate{files: files, config: config, leaf: leaf, expires: leaf.NotAfter}, err
@@ -136,7 +137,7 @@ func (f *Flags) clientCertificate(*tls.CertificateRequestInfo) (*tls.Certificate
 }
 
 // trustOwnCertificate returns a client's TLS that accepts only a server with the certificate of
-// --tls-cert, whatever its names and dates. A check of a server's health shares that flag with it.
+// --tls-cert, whatever its names and dates. It lets a health check run with the server's own flags.
 func (f *Flags) trustOwnCertificate() (*tls.Config, error) {
 	own, err := f.readTLSFiles().parse()
 	if err != nil {

@@ -14,8 +14,8 @@ const envPrefix = "PILHA_"
 // serviceVariable matches what Kubernetes sets for a Service whose name starts with pilha.
 var serviceVariable = regexp.MustCompile(`_(SERVICE_(HOST|PORT).*|PORT(_\d+_.*)?)$|^PILHA_SERVICE_`)
 
-// guards are the variables that turn something off by being empty, and what the server then does.
-var guards = map[string]string{
+// effectOfEmpty has the variables that turn a protection off by being empty, and what the server then does.
+var effectOfEmpty = map[string]string{
 	"PILHA_TLS_CERT":      "the client port has no TLS",
 	"PILHA_TLS_KEY":       "the client port has no TLS",
 	"PILHA_TLS_CLIENT_CA": "clients need no certificate",
@@ -31,7 +31,8 @@ func environmentWarnings(environ []string, flags []*kong.Flag) (warnings []strin
 		known = append(known, flag.Envs...)
 		for _, name := range flag.Envs {
 			given := slices.Contains(environ, name+"=") || flag.Set
-			if effect := guards[name]; effect != "" && given && flag.Target.String() == "" {
+			effect := effectOfEmpty[name]
+			if effect != "" && given && flag.Target.String() == "" {
 				warnings = append(warnings, fmt.Sprintf("%s or --%s is empty, so %s", name, flag.Name, effect))
 			}
 		}
@@ -40,13 +41,14 @@ func environmentWarnings(environ []string, flags []*kong.Flag) (warnings []strin
 		name, _, _ := strings.Cut(pair, "=")
 		isOurs := strings.HasPrefix(strings.ToUpper(name), envPrefix) && !serviceVariable.MatchString(name)
 		if isOurs && !slices.Contains(known, name) {
-			warnings = append(warnings, fmt.Sprintf("%s is ignored, as this server has no such flag%s", name, suggest(name, known)))
+			warning := name + " is ignored, as this server has no such flag" + suggest(name, known)
+			warnings = append(warnings, warning)
 		}
 	}
 	return warnings
 }
 
-// suggest names, after a semicolon, the known variable that begins most like name.
+// suggest returns a clause that offers the known variable which begins most like name, or nothing.
 func suggest(name string, known []string) string {
 	name = strings.ToUpper(name)
 	best, longest := "", len(envPrefix)+2

@@ -18,17 +18,17 @@ const (
 	// leastClients are admitted however low the limit of open files is.
 	leastClients = 4
 	// maxBudget is the memory for all clients' buffers. Under a memory limit it is an eighth of that
-	// at most, and so is a command.
+	// at most, and so is the longest command.
 	maxBudget   = 256 << 20
 	budgetShare = 8
 )
 
-// limits are what the host leaves for clients.
+// limits are what the machine's descriptors and memory leave for clients.
 type limits struct {
-	descriptors descriptors.Shares
-	clients     int
-	budget      int // in bytes, as is command
-	command     int
+	descriptors  descriptors.Shares
+	clients      int
+	budgetBytes  int // for all clients' buffers
+	commandBytes int // for one command
 }
 
 // limitMemory has the collector keep within a container's limit, unless the user has set GOMEMLIMIT. A
@@ -53,10 +53,10 @@ func (f *Flags) limits(dialect console.Dialect) limits {
 		slog.Warn("--max-clients is more than the limit of open files leaves; raise that with ulimit -n or LimitNOFILE",
 			"max_clients", l.clients, "open_files", l.descriptors.Limit)
 	}
-	l.budget = int(min(debug.SetMemoryLimit(-1)/budgetShare, maxBudget))
-	l.command = dialect.MaxCommand
-	if l.budget < maxBudget {
-		l.command = min(l.command, l.budget)
+	l.budgetBytes = int(min(debug.SetMemoryLimit(-1)/budgetShare, maxBudget))
+	l.commandBytes = dialect.MaxCommand
+	if l.budgetBytes < maxBudget {
+		l.commandBytes = min(l.commandBytes, l.budgetBytes)
 	}
 	return l
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/outcome"
 )
 
 // A lineClient gives a server's client port one command at a time, for a tool.
@@ -24,7 +25,7 @@ type lineClient struct {
 
 	conn     net.Conn
 	replies  *bufio.Reader
-	answered bool
+	answered bool // a reply has come, so this is a client port
 }
 
 // dial connects and logs in. The connection is closed when ctx ends.
@@ -55,16 +56,18 @@ func (c *lineClient) wrongAddress() error {
 	return fmt.Errorf("%s must be the address that a server was given for --listen", c.flag)
 }
 
+// ask sends one command and returns its reply. An ERR reply is an error.
 func (c *lineClient) ask(line string) (string, error) {
-	patience := c.timeout + time.Second // the server's own deadline comes first, and says more
-	_ = c.conn.SetDeadline(time.Now().Add(patience))
+	timeout := c.timeout + time.Second // the server's own deadline comes first, and says more
+	_ = c.conn.SetDeadline(time.Now().Add(timeout))
 	if _, err := io.WriteString(c.conn, line+"\n"); err != nil {
 		return "", err
 	}
 	raw, err := c.replies.ReadSlice('\n')
-	switch reply := strings.TrimSuffix(string(raw), "\n"); {
+	reply := strings.TrimSuffix(string(raw), "\n")
+	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return "", fmt.Errorf("the server has not answered in %v", patience)
+		return "", fmt.Errorf("the server has not answered in %v", timeout)
 	case address.IsAlert(err):
 		return "", fmt.Errorf("the server has ended TLS (%w); %s", err, showCertificate)
 	case err != nil && !c.answered:
@@ -79,4 +82,22 @@ func (c *lineClient) ask(line string) (string, error) {
 		c.answered = true
 		return reply, nil
 	}
+}
+
+// BadCredentials reports whether a client could not dial because of its password or TLS.
+func BadCredentials(err error) bool {
+	return errors.Is(err, outcome.ErrAuth) || address.IsTLSFault(err)
+}
+
+const showCertificate = "if the server has --tls-client-ca, give --tls-cert and --tls-key"
+
+// ExplainDialError adds what to do to the error of a client that could not dial the address in a flag.
+func ExplainDialError(err error, flag string) error {
+	if address.IsAlert(err) {
+		return fmt.Errorf("%w; %s", err, showCertificate)
+	}
+	if BadCredentials(err) {
+		return fmt.Errorf("%w; see --password-file and --tls-ca", err)
+	}
+	return fmt.Errorf("%w; %s must be the address that a server was given for --listen", err, flag)
 }

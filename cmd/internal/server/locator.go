@@ -21,7 +21,7 @@ const (
 )
 
 // A locator keeps finding the address that a server should advertise, where that depends on the name
-// service: because --advertise is a name, or because the host has two families to choose from.
+// service: because --advertise is a name, or because the machine has both IPv4 and IPv6 to choose from.
 //
 // A stack cannot change its address. So the locator starts it only once there is one, and starts it afresh
 // if that changes before it has been in a group. After that it can only warn.
@@ -65,16 +65,16 @@ func (l *locator) mayNeedIPv6(machine address.Host) bool {
 	return l.bound.IsUnspecified() && len(l.seeds) > 0 && machine.IsDualStack()
 }
 
-// start gives the host a stand-in, and goes on by itself until ctx ends.
+// start gives the host a placeholder, and goes on by itself until ctx ends.
 func (l *locator) start(ctx context.Context) error {
 	h := l.host
-	standIn, err := h.declare(h.loneConfig(""), slog.Default())
+	placeholder, err := h.declare(h.loneConfig(""), slog.Default())
 	if err != nil {
 		return err
 	}
-	standIn.name = cmp.Or(h.flags.Name, h.flags.Advertise, none)
-	standIn.waitingFor.Store(new("waiting for the name service, to learn which address to advertise"))
-	h.replicas[0].Store(standIn)
+	placeholder.name = cmp.Or(h.flags.Name, h.flags.Advertise, none)
+	placeholder.waitingFor.Store(new("waiting for the name service, to learn which address to advertise"))
+	h.replicas[0].Store(placeholder)
 	go func() {
 		for ctx.Err() == nil {
 			if err := l.step(ctx); err != nil {
@@ -103,24 +103,41 @@ func (l *locator) pause(ctx context.Context) {
 // step looks the address up once, and acts on it. An error is that of starting the stack.
 func (l *locator) step(ctx context.Context) error {
 	found, err := l.lookUp(ctx)
-	isUnchanged := found.Addr == l.current.Addr || slices.Contains(found.Others, l.current.Addr)
 	switch {
 	case ctx.Err() != nil:
-	case err != nil && !l.hasStarted:
-		reason := "the name to advertise, " + err.Error()
-		l.host.replica(0).waitingFor.Store(&reason)
-		if l.reminder.Due() {
-			slog.Warn("not serving", "state", "joining", "reason", reason+"; trying again")
-		}
-	case !l.hasStarted:
+		return nil
+	case err == nil && l.hasStarted:
+		return l.followChange(found)
+	case err == nil:
 		l.hasStarted = true
 		defer close(l.host.started)
 		return l.startAt(found)
-	case err != nil, isUnchanged, !found.Addr.IsValid():
-	case !l.hasBeenInAGroup():
+	case !l.hasStarted:
+		l.reportWaiting(err)
+	}
+	return nil
+}
+
+// reportWaiting tells STATUS and the log why the server has not started.
+func (l *locator) reportWaiting(lookupErr error) {
+	reason := "the name to advertise, " + lookupErr.Error()
+	l.host.replica(0).waitingFor.Store(&reason)
+	if l.reminder.Due() {
+		slog.Warn("not serving", "state", "joining", "reason", reason+"; trying again")
+	}
+}
+
+// followChange acts on an address that was found after the stack had started, if it is a new one.
+func (l *locator) followChange(found address.Advertised) error {
+	isUnchanged := found.Addr == l.current.Addr || slices.Contains(found.Others, l.current.Addr)
+	if isUnchanged || !found.Addr.IsValid() {
+		return nil
+	}
+	if !l.hasBeenInAGroup() {
 		slog.Info("starting afresh, as the address to advertise has changed", "to", found.Addr.Addr())
 		return l.startAt(found)
-	case l.reminder.Due():
+	}
+	if l.reminder.Due() {
 		slog.Warn("the address to advertise has changed; restart this server, so that the others dial the new one",
 			"advertising", l.host.replica(0).status().Addr, "found", found.Addr.Addr())
 	}

@@ -35,26 +35,12 @@ func Main(app App, flags Flags) int {
 	paceCollector()
 	stderr := newOutput(os.Stderr)
 	defer stderr.flush()
-	var err error
-	switch {
-	case app.Tool != nil:
-		err = untilSignal(app.Tool)
-	case flags.Command == "keygen":
-		err = keygen()
-	case flags.Command == "status":
-		err = untilSignal(func(ctx context.Context) error { return printStatus(ctx, &flags) })
-	case app.Viewless && flags.Command != "":
+	needsBackups := flags.Command == "backup" || flags.Command == "restore"
+	if needsBackups && app.Viewless && app.Tool == nil {
 		fmt.Fprintf(os.Stderr, "%s: %s\n", app.Name, noBackups)
 		return exitUsage
-	case flags.Command == "backup" && flags.Verify:
-		err = readBackup(app, flags.Files[0], func(r *backup.Reader) error { return verify(app, flags.Files[0], r) })
-	case flags.Command == "backup":
-		err = untilSignal(func(ctx context.Context) error { return takeBackup(ctx, app, flags) })
-	case flags.Command == "restore":
-		err = readBackup(app, flags.Files[0], func(r *backup.Reader) error { return restore(app, flags, r) })
-	default:
-		err = run(app, flags, stderr)
 	}
+	err := runCommand(app, flags, stderr)
 	if err == nil {
 		return exitOK
 	}
@@ -67,11 +53,31 @@ func Main(app App, flags Flags) int {
 	return exitFailure
 }
 
+// runCommand runs the tool that the command line names, or else the server.
+func runCommand(app App, flags Flags, stderr *output) error {
+	switch {
+	case app.Tool != nil:
+		return untilSignal(app.Tool)
+	case flags.Command == "keygen":
+		return keygen()
+	case flags.Command == "status":
+		return untilSignal(func(ctx context.Context) error { return printStatus(ctx, &flags) })
+	case flags.Command == "backup" && flags.Verify:
+		return readBackup(app, flags.Files[0], func(r *backup.Reader) error { return verify(app, flags.Files[0], r) })
+	case flags.Command == "backup":
+		return untilSignal(func(ctx context.Context) error { return takeBackup(ctx, app, flags) })
+	case flags.Command == "restore":
+		return readBackup(app, flags.Files[0], func(r *backup.Reader) error { return restore(app, flags, r) })
+	}
+	return run(app, flags, stderr)
+}
+
 // reportFailure says why the process exits.
 func (f *Flags) reportFailure(app App, err error, stderr io.Writer) {
 	var trace []byte
-	if p := (*stack.PanicError)(nil); errors.As(err, &p) {
-		trace = p.Trace
+	var panicked *stack.PanicError
+	if errors.As(err, &panicked) {
+		trace = panicked.Trace
 	}
 	if f.LogFormat != "json" {
 		_, _ = fmt.Fprintf(stderr, "%s: %v\n%s", app.Name, err, trace)
@@ -85,6 +91,7 @@ func (f *Flags) reportFailure(app App, err error, stderr io.Writer) {
 	}
 }
 
+// untilSignal runs a tool with a context that SIGINT and SIGTERM end.
 func untilSignal(tool func(context.Context) error) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()

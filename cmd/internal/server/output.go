@@ -73,12 +73,14 @@ func (o *output) take() (lines []byte, dropped int64) {
 		o.drained = nil
 		return nil, 0
 	}
-	lines, dropped = o.waiting, o.dropped-o.reported
-	o.waiting, o.reported = nil, o.dropped
+	lines = o.waiting
+	o.waiting = nil
+	dropped = o.dropped - o.reported
+	o.reported = o.dropped
 	return lines, dropped
 }
 
-// droppedLines returns how many there have been.
+// droppedLines returns how many lines have been dropped in all.
 func (o *output) droppedLines() int64 {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -8,10 +8,10 @@ import (
 	"github.com/pilha-go/pilha/cmd/internal/console"
 )
 
-// courtesy answers what Redis clients send of their own accord, and reports whether
-// words is such a command.
-func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) bool {
-	is := func(verb string, least int) bool { return len(words) >= least && words[0].Is(verb) }
+// answerRedisCommand answers the commands that Redis clients send of their own accord, and reports
+// whether words is one of those.
+func (h *host) answerRedisCommand(r *replica, words []console.Word, out *console.Replies) bool {
+	is := func(verb string, leastWords int) bool { return len(words) >= leastWords && words[0].Is(verb) }
 	switch {
 	case len(words) == 2 && (words[0].Is("ECHO") || words[0].Is("PING")):
 		out.Bytes(string(words[1]))
@@ -25,7 +25,9 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 			out.Bytes(setting[0])
 			out.Bytes(setting[1])
 		})
-	case is("CLIENT", 2) && (words[1].Is("SETINFO") || words[1].Is("SETNAME")), is("SELECT", 2) && string(words[1]) == "0":
+	case is("CLIENT", 2) && (words[1].Is("SETINFO") || words[1].Is("SETNAME")):
+		out.Text("OK")
+	case is("SELECT", 2) && string(words[1]) == "0":
 		out.Text("OK")
 	case is("SELECT", 1):
 		out.Error(errors.New("range: there is only database 0"))
@@ -43,28 +45,38 @@ func (h *host) courtesy(r *replica, words []console.Word, out *console.Replies) 
 
 // info puts a reply to STATUS in the sections of Redis's INFO: those that are named, or else all.
 func info(status string, named []console.Word) string {
-	sections := [][]string{{"Server", "version:" + version()}, {"Replication"}, {"Keyspace"}}
+	var replication, keyspace []string
 	for pair := range strings.FieldsSeq(status) {
 		if strings.HasPrefix(pair, "version=") {
 			continue
 		}
 		name, value, _ := strings.Cut(pair, "=")
-		if sections[1] = append(sections[1], name+":"+value); name == "keys" && value != "0" {
-			sections[2] = append(sections[2], "db0:keys="+value+",expires=0,avg_ttl=0")
+		replication = append(replication, name+":"+value)
+		if name == "keys" && value != "0" {
+			keyspace = append(keyspace, "db0:keys="+value+",expires=0,avg_ttl=0")
 		}
 	}
-	var texts []string
-	for _, lines := range sections {
-		if len(named) == 0 || slices.ContainsFunc(named, func(w console.Word) bool {
-			return w.Is(strings.ToUpper(lines[0])) || w.Is("ALL") || w.Is("DEFAULT") || w.Is("EVERYTHING")
-		}) {
-			texts = append(texts, "# "+strings.Join(lines, "\r\n")+"\r\n")
+	var sections []string
+	addSection := func(title string, lines ...string) {
+		if wantsSection(named, title) {
+			lines = slices.Insert(lines, 0, "# "+title)
+			sections = append(sections, strings.Join(lines, "\r\n")+"\r\n")
 		}
 	}
-	return strings.Join(texts, "\r\n")
+	addSection("Server", "version:"+version())
+	addSection("Replication", replication...)
+	addSection("Keyspace", keyspace...)
+	return strings.Join(sections, "\r\n")
 }
 
-// redisConfig has the two settings that redis-benchmark reports.
+// wantsSection reports whether the arguments of INFO ask for the section with that title.
+func wantsSection(named []console.Word, title string) bool {
+	spellings := []string{strings.ToUpper(title), "ALL", "DEFAULT", "EVERYTHING"}
+	asksForIt := func(w console.Word) bool { return slices.ContainsFunc(spellings, w.Is) }
+	return len(named) == 0 || slices.ContainsFunc(named, asksForIt)
+}
+
+// redisConfig returns the name and value of a setting, or nil. It knows the two that redis-benchmark reports.
 func (h *host) redisConfig(name console.Word) []string {
 	switch {
 	case name.Is("SAVE"):

@@ -8,18 +8,21 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// A replica is one stack.
+// A replica is one stack, with the service at its top.
 type replica struct {
 	stack    *stack.Stack
 	control  *control.Panel
 	service  Service
 	viewless bool
-	forcible bool
+	hasForce bool
 
-	// A stand-in is a stack that never starts. It answers for a server that does not know its address yet.
+	// A placeholder is a replica whose stack never starts. It answers for a server that does not know
+	// its address yet. These two fields are set only in a placeholder.
 	name       string
-	waitingFor atomic.Pointer[string] // nil unless it is one
+	waitingFor atomic.Pointer[string] // why the server has not started
 }
+
+func (r *replica) isPlaceholder() bool { return r.waitingFor.Load() != nil }
 
 func (r *replica) running() bool {
 	select {
@@ -33,13 +36,14 @@ func (r *replica) running() bool {
 func (r *replica) status() control.Status {
 	s := r.control.Status()
 	if reason := r.waitingFor.Load(); reason != nil {
-		s.Name, s.Reason = r.name, *reason
+		s.Name = r.name
+		s.Reason = *reason
 	}
 	return s
 }
 
 func (r *replica) report(ctx context.Context) (stack.Report, error) {
-	if r.waitingFor.Load() != nil {
+	if r.isPlaceholder() {
 		return nil, nil
 	}
 	return r.stack.Report(ctx)

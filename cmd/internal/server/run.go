@@ -20,8 +20,9 @@ import (
 	"github.com/pilha-go/pilha/cmd/internal/monitor"
 )
 
+// run is the life of a server: it starts the replicas, serves until it is told to stop, and leaves the group.
 func run(app App, flags Flags, stderr *output) error {
-	// stop also gives the signals back, so a second one ends the process at once.
+	// stop also restores the signals' default handling, so a second signal ends the process at once.
 	stopping, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a closed output is an error, after which the server leaves cleanly
@@ -38,11 +39,13 @@ func run(app App, flags Flags, stderr *output) error {
 	}
 	go secrets.watch(stopping, hangups)
 	limits := flags.limits(app.Dialect)
-	app.Dialect.MaxCommand = limits.command
+	app.Dialect.MaxCommand = limits.commandBytes
 	h := newHost(app, flags, secrets)
 	h.port = &console.Port{
-		Open:       func() console.Session { return h.newSession() },
-		MaxClients: limits.clients, MaxRefusals: limits.descriptors.Refusals, Budget: budget.NewPool(limits.budget),
+		Open:        func() console.Session { return h.newSession() },
+		MaxClients:  limits.clients,
+		MaxRefusals: limits.descriptors.Refusals,
+		Budget:      budget.NewPool(limits.budgetBytes),
 	}
 	secrets.guard(h.port)
 
@@ -51,13 +54,14 @@ func run(app App, flags Flags, stderr *output) error {
 	logs := stderr
 	if input == console.Keyboard {
 		stderr.flush()
-		if terminal, err = console.OpenTerminal(app.Name+"> ", h.verbs(), stop); err != nil {
+		terminal, err = console.OpenTerminal(app.Name+"> ", allVerbs(h.commands()), stop)
+		if err != nil {
 			return err
 		}
 		notices := newOutput(terminal)
 		defer terminal.Close()
 		defer notices.flush()
-		h.notices = notices
+		h.announcer.terminal = notices
 		if term.IsTerminal(int(os.Stderr.Fd())) {
 			logs = notices
 			flags.setLogger(logs)
@@ -67,14 +71,16 @@ func run(app App, flags Flags, stderr *output) error {
 	// These ports come first: if one is taken, the group never hears of this server.
 	var listener, web net.Listener
 	if flags.Listen != "" {
-		if listener, err = net.Listen("tcp", flags.Listen); err != nil {
+		listener, err = net.Listen("tcp", flags.Listen)
+		if err != nil {
 			return fmt.Errorf("cannot open the client port: %w; choose another with --listen", err)
 		}
 		defer func() { _ = listener.Close() }()
-		h.clients = listener.Addr().String()
+		h.clientAddr = listener.Addr().String()
 	}
 	if flags.HTTP != "" {
-		if web, err = net.Listen("tcp", flags.HTTP); err != nil {
+		web, err = net.Listen("tcp", flags.HTTP)
+		if err != nil {
 			return fmt.Errorf("cannot open the status page's port: %w; choose another with --http", err)
 		}
 		defer func() { _ = web.Close() }()
@@ -92,7 +98,7 @@ func run(app App, flags Flags, stderr *output) error {
 	}
 	if web != nil {
 		slog.Info("serving the status page", "url", "http://"+web.Addr().String()+"/")
-		clients.Go(func() { monitor.Serve(sessions, web, h.subject(logs)) })
+		clients.Go(func() { monitor.Serve(sessions, web, h.monitored(logs)) })
 	}
 	ended := make(chan error, 1)
 	switch input {
@@ -105,7 +111,7 @@ func run(app App, flags Flags, stderr *output) error {
 
 	select {
 	case <-stopping.Done():
-	case <-h.broken.Done():
+	case <-h.failed.Done():
 	case err = <-ended:
 	}
 	stop()
@@ -117,14 +123,6 @@ func run(app App, flags Flags, stderr *output) error {
 
 var errShuttingDown = errors.New("the server is shutting down")
 
-func (h *host) verbs() []string {
-	var verbs []string
-	for _, c := range h.commands() {
-		verbs = append(verbs, c.Verbs...)
-	}
-	return verbs
-}
-
 func (h *host) runTerminal(ctx context.Context, t *console.Terminal) error {
 	_, _ = fmt.Fprintln(t, "HELP lists the commands. QUIT or Ctrl-D leaves the group.")
 	return t.Run(ctx, h.newSession())
@@ -134,18 +132,18 @@ func (h *host) runTerminal(ctx context.Context, t *console.Terminal) error {
 func (h *host) runScript(ctx context.Context, ended chan<- error) {
 	select {
 	case <-h.started:
-	case <-time.After(h.flags.Timeout): // its commands will say what is amiss
+	case <-time.After(h.flags.Timeout): // the script's commands will say what is wrong
 	}
-	h.settle(ctx, serving) // so that an opening STATUS tells more than "joining"
+	h.awaitAll(ctx, serving) // so that an opening STATUS tells more than "joining"
 	s := h.newSession()
 	outcome, err := console.Run(ctx, os.Stdin, os.Stdout, s)
-	if s.cutShort {
+	if s.endedInTransaction {
 		slog.Warn("the input has ended inside a transaction, which is aborted")
 	}
 	if err == nil && !outcome.Quit && h.flags.Listen != "" {
-		return
+		return // the server goes on for its clients
 	}
-	hasFailed := outcome.Failed || s.cutShort
+	hasFailed := outcome.Failed || s.endedInTransaction
 	if err == nil && hasFailed && ctx.Err() == nil {
 		err = errScriptFailed
 	}

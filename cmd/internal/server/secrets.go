@@ -15,8 +15,8 @@ import (
 	"github.com/pilha-go/pilha/layers/transport"
 )
 
-// lookEvery is how often the certificate's files are read, in case they have been renewed.
-const lookEvery = 2 * time.Second
+// renewalCheckEvery is how often the certificate's files are read, in case they have been renewed.
+const renewalCheckEvery = 2 * time.Second
 
 func keygen() error {
 	key := make([]byte, transport.KeySize)
@@ -35,10 +35,10 @@ type secrets struct {
 	certificate atomic.Pointer[certificate]
 
 	// These belong to the goroutine that loads.
-	keys         int
-	refusedFiles tlsFiles  // the last that could not be used
+	keyCount     int
+	refusedFiles tlsFiles  // the last files that could not be used
 	refusals     int       // how often in a row they have been read
-	warnedAt     time.Time // of the certificate's expiry
+	warnedAt     time.Time // when the log last told of the certificate's expiry
 }
 
 func loadSecrets(f *Flags) (*secrets, error) {
@@ -71,7 +71,7 @@ func (s *secrets) load() error {
 			return fmt.Errorf("--key-file: %w", err)
 		}
 	}
-	s.keys = len(keys)
+	s.keyCount = len(keys)
 	s.password.Store(&password)
 	s.useCertificate(cert)
 	return nil
@@ -118,7 +118,7 @@ func (f *Flags) password() (string, error) {
 	return password, nil
 }
 
-// guard has a port ask for the password, and speak TLS, if the flags say so.
+// guard makes a port ask for the password, and speak TLS, if the flags say so.
 func (s *secrets) guard(port *console.Port) {
 	if s.flags.PasswordFile != "" {
 		port.Password = func() string { return *s.password.Load() }
@@ -130,17 +130,17 @@ func (s *secrets) guard(port *console.Port) {
 	}
 }
 
-// watch loads the secrets again at each hangup, and the certificate when its files change, until ctx ends.
+// watch loads the secrets again at each SIGHUP, and the certificate when its files change, until ctx ends.
 func (s *secrets) watch(ctx context.Context, hangups <-chan os.Signal) {
-	var looks <-chan time.Time
+	var renewalChecks <-chan time.Time
 	if s.flags.TLSCert != "" {
-		looks = time.Tick(lookEvery)
+		renewalChecks = time.Tick(renewalCheckEvery)
 	}
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-looks:
+		case <-renewalChecks:
 			s.renewCertificate()
 			s.checkExpiry()
 		case <-hangups:
@@ -154,7 +154,8 @@ func (s *secrets) reload() {
 		slog.Error("the secrets were not reloaded, and all stay as they were", "why", err)
 		return
 	}
-	slog.Info("reloaded the secrets", "keys", s.keys, "password", s.flags.PasswordFile != "", "certificate", s.flags.TLSCert != "")
+	slog.Info("reloaded the secrets", "keys", s.keyCount,
+		"password", s.flags.PasswordFile != "", "certificate", s.flags.TLSCert != "")
 }
 
 func (s *secrets) renewCertificate() {
@@ -169,7 +170,8 @@ func (s *secrets) renewCertificate() {
 		return
 	}
 	if files != s.refusedFiles {
-		s.refusedFiles, s.refusals = files, 0
+		s.refusedFiles = files
+		s.refusals = 0
 	}
 	s.refusals++
 	if s.refusals == 2 { // the first time, a renewal may have been under way
@@ -178,24 +180,26 @@ func (s *secrets) renewCertificate() {
 }
 
 const (
-	// expiresSoon is from how long before its end a certificate is warned of, once in warnEvery.
+	// The log warns once in warnEvery of a certificate that expires within expiresSoon.
 	expiresSoon = 14 * 24 * time.Hour
 	warnEvery   = 24 * time.Hour
 )
 
 func (s *secrets) checkExpiry() {
-	cert, now := s.certificate.Load(), time.Now()
+	cert := s.certificate.Load()
+	now := time.Now()
 	if cert == nil || cert.expires.Sub(now) > expiresSoon {
 		return
 	}
 	hasExpired := now.After(cert.expires)
-	isNews := hasExpired && s.warnedAt.Before(cert.expires)
-	if !isNews && now.Sub(s.warnedAt) < warnEvery {
+	justExpired := hasExpired && s.warnedAt.Before(cert.expires)
+	if !justExpired && now.Sub(s.warnedAt) < warnEvery {
 		return
 	}
 	s.warnedAt = now
 	if hasExpired {
-		slog.Error("the certificate has expired, so clients will refuse it", "file", s.flags.TLSCert, "expired", cert.expires)
+		slog.Error("the certificate has expired, so clients will refuse it",
+			"file", s.flags.TLSCert, "expired", cert.expires)
 	} else {
 		slog.Warn("the certificate expires soon", "file", s.flags.TLSCert, "expires", cert.expires)
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -19,17 +20,12 @@ func (h *host) status(r *replica) (string, error) {
 	if !r.running() {
 		return "", errStopped
 	}
-	s, c := r.status(), r.service.Contents()
-	leader := none
-	if len(s.View.Members) > 0 && s.State != view.Minority && !r.viewless {
-		leader = s.View.Leader().Name
-		if leader == none {
-			leader = escapeName(leader)
-		}
-	}
-	line := fmt.Sprintf("name=%s state=%s mode=%s view=%d members=%d leader=%s applied=%d digest=%016x %s joiners=%d group=%s address=%s",
-		s.Name, s.State, c.Mode, s.View.Number, len(s.View.Members), leader,
-		c.Applied, c.Digest, c.Extra, len(s.View.Joiners), s.View.Group, addressOf(s.Addr))
+	s := r.status()
+	contents := r.service.Contents()
+	line := fmt.Sprintf("name=%s state=%s mode=%s", s.Name, s.State, contents.Mode)
+	line += fmt.Sprintf(" view=%d members=%d leader=%s", s.View.Number, len(s.View.Members), leaderName(s, r.viewless))
+	line += fmt.Sprintf(" applied=%d digest=%016x %s", contents.Applied, contents.Digest, contents.Extra)
+	line += fmt.Sprintf(" joiners=%d group=%s address=%s", len(s.View.Joiners), s.View.Group, addressOf(s.Addr))
 	line += fmt.Sprintf(" version=%s level=%d clients=%d", version(), s.View.Level, h.port.Counts().Clients)
 	for _, f := range s.Figures {
 		line += fmt.Sprintf(" %s=%d", f.Name, f.Value)
@@ -49,8 +45,19 @@ func (h *host) status(r *replica) (string, error) {
 	return line, nil
 }
 
-// none stands in STATUS for a value that there is not.
+// none stands in STATUS for a value that does not exist.
 const none = "-"
+
+func leaderName(s control.Status, viewless bool) string {
+	if viewless || len(s.View.Members) == 0 || s.State == view.Minority {
+		return none
+	}
+	name := s.View.Leader().Name
+	if name == none {
+		return escapeName(name)
+	}
+	return name
+}
 
 func addressOf(addr netip.AddrPort) string {
 	if !addr.IsValid() {

@@ -7,109 +7,33 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"github.com/pilha-go/pilha/apps/graph"
 )
 
-// isFormula reports whether a spreadsheet might run text, were it not for any apostrophes
-// and quotes at its start.
-func isFormula(text string) bool {
-	if text == "" || text[0] >= 'A' && text[0] <= 'z' {
-		return false
-	}
-	text = strings.TrimLeft(text, `'"`)
-	for _, r := range text {
-		if r == '\t' || r == '\r' || !unicode.IsSpace(r) {
-			return strings.ContainsRune("=+-@\t\r＝＋－＠", r)
-		}
-	}
-	return false
-}
+func nameIn(cell string) string { return unescapeFormulas(strings.TrimSpace(cell)) }
 
-// guard puts an apostrophe before such text, and unguard takes it away again. Both also
-// look after each semicolon and newline: where lists are separated by semicolons, a
-// spreadsheet begins a cell there in spite of any quotes.
-func guard(text string) string {
-	return eachPiece(text, func(piece string) string {
-		if isFormula(piece) {
-			return "'" + piece
-		}
-		return piece
-	})
-}
-
-func unguard(text string) string {
-	if !strings.Contains(text, "'") {
-		return text
-	}
-	return eachPiece(text, func(piece string) string {
-		if strings.HasPrefix(piece, "'") && isFormula(piece) {
-			return piece[1:]
-		}
-		return piece
-	})
-}
-
-func eachPiece(text string, change func(string) string) string {
-	var changed strings.Builder
-	for i := strings.IndexAny(text, ";\n"); i >= 0; i = strings.IndexAny(text, ";\n") {
-		changed.WriteString(change(text[:i]))
-		changed.WriteByte(text[i])
-		text = text[i+1:]
-	}
-	return changed.String() + change(text)
-}
-
-func nameIn(cell string) string { return unguard(strings.TrimSpace(cell)) }
-
+// fill makes an item of a row's cells.
 func (f *file) fill(it *graph.Item, cells []string) error {
 	if len(cells) < f.named || len(cells) > len(f.columns) {
-		return fmt.Errorf("the row's cells number %d, and the header's %d; a cell with %q in it is put in quotes", len(cells), len(f.columns), f.comma)
+		return fmt.Errorf("the row's cells number %d, and the header's %d; a cell with %q in it is put in quotes",
+			len(cells), len(f.columns), f.comma)
 	}
 	for i, cell := range cells {
 		c := &f.columns[i]
-		if strings.TrimSpace(cell) == "" || c.role == roleIgnore {
+		if isBlank(cell) || c.role == roleIgnore {
 			continue
 		}
-		var value graph.Value
-		switch c.role {
-		case roleNone:
+		if c.role == roleNone {
 			return fmt.Errorf("cell %d, %.40q, is in a column without a name; name it, or call it :IGNORE", i+1, cell)
-		case roleID:
-			if it.ID = nameIn(cell); c.name != "" {
-				value = graph.Text(it.ID)
-			}
-		case roleLabel:
-			for label := range strings.SplitSeq(cell, ";") {
-				if label = nameIn(label); label != "" {
-					it.Labels = append(it.Labels, label)
-				}
-			}
-		case roleStart:
-			it.From = nameIn(cell)
-		case roleEnd:
-			it.To = nameIn(cell)
-		case roleType:
-			it.Type = nameIn(cell)
-		default:
-			var err error
-			if value, err = c.value(cell); err != nil {
-				return fmt.Errorf("%.40q in the column %.60q %w", cell, c.title, err)
-			}
 		}
-		if value == (graph.Value{}) {
-			continue
+		if err := c.store(it, cell); err != nil {
+			return err
 		}
-		if _, twice := it.Props[c.name]; twice {
-			return fmt.Errorf("two columns give the property %.60q a value", c.name)
-		} else if it.Props == nil {
-			it.Props = graph.Props{}
-		}
-		it.Props[c.name] = value
 	}
+	hasEndsAndType := it.From != "" && it.To != "" && it.Type != ""
 	switch {
-	case f.edges && (it.From == "" || it.To == "" || it.Type == ""):
+	case f.edges && !hasEndsAndType:
 		return errors.New("an edge needs its :START_ID, :END_ID and :TYPE")
 	case !f.edges && it.ID == "":
 		return errors.New("a node needs its :ID")
@@ -117,6 +41,52 @@ func (f *file) fill(it *graph.Item, cells []string) error {
 	return nil
 }
 
+// store puts a cell of this column into the item.
+func (c *column) store(it *graph.Item, cell string) error {
+	switch c.role {
+	case roleID:
+		it.ID = nameIn(cell)
+		if c.name != "" {
+			return setProperty(it, c.name, graph.Text(it.ID))
+		}
+	case roleLabel:
+		for text := range strings.SplitSeq(cell, ";") {
+			if label := nameIn(text); label != "" {
+				it.Labels = append(it.Labels, label)
+			}
+		}
+	case roleStart:
+		it.From = nameIn(cell)
+	case roleEnd:
+		it.To = nameIn(cell)
+	case roleType:
+		it.Type = nameIn(cell)
+	default:
+		value, err := c.value(cell)
+		if err != nil {
+			return fmt.Errorf("%.40q in the column %.60q %w", cell, c.title, err)
+		}
+		return setProperty(it, c.name, value)
+	}
+	return nil
+}
+
+// setProperty ignores null, which is the zero value.
+func setProperty(it *graph.Item, name string, value graph.Value) error {
+	if value == (graph.Value{}) {
+		return nil
+	}
+	if _, twice := it.Props[name]; twice {
+		return fmt.Errorf("two columns give the property %.60q a value", name)
+	}
+	if it.Props == nil {
+		it.Props = graph.Props{}
+	}
+	it.Props[name] = value
+	return nil
+}
+
+// value parses a cell. The text of an error is to follow the cell, as in "x" is not a number.
 func (c *column) value(cell string) (graph.Value, error) {
 	if !c.array {
 		return c.scalar(cell)
@@ -133,17 +103,20 @@ func (c *column) value(cell string) (graph.Value, error) {
 }
 
 var (
+	// decimal captures the sign, the whole part without leading zeros, the fraction and the exponent.
 	decimal      = regexp.MustCompile(`^([+-]?)0*(\d*)(?:\.(\d*))?([eE][+-]?\d+)?$`)
 	decimalComma = regexp.MustCompile(`^[+-]?\d+,\d+([eE][+-]?\d+)?$`)
 	grouped      = regexp.MustCompile(`^[+-]?[1-9]\d{0,2}[,.]\d{3}$`)
 )
 
 func (c *column) scalar(cell string) (graph.Value, error) {
-	switch text := nameIn(cell); c.kind {
+	text := nameIn(cell)
+	switch c.kind {
 	case kindString:
-		return graph.Text(unguard(cell)), nil
+		return graph.Text(unescapeFormulas(cell)), nil
 	case kindInt:
-		if whole, zeros, ok := strings.Cut(text, "."); ok && (zeros == "0" || zeros == "00") { // as a column with gaps is often saved
+		whole, fraction, _ := strings.Cut(text, ".")
+		if fraction == "0" || fraction == "00" { // a column with gaps is often saved like this
 			text = whole
 		}
 		n, err := strconv.ParseInt(text, 10, 64)
@@ -154,10 +127,13 @@ func (c *column) scalar(cell string) (graph.Value, error) {
 	case kindFloat:
 		return c.float(text)
 	case kindBoolean:
-		if text = strings.ToLower(text); text != "true" && text != "false" && text != "1" && text != "0" {
-			return graph.Value{}, errors.New("is neither true nor false")
+		switch strings.ToLower(text) {
+		case "true", "1":
+			return graph.Bool(true), nil
+		case "false", "0":
+			return graph.Bool(false), nil
 		}
-		return graph.Bool(text == "true" || text == "1"), nil
+		return graph.Value{}, errors.New("is neither true nor false")
 	default:
 		v, err := graph.ParseValue(cell)
 		if err != nil {
@@ -167,24 +143,34 @@ func (c *column) scalar(cell string) (graph.Value, error) {
 	}
 }
 
-// float keeps all the digits. It takes a decimal comma where that cannot be a separator of
+// float parses a number, and keeps all of its digits. It takes a decimal comma where that cannot be a separator of
 // thousands.
 func (c *column) float(text string) (graph.Value, error) {
 	if grouped.MatchString(text) {
 		c.maybeGrouped = true
 	} else if decimalComma.MatchString(text) {
-		c.decimalComma, text = true, strings.Replace(text, ",", ".", 1)
+		c.decimalComma = true
+		text = strings.Replace(text, ",", ".", 1)
 	}
 	if c.maybeGrouped && c.decimalComma {
-		return graph.Value{}, errors.New("is ambiguous: the column has decimal commas, and a number like 1.234 or 1,234; write all with a decimal point")
+		return graph.Value{}, errors.New("is ambiguous: the column has decimal commas, " +
+			"and a number like 1.234 or 1,234; write all with a decimal point")
 	}
-	m := decimal.FindStringSubmatch(text)
-	if m == nil || !strings.ContainsAny(strings.TrimSuffix(text, m[4]), "0123456789") {
-		return graph.Value{}, errors.New("is not a number, or is ambiguous; write it with a decimal point, and no separator of thousands")
+	match := decimal.FindStringSubmatch(text)
+	if match == nil {
+		return graph.Value{}, errNotANumber
 	}
-	number := strings.TrimPrefix(m[1], "+") + cmp.Or(m[2], "0")
-	if m[3] != "" {
-		number += "." + m[3]
+	sign, whole := match[1], match[2]
+	fraction, exponent := match[3], match[4]
+	if !strings.ContainsAny(strings.TrimSuffix(text, exponent), "0123456789") {
+		return graph.Value{}, errNotANumber
 	}
-	return graph.ParseValue(number + m[4])
+	number := strings.TrimPrefix(sign, "+") + cmp.Or(whole, "0")
+	if fraction != "" {
+		number += "." + fraction
+	}
+	return graph.ParseValue(number + exponent)
 }
+
+var errNotANumber = errors.New("is not a number, or is ambiguous; " +
+	"write it with a decimal point, and no separator of thousands")

@@ -58,12 +58,15 @@ EVO,Évora,,1307.08,false,City
 `
 
 var wantCities = []string{
-	`{"id":"LIS","labels":["City","Capital"],"props":{"area":100.05,"code":"LIS","name":"Lisboa, €","people":545000,"port":true}}`,
+	`{"id":"LIS","labels":["City","Capital"],` +
+		`"props":{"area":100.05,"code":"LIS","name":"Lisboa, €","people":545000,"port":true}}`,
 	`{"id":"EVO","labels":["City"],"props":{"area":1307.08,"code":"EVO","name":"Évora","port":false}}`,
 }
 
 func TestFilesAsSpreadsheetsSaveThemLoadTheSame(t *testing.T) {
-	semicolons := "code:ID;name;people:int;area:float;port:boolean;:LABEL\nLIS;Lisboa, €;545000;100,05;TRUE;\"City;Capital\"\nEVO;Évora;;1307,08;FALSE;City\n"
+	semicolons := "code:ID;name;people:int;area:float;port:boolean;:LABEL\n" +
+		"LIS;Lisboa, €;545000;100,05;TRUE;\"City;Capital\"\n" +
+		"EVO;Évora;;1307,08;FALSE;City\n"
 	for name, text := range map[string]string{
 		"clean":               cities,
 		"a byte-order mark":   "\ufeff" + cities,
@@ -95,7 +98,8 @@ func TestFilesAsSpreadsheetsSaveThemLoadTheSame(t *testing.T) {
 }
 
 func TestEdgesWithoutIdsAreNamedByWhatTheyJoin(t *testing.T) {
-	got, err := load(t, Options{}, ":START_ID,:END_ID,:TYPE,km:int[]\nLIS,EVO,ROAD,1;2\nLIS,old,ROAD,\n\nLIS,EVO,ROAD,\nLIS,EVO,ROAD,\n", cities)
+	roads := ":START_ID,:END_ID,:TYPE,km:int[]\nLIS,EVO,ROAD,1;2\nLIS,old,ROAD,\n\nLIS,EVO,ROAD,\nLIS,EVO,ROAD,\n"
+	got, err := load(t, Options{}, roads, cities)
 	require.NoError(t, err)
 	assert.Equal(t, []string{
 		`{"id":"LIS-ROAD-EVO","type":"ROAD","from":"LIS","to":"EVO","props":{"km":[1,2]}}`,
@@ -108,14 +112,15 @@ func TestEdgesWithoutIdsAreNamedByWhatTheyJoin(t *testing.T) {
 func TestAFaultIsToldWithItsFileLineAndCause(t *testing.T) {
 	const edges = ":START_ID,:END_ID,:TYPE"
 	for text, want := range map[string]string{
-		"":                                     "1.csv:1: no header",
-		"id,name\n1,a":                         "1.csv:1: no header",
-		"PK\x03\x04":                           "1.csv:1: this is a workbook",
-		"title\n:ID,age:years":                 `1.csv:2: the column "age:years" needs`,
-		":ID,a,a":                              `1.csv:1: the column "a" is there twice`,
-		":START_ID,:END_ID":                    "1.csv:1: a file of edges has",
-		":ID,n:int\n\nx,1\ny,1.5":              `1.csv:4: "1.5" in the column "n:int" is not a whole number`,
-		":ID;n:float\nx;1,234":                 `1.csv:2: "1,234" in the column "n:float" is not a number, or is ambiguous`,
+		"":                        "1.csv:1: no header",
+		"id,name\n1,a":            "1.csv:1: no header",
+		"PK\x03\x04":              "1.csv:1: this is a workbook",
+		"title\n:ID,age:years":    `1.csv:2: the column "age:years" needs`,
+		":ID,a,a":                 `1.csv:1: the column "a" is there twice`,
+		":START_ID,:END_ID":       "1.csv:1: a file of edges has",
+		":ID,n:int\n\nx,1\ny,1.5": `1.csv:4: "1.5" in the column "n:int" is not a whole number`,
+		":ID;n:float\nx;1,234": `1.csv:2: "1,234" in the column "n:float" is not a number, ` +
+			`or is ambiguous`,
 		":ID,n:float\nx,e5":                    `1.csv:2: "e5" in`,
 		":ID,n:boolean\nx,VRAI":                "1.csv:2: \"VRAI\" in the column \"n:boolean\" is neither",
 		":ID,n\nx,\"two\nlines\"\ny,a,b":       "1.csv:4: the row's cells number 3, and the header's 2",
@@ -155,23 +160,34 @@ func roundTrip(t *testing.T, items ...*graph.Item) {
 	require.NoError(t, err)
 	require.Equal(t, want, got)
 	for i := range files {
-		for _, piece := range strings.FieldsFunc(files[i].String(), func(r rune) bool { return r == ';' || r == '\n' }) {
+		beginsACell := func(r rune) bool { return r == ';' || r == '\n' }
+		for _, piece := range strings.FieldsFunc(files[i].String(), beginsACell) {
 			require.NotRegexp(t, `^"*[=+@-]`, piece, "a formula where semicolons separate")
 		}
 		rows, err := csv.NewReader(&files[i]).ReadAll()
 		require.NoError(t, err)
 		for _, cell := range slices.Concat(rows...) {
 			start := strings.TrimLeft(cell, " \n")
-			require.True(t, start == "" || !strings.ContainsAny(start[:1], "=+-@\t\r") || json.Valid([]byte(cell)), "a formula: %q", cell)
+			isHarmless := start == "" || !strings.ContainsAny(start[:1], "=+-@\t\r") || json.Valid([]byte(cell))
+			require.True(t, isHarmless, "a formula: %q", cell)
 		}
 	}
 }
 
 func FuzzExportThenImport(f *testing.F) {
-	for _, text := range []string{"=1+1", "'=1", "''", "+a", "-b", "@c", " =d", "\t=e", "a:ID", "a,\"b\";c", "a\r\nb", "a\nb", " ", "", "007", "é€", "\ufeffx", "a:int(b)", "x;=1;'@y\n-z", `x;"=1`} {
+	texts := []string{
+		"=1+1", "'=1", "''", "+a", "-b", "@c", " =d",
+		"\t=e", "a:ID", "a,\"b\";c", "a\r\nb", "a\nb", " ", "",
+		"007", "é€", "\ufeffx", "a:int(b)", "x;=1;'@y\n-z", `x;"=1`,
+	}
+	for _, text := range texts {
 		f.Add(text, strconv.Quote(text))
 	}
-	for _, value := range []string{"-5", "-0", "1.50", "1E+400", "123456789012345678901234567890", "5000000000", "true", `[1,"a;=b"]`, `{"a":[]}`} {
+	values := []string{
+		"-5", "-0", "1.50", "1E+400", "123456789012345678901234567890", "5000000000", "true",
+		`[1,"a;=b"]`, `{"a":[]}`,
+	}
+	for _, value := range values {
 		f.Add("x", value)
 	}
 	f.Fuzz(func(t *testing.T, name, value string) {

@@ -21,7 +21,15 @@ const (
 	roleType
 )
 
-var reserved = map[string]role{"ignore": roleIgnore, "id": roleID, "label": roleLabel, "start_id": roleStart, "end_id": roleEnd, "type": roleType}
+// reserved has the types that give a column a role other than a property's.
+var reserved = map[string]role{
+	"ignore":   roleIgnore,
+	"id":       roleID,
+	"label":    roleLabel,
+	"start_id": roleStart,
+	"end_id":   roleEnd,
+	"type":     roleType,
+}
 
 // A kind is how a property's cells are read.
 type kind int
@@ -49,18 +57,20 @@ type column struct {
 	kind  kind
 	array bool
 
-	decimalComma, maybeGrouped bool // what its numbers have shown
+	// These record what the column's numbers have looked like so far.
+	decimalComma bool // one had a comma that must be decimal, as in 1,5
+	maybeGrouped bool // one may have had a separator of thousands, as in 1,234
 }
 
 type header struct {
 	columns []column
-	named   int // how many there are, up to the last that has a name
-	edges   bool
+	named   int  // how many columns there are, up to the last that has a name
+	edges   bool // the file holds edges, and not nodes
 }
 
 // splitTitle returns a column's name, and its type in lower case and without Neo4j's id space.
 func splitTitle(title string) (name, typ string) {
-	title = unguard(strings.TrimSpace(title))
+	title = unescapeFormulas(strings.TrimSpace(title))
 	i := strings.LastIndex(title, ":")
 	if i < 0 {
 		return title, "string"
@@ -69,9 +79,11 @@ func splitTitle(title string) (name, typ string) {
 	return strings.TrimSpace(title[:i]), strings.ToLower(strings.TrimSpace(typ))
 }
 
+// countReserved counts the titles that mark a header: :ID, :LABEL, :START_ID, :END_ID and :TYPE.
 func countReserved(titles []string) (n int) {
 	for _, title := range titles {
-		if _, typ := splitTitle(title); reserved[typ] >= roleID {
+		_, typ := splitTitle(title)
+		if role, isReserved := reserved[typ]; isReserved && role != roleIgnore {
 			n++
 		}
 	}
@@ -80,35 +92,56 @@ func countReserved(titles []string) (n int) {
 
 // isRepeated reports whether a row is the header again, as in files that have been joined.
 func (h *header) isRepeated(cells []string) bool {
-	return slices.EqualFunc(h.columns, cells, func(c column, cell string) bool { return c.title == strings.Trim(cell, " \ufeff") })
+	return slices.EqualFunc(h.columns, cells, func(c column, cell string) bool {
+		return c.title == strings.Trim(cell, " \ufeff")
+	})
+}
+
+func parseColumn(title string) (column, error) {
+	name, typ := splitTitle(title)
+	c := column{title: strings.TrimSpace(title), role: reserved[typ], name: name}
+	if c.role != roleNone || c.title == "" {
+		return c, nil
+	}
+	typ, c.array = strings.CutSuffix(typ, "[]")
+	kind, known := kinds[typ]
+	if !known || name == "" {
+		return c, fmt.Errorf("the column %.60q needs a name and, after its last colon, a type: "+
+			"int, float, boolean, string or json, with [] for a list", c.title)
+	}
+	c.role = roleProperty
+	c.kind = kind
+	return c, nil
 }
 
 func (h *header) parse(titles []string) error {
 	count := map[role]int{}
 	for _, title := range titles {
-		name, typ := splitTitle(title)
-		c := column{title: strings.TrimSpace(title), role: reserved[typ], name: name}
-		if c.role == roleNone && c.title != "" {
-			var known bool
-			typ, c.array = strings.CutSuffix(typ, "[]")
-			if c.kind, known = kinds[typ]; !known || name == "" {
-				return fmt.Errorf("the column %.60q needs a name and, after its last colon, a type: int, float, boolean, string or json, with [] for a list", c.title)
-			}
-			c.role = roleProperty
+		c, err := parseColumn(title)
+		if err != nil {
+			return err
 		}
-		if c.role == roleProperty && slices.ContainsFunc(h.columns, func(o column) bool { return o.title == c.title }) {
+		hasSameTitle := func(other column) bool { return other.title == c.title }
+		if c.role == roleProperty && slices.ContainsFunc(h.columns, hasSameTitle) {
 			return fmt.Errorf("the column %.60q is there twice", c.title)
 		}
 		h.columns = append(h.columns, c)
-		if count[c.role]++; c.role != roleNone {
+		count[c.role]++
+		if c.role != roleNone {
 			h.named = len(h.columns)
 		}
 	}
-	switch h.edges = count[roleStart]+count[roleEnd]+count[roleType] > 0; {
-	case h.edges && (count[roleStart] != 1 || count[roleEnd] != 1 || count[roleType] != 1 || count[roleID] > 1 || count[roleLabel] > 0):
-		return errors.New("a file of edges has one column each of :START_ID, :END_ID and :TYPE, may have one :ID, and has no :LABEL")
-	case !h.edges && count[roleID] != 1:
-		return errors.New("a file of nodes has one column :ID")
+	h.edges = count[roleStart]+count[roleEnd]+count[roleType] > 0
+	if !h.edges {
+		if count[roleID] != 1 {
+			return errors.New("a file of nodes has one column :ID")
+		}
+		return nil
+	}
+	hasEndsAndType := count[roleStart] == 1 && count[roleEnd] == 1 && count[roleType] == 1
+	if !hasEndsAndType || count[roleID] > 1 || count[roleLabel] > 0 {
+		return errors.New("a file of edges has one column each of :START_ID, :END_ID and :TYPE, " +
+			"may have one :ID, and has no :LABEL")
 	}
 	return nil
 }

@@ -18,7 +18,7 @@ type Row struct {
 	Place
 }
 
-// An Each calls a function with rows, each good until that returns, and stops at an error.
+// An Each calls a function with rows, each valid until the function returns, and stops at an error.
 type Each func(func(*Row) error) error
 
 // Options are the surroundings of an import.
@@ -53,16 +53,18 @@ const (
 type checker struct {
 	*Plan
 	*Options
-	seeds [2]maphash.Seed
-	seen  keymap.Map
-	last  map[fingerprint]int // of each run of repeats
+	seeds      [2]maphash.Seed
+	seen       keymap.Map          // from a fingerprint's key to its rest, and what it names
+	lastRepeat map[fingerprint]int // the highest number given to a repeat of each edge without an id
 }
 
 // Check reads the files, in any order, and returns the first thing wrong with them.
 func Check(paths []string, o Options) (*Plan, error) {
 	c := checker{
-		Plan: &Plan{repeats: map[Place]int{}}, Options: &o, seeds: [...]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
-		last: map[fingerprint]int{},
+		Plan:       &Plan{repeats: map[Place]int{}},
+		Options:    &o,
+		seeds:      [...]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+		lastRepeat: map[fingerprint]int{},
 	}
 	for i, path := range paths {
 		if slices.Contains(paths[:i], path) {
@@ -80,14 +82,15 @@ func Check(paths []string, o Options) (*Plan, error) {
 	return c.Plan, c.each(true, c.checkEdge)
 }
 
-func (c *checker) printOf(id string) fingerprint {
+func (c *checker) fingerprintOf(id string) fingerprint {
 	return fingerprint{maphash.String(c.seeds[0], id), maphash.String(c.seeds[1], id) &^ kindBits}
 }
 
 // claim returns what an id names so far. If that is nothing, it names kind from now on.
 func (c *checker) claim(id fingerprint, kind uint64) uint64 {
-	for ; ; id.key++ {
-		switch found := c.seen.Get(id.key); {
+	for ; ; id.key++ { // after a collision of keys, try the next
+		found := c.seen.Get(id.key)
+		switch {
 		case found == 0:
 			c.seen.Set(id.key, id.rest|kind)
 			return nothing
@@ -97,20 +100,23 @@ func (c *checker) claim(id fingerprint, kind uint64) uint64 {
 	}
 }
 
+// accept checks a row's item. free says whether its id was unused.
 func (c *checker) accept(r *Row, free bool) error {
 	if err := r.Check(); err != nil {
 		_, cause, _ := strings.Cut(err.Error(), ": ")
 		return fmt.Errorf("%v: %s", r.Place, cause)
 	}
 	if !free {
-		return fmt.Errorf("%v: the id %.80q is there twice; nodes and edges of all files share one space of ids", r.Place, r.ID)
+		return fmt.Errorf("%v: the id %.80q is there twice; nodes and edges of all files share one space of ids",
+			r.Place, r.ID)
 	}
 	return c.Step()
 }
 
 func (c *checker) checkNode(r *Row) error {
 	c.Nodes++
-	return c.accept(r, c.claim(c.printOf(r.ID), aNode) == nothing)
+	free := c.claim(c.fingerprintOf(r.ID), aNode) == nothing
+	return c.accept(r, free)
 }
 
 func (c *checker) checkEdge(r *Row) error {
@@ -119,13 +125,18 @@ func (c *checker) checkEdge(r *Row) error {
 	if unnamed {
 		r.ID = idOf(r, 0)
 	}
-	id, from, to := c.printOf(r.ID), c.printOf(r.From), c.printOf(r.To)
+	id := c.fingerprintOf(r.ID)
+	from := c.fingerprintOf(r.From)
+	to := c.fingerprintOf(r.To)
+	// Touching the three entries together lets their cache misses overlap.
 	runtime.KeepAlive(c.seen.Peek(id.key) + c.seen.Peek(from.key) + c.seen.Peek(to.key))
 	free := c.claim(id, anEdge) == nothing
 	for unnamed && !free {
-		c.last[id] = max(c.last[id], 1) + 1
-		r.ID, c.repeats[r.Place] = idOf(r, c.last[id]), c.last[id]
-		free = c.claim(c.printOf(r.ID), anEdge) == nothing
+		repeat := max(c.lastRepeat[id], 1) + 1
+		c.lastRepeat[id] = repeat
+		c.repeats[r.Place] = repeat
+		r.ID = idOf(r, repeat)
+		free = c.claim(c.fingerprintOf(r.ID), anEdge) == nothing
 	}
 	if err := c.accept(r, free); err != nil {
 		return err
@@ -136,19 +147,20 @@ func (c *checker) checkEdge(r *Row) error {
 	return c.checkEnd(r, r.To, to)
 }
 
+// checkEnd makes sure that an end of an edge is a node, in the files or in the graph.
 func (c *checker) checkEnd(r *Row, end string, id fingerprint) (err error) {
 	kind := c.claim(id, aNode)
-	is := kind == aNode
+	isNode := kind == aNode
 	if kind == nothing {
-		is, err = c.IsNode(end)
+		isNode, err = c.IsNode(end)
 	}
-	if err == nil && !is {
+	if err == nil && !isNode {
 		err = fmt.Errorf("%v: there is no node %.80q, in the files or in the graph", r.Place, end)
 	}
 	return err
 }
 
-// idOf names an edge that has no id by what it joins, so that an import repeats.
+// idOf names an edge that has no id by what it joins, so that each import gives it the same id.
 func idOf(r *Row, repeat int) string {
 	id := r.From + "-" + r.Type + "-" + r.To
 	if repeat > 0 {
@@ -157,6 +169,7 @@ func idOf(r *Row, repeat int) string {
 	return id
 }
 
+// each calls fn with the rows of all files of edges, or of all files of nodes.
 func (p *Plan) each(edges bool, fn func(*Row) error) error {
 	for _, f := range p.files {
 		if f.edges == edges {

@@ -28,7 +28,7 @@ type property struct {
 }
 
 type table struct {
-	wide    map[property]bool // whether a whole number needs more than 32 bits
+	wide    map[property]bool // has every column, and whether a whole number in it needs more than 32 bits
 	columns []property
 	out     *bufio.Writer
 }
@@ -40,11 +40,12 @@ func (w *Writer) tableOf(it *graph.Item) *table {
 	return &w.nodes
 }
 
-// cellOf writes as JSON a string that a plain cell would not bring back whole.
+// cellOf returns the kind of column for a value, and its cell. A string that a plain cell would not bring
+// back whole is written as JSON.
 func cellOf(v graph.Value) (kind, string) {
 	raw := v.String()
-	if text, ok := v.Text(); ok && strings.TrimSpace(text) != "" && !strings.ContainsFunc(text, fragile) {
-		return kindString, guard(text)
+	if text, ok := v.Text(); ok && !isBlank(text) && !strings.ContainsFunc(text, fragile) {
+		return kindString, escapeFormulas(text)
 	}
 	if n, ok := v.Int(); ok && graph.Int(n) == v {
 		return kindInt, raw
@@ -55,9 +56,10 @@ func cellOf(v graph.Value) (kind, string) {
 	if raw[0] == '-' || raw[0] >= '0' && raw[0] <= '9' {
 		return kindFloat, raw
 	}
-	return kindJSON, strings.ReplaceAll(raw, ";", `\u003b`) // in place of a guard
+	return kindJSON, strings.ReplaceAll(raw, ";", `\u003b`) // so that it needs no escapeFormulas
 }
 
+// fragile reports whether a plain cell might lose a character.
 func fragile(r rune) bool { return r != '\n' && unicode.IsControl(r) }
 
 // Survey finds the columns that an item needs.
@@ -74,7 +76,8 @@ func (w *Writer) Survey(it *graph.Item) {
 	for name, v := range it.Props {
 		k, _ := cellOf(v)
 		n, _ := v.Int()
-		t.wide[property{name, k}] = t.wide[property{name, k}] || n < math.MinInt32 || n > math.MaxInt32
+		column := property{name, k}
+		t.wide[column] = t.wide[column] || n < math.MinInt32 || n > math.MaxInt32
 	}
 }
 
@@ -84,6 +87,8 @@ func (w *Writer) Begin(nodes, edges io.Writer) {
 	w.edges.begin(edges, ":ID,:START_ID,:END_ID,:TYPE")
 }
 
+var suffixes = [...]string{kindInt: ":int", kindFloat: ":double", kindBoolean: ":boolean", kindJSON: ":json"}
+
 func (t *table) begin(out io.Writer, reserved string) {
 	t.out = bufio.NewWriterSize(out, 256<<10)
 	t.columns = slices.SortedFunc(maps.Keys(t.wide), func(a, b property) int {
@@ -91,13 +96,13 @@ func (t *table) begin(out io.Writer, reserved string) {
 	})
 	line := []byte(reserved)
 	for _, c := range t.columns {
-		suffix := [...]string{kindInt: ":int", kindFloat: ":double", kindBoolean: ":boolean", kindJSON: ":json"}[c.kind]
+		suffix := suffixes[c.kind]
 		if t.wide[c] {
 			suffix = ":long"
 		} else if c.kind == kindString && strings.Contains(c.name, ":") {
 			suffix = ":string"
 		}
-		line = appendCell(append(line, ','), guard(c.name)+suffix)
+		line = appendCell(append(line, ','), escapeFormulas(c.name)+suffix)
 	}
 	_, _ = t.out.Write(append(line, '\n')) // Flush returns the first error
 }
@@ -106,19 +111,21 @@ func appendCell(line []byte, cell string) []byte {
 	if !strings.ContainsAny(cell, ",;|\"\n") && !strings.HasPrefix(cell, " ") {
 		return append(line, cell...)
 	}
-	return append(append(append(line, '"'), strings.ReplaceAll(cell, `"`, `""`)...), '"')
+	line = append(line, '"')
+	line = append(line, strings.ReplaceAll(cell, `"`, `""`)...)
+	return append(line, '"')
 }
 
 // Write adds an item that has been surveyed.
 func (w *Writer) Write(it *graph.Item) error {
 	t := w.tableOf(it)
-	line := appendCell(t.out.AvailableBuffer(), guard(it.ID))
+	line := appendCell(t.out.AvailableBuffer(), escapeFormulas(it.ID))
 	if it.IsEdge() {
 		for _, name := range [...]string{it.From, it.To, it.Type} {
-			line = appendCell(append(line, ','), guard(name))
+			line = appendCell(append(line, ','), escapeFormulas(name))
 		}
 	} else {
-		line = appendCell(append(line, ','), guard(strings.Join(it.Labels, ";")))
+		line = appendCell(append(line, ','), escapeFormulas(strings.Join(it.Labels, ";")))
 	}
 	for _, c := range t.columns {
 		line = append(line, ',')

@@ -31,11 +31,12 @@ type lookahead struct {
 	err    error // that ended the reading ahead
 }
 
-// scan reads ahead, and reports whether the client is redis-cli --pipe with lines.
-func (a *lookahead) scan(c *client) bool {
+// detectPipeMode reads ahead, and reports whether the client is redis-cli --pipe with lines.
+func (a *lookahead) detectPipeMode(c *client) bool {
 	first := make([]byte, firstBuffer)
 	n, err := c.Read(first)
-	first, a.err = first[:n], err
+	first = first[:n]
+	a.err = err
 	a.chunks = [][]byte{first}
 	a.room.Set(cap(first))
 	isStatus := Word(bytes.TrimSpace(first)).Is("STATUS") // which is answered at once
@@ -46,19 +47,29 @@ func (a *lookahead) scan(c *client) bool {
 	if bytes.ContainsAny(bytes.TrimSpace(first), "\r\n") {
 		pause = longPause
 	}
-	for began := time.Now(); !a.endsWithTrailer(); pause = longPause {
-		if time.Since(began) > maxAheadTime || !a.extend(c, pause) {
+	began := time.Now()
+	for !a.endsWithTrailer() {
+		if time.Since(began) > maxAheadTime {
 			return false
 		}
+		gotMore := a.extend(c, pause)
+		if !gotMore {
+			return false
+		}
+		pause = longPause
 	}
 	return true
 }
 
-// extend reports whether more input has come, and there was room for it.
+// extend waits up to pause for more input. It reports whether there was room for some, and some came.
 func (a *lookahead) extend(c *client, pause time.Duration) bool {
 	if last := a.chunks[len(a.chunks)-1]; len(last) == cap(last) {
 		size := a.room.Size() + batchBuffer
-		if size > maxAhead || !a.room.Want(size) {
+		if size > maxAhead {
+			return false
+		}
+		granted := a.room.Want(size)
+		if !granted {
 			return false
 		}
 		a.chunks = append(a.chunks, make([]byte, 0, batchBuffer))

@@ -18,21 +18,23 @@ var errManyWords = fmt.Errorf("limit: a command has at most %d words", MaxWords)
 type Dialect struct {
 	// MaxCommand bounds a RESP command, if it may be longer than a line.
 	MaxCommand int
-	// Quotes has a word of a line that is in double quotes stand for what is between them,
-	// with the escapes of Go.
+	// Quotes makes a word in double quotes stand for the text between them, with the escapes of Go.
+	// It applies to lines, and not to RESP.
 	Quotes bool
 }
 
-// words appends those of a line.
+// words appends the words of a line.
 func (d Dialect) words(words []Word, line []byte) ([]Word, error) {
-	if words = split(words, line); len(words) > MaxWords {
+	words = split(words, line)
+	if len(words) > MaxWords {
 		return words, errManyWords
 	}
 	for i, w := range words {
 		if d.Quotes && w[0] == '"' && !words[0].Is("AUTH") {
 			text, err := strconv.Unquote(string(w))
 			if err != nil || !utf8.Valid(w) {
-				return words, fmt.Errorf(`syntax: %s begins with a quote, so it must end with one, and have only escapes such as \", \\, \n and \xff within`, w.Quoted())
+				return words, fmt.Errorf(`syntax: %s begins with a quote, so it must end with one, `+
+					`and have only escapes such as \", \\, \n and \xff within`, w.Quoted())
 			}
 			words[i] = Word(text)
 		}
@@ -40,25 +42,29 @@ func (d Dialect) words(words []Word, line []byte) ([]Word, error) {
 	return words, nil
 }
 
-// A Word is part of a line. It is good only until the handler returns.
+// A Word is part of a line. It is valid only until the handler returns.
 type Word []byte
 
-// split appends the words of line, up to a comment. One that begins as a JSON string,
+// split appends the words of line, up to a comment. A word that begins as a JSON string,
 // array or object keeps the blanks inside that.
 func split(words []Word, line []byte) []Word {
-	start := -1
+	start := -1 // of the current word, or -1 between words
 	for i := 0; i < len(line) && len(words) <= MaxWords; {
 		r, size := rune(line[i]), 1
 		if r >= utf8.RuneSelf {
 			r, size = utf8.DecodeRune(line[i:])
 		}
-		switch blank := (r <= ' ' || r > '~') && isBlank(r); {
+		mayBeBlank := r <= ' ' || r > '~' // this spares most bytes the call
+		blank := mayBeBlank && isBlank(r)
+		switch {
 		case blank && start >= 0:
-			words, start = append(words, line[start:i]), -1
+			words = append(words, line[start:i])
+			start = -1
 		case !blank && start < 0 && r == '#':
 			return words
 		case !blank && start < 0:
-			if start = i; r == '"' || r == '[' || r == '{' {
+			start = i
+			if r == '"' || r == '[' || r == '{' {
 				size = jsonSize(line[i:])
 			}
 		}
@@ -70,8 +76,8 @@ func split(words []Word, line []byte) []Word {
 	return words
 }
 
-// jsonSize returns where the quotes and brackets that text begins with are closed, or its
-// end.
+// jsonSize returns the length of the JSON string, array or object that text begins with. If that is never
+// closed, it returns the length of text without its trailing blanks.
 func jsonSize(text []byte) int {
 	depth, quoted := 0, false
 	for i := 0; i < len(text); i++ {
@@ -80,7 +86,7 @@ func jsonSize(text []byte) int {
 			quoted = !quoted
 		case quoted && c == '\\':
 			i++
-		case quoted:
+		case quoted: // brackets inside a string do not count
 		case c == '[' || c == '{':
 			depth++
 		case c == ']' || c == '}':
@@ -93,9 +99,19 @@ func jsonSize(text []byte) int {
 	return len(bytes.TrimRightFunc(text, isBlank))
 }
 
-// isBlank counts in what editors leave unseen: the byte-order mark, which is in
-// the middle once files are joined, the zero-width space, and DOS's end of file.
-func isBlank(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == 0x1a }
+// isBlank reports whether r separates words. That includes characters which editors leave unseen.
+func isBlank(r rune) bool {
+	const (
+		byteOrderMark  = '\ufeff' // it is in the middle once files are joined
+		zeroWidthSpace = '\u200b'
+		dosEndOfFile   = 0x1a
+	)
+	switch r {
+	case byteOrderMark, zeroWidthSpace, dosEndOfFile:
+		return true
+	}
+	return unicode.IsSpace(r)
+}
 
 // Is reports whether the word is name, which is upper-case ASCII, in any case.
 func (w Word) Is(name string) bool {

@@ -5,10 +5,12 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// subject returns the process as the status page and the metrics see it.
-func (h *host) subject(logs *output) monitor.Subject {
-	return monitor.Subject{
-		App: h.app.Name, Version: version(), Leaving: h.leaving,
+// monitored returns the process as the status page and the metrics see it.
+func (h *host) monitored(logs *output) monitor.Process {
+	return monitor.Process{
+		App:      h.app.Name,
+		Version:  version(),
+		Leaving:  h.leaving.Load,
 		Replicas: h.monitoredReplicas,
 		Figures:  func() []monitor.Figure { return h.figures(logs) },
 	}
@@ -20,7 +22,13 @@ func (h *host) monitoredReplicas() (all []monitor.Replica) {
 		if err != nil {
 			continue
 		}
-		replica := monitor.Replica{Status: r.status(), Views: r.control.Views(), Summary: summary, Report: r.report, Viewless: r.viewless}
+		replica := monitor.Replica{
+			Status:   r.status(),
+			Views:    r.control.Views(),
+			Summary:  summary,
+			Report:   r.report,
+			Viewless: r.viewless,
+		}
 		if p, ok := r.service.(Partitioner); ok {
 			replica.Partitions = p.Partitions
 		}
@@ -37,17 +45,21 @@ func (h *host) figures(logs *output) (all []monitor.Figure) {
 	counter := func(name string, value int64, help string) {
 		all = append(all, monitor.Figure{Name: name, Help: help, Kind: stack.KindCounter, Value: float64(value)})
 	}
-	counts, pool := h.port.Counts(), h.port.Budget
+	counts := h.port.Counts()
+	pool := h.port.Budget
 	gauge("clients", counts.Clients, "Connections to the client port.")
 	gauge("clients_limit", int64(h.port.MaxClients), "How many it takes.")
 	counter("clients_accepted_total", counts.Accepted, "Connections that it has taken.")
 	counter("clients_refused_total", counts.Refused, "Connections that it has refused, for being too many.")
-	counter("clients_stalled_total", counts.Stalled, "Times that a stalled client has lost a command or its connection, because others needed the memory.")
+	counter("clients_stalled_total", counts.Stalled,
+		"Times that a stalled client has lost a command or its connection, because others needed the memory.")
 	gauge("client_buffer_bytes", int64(pool.Used()), "What the clients' buffers take of their budget.")
 	gauge("client_buffer_limit_bytes", int64(pool.Limit()), "That budget.")
-	counter("log_lines_dropped_total", logs.droppedLines(), "Lines of the log that were dropped, because nothing was reading them.")
+	counter("log_lines_dropped_total", logs.droppedLines(),
+		"Lines of the log that were dropped, because nothing was reading them.")
 	if cert := h.secrets.certificate.Load(); cert != nil {
-		gauge("tls_certificate_expiry_timestamp_seconds", cert.expires.Unix(), "When the client port's certificate expires, in Unix time.")
+		gauge("tls_certificate_expiry_timestamp_seconds", cert.expires.Unix(),
+			"When the client port's certificate expires, in Unix time.")
 	}
 	return all
 }
