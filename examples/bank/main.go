@@ -7,7 +7,6 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -65,19 +64,34 @@ func run() error {
 			return err
 		}
 		defer func() { _ = r.Leave(ctx) }()
-		banks, replicas = append(banks, b), append(replicas, r)
+		banks = append(banks, b)
+		replicas = append(replicas, r)
 		cfg.Seeds = append(cfg.Seeds, r.Self().Addr.String())
 	}
 
-	command, _ := json.Marshal(transfer{From: "ana", To: "rui", Amount: 70})
+	command, err := json.Marshal(transfer{From: "ana", To: "rui", Amount: 70})
+	if err != nil {
+		return err
+	}
+	// Do returns what Apply returned, and then an error of its own if the group could not answer.
 	refusal, err := replicas[0].Do(ctx, command)
+	if err != nil {
+		return err
+	}
 	fmt.Println("first transfer:", verdict(refusal))
 
-	err = errors.Join(err, replicas[0].Close())
+	// Close stops a replica without leaving the group, so the others see a crash.
+	if err := replicas[0].Close(); err != nil {
+		return err
+	}
 
-	refusal, again := replicas[1].Do(ctx, command)
+	// The survivors have the first transfer, so they refuse the same again.
+	refusal, err = replicas[1].Do(ctx, command)
+	if err != nil {
+		return err
+	}
 	fmt.Println("second transfer:", verdict(refusal))
-	return errors.Join(err, again, replicas[2].Read(ctx, func() { fmt.Println(banks[2].Balances) }))
+	return replicas[2].Read(ctx, func() { fmt.Println(banks[2].Balances) })
 }
 
 func verdict(refusal error) string {

@@ -28,16 +28,23 @@ func main() {
 	flag.StringVar(&cfg.Bind, "bind", "127.0.0.1:7946", "your address")
 	join := flag.String("join", "", "the address of anyone in the room")
 	flag.Parse()
-	cfg.Seeds, cfg.Group = strings.Fields(*join), "chat"
+	cfg.Seeds = strings.Fields(*join)
+	cfg.Group = "chat"
+
+	// The input goes through a pipe, so that Ctrl-C ends it just as Ctrl-D does.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	in, typed := io.Pipe()
 	context.AfterFunc(ctx, func() { _ = typed.Close() })
-	go func() { _, _ = io.Copy(typed, os.Stdin); stop() }()
+	go func() {
+		_, _ = io.Copy(typed, os.Stdin)
+		stop()
+	}()
 	if err := chat(cfg, in, os.Stdout); err != nil {
 		log.Fatal(err)
 	}
 }
 
+// chat joins the room, sends each line of in, and leaves when in ends.
 func chat(cfg group.Config, in io.Reader, out io.Writer) error {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	defer cancel()
@@ -50,7 +57,8 @@ func chat(cfg group.Config, in io.Reader, out io.Writer) error {
 		defer close(shown)
 		show(g, out)
 	}()
-	for lines := bufio.NewScanner(in); lines.Scan(); {
+	lines := bufio.NewScanner(in)
+	for lines.Scan() {
 		if _, err := g.Submit(context.Background(), lines.Bytes()); err != nil {
 			log.Print(err)
 		}
@@ -65,14 +73,16 @@ func chat(cfg group.Config, in io.Reader, out io.Writer) error {
 // show prints events until the process has left.
 func show(g *group.Group, out io.Writer) {
 	for {
-		switch e, err := g.Receive(context.Background()); {
-		case err != nil:
+		e, err := g.Receive(context.Background())
+		if err != nil {
 			return
-		case e.Kind == group.Message:
+		}
+		switch e.Kind {
+		case group.Message:
 			_, _ = fmt.Fprintf(out, "%s: %q\n", e.From.Name, e.Data) // quoted, so that nobody can drive your terminal
-		case e.Kind == group.NewView:
+		case group.NewView:
 			_, _ = fmt.Fprintln(out, "*", e.View)
-		case e.Kind == group.Excluded:
+		case group.Excluded:
 			_, _ = fmt.Fprintln(out, "* you were cut off, and may have missed something")
 		}
 	}

@@ -28,11 +28,16 @@ func TestAVisitorSpeaksAndLeaves(t *testing.T) {
 	ended := make(chan error, 1)
 	go func() { ended <- chat(ana, keyboard, out) }()
 	lines := bufio.NewScanner(screen)
-	next := func() string { lines.Scan(); return lines.Text() }
+	next := func() string {
+		lines.Scan()
+		return lines.Text()
+	}
 	require.Equal(t, "* view 3: host ana", next())
 
 	require.NoError(t, chat(rui, strings.NewReader("olá\n"), io.Discard))
-	assert.Equal(t, []string{"* view 5: host ana rui", `rui: "olá"`, "* view 6: host ana"}, []string{next(), next(), next()})
+	assert.Equal(t, "* view 5: host ana rui", next())
+	assert.Equal(t, `rui: "olá"`, next())
+	assert.Equal(t, "* view 6: host ana", next())
 	require.NoError(t, typist.Close())
 	assert.NoError(t, <-ended)
 }

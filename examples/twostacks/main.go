@@ -18,10 +18,14 @@ import (
 )
 
 func main() {
-	for _, s := range []struct {
+	stacks := []struct {
 		name    string
 		declare func(group.Config) []stack.Layer
-	}{{"FIFO", group.FIFO}, {"total", group.Total}} {
+	}{
+		{"FIFO", group.FIFO},
+		{"total", group.Total},
+	}
+	for _, s := range stacks {
 		words, err := spell(s.declare)
 		if err != nil {
 			log.Fatal(err)
@@ -37,19 +41,21 @@ func spell(declare func(group.Config) []stack.Layer) (words [2]string, err error
 	var members [2]*group.Group
 	cfg := group.Config{Bind: "127.0.0.1:0", Group: "twostacks"}
 	for i := range members {
-		if members[i], err = group.Join(ctx, declare(cfg)); err != nil {
+		members[i], err = group.Join(ctx, declare(cfg))
+		if err != nil {
 			return words, err
 		}
 		defer func() { _ = members[i].Leave(ctx) }()
 		cfg.Seeds = []string{members[i].Self().Addr.String()}
 	}
-	for i, letter := range []byte("aAbBcCdD") {
+	const letters = "aAbBcCdD" // the members take turns, so one sends the small letters and one the capitals
+	for i, letter := range []byte(letters) {
 		if _, err := members[i%2].Submit(ctx, []byte{letter}); err != nil {
 			return words, err
 		}
 	}
 	for i, g := range members {
-		for len(words[i]) < 8 {
+		for len(words[i]) < len(letters) {
 			e, err := g.Receive(ctx)
 			if err != nil {
 				return words, err
