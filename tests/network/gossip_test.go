@@ -50,7 +50,7 @@ func TestGenuineGossipThatIsAlteredDoesNoHarm(t *testing.T) {
 
 	g.add()
 	g.settle()
-	require.NoError(t, n.regs.Write(patient(t), 0, 1))
+	require.NoError(t, n.regs.Write(testContext(t), 0, 1))
 }
 
 // A prober is a layer that doubts addresses, and collects the rumours.
@@ -82,21 +82,21 @@ func TestADoubtBecomesARumourOnlyIfTheProbesGoUnanswered(t *testing.T) {
 	stuck, answering := start()
 	release := make(chan struct{})
 	defer close(release)
-	require.NoError(t, stuck.port.Post(patient(t), func() { <-release }))
+	require.NoError(t, stuck.port.Post(testContext(t), func() { <-release }))
 	mute, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	require.NoError(t, err)
 	defer func() { _ = mute.Close() }()
 	silent := netip.MustParseAddrPort(mute.LocalAddr().String())
 
 	for range 2 { // by the second rumour, the first doubt of the other has long been settled
-		require.NoError(t, doubter.port.Post(patient(t), func() {
+		require.NoError(t, doubter.port.Post(testContext(t), func() {
 			stack.Down(doubter.port, layers.Doubt{Peer: answering})
 			stack.Down(doubter.port, layers.Doubt{Peer: silent})
 		}))
 		select {
 		case about := <-doubter.rumours:
 			require.Equal(t, silent, about)
-		case <-patient(t).Done():
+		case <-testContext(t).Done():
 			require.Fail(t, "no rumour")
 		}
 	}

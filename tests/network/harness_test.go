@@ -31,8 +31,8 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))
 }
 
-// patient returns a context that only a failing test outlasts.
-func patient(t *testing.T) context.Context {
+// testContext returns a context that only a failing test outlasts.
+func testContext(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	t.Cleanup(cancel)
 	return ctx
@@ -86,7 +86,7 @@ func (g *group) add(extra ...stack.Layer) *node {
 
 func (n *node) await(ok func(control.Status) bool) control.Status {
 	n.t.Helper()
-	s, err := n.panel.Await(patient(n.t), ok)
+	s, err := n.panel.Await(testContext(n.t), ok)
 	require.NoError(n.t, err, "%+v", s)
 	return s
 }

@@ -33,7 +33,9 @@ func dialNameServer(context.Context, string, string) (net.Conn, error) {
 			return
 		}
 		q := m.Questions[0]
-		m.Response, m.Authoritative, m.Additionals = true, true, nil
+		m.Response = true
+		m.Authoritative = true
+		m.Additionals = nil
 		if _, known := loopbackNames.Load(q.Name.String()); !known {
 			m.RCode = dnsmessage.RCodeNameError
 		} else if q.Type == dnsmessage.TypeA {
@@ -56,10 +58,11 @@ func TestASeedsNameDoesNotResolveYet(t *testing.T) {
 	name := "seed" + port + ".test."
 	g.seeds = []string{name + ":" + port}
 	joiner := g.add()
-	joiner.await(func(s control.Status) bool { return strings.Contains(s.Reason, name+" does not resolve: no such host") })
+	reason := name + " does not resolve: no such host"
+	joiner.await(func(s control.Status) bool { return strings.Contains(s.Reason, reason) })
 
 	loopbackNames.Store(name, true)
 	defer loopbackNames.Delete(name)
 	g.settle()
-	require.NoError(t, joiner.regs.Write(patient(t), 0, 1))
+	require.NoError(t, joiner.regs.Write(testContext(t), 0, 1))
 }

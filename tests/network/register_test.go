@@ -23,8 +23,10 @@ import (
 
 func TestReadWriteAddAndCAS(t *testing.T) {
 	t.Parallel()
-	g, ctx := groupOf(t, 3), patient(t)
-	a, b, c := g.nodes[0].regs, g.nodes[1].regs, g.nodes[2].regs
+	g, ctx := groupOf(t, 3), testContext(t)
+	a := g.nodes[0].regs
+	b := g.nodes[1].regs
+	c := g.nodes[2].regs
 
 	require.NoError(t, a.Write(ctx, 3, 42))
 	sum, err := b.Add(ctx, 3, -2)
@@ -54,16 +56,18 @@ func TestReadWriteAddAndCAS(t *testing.T) {
 
 func TestAHundredClientsIncrementByCAS(t *testing.T) {
 	t.Parallel()
-	g, ctx := groupOf(t, 3), patient(t)
+	g, ctx := groupOf(t, 3), testContext(t)
 	var clients sync.WaitGroup
 	for i := range 100 {
 		clients.Go(func() {
 			seen := int64(0)
 			for done := 0; done < 5; {
 				current, swapped, err := g.nodes[i%3].regs.CAS(ctx, 0, seen, seen+1)
-				if seen = current; !assert.NoError(t, err) {
+				if !assert.NoError(t, err) {
 					return
-				} else if swapped {
+				}
+				seen = current
+				if swapped {
 					done++
 				}
 			}
@@ -132,17 +136,20 @@ func TestCloseDuringBlockedCallsAnswersThemAllAndFreesThePort(t *testing.T) {
 
 func TestACallbackCallsBackIntoTheAPI(t *testing.T) {
 	t.Parallel()
-	g, ctx := groupOf(t, 1), patient(t)
+	g, ctx := groupOf(t, 1), testContext(t)
 	n := g.nodes[0]
 	n.await(func(control.Status) bool {
-		return assert.NoError(t, n.regs.Write(ctx, 0, 1)) && n.panel.Status().State == view.Serving && n.regs.Summary().Applied == 1
+		if !assert.NoError(t, n.regs.Write(ctx, 0, 1)) {
+			return false
+		}
+		return n.panel.Status().State == view.Serving && n.regs.Summary().Applied == 1
 	})
 	n.await(func(control.Status) bool { return assert.NoError(t, n.Shutdown(ctx)) })
 }
 
 func TestAPanicInOneMemberIsACrashToTheOthers(t *testing.T) {
 	t.Parallel()
-	g, ctx := groupOf(t, 2), patient(t)
+	g, ctx := groupOf(t, 2), testContext(t)
 	clumsy := g.add(hook(func(p *stack.Port) { stack.OnUp(p, func(totalorder.Deliver) { panic("oops") }) }))
 	g.settle()
 	require.NoError(t, g.nodes[1].regs.Write(ctx, 0, 1))
@@ -170,13 +177,15 @@ func (c *courier) Attach(p *stack.Port) error {
 }
 
 func (c *courier) send(ctx context.Context, size int) error {
-	return c.port.Post(ctx, func() { stack.Down(c.port, totalorder.Broadcast{Msg: stack.NewMessage(make([]byte, size))}) })
+	return c.port.Post(ctx, func() {
+		stack.Down(c.port, totalorder.Broadcast{Msg: stack.NewMessage(make([]byte, size))})
+	})
 }
 
 func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 	t.Parallel()
 	const count, largest = 40, layers.MaxPayload + layers.MaxHeaders
-	g, ctx := newGroup(t), patient(t)
+	g, ctx := newGroup(t), testContext(t)
 	var couriers []*courier
 	for range 3 {
 		couriers = append(couriers, &courier{sizes: make(chan int, count)})
@@ -200,7 +209,8 @@ func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 	assert.Equal(t, before, g.nodes[0].panel.Status().View, "nobody was suspected")
 
 	// An application refuses what is too large; a layer that does not is at fault.
-	ops := slices.Repeat([]register.Op{{Kind: register.OpCAS, Index: 1023, Old: math.MinInt64, Value: math.MaxInt64}}, register.MaxOps+1)
+	longest := register.Op{Kind: register.OpCAS, Index: 1023, Old: math.MinInt64, Value: math.MaxInt64}
+	ops := slices.Repeat([]register.Op{longest}, register.MaxOps+1)
 	require.NoError(t, g.nodes[2].regs.Submit(ctx, ops[1:]...).Wait(ctx)[0].Err)
 	require.ErrorIs(t, g.nodes[2].regs.Submit(ctx, ops...).Wait(ctx)[0].Err, register.ErrLimit)
 	require.NoError(t, couriers[2].send(ctx, largest+1))
@@ -211,7 +221,7 @@ func TestAMessageOfTheMaximumSizeAndOneByteMore(t *testing.T) {
 
 func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
 	t.Parallel()
-	n, ctx := newGroup(t).declare(), patient(t)
+	n, ctx := newGroup(t).declare(), testContext(t)
 	gone, cancel := context.WithCancel(ctx)
 	call := n.regs.Submit(gone, register.Op{})
 	cancel()
@@ -234,7 +244,7 @@ func TestCallsReturnOnAStackThatNeverStarts(t *testing.T) {
 func TestTooManyWaitingOperationsAreRefusedAtOnce(t *testing.T) {
 	t.Parallel()
 	n := newGroup(t).declare() // never started, so nothing moves
-	ctx, cancel := context.WithCancel(patient(t))
+	ctx, cancel := context.WithCancel(testContext(t))
 	const calls, taken, waiting = 300, 31, 255
 	ops, errs := make([]register.Op, register.MaxOps), make(chan error)
 	for range calls {
@@ -252,7 +262,7 @@ func TestTooManyWaitingOperationsAreRefusedAtOnce(t *testing.T) {
 // Its gossip and its sockets go on answering, on goroutines of their own.
 func TestAMemberWhoseHandlerIsStuckIsEvictedAndRejoins(t *testing.T) {
 	t.Parallel()
-	g, ctx := groupOf(t, 2), patient(t)
+	g, ctx := groupOf(t, 2), testContext(t)
 	release := make(chan struct{})
 	stuck := g.add(hook(func(p *stack.Port) {
 		stack.OnUp(p, func(d totalorder.Deliver) {
@@ -282,7 +292,7 @@ func (stray) Attach(*stack.Port) error { return nil }
 func TestACallOnARefusedReplicaSaysWhy(t *testing.T) {
 	t.Parallel()
 	n := groupOf(t, 1).add(stray{})
-	err := n.regs.Write(patient(t), 0, 1)
+	err := n.regs.Write(testContext(t), 0, 1)
 	require.ErrorIs(t, err, register.ErrUnavailable)
 	var refused *view.RefusedError
 	require.ErrorAs(t, err, &refused)

@@ -37,7 +37,8 @@ func TestCurrentRedisClients(t *testing.T) {
 		t.Run("redis-cli", func(t *testing.T) { redisCLI(t, registers, keys, password) })
 		t.Run("redis-py", func(t *testing.T) {
 			// Debian's package is for its own Python.
-			out := command{}.run(t, "/usr/bin/python3", "testdata/client.py", port(registers.listen), port(keys.listen), password)
+			out := command{}.run(t, "/usr/bin/python3", "testdata/client.py",
+				port(registers.listen), port(keys.listen), password)
 			assert.Equal(t, "done\n", out)
 		})
 	})
@@ -71,7 +72,12 @@ func goRedis(t *testing.T, registers, keys server, password string) {
 func useRueidis(t *testing.T, registers, keys server, password string) {
 	ctx := t.Context()
 	dial := func(s server, password string) (rueidis.Client, error) {
-		return rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{s.listen}, Password: password, ClientName: "test", DisableCache: true})
+		return rueidis.NewClient(rueidis.ClientOption{
+			InitAddress:  []string{s.listen},
+			Password:     password,
+			ClientName:   "test",
+			DisableCache: true,
+		})
 	}
 	store, err := dial(keys, password)
 	require.NoError(t, err)
@@ -85,7 +91,8 @@ func useRueidis(t *testing.T, registers, keys server, password string) {
 	regs, err := dial(registers, password)
 	require.NoError(t, err)
 	defer regs.Close()
-	replies := regs.DoMulti(ctx, regs.B().Multi().Build(), regs.B().Arbitrary("ADD", "2", "7").Build(), regs.B().Exec().Build())
+	add := regs.B().Arbitrary("ADD", "2", "7").Build()
+	replies := regs.DoMulti(ctx, regs.B().Multi().Build(), add, regs.B().Exec().Build())
 	sums, err := replies[2].AsIntSlice()
 	require.NoError(t, err)
 	assert.Equal(t, []int64{7}, sums)
@@ -127,6 +134,7 @@ func TestRedisClientsCanReadThatThereAreTooMany(t *testing.T) {
 	assert.ErrorContains(t, err, refusal)
 	out, _ := exec.Command("redis-cli", "-h", "127.0.0.1", "-p", port(s.listen), "PING").CombinedOutput()
 	assert.Contains(t, string(out), refusal)
-	out, _ = exec.Command("/usr/bin/python3", "-c", "import redis; redis.Redis('127.0.0.1', "+port(s.listen)+").ping()").CombinedOutput()
+	ping := "import redis; redis.Redis('127.0.0.1', " + port(s.listen) + ").ping()"
+	out, _ = exec.Command("/usr/bin/python3", "-c", ping).CombinedOutput()
 	assert.Contains(t, string(out), "ResponseError: "+refusal)
 }

@@ -45,12 +45,16 @@ func scrape(t *testing.T, s server) string {
 }
 
 func TestTheAlertRulesAreValidAndUseMetricsThatExist(t *testing.T) {
-	assert.Contains(t, command{dir: root}.run(t, "promtool", "check", "rules", "--lint-fatal", "deploy/alerts.yaml"), "SUCCESS")
+	verdict := command{dir: root}.run(t, "promtool", "check", "rules", "--lint-fatal", "deploy/alerts.yaml")
+	assert.Contains(t, verdict, "SUCCESS")
 
 	dir := t.TempDir()
-	command{dir: dir}.run(t, "openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=db1", "-out", "cert", "-keyout", "key")
-	secure := []string{"--replicas", "1", "--tls-cert", filepath.Join(dir, "cert"), "--tls-key", filepath.Join(dir, "key")}
-	metrics := scrape(t, newCluster(t, "regserver").start(secure...)) + scrape(t, newCluster(t, "kvserver").start(secure...))
+	command{dir: dir}.run(t, "openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=db1",
+		"-out", "cert", "-keyout", "key")
+	secure := []string{"--replicas", "1",
+		"--tls-cert", filepath.Join(dir, "cert"), "--tls-key", filepath.Join(dir, "key")}
+	metrics := scrape(t, newCluster(t, "regserver").start(secure...))
+	metrics += scrape(t, newCluster(t, "kvserver").start(secure...))
 	for _, name := range regexp.MustCompile(`pilha_\w+`).FindAllString(deployed(t, "alerts.yaml"), -1) {
 		assert.Contains(t, metrics, "# TYPE "+name+" ")
 	}
@@ -68,12 +72,19 @@ func TestTheKubernetesManifestDecodesStrictlyAndItsEnvironmentStartsAServer(t *t
 	for i, object := range objects {
 		require.NoError(t, yaml.UnmarshalStrict([]byte(documents[i]), object))
 	}
-	assert.Equal(t, []string{"v1 Service", "v1 Service", "policy/v1 PodDisruptionBudget", "apps/v1 StatefulSet"}, []string{
+	kinds := []string{"v1 Service", "v1 Service", "policy/v1 PodDisruptionBudget", "apps/v1 StatefulSet"}
+	assert.Equal(t, kinds, []string{
 		peers.APIVersion + " " + peers.Kind, clients.APIVersion + " " + clients.Kind,
 		budget.APIVersion + " " + budget.Kind, set.APIVersion + " " + set.Kind,
 	})
 	labels := set.Spec.Template.Labels
-	for _, selector := range []map[string]string{peers.Spec.Selector, clients.Spec.Selector, budget.Spec.Selector.MatchLabels, set.Spec.Selector.MatchLabels} {
+	selectors := []map[string]string{
+		peers.Spec.Selector,
+		clients.Spec.Selector,
+		budget.Spec.Selector.MatchLabels,
+		set.Spec.Selector.MatchLabels,
+	}
+	for _, selector := range selectors {
 		assert.Equal(t, labels, selector)
 	}
 	assert.Equal(t, peers.Name, set.Spec.ServiceName)

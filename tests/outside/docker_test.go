@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -29,7 +30,8 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	sh := command{dir: dir}
 	command{dir: root, env: []string{"CGO_ENABLED=0"}}.run(t, "go", "build", "-buildvcs=false", "-o", dir, "./cmd/...")
 	sh.run(t, "sh", "-c", `cp "$0/Dockerfile" "$0/.dockerignore" . && mkdir deploy && cp -r "$0/deploy/data" deploy &&
-		mkdir -m 700 deploy/secrets && for s in key password; do ./regserver keygen > deploy/secrets/$s; chmod 644 deploy/secrets/$s; done`, root)
+		mkdir -m 700 deploy/secrets &&
+		for s in key password; do ./regserver keygen > deploy/secrets/$s; chmod 644 deploy/secrets/$s; done`, root)
 	file, err := os.ReadFile(filepath.Join(root, "deploy", "compose.yaml"))
 	require.NoError(t, err)
 	hosts := map[string]string{}
@@ -37,13 +39,16 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 		hosts[port(addr)] = freeAddr(t)
 		return hosts[port(addr)]
 	})
-	require.NoError(t, os.WriteFile(filepath.Join(dir, "deploy", "compose.yaml"), []byte(strings.ReplaceAll(text, "image: pilha", "image: "+project)), 0o600))
+	text = strings.ReplaceAll(text, "image: pilha", "image: "+project)
+	composeFile := filepath.Join(dir, "deploy", "compose.yaml")
+	require.NoError(t, os.WriteFile(composeFile, []byte(text), 0o600))
 	program := []string{"docker", "compose"}
 	if exec.Command("docker", "compose", "version").Run() != nil {
 		program = []string{"docker-compose"}
 	}
 	compose := func(args ...string) string {
-		return strings.TrimSpace(sh.run(t, append(append(program, "-p", project, "-f", "deploy/compose.yaml"), args...)...))
+		argv := slices.Concat(program, []string{"-p", project, "-f", "deploy/compose.yaml"}, args)
+		return strings.TrimSpace(sh.run(t, argv...))
 	}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -55,7 +60,12 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	password, err := os.ReadFile(filepath.Join(dir, "deploy", "secrets", "password"))
 	require.NoError(t, err)
 	ask := func(member string, args ...any) any {
-		client := redis.NewClient(&redis.Options{Addr: hosts["700"+member], Password: strings.TrimSpace(string(password)), MaxRetries: -1, ReadTimeout: patience})
+		client := redis.NewClient(&redis.Options{
+			Addr:        hosts["700"+member],
+			Password:    strings.TrimSpace(string(password)),
+			MaxRetries:  -1,
+			ReadTimeout: patience,
+		})
 		defer func() { _ = client.Close() }()
 		reply, err := client.Do(t.Context(), args...).Result()
 		require.NoError(t, err)
@@ -63,7 +73,8 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	}
 	whole := func() {
 		await(t, "all three", func() bool {
-			return ready(hosts["8081"]) && ready(hosts["8082"]) && ready(hosts["8083"]) && strings.Contains(ask("1", "STATUS").(string), "members=3")
+			allReady := ready(hosts["8081"]) && ready(hosts["8082"]) && ready(hosts["8083"])
+			return allReady && strings.Contains(ask("1", "STATUS").(string), "members=3")
 		})
 	}
 	addresses := func() (all []string) {
@@ -80,13 +91,17 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	await(t, "the image's health check to pass", func() bool {
 		return sh.run(t, "docker", "inspect", "-f", "{{.State.Health.Status}}", compose("ps", "-q", "a")) == "healthy\n"
 	})
-	assert.Contains(t, sh.run(t, "docker", "run", "--rm", "--network", "none", "--entrypoint", "/graphserver", project, "--version"), "graphserver")
+	version := sh.run(t, "docker", "run", "--rm", "--network", "none",
+		"--entrypoint", "/graphserver", project, "--version")
+	assert.Contains(t, version, "graphserver")
 	web := freeAddr(t)
-	small := strings.TrimSpace(sh.run(t, "docker", "run", "-d", "--memory", "160m", "-p", web+":8080", "--entrypoint", "/kvserver", project, "--http", ":8080"))
+	small := strings.TrimSpace(sh.run(t, "docker", "run", "-d", "--memory", "160m", "-p", web+":8080",
+		"--entrypoint", "/kvserver", project, "--http", ":8080"))
 	removeSmall := sync.OnceFunc(func() { sh.run(t, "docker", "rm", "-f", small) })
 	defer removeSmall()
 	await(t, "a kvserver in a small container", func() bool { return ready(web) })
-	assert.Contains(t, scrape(t, server{web: web}), "pilha_client_buffer_limit_bytes 1.8874368e+07", "an eighth of nine tenths")
+	assert.Contains(t, scrape(t, server{web: web}), "pilha_client_buffer_limit_bytes 1.8874368e+07",
+		"an eighth of nine tenths")
 	removeSmall()
 
 	compose("stop", "a")
@@ -95,7 +110,8 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	whole()
 
 	network, b := project+"_default", compose("ps", "-q", "b")
-	ip := strings.TrimSpace(sh.run(t, "docker", "inspect", "-f", "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}", b))
+	addressFormat := "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+	ip := strings.TrimSpace(sh.run(t, "docker", "inspect", "-f", addressFormat, b))
 	sh.run(t, "docker", "network", "disconnect", network, b)
 	assert.EqualValues(t, 3, ask("3", "ADD", 0, 1))
 	sh.run(t, "docker", "network", "connect", "--alias", "b", network, b)
@@ -107,7 +123,7 @@ func TestComposeSurvivesAStopACutAndNewAddresses(t *testing.T) {
 	compose("kill")
 	compose("down")
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "deploy", "compose.yaml"),
-		[]byte(strings.ReplaceAll(text, "image: pilha", "image: "+project)+"networks: {default: {ipam: {config: [{subnet: 198.19.77.0/24}]}}}\n"), 0o600))
+		[]byte(text+"networks: {default: {ipam: {config: [{subnet: 198.19.77.0/24}]}}}\n"), 0o600))
 	compose("up", "-d")
 	whole()
 	for _, addr := range addresses() {

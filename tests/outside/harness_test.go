@@ -34,7 +34,10 @@ func (c command) run(t *testing.T, argv ...string) string {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	var errors strings.Builder
-	cmd.Dir, cmd.Env, cmd.Stdin, cmd.Stderr = c.dir, append(os.Environ(), c.env...), strings.NewReader(c.input), &errors
+	cmd.Dir = c.dir
+	cmd.Env = append(os.Environ(), c.env...)
+	cmd.Stdin = strings.NewReader(c.input)
+	cmd.Stderr = &errors
 	out, err := cmd.Output()
 	require.NoError(t, err, "%v\n%s%s", argv, out, &errors)
 	require.NotContains(t, errors.String(), "WARNING: Could not", argv)
@@ -81,7 +84,8 @@ func newCluster(t *testing.T, program string) *cluster {
 
 func (c *cluster) start(flags ...string) server {
 	s := server{listen: freeAddr(c.t), web: freeAddr(c.t)}
-	cmd := exec.Command(c.binary, append([]string{"--group", c.group, "--listen", s.listen, "--http", s.web}, flags...)...)
+	args := append([]string{"--group", c.group, "--listen", s.listen, "--http", s.web}, flags...)
+	cmd := exec.Command(c.binary, args...)
 	cmd.Env, cmd.Stderr = []string{}, c.t.Output()
 	require.NoError(c.t, cmd.Start())
 	s.kill = func() { _, _ = cmd.Process.Kill(), cmd.Wait() }

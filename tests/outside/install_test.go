@@ -18,18 +18,22 @@ const module = "github.com/pilha-go/pilha"
 // returns the settings under which the go command takes that for the module.
 func publish(t *testing.T) (repo string, env []string) {
 	repo = t.TempDir()
-	command{dir: root}.run(t, "sh", "-c", `git ls-files -z --cached --others --exclude-standard | tar --null -cf - -T - | tar -xf - -C "$0"`, repo)
+	copySources := `git ls-files -z --cached --others --exclude-standard | tar --null -cf - -T - | tar -xf - -C "$0"`
+	command{dir: root}.run(t, "sh", "-c", copySources, repo)
 	command{dir: repo}.run(t, "go", "mod", "download", "all") // here, since it adds to go.sum
 	git := command{dir: repo, env: []string{"GIT_CONFIG_GLOBAL=/dev/null"}}
-	git.run(t, "sh", "-c", `git init -q && git add -A && git -c user.name=test -c user.email=test@example.invalid commit -qm all && git tag v0.0.1`)
+	git.run(t, "sh", "-c", `git init -q && git add -A &&
+		git -c user.name=test -c user.email=test@example.invalid commit -qm all && git tag v0.0.1`)
 
 	// A module cache of the test's own, or this version would stay in the user's. The
 	// other modules come from there.
 	cache := t.TempDir()
 	shared := strings.TrimSpace(command{}.run(t, "go", "env", "GOMODCACHE"))
 	return repo, []string{
-		"GOMODCACHE=" + cache, "GOFLAGS=-modcacherw -trimpath", "GOPROXY=file://" + shared + "/cache/download", "GOPRIVATE=" + module, "GOSUMDB=off",
-		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://" + repo + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + module, "GIT_ALLOW_PROTOCOL=file",
+		"GOMODCACHE=" + cache, "GOFLAGS=-modcacherw -trimpath",
+		"GOPROXY=file://" + shared + "/cache/download", "GOPRIVATE=" + module, "GOSUMDB=off",
+		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://" + repo + ".insteadOf",
+		"GIT_CONFIG_VALUE_0=https://" + module, "GIT_ALLOW_PROTOCOL=file",
 	}
 }
 

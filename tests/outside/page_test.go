@@ -31,8 +31,13 @@ func browse(t *testing.T, s server) page {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
 	t.Cleanup(cancel)
 	// The browser can reach nothing but loopback, so the page needs nothing else.
-	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:], chromedp.NoSandbox, chromedp.WindowSize(1280, 1000),
-		chromedp.WSURLReadTimeout(patience), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))...)
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.NoSandbox,
+		chromedp.WindowSize(1280, 1000),
+		chromedp.WSURLReadTimeout(patience),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+	)
+	ctx, cancel = chromedp.NewExecAllocator(ctx, options...)
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewContext(ctx)
 	t.Cleanup(cancel)
@@ -82,7 +87,8 @@ func TestTheStatusPageFollowsTheGroup(t *testing.T) {
 	p, ctx := browse(t, b), t.Context()
 	p.shows("state", "^serving$")
 	p.shows("members", `(?s)^a\tleader.*b \(this one\)\tmember.*`+regexp.QuoteMeta(hostile)+`\tmember`)
-	p.shows("layers", `(?s)^register\n↑ 0\n↓ 0\n.*control.*propagation/atomic.*statetransfer.*raft.*disk.*reliable.*gossip.*transport`)
+	p.shows("layers", `(?s)^register\n↑ 0\n↓ 0\n`+
+		`.*control.*propagation/atomic.*statetransfer.*raft.*disk.*reliable.*gossip.*transport`)
 	assert.Equal(t, "b: serving, 0 images", p.text(`document.title + ", " + document.images.length + " images"`))
 
 	client := redis.NewClient(&redis.Options{Addr: b.listen, MaxRetries: -1})

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -26,7 +27,8 @@ func TestRedisClientsWorkUnchanged(t *testing.T) {
 		}
 		s := c.start(flags...)
 		tool := func(t *testing.T, input, program string, args ...string) string {
-			return command{input: input}.run(t, append(append([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, login...), args...)...)
+			argv := slices.Concat([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, login, args)
+			return command{input: input}.run(t, argv...)
 		}
 
 		t.Run("redis-cli, "+name, func(t *testing.T) {
@@ -34,12 +36,14 @@ func TestRedisClientsWorkUnchanged(t *testing.T) {
 			assert.Equal(t, "(integer) 5\nFAIL 5\n(error) ERR range: there is no register -1; use 0 to 999999\nPONG\n",
 				tool(t, "@b ler 1\nCAS 1 0 1\nLER -1\nPING\n", "redis-cli", "--no-raw"))
 			assert.Contains(t, tool(t, "", "redis-cli", "INFO"), "state:serving\r\n")
-			assert.Contains(t, tool(t, strings.Repeat("*3\r\n$3\r\nADD\r\n$1\r\n2\r\n$1\r\n1\r\n", 50_000), "redis-cli", "--pipe"), "errors: 0, replies: 50000")
+			adds := strings.Repeat("*3\r\n$3\r\nADD\r\n$1\r\n2\r\n$1\r\n1\r\n", 50_000)
+			assert.Contains(t, tool(t, adds, "redis-cli", "--pipe"), "errors: 0, replies: 50000")
 			assert.Equal(t, "50000\n", tool(t, "", "redis-cli", "LER", "2"))
 		})
 
 		t.Run("redis-benchmark, "+name, func(t *testing.T) {
-			assert.Regexp(t, `(?s)PING_INLINE.*PING_MBULK`, tool(t, "", "redis-benchmark", "--csv", "-n", "2000", "-t", "ping"))
+			pings := tool(t, "", "redis-benchmark", "--csv", "-n", "2000", "-t", "ping")
+			assert.Regexp(t, `(?s)PING_INLINE.*PING_MBULK`, pings)
 			tool(t, "", "redis-benchmark", "-n", "100000", "-c", "10", "-P", "1000", "ADD", "3", "1")
 			assert.Equal(t, "100000\n", tool(t, "", "redis-cli", "LER", "3"))
 			tool(t, "", "redis-benchmark", "-n", "20000", "-P", "100", "-r", "1000000", "LER", "__rand_int__")
@@ -47,7 +51,8 @@ func TestRedisClientsWorkUnchanged(t *testing.T) {
 
 		t.Run("go-redis, "+name, func(t *testing.T) {
 			ctx := t.Context()
-			client := redis.NewClient(&redis.Options{Addr: s.listen, Password: password, ClientName: "test", MaxRetries: -1})
+			options := &redis.Options{Addr: s.listen, Password: password, ClientName: "test", MaxRetries: -1}
+			client := redis.NewClient(options)
 			defer func() { _ = client.Close() }()
 			require.NoError(t, client.Ping(ctx).Err())
 			assert.Equal(t, "a\r\n\x00b", client.Echo(ctx, "a\r\n\x00b").Val())
@@ -72,11 +77,14 @@ func TestRedisClientsWorkUnchanged(t *testing.T) {
 func TestRedisClientsUseKVServerAsTheyUseRedis(t *testing.T) {
 	s, ctx := newCluster(t, "kvserver").start("--replicas", "3"), t.Context()
 	tool := func(input, program string, args ...string) string {
-		return command{input: input}.run(t, append([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, args...)...)
+		argv := append([]string{program, "-h", "127.0.0.1", "-p", port(s.listen)}, args...)
+		return command{input: input}.run(t, argv...)
 	}
 	assert.Equal(t, "OK\n1) \"a\\x00b\"\n2) (nil)\n(integer) 1\n(nil)\n",
 		tool("SET k \"a\\x00b\"\nMGET k none\nDEL k none\nGET k\n", "redis-cli", "--no-raw"))
-	assert.Regexp(t, `(?s)"SET".*"GET".*"MSET`, tool("", "redis-benchmark", "--csv", "-n", "20000", "-P", "100", "-d", "4", "-r", "10", "-t", "set,get,mset"))
+	rates := tool("", "redis-benchmark", "--csv", "-n", "20000", "-P", "100", "-d", "4", "-r", "10",
+		"-t", "set,get,mset")
+	assert.Regexp(t, `(?s)"SET".*"GET".*"MSET`, rates)
 	assert.Equal(t, "1\n", tool("", "redis-cli", "EXISTS", "key:000000000009", "key:000000000010"))
 
 	client := redis.NewClient(&redis.Options{Addr: s.listen, MaxRetries: -1})

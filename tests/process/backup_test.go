@@ -30,10 +30,10 @@ func succeeds(t *testing.T, input string, args ...string) *proc {
 
 func TestABackupUnderLoadIsConsistentAndFoundsANewGroup(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
 		const registers = 1 << 18
 		c.flags = append(c.flags, "--registers", strconv.Itoa(registers))
-		c.equals(3)
+		c.bootstrap(3)
 		b := c.servers[1]
 		b.fill(registers)
 		// The first and the last register are written in turn, far apart in the file.
@@ -54,7 +54,8 @@ func TestABackupUnderLoadIsConsistentAndFoundsANewGroup(t *testing.T) {
 
 		fresh := newDurableCluster(t, "--mode", old["mode"])
 		first := fresh.add()
-		assert.Contains(t, succeeds(t, "", "restore", "--data", first.dir, file).stderr.String(), "--mode "+old["mode"]+" --registers 262144")
+		restore := succeeds(t, "", "restore", "--data", first.dir, file)
+		assert.Contains(t, restore.stderr.String(), "--mode "+old["mode"]+" --registers 262144")
 		first.start()
 		joiner := fresh.add("--join", first.bind).start()
 		fresh.converge(first, joiner)
@@ -99,7 +100,8 @@ func TestBackupAndRestoreDestroyNothing(t *testing.T) {
 	run := []string{"--data", target, "--bind", freeAddr(), "--group", t.Name()}
 	fails(t, 1, "a restore into this directory has not finished", run...)
 	succeeds(t, whole, "restore", "--data", target, "-")
-	fails(t, 3, `mode is "besteffort" here but "atomic" in the directory `+target, append(run, "--mode", "besteffort")...)
+	fails(t, 3, `mode is "besteffort" here but "atomic" in the directory `+target,
+		append(run, "--mode", "besteffort")...)
 	assert.Equal(t, "7\n", succeeds(t, "LER 1\n", run...).stdout.String())
 
 	other, link := newCluster(t).add().start(), filepath.Join(t.TempDir(), "link")
@@ -125,7 +127,10 @@ func TestWhatEveryFormatHasStoredStillOpens(t *testing.T) {
 			c.converge(c.servers...)
 			for _, s := range c.servers {
 				status := s.status()
-				got := []string{s.ask("LER 0"), s.ask("LER 1"), s.ask("LER 2"), s.ask("LER 4999"), status["applied"], status["digest"]}
+				got := []string{
+					s.ask("LER 0"), s.ask("LER 1"), s.ask("LER 2"), s.ask("LER 4999"),
+					status["applied"], status["digest"],
+				}
 				assert.Equal(t, strings.Fields(string(want)), got, format)
 			}
 		}

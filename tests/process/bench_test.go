@@ -21,7 +21,7 @@ func BenchmarkOneAtATime(b *testing.B) {
 	for _, line := range []string{"ESCREVER 1 1", "LER 1"} {
 		b.Run(strings.Fields(line)[0], func(b *testing.B) {
 			c := newCluster(b)
-			c.equals(3)
+			c.bootstrap(3)
 			conn := c.servers[2].client()
 			var times []time.Duration
 			for b.Loop() {
@@ -43,7 +43,7 @@ func BenchmarkIdle(b *testing.B) {
 }
 
 func idle(b *testing.B, c *cluster) {
-	c.equals(3)
+	c.bootstrap(3)
 	var before []time.Duration
 	for _, s := range c.servers {
 		before = append(before, s.cpuTime())
@@ -84,7 +84,7 @@ func BenchmarkRestart(b *testing.B) {
 	for _, writes := range []int64{1_000_000, 10_000_000} {
 		b.Run(fmt.Sprint(writes, " writes"), func(b *testing.B) {
 			c := newDurableCluster(b)
-			c.equals(3)
+			c.bootstrap(3)
 			var lines strings.Builder
 			for range 1000 {
 				fmt.Fprintln(&lines, "ESCREVER", rand.IntN(1024), rand.Int32())

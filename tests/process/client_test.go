@@ -161,7 +161,8 @@ func increments(n int) func(*load, *client) error {
 			}
 		}
 		l.acked.Add(acked)
-		if l.unknown.Add(unknown); acked == 0 {
+		l.unknown.Add(unknown)
+		if acked == 0 {
 			time.Sleep(20 * time.Millisecond)
 		}
 		return err
@@ -178,7 +179,8 @@ func (l *load) checkCount(servers ...*server) {
 		sum, err := strconv.ParseInt(s.ask("LER 0"), 10, 64)
 		require.NoError(t, err)
 		require.GreaterOrEqual(t, sum, l.acked.Load(), "acknowledged writes are lost")
-		require.LessOrEqual(t, sum, l.acked.Load()+l.unknown.Load(), "writes were applied twice, or after being refused")
+		require.LessOrEqual(t, sum, l.acked.Load()+l.unknown.Load(),
+			"writes were applied twice, or after being refused")
 	}
 }
 
@@ -186,15 +188,20 @@ func (l *load) checkCount(servers ...*server) {
 // in use shift slowly, so that few calls of unknown outcome fall on each.
 func recordedOp(l *load, c *client) error {
 	n := l.acked.Load()
-	op := register.Op{Kind: register.Kind(rand.IntN(4)), Index: 1 + int(n/100+rand.Int64N(4))%1000, Value: rand.Int64N(1 << 40)}
+	op := register.Op{
+		Kind:  register.Kind(rand.IntN(4)),
+		Index: 1 + int(n/100+rand.Int64N(4))%1000,
+		Value: rand.Int64N(1 << 40),
+	}
 	if rand.IntN(3) == 0 {
 		op.Kind = register.OpRead
 	}
 	if op.Kind == register.OpCAS {
 		r, err := l.record(c, register.Op{Index: op.Index})
-		if op.Old = r.Value; err != nil {
+		if err != nil {
 			return err
 		}
+		op.Old = r.Value
 	}
 	_, err := l.record(c, op)
 	return err

@@ -19,7 +19,8 @@ import (
 func transcript(text string) (commands, replies string) {
 	for line := range strings.Lines(strings.TrimLeft(text, "\n")) {
 		command, reply, answered := strings.Cut(strings.TrimSuffix(line, "\n"), " => ")
-		if commands += command + "\n"; answered {
+		commands += command + "\n"
+		if answered {
 			replies += reply + "\n"
 		}
 	}
@@ -129,15 +130,18 @@ func TestWrongUsageExits2(t *testing.T) {
 
 func TestFlagsComeFromTheEnvironmentToo(t *testing.T) {
 	t.Parallel()
-	p := launch(t, strings.NewReader("LER 0\nSTATUS"), "env", "PILHA_MODE=besteffort", "PILHA_NAME=x", "PILHA_BIND="+freeAddr(), binary)
+	p := launch(t, strings.NewReader("LER 0\nSTATUS"),
+		"env", "PILHA_MODE=besteffort", "PILHA_NAME=x", "PILHA_BIND="+freeAddr(), binary)
 	require.Equal(t, 0, p.wait())
-	assert.Regexp(t, `^0\nname=x state=serving mode=besteffort view=1 members=1 leader=x applied=0 digest=[0-9a-f]{16} `, p.stdout.String())
+	const want = `^0\nname=x state=serving mode=besteffort view=1 members=1 leader=x applied=0 digest=[0-9a-f]{16} `
+	assert.Regexp(t, want, p.stdout.String())
 	assert.Equal(t, 2, launch(t, nil, "env", "PILHA_JOIN=", binary).wait())
 }
 
 func TestStatusDoesNotWaitForTheCommandBehindIt(t *testing.T) {
 	t.Parallel()
-	p := launch(t, strings.NewReader("STATUS\nLER 0\n"), binary, "--bind", freeAddr(), "--expect", "2", "--timeout", "1h")
+	input := strings.NewReader("STATUS\nLER 0\n")
+	p := launch(t, input, binary, "--bind", freeAddr(), "--expect", "2", "--timeout", "1h")
 	await(t, "the reply", func() bool { return strings.Contains(p.stdout.String(), "state=joining") })
 }
 

@@ -84,7 +84,7 @@ func TestAllAreKilledUnderLoadAndTheSameCommandsBringEveryWriteBack(t *testing.T
 func TestDurableServersComeBackAtNewAddresses(t *testing.T) {
 	t.Parallel()
 	c := newDurableCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	require.Equal(t, "OK", c.servers[0].ask("ESCREVER 1 7"))
 	c.killAll()
 	binds := []string{freeAddr(), freeAddr(), freeAddr()}
@@ -100,7 +100,9 @@ func TestTheFounderReturnsWithAnEmptyDirectoryAndAnotherIsForgotten(t *testing.T
 	t.Parallel()
 	c := newDurableCluster(t)
 	c.founderAndJoiners(3)
-	a, b, last := c.servers[0], c.servers[1], c.servers[2]
+	a := c.servers[0]
+	b := c.servers[1]
+	last := c.servers[2]
 	require.Equal(t, "OK", a.ask("ESCREVER 1 7"))
 	a.kill()
 	require.NoError(t, os.RemoveAll(a.dir))
@@ -126,7 +128,7 @@ func TestTheFounderReturnsWithAnEmptyDirectoryAndAnotherIsForgotten(t *testing.T
 func TestForceRecoversARestartedServerWhoseMajorityIsLost(t *testing.T) {
 	t.Parallel()
 	c := newDurableCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	a, b := c.servers[0], c.servers[1]
 	require.Equal(t, "OK", a.ask("ESCREVER 1 7"))
 	c.killAll()
@@ -159,11 +161,13 @@ func TestADirectoryInUseOrOfAnotherGroupOrModeIsRefusedUntouched(t *testing.T) {
 // The founder has no seeds, so alone and without its state it founds again.
 func TestAFounderThatRestartsFirstWithoutItsStateCostsTheOthersNothing(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, keepsItsFlag bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, keepsItsFlag bool) {
 		t.Parallel()
 		c := newDurableCluster(t)
 		c.founderAndJoiners(3)
-		a, b, last := c.servers[0], c.servers[1], c.servers[2]
+		a := c.servers[0]
+		b := c.servers[1]
+		last := c.servers[2]
 		require.Equal(t, "OK", a.ask("ESCREVER 1 11"))
 		c.killAll()
 		require.NoError(t, os.RemoveAll(a.dir))
@@ -185,7 +189,7 @@ func TestAFounderThatRestartsFirstWithoutItsStateCostsTheOthersNothing(t *testin
 
 func TestAServerWithoutDataIsRefusedByADurableGroupAndTheReverse(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		c := newCluster(t)
 		c.durable = durable
@@ -202,7 +206,7 @@ func TestAServerWithoutDataIsRefusedByADurableGroupAndTheReverse(t *testing.T) {
 func TestADamagedDirectoryIsRefusedAndTheRemedyWorks(t *testing.T) {
 	t.Parallel()
 	c := newDurableCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	b := c.servers[1]
 	require.Equal(t, "OK", b.ask("ESCREVER 1 7"))
 	b.kill()
@@ -240,7 +244,8 @@ func TestReplicasInOneProcessKeepTheirStateOnDisk(t *testing.T) {
 	assert.Equal(t, "OK\nOK\n43\nOK\n43\n", p.stdout.String())
 	require.Equal(t, 0, status)
 	p, status = script(t, "@c LER 3\n@a FORGET c\n@b LER 3\nSTACK\n", flags...)
-	assert.Equal(t, "43\nOK\n43\ntransport gossip reliable disk raft statetransfer propagation/atomic control register\n", p.stdout.String())
+	const layers = "transport gossip reliable disk raft statetransfer propagation/atomic control register"
+	assert.Equal(t, "43\nOK\n43\n"+layers+"\n", p.stdout.String())
 	assert.Equal(t, 0, status)
 	p, _ = script(t, "FORGET a\n", "--replicas", "1")
 	assert.True(t, strings.HasPrefix(p.stdout.String(), "ERR syntax: FORGET is for servers with --data"))

@@ -140,7 +140,8 @@ func TestTheGraphClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 	flags, roots := certified(t)
 	s := newGraphCluster(t, false, append(flags, "--password-file", tempFile(t, "p"))...).add().start()
 	s.awaitLog("new view")
-	cfg := graph.ClientConfig{Addrs: []string{s.listen}, Password: "p", TLS: &tls.Config{RootCAs: roots, ServerName: "pilha.test"}}
+	secure := &tls.Config{RootCAs: roots, ServerName: "pilha.test"}
+	cfg := graph.ClientConfig{Addrs: []string{s.listen}, Password: "p", TLS: secure}
 	client, err := graph.Dial(t.Context(), cfg)
 	require.NoError(t, err)
 	require.NoError(t, client.Close())
@@ -165,7 +166,7 @@ func TestATransactionLeftOpenIsAborted(t *testing.T) {
 func TestPipelinedWritesToOneNodeFromAllReplicasAllSucceed(t *testing.T) {
 	t.Parallel()
 	c := newGraphCluster(t, false, "--timeout", "1m")
-	c.equals(3)
+	c.bootstrap(3)
 	require.Equal(t, "OK", c.servers[0].ask("NODE hot L"))
 	var writers sync.WaitGroup
 	for _, s := range c.servers {
@@ -204,15 +205,20 @@ func (c *cluster) graphClient(ctx context.Context, cfg graph.ClientConfig) *grap
 // Each transfer also leaves an edge, which shows whether it was applied, and how often.
 func TestAClientMovesOnAndKeepsTheBooksWhileServersAreKilled(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		const accounts = 20
 		c, ctx := newGraphCluster(t, durable), patient(t)
-		c.equals(3)
+		c.bootstrap(3)
 		client := c.graphClient(ctx, graph.ClientConfig{})
 		require.NoError(t, client.Run(ctx, transaction.Serializable, func(tx *graph.Tx) (err error) {
 			for i := range accounts {
-				err = errors.Join(err, tx.Create(graph.Item{ID: strconv.Itoa(i), Labels: []string{"Account"}, Props: graph.Props{"balance": graph.Int(0)}}))
+				account := graph.Item{
+					ID:     strconv.Itoa(i),
+					Labels: []string{"Account"},
+					Props:  graph.Props{"balance": graph.Int(0)},
+				}
+				err = errors.Join(err, tx.Create(account))
 			}
 			return err
 		}))
@@ -222,8 +228,16 @@ func TestAClientMovesOnAndKeepsTheBooksWhileServersAreKilled(t *testing.T) {
 		for range 4 {
 			tellers.Go(func() {
 				for !stop.Load() {
-					receipt := graph.Item{ID: fmt.Sprint("t", begun.Add(1)), From: strconv.Itoa(rand.IntN(accounts)), Type: "PAID", To: strconv.Itoa(rand.IntN(accounts))}
-					switch err := client.Run(ctx, transaction.Serializable, func(tx *graph.Tx) error { return transfer(ctx, tx, receipt) }); {
+					receipt := graph.Item{
+						ID:   fmt.Sprint("t", begun.Add(1)),
+						From: strconv.Itoa(rand.IntN(accounts)),
+						Type: "PAID",
+						To:   strconv.Itoa(rand.IntN(accounts)),
+					}
+					err := client.Run(ctx, transaction.Serializable, func(tx *graph.Tx) error {
+						return transfer(ctx, tx, receipt)
+					})
+					switch {
 					case errors.Is(err, graph.ErrUnknown):
 						unknown.Add(1)
 					case !assert.NoError(t, err):
@@ -295,7 +309,8 @@ func checkBooks(ctx context.Context, t *testing.T, client *graph.Client, begun, 
 	for id, amount := range owed {
 		assert.Zero(t, amount, "account %s", id)
 	}
-	assert.True(t, acknowledged <= receipts && receipts <= acknowledged+unknown, "%d receipts, %d acknowledged, %d unknown", receipts, acknowledged, unknown)
+	assert.True(t, acknowledged <= receipts && receipts <= acknowledged+unknown,
+		"%d receipts, %d acknowledged, %d unknown", receipts, acknowledged, unknown)
 }
 
 func TestAClientBuffersItsWritesAndCommitsAllOrNone(t *testing.T) {
@@ -306,7 +321,8 @@ func TestAClientBuffersItsWritesAndCommitsAllOrNone(t *testing.T) {
 	_, err := graph.Dial(ctx, graph.ClientConfig{Addrs: []string{s.listen}})
 	require.ErrorIs(t, err, graph.ErrAuth)
 	client := c.graphClient(ctx, graph.ClientConfig{Password: "sesame"})
-	odd := graph.Item{ID: `#"a" b`, Labels: []string{"[x", "rdf:type"}, Props: graph.Props{"{": graph.Text("a\nb \x1b")}}
+	oddProps := graph.Props{"{": graph.Text("a\nb \x1b")}
+	odd := graph.Item{ID: `#"a" b`, Labels: []string{"[x", "rdf:type"}, Props: oddProps}
 
 	tx, err := client.Begin(ctx, transaction.Serializable)
 	require.NoError(t, err)
@@ -317,7 +333,8 @@ func TestAClientBuffersItsWritesAndCommitsAllOrNone(t *testing.T) {
 	require.NoError(t, client.Run(ctx, transaction.Cursor, func(tx *graph.Tx) error {
 		require.ErrorIs(t, tx.Set("e", "v", graph.Text(strings.Repeat("x", 1<<20))), graph.ErrLimit)
 		require.ErrorIs(t, tx.Create(graph.Item{ID: "a\nABORT"}), graph.ErrSyntax)
-		require.NoError(t, errors.Join(tx.Create(odd), tx.Create(graph.Item{ID: "e", From: odd.ID, Type: "a type", To: odd.ID})))
+		loop := graph.Item{ID: "e", From: odd.ID, Type: "a type", To: odd.ID}
+		require.NoError(t, errors.Join(tx.Create(odd), tx.Create(loop)))
 		got, err := tx.Get(ctx, odd.ID)
 		assert.Equal(t, &odd, got)
 		found, findErr := tx.FindBy(ctx, "rdf:type", "{", odd.Props["{"])
@@ -348,7 +365,7 @@ func TestImportExportAndBackupAllGiveTheSameGraph(t *testing.T) {
 	}
 	nodeFile, edgeFile := tempFile(t, strings.Join(nodes, "\r\n")), tempFile(t, strings.Join(edges, "\n"))
 	c := newGraphCluster(t, false)
-	c.equals(2)
+	c.bootstrap(2)
 	a, b := c.servers[0], c.servers[1]
 	refused := func(want string, files ...string) {
 		t.Helper()
@@ -383,7 +400,11 @@ func TestImportExportAndBackupAllGiveTheSameGraph(t *testing.T) {
 	assert.Equal(t, a.status()["digest"], again.status()["digest"])
 
 	restored, file := newGraphCluster(t, true), filepath.Join(dir, "backup")
-	for _, args := range [][]string{{"backup", "--from", a.listen, file}, {"restore", "--data", restored.add().dir, file}} {
+	tools := [][]string{
+		{"backup", "--from", a.listen, file},
+		{"restore", "--data", restored.add().dir, file},
+	}
+	for _, args := range tools {
 		status, said = graphTool(t, args...)
 		require.Zero(t, status, said)
 	}
@@ -408,7 +429,8 @@ func TestTheGraphOfEveryFormatStillOpens(t *testing.T) {
 		status, said := graphTool(t, "restore", "--data", restored, filepath.Join(format, "backup"))
 		require.Zero(t, status, said)
 		for _, dir := range []string{copied, restored} {
-			converse(t, graphBinary, string(want), "--group", "fixture", "--name", "a", "--bind", freeAddr(), "--data", dir)
+			converse(t, graphBinary, string(want),
+				"--group", "fixture", "--name", "a", "--bind", freeAddr(), "--data", dir)
 		}
 	}
 }

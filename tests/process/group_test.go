@@ -18,7 +18,7 @@ import (
 
 func TestWritesReachEveryReplicaAndConcurrentWritersLeaveThemIdentical(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
 		c.founderAndJoiners(3)
 		empty := c.servers[0].status()["digest"]
 		require.Equal(t, "OK", c.servers[1].ask("ESCREVER 3 42"))
@@ -67,7 +67,7 @@ func (s *server) fill(registers int) {
 
 func TestALateJoinerGetsTheStateWhileWritesContinue(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
 		const registers = 4 << 20
 		a := c.add("--registers", strconv.Itoa(registers)).start()
 		b := c.add("--join", a.bind).start()
@@ -82,14 +82,18 @@ func TestALateJoinerGetsTheStateWhileWritesContinue(t *testing.T) {
 		l.checkCount(a, b, late)
 		assert.Zero(t, l.unknown.Load())
 		assert.Equal(t, strconv.Itoa(registers), late.status()["registers"])
-		assert.Equal(t, 1, strings.Count(late.stderr.String(), map[bool]string{false: "asking for the state", true: "copying a snapshot"}[c.durable]))
+		transferBegins := "asking for the state"
+		if c.durable {
+			transferBegins = "copying a snapshot"
+		}
+		assert.Equal(t, 1, strings.Count(late.stderr.String(), transferBegins))
 	})
 }
 
 // The first to die is the founder, which is the sequencer and was given no --join.
 func TestAnyOneIsKilledAndRejoinsWithItsOriginalCommand(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
 		c.founderAndJoiners(3)
 		group := c.servers[0].status()["group"]
 		l := c.startLoad(c.servers, 2, increments(20))
@@ -109,7 +113,7 @@ func TestAnyOneIsKilledAndRejoinsWithItsOriginalCommand(t *testing.T) {
 
 func TestAJoinerThatDiffersIsRefusedSaysWhyAndExits3(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
 		c.founderAndJoiners(3)
 		a := c.servers[0]
 		before := a.status()
@@ -132,7 +136,7 @@ func TestAJoinerThatDiffersIsRefusedSaysWhyAndExits3(t *testing.T) {
 func TestAtomicHistoriesAreLinearizableAcrossACrashOfTheSequencer(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	l := c.startLoad(c.servers, 2, recordedOp)
 	l.progress(1500)
 	leader := c.named(c.servers[0].status()["leader"])
@@ -147,7 +151,7 @@ func TestAtomicHistoriesAreLinearizableAcrossACrashOfTheSequencer(t *testing.T) 
 func TestFiveServersStartAtOnceWithTheSameCommand(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	c.equals(5)
+	c.bootstrap(5)
 	assert.Equal(t, "view 1: a b c d e", c.servers[4].ask("VIEW"))
 }
 
@@ -193,9 +197,11 @@ func TestSignalsLeaveCleanlySoThatEvenTheLastMemberServes(t *testing.T) {
 
 func TestAMinorityRefusesUntilItIsForced(t *testing.T) {
 	t.Parallel()
-	bothModes(t, func(t *testing.T, c *cluster) {
-		c.equals(3)
-		a, b, last := c.servers[0], c.servers[1], c.servers[2]
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
+		c.bootstrap(3)
+		a := c.servers[0]
+		b := c.servers[1]
+		last := c.servers[2]
 		require.Equal(t, "OK", last.ask("ESCREVER 1 5"))
 		assert.Regexp(t, "^ERR unavailable: .*nothing to force", last.ask("FORCE YES"))
 		before := last.status()
@@ -204,7 +210,8 @@ func TestAMinorityRefusesUntilItIsForced(t *testing.T) {
 		a.kill()
 		last.awaitState("minority")
 		assert.Regexp(t, "^ERR unavailable: no majority", last.ask("ESCREVER 1 6"))
-		assert.Regexp(t, map[string]string{"atomic": "^ERR unavailable", "besteffort": "^5$"}[before["mode"]], last.ask("LER 1"))
+		replyByMode := map[string]string{"atomic": "^ERR unavailable", "besteffort": "^5$"}
+		assert.Regexp(t, replyByMode[before["mode"]], last.ask("LER 1"))
 
 		for _, s := range []*server{a, b} {
 			require.NoError(t, os.RemoveAll(s.dir)) // if it has one
@@ -223,7 +230,7 @@ func TestAMinorityRefusesUntilItIsForced(t *testing.T) {
 func TestAPausedMemberIsExcludedAndAnswersNoReadFromThePast(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	a, b := c.servers[0], c.servers[1]
 	require.Equal(t, "OK", a.ask("ESCREVER 1 1"))
 	conn := a.client()

@@ -58,7 +58,9 @@ func buildAndRun(m *testing.M) int {
 		panic(err)
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	binary, graphBinary, kvBinary = filepath.Join(dir, "regserver"), filepath.Join(dir, "graphserver"), filepath.Join(dir, "kvserver")
+	binary = filepath.Join(dir, "regserver")
+	graphBinary = filepath.Join(dir, "graphserver")
+	kvBinary = filepath.Join(dir, "kvserver")
 	args := []string{"build", "-buildvcs=false", "-o", dir}
 	if raced {
 		args = append(args, "-race")
@@ -118,7 +120,9 @@ func launch(t testing.TB, stdin io.Reader, argv ...string) *proc {
 	t.Helper()
 	sources.Depend(t)
 	p := &proc{t: t, cmd: exec.Command(argv[0], argv[1:]...), exited: make(chan struct{})}
-	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, &p.stdout, &p.stderr
+	p.cmd.Stdin = stdin
+	p.cmd.Stdout = &p.stdout
+	p.cmd.Stderr = &p.stderr
 	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PILHA_") })
 	require.NoError(t, p.cmd.Start())
 	go func() {
@@ -188,21 +192,23 @@ func script(t testing.TB, input string, args ...string) (*proc, int) {
 	return p, p.wait()
 }
 
-// converse sends each line's command, which stands before " => ", all at once, and
-// requires each reply to begin as the line goes on.
+// converse takes lines of "command => reply". It sends all of the commands at once, and requires those
+// replies. For an ERR reply, the line may give only its beginning.
 func converse(t *testing.T, program, text string, args ...string) {
 	t.Helper()
 	var commands, want []string
 	for line := range strings.Lines(strings.TrimSpace(text)) {
 		command, reply, _ := strings.Cut(strings.TrimSpace(line), " => ")
-		commands, want = append(commands, command), append(want, reply)
+		commands = append(commands, command)
+		want = append(want, reply)
 	}
 	p := launch(t, strings.NewReader(strings.Join(commands, "\n")), append([]string{program}, args...)...)
 	p.wait()
 	got := strings.Split(strings.TrimSpace(p.stdout.String()), "\n")
 	require.Len(t, got, len(want))
 	for i := range want {
-		assert.True(t, got[i] == want[i] || strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i]), "%.80s\n got %s\nwant %s", commands[i], got[i], want[i])
+		isWantedError := strings.HasPrefix(want[i], "ERR") && strings.HasPrefix(got[i], want[i])
+		assert.True(t, got[i] == want[i] || isWantedError, "%.80s\n got %s\nwant %s", commands[i], got[i], want[i])
 	}
 }
 
@@ -239,7 +245,8 @@ func newDurableCluster(t testing.TB, flags ...string) *cluster {
 // add prepares a server, named after its place: a, b, c.
 func (c *cluster) add(flags ...string) *server {
 	s := &server{t: c.t, name: string(rune('a' + len(c.servers))), bind: freeAddr(), listen: freeAddr()}
-	s.argv = slices.Concat([]string{c.program, "--name", s.name, "--bind", s.bind, "--listen", s.listen}, c.flags, flags)
+	own := []string{c.program, "--name", s.name, "--bind", s.bind, "--listen", s.listen}
+	s.argv = slices.Concat(own, c.flags, flags)
 	if c.durable {
 		s.dir = filepath.Join(c.t.TempDir(), "data")
 		s.argv = append(s.argv, "--data", s.dir)
@@ -263,13 +270,13 @@ func (c *cluster) founderAndJoiners(n int) {
 	c.settle(c.servers...)
 }
 
-// equals starts n servers at once, with the same --join and --expect, and lets them settle.
-func (c *cluster) equals(n int) {
-	c.startEquals(n)
+// bootstrap starts n servers at once, with the same --join and --expect, and lets them settle.
+func (c *cluster) bootstrap(n int) {
+	c.startTogether(n)
 	c.settle(c.servers...)
 }
 
-func (c *cluster) startEquals(n int) {
+func (c *cluster) startTogether(n int) {
 	for len(c.servers) < n {
 		c.add()
 	}
@@ -315,18 +322,19 @@ func (c *cluster) agree(servers []*server, keys ...string) {
 			all = append(all, s.status())
 		}
 		return !slices.ContainsFunc(all, func(s map[string]string) bool {
-			return s["state"] != "serving" || s["members"] != strconv.Itoa(len(servers)) || s["joiners"] != "0" ||
-				slices.ContainsFunc(keys, func(k string) bool { return s[k] != all[0][k] })
+			hasSettled := s["state"] == "serving" && s["members"] == strconv.Itoa(len(servers)) && s["joiners"] == "0"
+			differs := slices.ContainsFunc(keys, func(k string) bool { return s[k] != all[0][k] })
+			return !hasSettled || differs
 		})
 	})
 }
 
-// bothModes runs a test in each mode, in memory and on disk.
-func bothModes(t *testing.T, test func(t *testing.T, c *cluster)) {
+// inEachModeAndStorage runs a test in atomic and in best-effort mode, in memory and on disk.
+func inEachModeAndStorage(t *testing.T, test func(t *testing.T, c *cluster)) {
 	for _, mode := range []string{"atomic", "besteffort"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			bothOrders(t, func(t *testing.T, durable bool) {
+			inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 				t.Parallel()
 				c := newCluster(t, "--mode", mode)
 				c.durable = durable
@@ -336,7 +344,7 @@ func bothModes(t *testing.T, test func(t *testing.T, c *cluster)) {
 	}
 }
 
-func bothOrders(t *testing.T, test func(t *testing.T, durable bool)) {
+func inMemoryAndOnDisk(t *testing.T, test func(t *testing.T, durable bool)) {
 	t.Run("in memory", func(t *testing.T) { test(t, false) })
 	t.Run("on disk", func(t *testing.T) { test(t, true) })
 }

@@ -42,7 +42,7 @@ func TestAServerWhoseLogNobodyReadsGoesOnAndStops(t *testing.T) {
 func TestAServerWithTheWrongKeySaysSoAndIsNotForcedUnwarned(t *testing.T) {
 	t.Parallel()
 	c := newDurableCluster(t, "--key-file", tempFile(t, keygen(t)))
-	c.equals(3)
+	c.bootstrap(3)
 	a, s := c.servers[0], c.servers[2]
 	s.kill()
 	s.argv = append(s.argv, "--key-file", tempFile(t, keygen(t)), "--timeout", "3s")
@@ -61,7 +61,7 @@ func TestAServerWithTheWrongKeySaysSoAndIsNotForcedUnwarned(t *testing.T) {
 func TestAGroupIsForcedAnywayWhereAStrangerHasTakenALostServersAddress(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	c.equals(3)
+	c.bootstrap(3)
 	a, b := c.servers[0], c.servers[1]
 	require.Equal(t, "OK", a.ask("ESCREVER 1 7"))
 	b.freeze()
@@ -77,7 +77,8 @@ func TestAGroupIsForcedAnywayWhereAStrangerHasTakenALostServersAddress(t *testin
 
 func TestMistakesInTheEnvironmentAreWarnedOf(t *testing.T) {
 	t.Parallel()
-	p := launch(t, strings.NewReader(""), "env", "PILHA_TLS_CERT=", "PILHA_TLS_KEY=", "PILHA_DATA_DIR=/data", "PILHA_REGISTERS=8",
+	p := launch(t, strings.NewReader(""), "env",
+		"PILHA_TLS_CERT=", "PILHA_TLS_KEY=", "PILHA_DATA_DIR=/data", "PILHA_REGISTERS=8",
 		"PILHA_PORT=tcp://192.0.2.1:7000", "PILHA_PORT_7000_TCP_ADDR=192.0.2.1", "PILHA_SERVICE_HOST=192.0.2.1",
 		"PILHA_CLIENTS_SERVICE_PORT_HTTP=80", "PILHA_CLIENTS_PORT=tcp://192.0.2.1:80", binary, "--replicas", "1")
 	require.Equal(t, 0, p.wait())
@@ -144,7 +145,12 @@ func TestABackupIsVerifiedWithoutAServer(t *testing.T) {
 	require.NoError(t, err)
 	flipped := slices.Clone(whole)
 	flipped[len(whole)-20] ^= 1
-	for says, content := range map[string][]byte{"damaged": flipped, "cut short": whole[:len(whole)-1], "not a backup": nil} {
+	faulty := map[string][]byte{
+		"damaged":      flipped,
+		"cut short":    whole[:len(whole)-1],
+		"not a backup": nil,
+	}
+	for says, content := range faulty {
 		p, exit = script(t, "", "backup", "--verify", tempFile(t, string(content)))
 		assert.Equal(t, 1, exit)
 		assert.Contains(t, p.stderr.String(), says)
@@ -158,7 +164,7 @@ func TestOddNamesAreUnambiguousAmongTheAbsent(t *testing.T) {
 	for _, name := range []string{"-", "x,y", "x%2Cy"} {
 		c.add("--name=" + name)
 	}
-	c.equals(4)
+	c.bootstrap(4)
 	for _, s := range c.without(a) {
 		s.kill()
 	}

@@ -28,7 +28,7 @@ func get(addr, path string) (int, string) {
 
 func TestARollingRestartThatWaitsOnlyForReadyzLosesNothing(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		const registers = 2 << 20
 		c, web := newCluster(t, "--registers", strconv.Itoa(registers)), map[*server]string{}
@@ -37,7 +37,7 @@ func TestARollingRestartThatWaitsOnlyForReadyzLosesNothing(t *testing.T) {
 			addr := freeAddr()
 			web[c.add("--http", addr)] = addr
 		}
-		c.equals(3)
+		c.bootstrap(3)
 		c.servers[0].fill(registers)
 		l := c.startLoad(c.servers, 1, increments(20))
 		for _, s := range append(c.servers, c.servers...) {
@@ -51,7 +51,14 @@ func TestARollingRestartThatWaitsOnlyForReadyzLosesNothing(t *testing.T) {
 		assert.Equal(t, "4097", a.ask("LER 4097"))
 
 		_, metrics := get(web[a], "/metrics")
-		for _, name := range []string{"views_total", "deliveries_total", "write_seconds_count", "read_seconds_count", "sent_bytes_total"} {
+		counters := []string{
+			"views_total",
+			"deliveries_total",
+			"write_seconds_count",
+			"read_seconds_count",
+			"sent_bytes_total",
+		}
+		for _, name := range counters {
 			assert.Regexp(t, `(?m)^pilha_`+name+`\{.*\} [1-9]`, metrics)
 		}
 		assert.Len(t, regexp.MustCompile(`(?m)^pilha_member_lag_bytes`).FindAllString(metrics, -1), 3)
@@ -91,7 +98,8 @@ func metric(t *testing.T, web, name string) float64 {
 
 func TestMetricsSayWhoLeadsAndHowManyClientsThereAre(t *testing.T) {
 	t.Parallel()
-	c, webA, webB := newCluster(t), freeAddr(), freeAddr()
+	c := newCluster(t)
+	webA, webB := freeAddr(), freeAddr()
 	a := c.add("--http", webA).start()
 	c.settle(a, c.add("--http", webB, "--join", a.bind).start())
 	assert.InDelta(t, 1, metric(t, webA, "is_leader"), 0)

@@ -35,16 +35,16 @@ func newKVCluster(t *testing.T, durable bool, flags ...string) kvCluster {
 // bothTables runs a test in memory and on disk, on n equal servers.
 func bothTables(t *testing.T, n int, test func(t *testing.T, c kvCluster)) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		c := newKVCluster(t, durable)
-		c.equals(n)
+		c.bootstrap(n)
 		test(t, c)
 	})
 }
 
-func (c kvCluster) equals(n int) {
-	c.startEquals(n)
+func (c kvCluster) bootstrap(n int) {
+	c.startTogether(n)
 	c.settle(c.servers...)
 }
 
@@ -58,7 +58,8 @@ func (c kvCluster) settle(servers ...*server) {
 		for _, s := range servers {
 			status := s.status()
 			n, _ := strconv.Atoi(status["partitions"])
-			if held += n; len(servers) > 1 && status["underreplicated"] != "0" {
+			held += n
+			if len(servers) > 1 && status["underreplicated"] != "0" {
 				return false
 			}
 		}
@@ -141,11 +142,14 @@ func TestKVRepliesAsRedisDoes(t *testing.T) {
 		binary := "\x00\r\n\xff\"$-1"
 		conn := c.servers[0].client()
 		conn.exchange(t,
-			resp("GET", binary)+resp("SET", binary, binary)+resp("MSET", "", "", "k", "v")+resp("MGET", binary, "none", "")+
-				resp("EXISTS", "k", "k", "none")+resp("CAS", "k", "v", "w")+resp("CAS", "k", "v", "w")+resp("DEL", "k", "none"),
+			resp("GET", binary)+resp("SET", binary, binary)+
+				resp("MSET", "", "", "k", "v")+resp("MGET", binary, "none", "")+
+				resp("EXISTS", "k", "k", "none")+
+				resp("CAS", "k", "v", "w")+resp("CAS", "k", "v", "w")+resp("DEL", "k", "none"),
 			"$-1\r\n+OK\r\n+OK\r\n*3\r\n"+bulk(binary)+"$-1\r\n"+bulk("")+":2\r\n:1\r\n:0\r\n:1\r\n")
 		conn.exchange(t, resp("INFO", "keyspace"), bulk("# Keyspace\r\ndb0:keys=2,expires=0,avg_ttl=0\r\n"))
-		assert.Regexp(t, "(?s)# Server\r\nversion:.*\r\n\r\n# Replication\r\nname:a\r\n.*\r\nkeys:2\r\n", conn.talk(t, resp("INFO")+resp("QUIT")))
+		assert.Regexp(t, "(?s)# Server\r\nversion:.*\r\n\r\n# Replication\r\nname:a\r\n.*\r\nkeys:2\r\n",
+			conn.talk(t, resp("INFO")+resp("QUIT")))
 	})
 }
 
@@ -185,11 +189,12 @@ func TestTheLargestValueIsKeptAndALargerOneRefused(t *testing.T) {
 	}
 	t.Parallel()
 	c := newKVCluster(t, true, "--timeout", patience.String())
-	c.equals(2)
+	c.bootstrap(2)
 	key, value := strings.Repeat("k", kv.MaxKey), strings.Repeat(rand.Text()[:16], kv.MaxValue/16)
 	conn := c.servers[0].client()
 	conn.exchange(t, resp("SET", key, value), "+OK\r\n")
-	conn.exchange(t, resp("SET", key, value+"x"), "-ERR limit: a value has at most 67108864 bytes, and this one has 67108865\r\n")
+	conn.exchange(t, resp("SET", key, value+"x"),
+		"-ERR limit: a value has at most 67108864 bytes, and this one has 67108865\r\n")
 	require.NoError(t, conn.send("*3\r\n"+bulk("SET")+bulk("k")+"$"+strconv.Itoa(3*len(value))+"\r\n"))
 	for range 3 {
 		require.NoError(t, conn.send(value))
@@ -199,13 +204,14 @@ func TestTheLargestValueIsKeptAndALargerOneRefused(t *testing.T) {
 	assert.Contains(t, reply, "-ERR limit")
 	conn.exchange(t, "", "+PONG\r\n")
 	c.servers[1].client().exchange(t, resp("GET", key), bulk(value))
-	require.ErrorIs(t, dialKV(t, kv.ClientConfig{}, c.servers...).Set(t.Context(), nil, make([]byte, 128<<20)), kv.ErrLimit)
+	fresh := dialKV(t, kv.ClientConfig{}, c.servers...)
+	require.ErrorIs(t, fresh.Set(t.Context(), nil, make([]byte, 128<<20)), kv.ErrLimit)
 }
 
 func TestMonitorShowsServersAndPartitions(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, true)
-	c.equals(3)
+	c.bootstrap(3)
 	require.Equal(t, "OK", c.servers[0].ask("MSET a 1 b 2 c 3"))
 	c.servers[2].kill()
 	c.settle(c.servers[:2]...)
@@ -226,8 +232,9 @@ func TestMonitorShowsServersAndPartitions(t *testing.T) {
 func TestTheClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 	t.Parallel()
 	flags, roots := certified(t)
-	c := newKVCluster(t, false, append(flags, "--password-file", tempFile(t, "p"), "--key-file", tempFile(t, keygen(t)))...)
-	c.startEquals(2)
+	guarded := append(flags, "--password-file", tempFile(t, "p"), "--key-file", tempFile(t, keygen(t)))
+	c := newKVCluster(t, false, guarded...)
+	c.startTogether(2)
 	cfg := kv.ClientConfig{Password: "p", TLS: &tls.Config{RootCAs: roots, ServerName: "pilha.test"}}
 	client := dialKV(t, cfg, c.servers[0])
 	await(t, "the client to learn of both", func() bool { return len(client.Placements(t.Context())) == 2 })
@@ -242,7 +249,7 @@ func TestTheClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 func TestKVServerAndRegserverRefuseEachOther(t *testing.T) {
 	t.Parallel()
 	store := newKVCluster(t, true)
-	store.equals(1)
+	store.bootstrap(1)
 	registers := newDurableCluster(t)
 	registers.flags = store.flags
 	registers.founderAndJoiners(1)
@@ -283,7 +290,9 @@ func TestAFullDiskStopsAKVServerWithAllThatItHasAnswered(t *testing.T) {
 	a := c.add()
 	a.proc = launch(t, nil, append([]string{"sh", "-c", `ulimit -f 2048 && exec "$@"`, "sh"}, a.argv...)...)
 	c.settle(a)
-	client, value, written := dialKV(t, kv.ClientConfig{}, a), strings.Repeat("x", 10_000), 0
+	client := dialKV(t, kv.ClientConfig{}, a)
+	value := strings.Repeat("x", 10_000)
+	written := 0
 	var err error
 	for ; err == nil; written++ {
 		err = client.Set(t.Context(), []byte(strconv.Itoa(written)), []byte(value))
@@ -316,7 +325,7 @@ func TestTheKeysOfEveryFormatStillOpen(t *testing.T) {
 func TestASlowReaderDoesNotUseUpTheTimeOfItsRequests(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, false, "--timeout", "3s")
-	c.equals(1)
+	c.bootstrap(1)
 	conn, value := c.servers[0].client(), strings.Repeat("x", 1<<20)
 	conn.exchange(t, resp("SET", "k", value), "+OK\r\n")
 	require.NoError(t, conn.send(strings.Repeat(resp("GET", "k"), 40)+resp("SET", "z", "1")))

@@ -53,7 +53,8 @@ func TestIdleClientsCannotTakeTheDescriptorsOfADurableServer(t *testing.T) {
 
 	const writes = 50_000
 	for before := metric(t, web, "snapshots_total"); metric(t, web, "snapshots_total") == before; {
-		writer.exchange(t, strings.Repeat("ESCREVER 1000 -9000000000000000000\n", writes), strings.Repeat("OK\n", writes))
+		commands := strings.Repeat("ESCREVER 1000 -9000000000000000000\n", writes)
+		writer.exchange(t, commands, strings.Repeat("OK\n", writes))
 	}
 	b := c.add("--join", a.bind).start()
 	b.awaitState("serving")
@@ -88,7 +89,9 @@ func TestUnfinishedLinesStayWithinTheBudgetAndStarveNobody(t *testing.T) {
 	}
 	assert.Positive(t, outcomes["ERR limit"])
 	assert.Equal(t, len(stalled), outcomes["OK"]+outcomes["ERR limit"])
-	await(t, "the buffers of idle clients to be freed", func() bool { return metric(t, web, "client_buffer_bytes") == 0 })
+	await(t, "the buffers of idle clients to be freed", func() bool {
+		return metric(t, web, "client_buffer_bytes") == 0
+	})
 }
 
 // eachOf runs step on so many connections at once.
@@ -104,7 +107,7 @@ func (s *server) eachOf(n int, step func(*client)) {
 func TestManyLargeValuesAtOnceStayWithinTheBudget(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, false, "--timeout", "1m")
-	c.equals(1)
+	c.bootstrap(1)
 	s, value := c.servers[0], strings.Repeat("x", 60<<20)
 	set := []byte(resp("SET", "k", value))
 	s.eachOf(30, func(conn *client) {
@@ -128,7 +131,7 @@ func TestManyLargeValuesAtOnceStayWithinTheBudget(t *testing.T) {
 func TestClientsThatDoNotReadLoseTheirConnectionsToOneThatDoes(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, false, "--timeout", "1m", "--redundancy", "1")
-	c.startEquals(2)
+	c.startTogether(2)
 	c.agree(c.servers, "group")
 	s, value := c.servers[0], strings.Repeat("x", 30<<20)
 	reader := s.client()
@@ -153,7 +156,8 @@ func TestAMemoryLimitShrinksTheBudgetAndTheLargestCommand(t *testing.T) {
 	s := c.add("--http", web).startUnder("export GOMEMLIMIT=128MiB")
 	c.settle(s)
 	assert.InDelta(t, 16<<20, metric(t, web, "client_buffer_limit_bytes"), 0)
-	s.client().exchange(t, resp("SET", "k", strings.Repeat("x", 17<<20))+resp("PING"), "-ERR limit: a command has at most 16777216 bytes\r\n+PONG\r\n")
+	s.client().exchange(t, resp("SET", "k", strings.Repeat("x", 17<<20))+resp("PING"),
+		"-ERR limit: a command has at most 16777216 bytes\r\n+PONG\r\n")
 }
 
 func TestAMULTIThatIsLeftOpenGivesItsMemoryToOthers(t *testing.T) {

@@ -94,7 +94,13 @@ func TestFlagsThatCannotWorkTogetherAreRefusedWithTheReason(t *testing.T) {
 
 func TestAJoinerOfAnotherModeIsToldBoth(t *testing.T) {
 	t.Parallel()
-	for _, modes := range [][2]string{{"quorum", "atomic"}, {"lazy", "optimistic"}, {"optimistic", "quorum"}, {"primary", "preventive"}} {
+	pairs := [][2]string{
+		{"quorum", "atomic"},
+		{"lazy", "optimistic"},
+		{"optimistic", "quorum"},
+		{"primary", "preventive"},
+	}
+	for _, modes := range pairs {
 		t.Run(modes[0], func(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t)
@@ -102,7 +108,8 @@ func TestAJoinerOfAnotherModeIsToldBoth(t *testing.T) {
 			c.settle(a)
 			b := c.add("--mode", modes[1], "--join", a.bind).start()
 			assert.Equal(t, 3, b.wait())
-			assert.Contains(t, b.stderr.String(), fmt.Sprintf("mode is %q here but %q in the group", modes[1], modes[0]))
+			refusal := fmt.Sprintf("mode is %q here but %q in the group", modes[1], modes[0])
+			assert.Contains(t, b.stderr.String(), refusal)
 		})
 	}
 }
@@ -110,16 +117,18 @@ func TestAJoinerOfAnotherModeIsToldBoth(t *testing.T) {
 func TestAServerThatWaitsForVotesTakesForget(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "--mode", "quorum")
-	c.startEquals(3)
+	c.startTogether(3)
 	c.agree(c.servers, "group")
 	a, lost := c.servers[0], c.servers[2]
 	require.Equal(t, "OK", a.ask("ESCREVER 1 7"))
 	lost.kill()
-	heir := c.add("--join", a.bind).start()
-	await(t, "it to take FORGET", func() bool { return heir.status()["members"] == "3" && heir.ask("FORGET c") == "OK" })
+	successor := c.add("--join", a.bind).start()
+	await(t, "it to take FORGET", func() bool {
+		return successor.status()["members"] == "3" && successor.ask("FORGET c") == "OK"
+	})
 	c.agree(c.without(lost), "group")
 	a.kill()
-	assert.Equal(t, "7", heir.ask("LER 1"))
+	assert.Equal(t, "7", successor.ask("LER 1"))
 }
 
 func TestEachModeOutlivesAFreezeAndARestart(t *testing.T) {
@@ -128,7 +137,7 @@ func TestEachModeOutlivesAFreezeAndARestart(t *testing.T) {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t, "--mode", mode)
-			c.startEquals(3)
+			c.startTogether(3)
 			c.agree(c.servers, "group")
 			writer := c.servers[0]
 			if leader := writer.status()["leader"]; leader != "-" {

@@ -103,8 +103,8 @@ func TestMULTIOnTheGraph(t *testing.T) {
 }
 
 func TestNobodySeesPartOfAMULTI(t *testing.T) {
-	bothModes(t, func(t *testing.T, c *cluster) {
-		c.equals(3)
+	inEachModeAndStorage(t, func(t *testing.T, c *cluster) {
+		c.bootstrap(3)
 		load := c.startLoad(c.servers, 2, func(l *load, conn *client) error {
 			if err := conn.send("MULTI\nADD 1 1\nADD 2 -1\nEXEC\n"); err != nil {
 				return err
@@ -152,7 +152,8 @@ func TestHELLO(t *testing.T) {
 
 	require.NoError(t, conn.send(resp("HELLO", "3", "AUTH", "default", "secret", "SETNAME", "n")))
 	assert.Regexp(t, `(?s)^%7\r\n.*proto\r\n:3\r\n`, skipToModules())
-	conn.exchange(t, resp("GET", "k")+resp("MGET", "k")+resp("CONFIG", "GET", "save"), "_\r\n*1\r\n_\r\n%1\r\n$4\r\nsave\r\n$0\r\n\r\n")
+	conn.exchange(t, resp("GET", "k")+resp("MGET", "k")+resp("CONFIG", "GET", "save"),
+		"_\r\n*1\r\n_\r\n%1\r\n$4\r\nsave\r\n$0\r\n\r\n")
 	require.NoError(t, conn.send(resp("HELLO", "2")))
 	assert.Regexp(t, `(?s)^\*14\r\n.*proto\r\n:2\r\n`, skipToModules())
 	conn.exchange(t, resp("GET", "k"), "$-1\r\n")

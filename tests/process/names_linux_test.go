@@ -29,7 +29,9 @@ type nameserver struct {
 func (l *lan) startNameservers() *nameserver {
 	listen := func(ip string) net.PacketConn {
 		l.ip("hub", "addr add "+ip+"/24 dev br0")
-		conn, err := inNamespace(l.prefix+"hub", func() (net.PacketConn, error) { return net.ListenPacket("udp", ip+":53") })
+		conn, err := inNamespace(l.prefix+"hub", func() (net.PacketConn, error) {
+			return net.ListenPacket("udp", ip+":53")
+		})
 		require.NoError(l.t, err)
 		l.t.Cleanup(func() { _ = conn.Close() })
 		return conn
@@ -65,12 +67,16 @@ func (n *nameserver) answer(query dnsmessage.Message) *dnsmessage.Message {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	q := query.Questions[0]
-	reply := &dnsmessage.Message{Header: dnsmessage.Header{ID: query.ID, Response: true, RecursionAvailable: true}, Questions: query.Questions}
+	header := dnsmessage.Header{ID: query.ID, Response: true, RecursionAvailable: true}
+	reply := &dnsmessage.Message{Header: header, Questions: query.Questions}
 	ip, known := n.names[q.Name.String()]
 	if !known {
 		reply.RCode = dnsmessage.RCodeNameError
 	} else if q.Type == dnsmessage.TypeA {
-		reply.Answers = []dnsmessage.Resource{{Header: dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class}, Body: &dnsmessage.AResource{A: ip.As4()}}}
+		reply.Answers = []dnsmessage.Resource{{
+			Header: dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class},
+			Body:   &dnsmessage.AResource{A: ip.As4()},
+		}}
 	}
 	return reply
 }
@@ -81,14 +87,18 @@ func (s *server) resolveWith(hosts string, nameservers ...string) {
 	for _, ip := range nameservers {
 		conf += "nameserver " + ip + "\n"
 	}
-	mounts := fmt.Sprintf(`mount --bind %q /etc/resolv.conf && mount --bind %q /etc/hosts && exec "$@"`, tempFile(s.t, conf), tempFile(s.t, hosts))
-	s.argv = slices.Insert(s.argv, len(strings.Fields("ip netns exec NAME")), "sh", "-c", mounts, "sh") // ip has made its mounts private
+	mounts := fmt.Sprintf(`mount --bind %q /etc/resolv.conf && mount --bind %q /etc/hosts && exec "$@"`,
+		tempFile(s.t, conf), tempFile(s.t, hosts))
+	// ip has made its mounts private.
+	s.argv = slices.Insert(s.argv, len(strings.Fields("ip netns exec NAME")), "sh", "-c", mounts, "sh")
 }
 
 func TestNamesWorkWhileTheFirstNameserverIsSilent(t *testing.T) {
 	t.Parallel()
 	l := newLAN(t, 2, false, "--insecure")
-	dns, a, b := l.startNameservers(), l.servers[0], l.servers[1]
+	dns := l.startNameservers()
+	a := l.servers[0]
+	b := l.servers[1]
 	dns.set("a.test", a.ip())
 	dns.set("b.test", b.ip())
 	b.resolveWith("", silentIP, nameserverIP)
@@ -99,7 +109,10 @@ func TestNamesWorkWhileTheFirstNameserverIsSilent(t *testing.T) {
 func TestNamesThatResolveLateOrWronglyAtFirstAreWaitedFor(t *testing.T) {
 	t.Parallel()
 	l := newLAN(t, 3, true, "--insecure", "--timeout", "2s")
-	dns, a, b, impatient := l.startNameservers(), l.servers[0], l.servers[1], l.servers[2]
+	dns := l.startNameservers()
+	a := l.servers[0]
+	b := l.servers[1]
+	impatient := l.servers[2]
 	for _, s := range l.without(a) {
 		s.resolveWith("", nameserverIP)
 		s.argv = append(s.argv, "--join", a.bind, "--advertise", s.name+".test")
@@ -122,7 +135,9 @@ func TestNamesThatResolveLateOrWronglyAtFirstAreWaitedFor(t *testing.T) {
 func TestNamesThatTheHostsFileMapsToLoopbackAreNotAdvertisedSo(t *testing.T) {
 	t.Parallel()
 	l := newLAN(t, 3, false, "--insecure")
-	a, b, c := l.servers[0], l.servers[1], l.servers[2]
+	a := l.servers[0]
+	b := l.servers[1]
+	c := l.servers[2]
 	b.resolveWith("127.0.1.1 db2\n", nameserverIP)
 	b.argv = append(b.argv, "--join", a.bind, "--advertise", "db2")
 	l.settle(a.start(), b.start())
@@ -137,7 +152,10 @@ func TestNamesThatTheHostsFileMapsToLoopbackAreNotAdvertisedSo(t *testing.T) {
 func TestNamesOfIPv6PeersMakeADualStackHostAdvertiseIPv6(t *testing.T) {
 	t.Parallel()
 	l := newLAN(t, 4, false, "--insecure")
-	onlyV6, dual, founder, stranded := l.servers[0], l.servers[1], l.servers[2], l.servers[3]
+	onlyV6 := l.servers[0]
+	dual := l.servers[1]
+	founder := l.servers[2]
+	stranded := l.servers[3]
 	for i, s := range l.servers {
 		l.ip(s.name, fmt.Sprintf("addr add 2001:db8::%d/64 dev eth0 nodad", i+1))
 		s.argv = append(s.argv, "--bind", "[::]:7946")

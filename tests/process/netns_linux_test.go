@@ -87,11 +87,13 @@ func inNamespace[Socket any](namespace string, open func() (Socket, error)) (soc
 		defer close(done)
 		runtime.LockOSThread()
 		var ns *os.File
-		if ns, err = os.Open("/run/netns/" + namespace); err != nil {
+		ns, err = os.Open("/run/netns/" + namespace)
+		if err != nil {
 			return
 		}
 		defer func() { _ = ns.Close() }()
-		if err = unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET); err == nil {
+		err = unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET)
+		if err == nil {
 			socket, err = open()
 		}
 	}()
@@ -127,7 +129,7 @@ func (l *lan) heal() {
 
 // Each fault hits as many servers as the group can lose, the leader among them
 // half of the time. The rest must serve while it lasts, and all after it.
-func TestFaultsUnderLoadAreLinearizable(t *testing.T) { bothOrders(t, faultsUnderLoad) }
+func TestFaultsUnderLoadAreLinearizable(t *testing.T) { inMemoryAndOnDisk(t, faultsUnderLoad) }
 
 func faultsUnderLoad(t *testing.T, durable bool) {
 	for _, size := range []int{3, 5, 16} {
@@ -139,7 +141,7 @@ func faultsUnderLoad(t *testing.T, durable bool) {
 			}
 			t.Log("the schedule repeats with -faults", seed)
 			r := rand.New(rand.NewPCG(seed, uint64(size)))
-			l.equals(size)
+			l.bootstrap(size)
 			group := l.servers[0].status()["group"]
 			history := l.startLoad(l.servers, max(1, 6/size), paced(recordedOp))
 			count := l.startLoad(l.servers, 1, paced(increments(50)))
@@ -231,13 +233,13 @@ var faults = []struct {
 // TCP backs off for longer and longer, and memberlist gives a peer up for good.
 func TestALongPartitionHealsUnaided(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, longPartition)
+	inMemoryAndOnDisk(t, longPartition)
 }
 
 func longPartition(t *testing.T, durable bool) {
 	t.Parallel()
 	l := newLAN(t, 3, durable, "--insecure")
-	l.equals(3)
+	l.bootstrap(3)
 	a := l.servers[0]
 	l.partition(l.servers[:1], l.servers[1:])
 	l.settle(l.without(a)...)
@@ -266,7 +268,7 @@ func BenchmarkSilentPartition(b *testing.B) {
 }
 
 func partitionGap(l *lan) (longest time.Duration) {
-	l.equals(3)
+	l.bootstrap(3)
 	leader := l.named(l.servers[0].status()["leader"])
 	rest := l.without(leader)
 	probe := l.startLoad(rest[:1], 1, func(_ *load, conn *client) error {

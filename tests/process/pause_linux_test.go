@@ -19,11 +19,11 @@ func TestRepeatedPausesAndThenACrashNeedNoForce(t *testing.T) {
 	t.Parallel()
 	t.Run("with expect", func(t *testing.T) {
 		t.Parallel()
-		bothOrders(t, func(t *testing.T, durable bool) {
+		inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 			t.Parallel()
 			c := newCluster(t)
 			c.durable = durable
-			c.equals(3)
+			c.bootstrap(3)
 			pauseOftenThenCrash(t, c, 0)
 		})
 	})
@@ -71,7 +71,7 @@ func TestAPausedMemberFetchesOnlyWhatItMissed(t *testing.T) {
 			t.Parallel()
 			const registers = 4 << 20 // 32 MiB
 			c := newCluster(t, "--registers", strconv.Itoa(registers), "--verbose")
-			c.equals(3)
+			c.bootstrap(3)
 			leader, followers := c.roles()
 			paused := followers[1]
 			if role == "leader" {

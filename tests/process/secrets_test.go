@@ -35,7 +35,7 @@ func TestTheKeyIsReplacedUnderLoadWithoutAViewChange(t *testing.T) {
 	old, fresh := keygen(t), keygen(t)
 	file := tempFile(t, old)
 	c := newCluster(t, "--key-file", file, "--suspect-after", "10s", "--verbose")
-	c.equals(3)
+	c.bootstrap(3)
 	view := c.servers[0].ask("VIEW")
 	load := c.startLoad(c.servers, 1, increments(20))
 	for _, keys := range []string{old + "# the next\r\n" + fresh, fresh + old, fresh} {
@@ -55,7 +55,9 @@ func TestTheKeyIsReplacedUnderLoadWithoutAViewChange(t *testing.T) {
 	c.converge(c.without(stale)...)
 	// It is told of the others' ports by gossip, which must have the new key too.
 	joiner.awaitLog("Initiating push/pull")
-	await(t, "gossip to answer", func() bool { return strings.Contains(c.servers[0].stderr.String(), "Stream connection from") })
+	await(t, "gossip to answer", func() bool {
+		return strings.Contains(c.servers[0].stderr.String(), "Stream connection from")
+	})
 	assert.NotContains(t, joiner.stderr.String(), "could decrypt")
 }
 
@@ -66,7 +68,7 @@ func TestAMemberThatKeepsARemovedKeyLosesItsLinks(t *testing.T) {
 	c := newCluster(t)
 	a, b := c.add("--key-file", file), c.add("--key-file", file)
 	left := c.add("--key-file", tempFile(t, old+fresh))
-	c.equals(3)
+	c.bootstrap(3)
 	rewrite(t, file, fresh)
 	a.hangUp("reloaded the secrets")
 	b.hangUp("reloaded the secrets")
@@ -147,12 +149,13 @@ func TestTheKVClientReachesServersWhoseCertificatesHaveOnlyNames(t *testing.T) {
 	for _, name := range []string{"localhost", "localhost", "c", "elsewhere"} { // shared; its own; wrong
 		c.add(ca.issue(year, name).flags()...).useTLS(&tls.Config{RootCAs: ca.pool(), ServerName: name})
 	}
-	c.equals(4)
+	c.bootstrap(4)
 	addr := strings.Replace(c.servers[0].listen, "127.0.0.1", "localhost", 1)
 
 	monitor := launch(t, nil, kvBinary, "monitor", addr, "--once", "--tls-ca", ca.file)
 	require.Equal(t, 0, monitor.wait())
-	assert.Regexp(t, `cannot use a server server=d .*valid for elsewhere|cannot use a server server=d .*cannot validate certificate`, monitor.stderr.String())
+	const refusal = `cannot use a server server=d .*(valid for elsewhere|cannot validate certificate)`
+	assert.Regexp(t, refusal, monitor.stderr.String())
 
 	client, err := kv.Dial(t.Context(), kv.ClientConfig{Addrs: []string{addr}, TLS: &tls.Config{RootCAs: ca.pool()}})
 	require.NoError(t, err)

@@ -36,7 +36,8 @@ func keygen(t testing.TB) string {
 func TestOnlyHoldersOfTheKeyGetIn(t *testing.T) {
 	t.Parallel()
 	key := keygen(t)
-	fromPowerShell, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.TrimSpace(key) + "\r\n")
+	utf16 := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
+	fromPowerShell, err := utf16.String(strings.TrimSpace(key) + "\r\n")
 	require.NoError(t, err)
 	c := newCluster(t)
 	a := c.add("--key-file", tempFile(t, key)).start()
@@ -87,9 +88,11 @@ LER 1 => 0
 QUIT => OK
 `)
 	assert.Equal(t, replies, s.client().talk(t, commands))
-	assert.Equal(t, strings.Repeat("ERR auth: wrong password\n", 3), s.client().talk(t, "AUTH a\nAUTH b\nAUTH c\nAUTH sésamo\nLER 1\n"))
+	guesses := "AUTH a\nAUTH b\nAUTH c\nAUTH sésamo\nLER 1\n"
+	assert.Equal(t, strings.Repeat("ERR auth: wrong password\n", 3), s.client().talk(t, guesses))
 
-	assert.Equal(t, shut+"\n", s.client().talk(t, strings.Repeat("x", 20<<10)+"\nAUTH sésamo\n"), "a stranger is not read for long")
+	assert.Equal(t, shut+"\n", s.client().talk(t, strings.Repeat("x", 20<<10)+"\nAUTH sésamo\n"),
+		"a stranger is not read for long")
 	assert.Equal(t, "OK\n0\nOK\n", s.client().talk(t, "AUTH sésamo\nLER "+strings.Repeat("0", 20<<10)+"\nQUIT\n"))
 
 	known := s.client()
@@ -123,7 +126,8 @@ func TestAWebPageCannotSendCommands(t *testing.T) {
 	s := c.servers[0]
 	const longestLine = 1 << 20
 	for _, path := range []string{"/", "/" + strings.Repeat("x", longestLine)} {
-		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.listen+path, strings.NewReader("\nESCREVER 1 666\n"))
+		body := strings.NewReader("\nESCREVER 1 666\n")
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.listen+path, body)
 		require.NoError(t, err)
 		conn := s.client()
 		_ = conn.SetDeadline(time.Now().Add(patience))
@@ -162,7 +166,7 @@ func TestGarbageOnEveryPortChangesNothing(t *testing.T) {
 	for name, flags := range map[string][]string{"open": nil, "with a key": {"--key-file", tempFile(t, keygen(t))}} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t, flags...)
-			c.equals(3)
+			c.bootstrap(3)
 			s, group := c.servers[0], c.flags[1]
 			require.Equal(t, "OK", s.ask("ESCREVER 1 1"))
 			before := s.status()
@@ -171,7 +175,9 @@ func TestGarbageOnEveryPortChangesNothing(t *testing.T) {
 			handshake := "Pilha\x01" + text("plain") + "Pilha\x01" + text(group) + text(freeAddr())
 			openings := []string{
 				"", "Pilha", "Pilha\x01" + text("tls"), handshake,
-				handshake + "\x01\x00\x00\x40\x00\x01", handshake + "\x01\x00\x00\x40\x01", handshake + "\x01\xff\xff\xff",
+				handshake + "\x01\x00\x00\x40\x00\x01",
+				handshake + "\x01\x00\x00\x40\x01",
+				handshake + "\x01\xff\xff\xff",
 				"\x06\x83\xa5Nodes\xce\x00\x0f\xff\xff", "\x0a\x01\x3f\xff\xff", "\x09", "\xf4", // memberlist's
 			}
 			random := mathrand.NewChaCha8([32]byte{})

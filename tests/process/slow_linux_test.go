@@ -34,7 +34,7 @@ func eachSlowDisk(t *testing.T, test func(t *testing.T, c *cluster, delay time.D
 	for _, delay := range []time.Duration{1500 * time.Millisecond, 250 * time.Millisecond} {
 		t.Run(delay.String(), func(t *testing.T) {
 			c := newDurableCluster(t)
-			c.equals(3)
+			c.bootstrap(3)
 			test(t, c, delay)
 		})
 	}
@@ -165,7 +165,7 @@ func TestASlowJoinerNeverStopsTheMembers(t *testing.T) {
 	all := l.servers
 	joiner := all[3]
 	l.servers = all[:3]
-	l.equals(3)
+	l.bootstrap(3)
 	leader, followers := l.roles()
 	leader.createNodes(nodes, largeValue())
 	require.Equal(t, "OK", leader.ask("NODE small Small")) // a write to a large node sends all of it
@@ -211,11 +211,11 @@ func TestThinLinksExcludeNobody(t *testing.T) {
 	for direction, throttle := range throttles {
 		t.Run(direction, func(t *testing.T) {
 			t.Parallel()
-			bothOrders(t, func(t *testing.T, durable bool) {
+			inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 				t.Parallel()
 				const writers, period = 128, 15 * time.Second
 				l := newGraphLAN(t, 3, durable, "--timeout", "30s")
-				l.equals(3)
+				l.bootstrap(3)
 				leader, followers := l.roles()
 				leader.createNodes(writers, "")
 				view := leader.viewNumber()

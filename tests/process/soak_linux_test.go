@@ -13,7 +13,7 @@ import (
 var soak = flag.Duration("soak", 0, "how long TestFullLoad runs on each order layer; at most 25m")
 
 // The clients ask for more than the machine can do, so every core is busy.
-func TestFullLoadExcludesNobodyAndMemoryStaysFlat(t *testing.T) { bothOrders(t, fullLoad) }
+func TestFullLoadExcludesNobodyAndMemoryStaysFlat(t *testing.T) { inMemoryAndOnDisk(t, fullLoad) }
 
 func fullLoad(t *testing.T, durable bool) {
 	if *soak == 0 {
@@ -21,7 +21,7 @@ func fullLoad(t *testing.T, durable bool) {
 	}
 	c := newCluster(t)
 	c.durable = durable
-	c.equals(3)
+	c.bootstrap(3)
 	require.Equal(t, "OK", c.servers[0].ask("ESCREVER 1 1"))
 	before := c.servers[0].ask("VIEW")
 	l := c.startLoad(c.servers, 8, increments(4000))

@@ -29,14 +29,14 @@ func TestSuspectAfterMayDifferBetweenMembers(t *testing.T) {
 	if *soak == 0 {
 		t.Skip("needs -soak, and the machine to itself: other tests can keep a server from running for 250 ms")
 	}
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		c := newCluster(t)
 		c.durable = durable
 		c.add("--suspect-after", "250ms")
 		c.add()
 		c.add("--suspect-after", "10s")
-		c.equals(3)
+		c.bootstrap(3)
 		view := c.servers[0].ask("VIEW")
 
 		time.Sleep(3 * time.Second)
@@ -59,10 +59,10 @@ func TestFullLoadExcludesNobodyAtTheShortestSuspectAfter(t *testing.T) {
 	if *soak == 0 {
 		t.Skip("needs -soak")
 	}
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		c := newCluster(t, "--suspect-after", "250ms")
 		c.durable = durable
-		c.equals(3)
+		c.bootstrap(3)
 		view := c.servers[0].ask("VIEW")
 
 		l := c.startLoad(c.servers, 8, increments(4000))
@@ -97,7 +97,7 @@ func BenchmarkPause(b *testing.B) {
 }
 
 func pauseGap(c *cluster, role string) time.Duration {
-	c.equals(3)
+	c.bootstrap(3)
 	defer c.killAll()
 	leader, followers := c.roles()
 	paused := followers[1]

@@ -94,7 +94,8 @@ func churn(ctx context.Context, worker int, client *kv.Client, model [][]byte) (
 			model[i], err = value, client.SetAsync(ctx, key, value)
 		case 2:
 			var found bool
-			if found, err = client.Del(ctx, key); err == nil && found != (model[i] != nil) {
+			found, err = client.Del(ctx, key)
+			if err == nil && found != (model[i] != nil) {
 				err = fmt.Errorf("deleting %s gave %v", key, found)
 			}
 			model[i] = nil
@@ -108,7 +109,7 @@ func churn(ctx context.Context, worker int, client *kv.Client, model [][]byte) (
 func TestAClientGivesUpOnASilentServer(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, false)
-	c.equals(1)
+	c.bootstrap(1)
 	a, key := c.servers[0], []byte("k")
 	client := dialKV(t, kv.ClientConfig{Timeout: 3 * time.Second}, a)
 	require.NoError(t, client.Set(t.Context(), key, key))
@@ -127,9 +128,11 @@ func TestAClientGivesUpOnASilentServer(t *testing.T) {
 func TestSpaceComesBackAfterOverwritesAndDeletes(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, true, "--keep-deleted", "100ms")
-	c.equals(1)
+	c.bootstrap(1)
 	a := c.servers[0]
-	client, value, noise := dialKV(t, kv.ClientConfig{}, a), make([]byte, 256<<10), rand.NewChaCha8([32]byte{})
+	client := dialKV(t, kv.ClientConfig{}, a)
+	value := make([]byte, 256<<10)
+	noise := rand.NewChaCha8([32]byte{})
 	const keys = 160
 	for range 3 {
 		for i := range keys {
@@ -150,7 +153,7 @@ func TestSpaceComesBackAfterOverwritesAndDeletes(t *testing.T) {
 // The thesis's basic rebalance, hot rebalance and node revival tests.
 func TestKeysFollowTheServersUnderLoad(t *testing.T) {
 	t.Parallel()
-	bothOrders(t, func(t *testing.T, durable bool) {
+	inMemoryAndOnDisk(t, func(t *testing.T, durable bool) {
 		t.Parallel()
 		c := newKVCluster(t, durable)
 		a := c.add().start()
@@ -201,7 +204,7 @@ func TestKeysFollowTheServersUnderLoad(t *testing.T) {
 func TestAHundredClientsIncrementAHundredTimes(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, false)
-	c.equals(3)
+	c.bootstrap(3)
 	key, each := []byte("counter"), 100
 	if raced {
 		each = 10
@@ -238,7 +241,9 @@ func TestAHundredClientsIncrementAHundredTimes(t *testing.T) {
 func TestAServerGetsWhatItMissed(t *testing.T) {
 	for name, repair := range map[string]func(t *testing.T, a, b *server){
 		"by a read": func(t *testing.T, a, _ *server) {
-			await(t, "a to count b as a holder", func() bool { return strings.Contains(a.ask("PLACEMENT"), `{"name":"b","state"`) })
+			await(t, "a to count b as a holder", func() bool {
+				return strings.Contains(a.ask("PLACEMENT"), `{"name":"b","state"`)
+			})
 			require.Equal(t, "new (nil)", a.ask("MGET k gone"))
 		},
 		"in the background": func(t *testing.T, a, b *server) {
@@ -291,7 +296,7 @@ func TestKVServersRestartedInTurnLoseNoKey(t *testing.T) {
 func TestAKillOfAllLosesNothingWithSync(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, true, "--sync")
-	c.equals(3)
+	c.bootstrap(3)
 	client := dialKV(t, kv.ClientConfig{}, c.servers...)
 	together(t, 500, func(n int) error { return client.Set(t.Context(), number(n), number(n)) })
 	for _, s := range c.servers {
@@ -319,7 +324,7 @@ func tableBytes(t *testing.T, dir string) (total int64) {
 func TestAClientReturnsToAServerThatWasAbsent(t *testing.T) {
 	t.Parallel()
 	c := newKVCluster(t, true)
-	c.equals(2)
+	c.bootstrap(2)
 	a, b := c.servers[0], c.servers[1]
 	client := dialKV(t, kv.ClientConfig{}, a)
 	b.kill()

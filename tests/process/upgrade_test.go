@@ -81,7 +81,7 @@ func eachDeployment(t *testing.T, test func(t *testing.T, d deployment, c *clust
 				return
 			}
 			t.Parallel()
-			bothOrders(t, run)
+			inMemoryAndOnDisk(t, run)
 		})
 	}
 }
@@ -89,7 +89,7 @@ func eachDeployment(t *testing.T, test func(t *testing.T, d deployment, c *clust
 func TestUpgradeIsNotNeededByANewGroup(t *testing.T) {
 	t.Parallel()
 	eachDeployment(t, func(t *testing.T, d deployment, c *cluster) {
-		c.startEquals(3)
+		c.startTogether(3)
 		d.settle(c, c.servers...)
 		for _, s := range c.servers {
 			status := s.status()
@@ -104,7 +104,7 @@ func TestUpgradeOneMemberAtATimeLosesNothing(t *testing.T) {
 	eachDeployment(t, func(t *testing.T, d deployment, c *cluster) {
 		u := &upgrade{t: t, deployment: d, c: c, oldProgram: oldProgram(t, d.program)}
 		c.program = u.oldProgram
-		c.startEquals(3)
+		c.startTogether(3)
 		d.settle(c, c.servers...)
 		group := c.servers[0].status()["group"]
 		clients, check := d.startClients(t, c)
