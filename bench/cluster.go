@@ -29,18 +29,20 @@ type cluster struct {
 
 func startServers(p *processes, program string, n int, durable bool, flags ...string) (*cluster, error) {
 	addrs, err := freeAddrs(n)
-	s := &cluster{processes: p, program: program, durable: durable}
-	s.flags = slices.Concat(flags, []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", strconv.Itoa(n)})
-	for i := 0; err == nil && i < len(addrs); i++ {
-		err = s.add(addrs[i])
+	if err != nil {
+		return nil, err
 	}
-	if err == nil {
-		err = s.awaitMembers()
+	groupFlags := []string{"--group", rand.Text(), "--join", strings.Join(addrs, ","), "--expect", strconv.Itoa(n)}
+	s := &cluster{processes: p, program: program, durable: durable, flags: slices.Concat(flags, groupFlags)}
+	for _, addr := range addrs {
+		if err := s.add(addr); err != nil {
+			return nil, err
+		}
 	}
-	return s, err
+	return s, s.awaitMembers()
 }
 
-// startCluster starts three, and puts their leader first.
+// startCluster starts three servers, and puts their leader first.
 func startCluster(p *processes, program string, durable bool, flags ...string) (*cluster, error) {
 	s, err := startServers(p, program, 3, durable, flags...)
 	if err != nil {
@@ -67,7 +69,8 @@ func (s *cluster) add(bind string) error {
 		args = append(args, "--data", filepath.Join(s.disk, name))
 	}
 	cmd := s.command(s.program, args...)
-	s.listen, s.servers = append(s.listen, listen[0]), append(s.servers, cmd)
+	s.listen = append(s.listen, listen[0])
+	s.servers = append(s.servers, cmd)
 	return s.start(cmd)
 }
 

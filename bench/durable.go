@@ -24,9 +24,12 @@ var workloads = []workload{
 }
 
 func durableEntries() (entries []entry) {
-	for _, c := range []contender{
-		regserverContender(pilha, true), regserverContender(pilhaBestEffort, true, "--mode", "besteffort"), etcdContender(0),
-	} {
+	contenders := []contender{
+		regserverContender(pilha, true),
+		regserverContender(pilhaBestEffort, true, "--mode", "besteffort"),
+		etcdContender(0),
+	}
+	for _, c := range contenders {
 		entries = append(entries, c.entry("disk", 3, func(p *processes, s store, note noter) error {
 			for _, w := range workloads {
 				if err := w.measure(p, s, note); err != nil {

@@ -37,9 +37,13 @@ func startEtcd(p *processes, retryAfter time.Duration) (*etcd, error) {
 	cluster := fmt.Sprintf("0=http://%s,1=http://%s,2=http://%s", addrs[0], addrs[1], addrs[2])
 	for i := range 3 {
 		peer, client := "http://"+addrs[i], "http://"+addrs[3+i]
-		if err := p.start(p.command("etcd", "--name", strconv.Itoa(i), "--data-dir", filepath.Join(p.disk, strconv.Itoa(i)), "--initial-cluster", cluster,
-			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--listen-client-urls", client, "--advertise-client-urls", client,
-			"--logger", "zap", "--log-level", "error")); err != nil {
+		name := strconv.Itoa(i)
+		cmd := p.command("etcd",
+			"--name", name, "--data-dir", filepath.Join(p.disk, name), "--initial-cluster", cluster,
+			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
+			"--listen-client-urls", client, "--advertise-client-urls", client,
+			"--logger", "zap", "--log-level", "error")
+		if err := p.start(cmd); err != nil {
 			return nil, err
 		}
 		conn, err := grpc.NewClient(addrs[3+i], grpc.WithTransportCredentials(insecure.NewCredentials()))
@@ -81,7 +85,10 @@ func (s *etcd) state(member int) (state, error) {
 }
 
 func (s *etcd) put(kv etcdserverpb.KVClient, keys int) error {
-	request := &etcdserverpb.PutRequest{Key: strconv.AppendInt(nil, int64(rand.IntN(keys)), 10), Value: binary.BigEndian.AppendUint64(nil, rand.Uint64())}
+	request := &etcdserverpb.PutRequest{
+		Key:   strconv.AppendInt(nil, int64(rand.IntN(keys)), 10),
+		Value: binary.BigEndian.AppendUint64(nil, rand.Uint64()),
+	}
 	if s.retryAfter == 0 {
 		_, err := kv.Put(s.ctx, request)
 		return err
@@ -89,7 +96,8 @@ func (s *etcd) put(kv etcdserverpb.KVClient, keys int) error {
 	for s.ctx.Err() == nil {
 		ctx, cancel := context.WithTimeout(s.ctx, s.retryAfter)
 		_, err := kv.Put(ctx, request)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			break
 		}
 	}

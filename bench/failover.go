@@ -16,7 +16,11 @@ var (
 )
 
 func failoverEntries() (entries []entry) {
-	contenders := []contender{regserverContender(pilha, false), regserverContender(pilhaOnDisk, true), etcdContender(50 * time.Millisecond)}
+	contenders := []contender{
+		regserverContender(pilha, false),
+		regserverContender(pilhaOnDisk, true),
+		etcdContender(50 * time.Millisecond),
+	}
 	for _, c := range contenders {
 		entries = append(entries, c.entry("failover/kill", 0, failover(gapAfterKill, syscall.SIGKILL)))
 	}
@@ -33,7 +37,8 @@ func failover(f figure, signal syscall.Signal) func(*processes, store, noter) er
 		l.add(s.writer(1+rand.IntN(2), fewKeys, 1))
 		time.Sleep(time.Second + rand.N(time.Second)) // at any phase of the systems' timers
 		err := s.process(0).Process.Signal(signal)
-		if enough := l.calls.Load() + 100; err == nil {
+		enough := l.calls.Load() + 100
+		if err == nil {
 			err = p.await(func() error {
 				if l.calls.Load() < enough {
 					return errors.New("writes have not resumed")

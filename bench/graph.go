@@ -68,31 +68,44 @@ func (g *ordering) transact(nodes int, primary bool, note noter) error {
 	}
 	fill := func(leads bool) member.GraphOrder { return member.GraphOrder{Nodes: nodes, Fill: leads} }
 	report := func(bool) member.GraphOrder { return member.GraphOrder{} }
-	var steps [5][]member.GraphReport
-	var took [5]time.Duration
-	for i, orders := range []func(bool) member.GraphOrder{fill, work(*duration / 4), report, work(*duration), report} {
-		began := time.Now()
-		var err error
-		if steps[i], err = g.direct(orders); err != nil {
-			return err
-		}
-		took[i] = time.Since(began)
+	if _, err := g.direct(fill); err != nil {
+		return err
 	}
-	before, after := steps[2], steps[4]
+	if _, err := g.direct(work(*duration / 4)); err != nil { // to warm up
+		return err
+	}
+	before, err := g.direct(report)
+	if err != nil {
+		return err
+	}
+	began := time.Now()
+	measured, err := g.direct(work(*duration))
+	if err != nil {
+		return err
+	}
+	took := time.Since(began)
+	after, err := g.direct(report)
+	if err != nil {
+		return err
+	}
 	var commits, aborts uint64
 	var cpu []time.Duration
-	for i, r := range steps[3] {
-		commits, aborts, cpu = commits+r.Commits, aborts+r.Aborts, append(cpu, after[i].CPU-before[i].CPU)
+	for i, r := range measured {
+		commits += r.Commits
+		aborts += r.Aborts
+		cpu = append(cpu, after[i].CPU-before[i].CPU)
 	}
 	for i, r := range after {
 		if r.Digest != after[0].Digest || r.Applied-before[i].Applied != commits {
-			return fmt.Errorf("%d commits were acknowledged, and the members went from %+v to %+v", commits, before, after)
+			return fmt.Errorf("%d commits were acknowledged, and the members went from %+v to %+v",
+				commits, before, after)
 		}
 	}
 	f := commitsOf(members, nodes)
-	note(f, float64(commits)/took[3].Seconds())
+	note(f, float64(commits)/took.Seconds())
 	note(figure{f.title + ": aborts", "% of attempts"}, 100*float64(aborts)/float64(commits+aborts))
-	note(figure{f.title + ": CPU of the busiest replica", "µs a commit"}, slices.Max(cpu).Seconds()*1e6/float64(commits))
-	note(figure{f.title + ": CPU of the least busy", "µs a commit"}, slices.Min(cpu).Seconds()*1e6/float64(commits))
+	perCommit := func(d time.Duration) float64 { return d.Seconds() * 1e6 / float64(commits) }
+	note(figure{f.title + ": CPU of the busiest replica", "µs a commit"}, perCommit(slices.Max(cpu)))
+	note(figure{f.title + ": CPU of the least busy", "µs a commit"}, perCommit(slices.Min(cpu)))
 	return nil
 }

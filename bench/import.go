@@ -28,19 +28,28 @@ var (
 )
 
 func importEntries() (entries []entry) {
+	trials := []struct {
+		name   string
+		rounds int
+		run    func(*cluster, noter) error
+	}{
+		{"graph/import", 1, importGraph},
+		{"graph/client", 3, visitOverSockets},
+	}
 	for _, system := range []string{pilha, pilhaOnDisk} {
-		for trial, run := range []func(*cluster, noter) error{importGraph, visitOverSockets} {
-			name := []string{"graph/import", "graph/client"}[trial]
-			entries = append(entries, entry{name, system, []string{"graphserver"}, 1 + 2*trial, func(p *processes, note noter) error {
+		for _, trial := range trials {
+			run := func(p *processes, note noter) error {
 				s, err := startCluster(p, "graphserver", system == pilhaOnDisk)
-				if err == nil {
-					err = run(s, note)
+				if err != nil {
+					return err
 				}
-				if err == nil {
-					_, err = p.agreed(s, 0, 1, 2)
+				if err := trial.run(s, note); err != nil {
+					return err
 				}
+				_, err = p.agreed(s, 0, 1, 2)
 				return err
-			}})
+			}
+			entries = append(entries, entry{trial.name, system, []string{"graphserver"}, trial.rounds, run})
 		}
 	}
 	return entries
@@ -62,9 +71,11 @@ func writeRows(path, header string, count int, row func(i int) string) error {
 // load imports people, and acquaintances between any two, through a member that does not lead.
 func (s *cluster) load(nodes, edges int) (time.Duration, error) {
 	files := []string{filepath.Join(s.memory, "nodes.csv"), filepath.Join(s.memory, "edges.csv")}
+	person := func(i int) string { return fmt.Sprintf("p%d,Person %[1]d,%d,Person\n", i, rand.IntN(100)) }
+	acquaintance := func(int) string { return fmt.Sprintf("p%d,p%d,KNOWS\n", rand.IntN(nodes), rand.IntN(nodes)) }
 	err := errors.Join(
-		writeRows(files[0], ":ID,name,age:int,:LABEL", nodes, func(i int) string { return fmt.Sprintf("p%d,Person %[1]d,%d,Person\n", i, rand.IntN(100)) }),
-		writeRows(files[1], ":START_ID,:END_ID,:TYPE", edges, func(int) string { return fmt.Sprintf("p%d,p%d,KNOWS\n", rand.IntN(nodes), rand.IntN(nodes)) }))
+		writeRows(files[0], ":ID,name,age:int,:LABEL", nodes, person),
+		writeRows(files[1], ":START_ID,:END_ID,:TYPE", edges, acquaintance))
 	if err != nil {
 		return 0, err
 	}
@@ -93,7 +104,9 @@ func importGraph(s *cluster, note noter) error {
 		return err
 	}
 	note(importTime, took.Seconds())
-	if took, err = s.tool("export", "--from", s.listen[1], filepath.Join(s.memory, "n.csv"), filepath.Join(s.memory, "e.csv")); err != nil {
+	nodes, edges := filepath.Join(s.memory, "n.csv"), filepath.Join(s.memory, "e.csv")
+	took, err = s.tool("export", "--from", s.listen[1], nodes, edges)
+	if err != nil {
 		return err
 	}
 	note(figure{"The same: export", "s"}, took.Seconds())

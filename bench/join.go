@@ -49,7 +49,8 @@ func join(p *processes, durable bool, note noter) error {
 	probe.add(s.writer(1, registers, 1))
 	time.Sleep(*duration / 2)
 	began := time.Now()
-	if err = s.add(bind[0]); err == nil {
+	err = s.add(bind[0])
+	if err == nil {
 		err = s.awaitMembers()
 	}
 	took := time.Since(began)
@@ -76,7 +77,10 @@ func join(p *processes, durable bool, note noter) error {
 func (s *cluster) fill() error {
 	const depth = 16 << 10
 	next := -1
-	write, err := s.writerOf(0, depth, func() int { next++; return next })
+	write, err := s.writerOf(0, depth, func() int {
+		next++
+		return next
+	})
 	for err == nil && next < registers-1 {
 		err = write()
 	}

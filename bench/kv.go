@@ -44,7 +44,8 @@ func (t kvTrial) memory() figure { return t.figure("a server's peak memory", "Mi
 
 func kvEntries() (entries []entry) {
 	add := func(t kvTrial, rounds int, system string, flags ...string) {
-		entries = append(entries, entry{"kv/" + t.name, system, []string{"kvserver", "redis-benchmark"}, rounds, func(p *processes, note noter) error {
+		needs := []string{"kvserver", "redis-benchmark"}
+		entries = append(entries, entry{"kv/" + t.name, system, needs, rounds, func(p *processes, note noter) error {
 			s, err := startServers(p, "kvserver", t.servers, system != pilha, flags...)
 			if err == nil {
 				err = t.run(p, s.listen[0], s.servers, note)
@@ -56,13 +57,14 @@ func kvEntries() (entries []entry) {
 		}})
 	}
 	addRedis := func(t kvTrial, rounds int) {
-		entries = append(entries, entry{"kv/" + t.name, "Redis", []string{"redis-server", "redis-cli", "redis-benchmark"}, rounds, func(p *processes, note noter) error {
+		run := func(p *processes, note noter) error {
 			addrs, err := startRedis(p, 1)
 			if err != nil {
 				return err
 			}
 			return t.run(p, addrs[0], p.started, note)
-		}})
+		}
+		entries = append(entries, entry{"kv/" + t.name, "Redis", redisPrograms, rounds, run})
 	}
 	add(oneServer, 0, pilha)
 	addRedis(oneServer, 0)
@@ -72,9 +74,8 @@ func kvEntries() (entries []entry) {
 	add(tenfold, 1, pilha)
 	addRedis(tenfold, 1)
 	for mode, name := range []string{kv.Dynamic: "dynamic", kv.Buffered: "buffered", kv.NoDelay: "no delay"} {
-		entries = append(entries, entry{"kv/client", name, []string{"kvserver"}, 3, func(p *processes, note noter) error {
-			return benchmarkClient(p, kv.Buffering(mode), note)
-		}})
+		run := func(p *processes, note noter) error { return benchmarkClient(p, kv.Buffering(mode), note) }
+		entries = append(entries, entry{"kv/client", name, []string{"kvserver"}, 3, run})
 	}
 	return append(entries, entry{"kv/large", pilhaOnDisk, []string{"kvserver"}, 1, benchmarkLargeStore})
 }
@@ -148,8 +149,10 @@ func benchmarkClient(p *processes, mode kv.Buffering, note noter) error {
 		time.AfterFunc(*duration, func() { over.Store(true) })
 		for range trial.callers {
 			callers.Go(func() (err error) {
-				for key := make([]byte, 0, 8); err == nil && !over.Load(); calls.Add(1) {
+				key := make([]byte, 0, 8)
+				for err == nil && !over.Load() {
 					err = trial.call(strconv.AppendInt(key, rand.Int64N(clientKeys), 10))
+					calls.Add(1)
 				}
 				return err
 			})
@@ -190,7 +193,8 @@ func benchmarkLargeStore(p *processes, note noter) error {
 	for key := 0; key < keys && err == nil; key++ {
 		err = client.SetAsync(p.ctx, []byte(strconv.Itoa(key)), valueOf(key))
 	}
-	if err = errors.Join(err, client.Flush(p.ctx)); err != nil {
+	err = errors.Join(err, client.Flush(p.ctx))
+	if err != nil {
 		return err
 	}
 	note(figure{"4 GiB in values of 4 KiB: writing", "MiB/s"}, keys*size>>20/time.Since(began).Seconds())
@@ -200,7 +204,8 @@ func benchmarkLargeStore(p *processes, note noter) error {
 		callers.Go(func() error {
 			for range reads {
 				key := rand.IntN(keys)
-				if value, _, err := client.Get(p.ctx, []byte(strconv.Itoa(key))); err != nil || !bytes.Equal(value, valueOf(key)) {
+				value, _, err := client.Get(p.ctx, []byte(strconv.Itoa(key)))
+				if err != nil || !bytes.Equal(value, valueOf(key)) {
 					return errors.Join(fmt.Errorf("key %d has not kept its value", key), err)
 				}
 			}

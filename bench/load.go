@@ -33,7 +33,8 @@ func (l *load) add(write func() error, err error) {
 		}
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.times, l.err = append(l.times, times...), cmp.Or(l.err, err)
+		l.times = append(l.times, times...)
+		l.err = cmp.Or(l.err, err)
 	})
 }
 

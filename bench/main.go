@@ -36,8 +36,8 @@ var (
 // An entry is one system in one trial.
 type entry struct {
 	trial, system string
-	needs         []string // programs
-	rounds        int      // at most, if it is set
+	needs         []string // the programs that it runs
+	rounds        int      // if set, it is measured in no more rounds than this
 	run           func(p *processes, note noter) error
 }
 
@@ -48,7 +48,8 @@ func main() {
 	signal.Ignore(syscall.SIGPIPE) // so that it cleans up even if its output is closed
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
@@ -73,7 +74,7 @@ func run(ctx context.Context) error {
 	}
 	var all results
 	err = measure(ctx, entries, programs, &all)
-	all.print(os.Stdout) // what there is, even so
+	all.print(os.Stdout) // even after a failure, print what was measured
 	if err != nil || *chart == "" {
 		return err
 	}
@@ -88,7 +89,10 @@ func chosen() ([]entry, error) {
 	if err != nil {
 		return nil, fmt.Errorf("-only: %w", err)
 	}
-	entries := slices.Concat(orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(), graphEntries(), kvEntries(), modeEntries(), trafficEntries())
+	entries := slices.Concat(
+		orderEntries(), redisEntries(), durableEntries(), failoverEntries(), joinEntries(),
+		graphEntries(), kvEntries(), modeEntries(), trafficEntries(),
+	)
 	entries = slices.DeleteFunc(entries, func(e entry) bool { return !pattern.MatchString(e.String()) })
 	if len(entries) == 0 {
 		return nil, fmt.Errorf("-only %q matches nothing; see -list", *only)
@@ -103,7 +107,8 @@ func measure(ctx context.Context, entries []entry, programs map[string]string, a
 				continue
 			}
 			fmt.Fprintf(os.Stderr, "round %d: %v\n", round+1, e)
-			if err := withProcesses(ctx, programs, func(p *processes) error { return e.run(p, all.noter(e.system)) }); err != nil {
+			runEntry := func(p *processes) error { return e.run(p, all.noter(e.system)) }
+			if err := withProcesses(ctx, programs, runEntry); err != nil {
 				return fmt.Errorf("%v: %w", e, err)
 			}
 		}
@@ -112,7 +117,7 @@ func measure(ctx context.Context, entries []entry, programs map[string]string, a
 }
 
 // sources says in which module, and from which package, a program is built.
-var sources = map[string][2]string{
+var sources = map[string]struct{ module, pkg string }{
 	"regserver":   {"..", "./cmd/regserver"},
 	"graphserver": {"..", "./cmd/graphserver"},
 	"kvserver":    {"..", "./cmd/kvserver"},
@@ -128,22 +133,32 @@ func provide(ctx context.Context, bin string, entries []entry) (map[string]strin
 	paths := map[string]string{}
 	for _, e := range entries {
 		for _, name := range e.needs {
-			var err error
-			switch source, ours := sources[name]; {
-			case paths[name] != "":
-			case ours:
-				paths[name] = bin + "/" + name
-				build := exec.CommandContext(ctx, "go", "build", "-C", source[0], "-o", paths[name], source[1])
-				build.Env = append(os.Environ(), "CGO_ENABLED=0")
-				if out, err := build.CombinedOutput(); err != nil {
-					return nil, fmt.Errorf("building %s (run this in the bench directory): %w\n%s", name, err, out)
-				}
-			default:
-				if paths[name], err = exec.LookPath(name); err != nil {
-					return nil, fmt.Errorf("%v needs %s in the PATH; install it, or choose others with -only", e, name)
-				}
+			if paths[name] != "" {
+				continue
 			}
+			if _, isOurs := sources[name]; isOurs {
+				paths[name] = bin + "/" + name
+				if err := build(ctx, name, paths[name]); err != nil {
+					return nil, err
+				}
+				continue
+			}
+			path, err := exec.LookPath(name)
+			if err != nil {
+				return nil, fmt.Errorf("%v needs %s in the PATH; install it, or choose others with -only", e, name)
+			}
+			paths[name] = path
 		}
 	}
 	return paths, nil
+}
+
+func build(ctx context.Context, name, path string) error {
+	source := sources[name]
+	cmd := exec.CommandContext(ctx, "go", "build", "-C", source.module, "-o", path, source.pkg)
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("building %s (run this in the bench directory): %w\n%s", name, err, out)
+	}
+	return nil
 }

@@ -91,7 +91,8 @@ func flood(f figure, size int) func(*ordering, noter) error {
 		}
 		var sent, allocations float64
 		for _, r := range reports {
-			sent, allocations = sent+float64(r.Sent), max(allocations, float64(r.Allocations))
+			sent += float64(r.Sent)
+			allocations = max(allocations, float64(r.Allocations))
 		}
 		note(f, sent/time.Since(began).Seconds())
 		if g.argv[0] != "pilha" {
@@ -159,7 +160,8 @@ func (o orderer) start(p *processes, members int) (*ordering, error) {
 		}
 	}
 	ready, err := answers[member.Ready](g)
-	if g.leader = slices.Index(ready, member.Ready{Leads: true}); err == nil && g.leader < 0 {
+	g.leader = slices.Index(ready, member.Ready{Leads: true})
+	if err == nil && g.leader < 0 {
 		err = fmt.Errorf("none of the %d members leads", members)
 	}
 	return g, err
@@ -175,7 +177,8 @@ func (g *ordering) add(c member.Config) error {
 	if err != nil {
 		return err
 	}
-	g.inputs, g.outputs = append(g.inputs, in), append(g.outputs, json.NewDecoder(out))
+	g.inputs = append(g.inputs, in)
+	g.outputs = append(g.outputs, json.NewDecoder(out))
 	if err := g.processes.start(cmd); err != nil {
 		return err
 	}
@@ -196,14 +199,18 @@ func answers[T member.Ready | member.Report | member.GraphReport](g *ordering) (
 	return all, nil
 }
 
-// obey has all members send that can or, one at a time, one that does not lead. It
-// checks that all have delivered one sequence, of just what was sent.
+// obey has every member send that can. For OneAtATime only one sends: a follower, if followers can.
+// It checks that all have delivered the same sequence, of just what was sent.
 func (g *ordering) obey(o member.Order) ([]member.Report, error) {
-	sender := -1
-	if o.Senders = len(g.inputs); g.leaderOnly {
-		sender, o.Senders = g.leader, 1
+	sender := -1 // the only one, or -1 if all send
+	if g.leaderOnly {
+		sender = g.leader
 	} else if o.OneAtATime {
-		sender, o.Senders = (g.leader+1)%len(g.inputs), 1
+		sender = (g.leader + 1) % len(g.inputs)
+	}
+	o.Senders = len(g.inputs)
+	if sender >= 0 {
+		o.Senders = 1
 	}
 	for i, in := range g.inputs {
 		own := o

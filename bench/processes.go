@@ -16,8 +16,8 @@ import (
 	"time"
 )
 
-// patience is how long an entry may take, beyond its measurements.
-const patience = 5 * time.Minute
+// entryTimeout is how long an entry may take, beyond its measurements.
+const entryTimeout = 5 * time.Minute
 
 // processes are those of one group, with their directories and their connections.
 type processes struct {
@@ -28,13 +28,15 @@ type processes struct {
 }
 
 func withProcesses(ctx context.Context, programs map[string]string, use func(*processes) error) (err error) {
-	ctx, kill := context.WithTimeout(ctx, patience+soakSteps**duration)
+	ctx, kill := context.WithTimeout(ctx, entryTimeout+soakSteps*(*duration))
 	defer kill()
 	p := &processes{ctx: ctx, programs: programs}
-	if p.disk, err = os.MkdirTemp(*disk, "pilha-bench"); err != nil {
+	p.disk, err = os.MkdirTemp(*disk, "pilha-bench")
+	if err != nil {
 		return err
 	}
-	if p.memory, err = os.MkdirTemp("/dev/shm", "pilha-bench"); err == nil {
+	p.memory, err = os.MkdirTemp("/dev/shm", "pilha-bench")
+	if err == nil {
 		err = errors.Join(use(p), ctx.Err())
 	}
 	kill()
@@ -78,8 +80,10 @@ func (p *processes) keep(c io.Closer) { context.AfterFunc(p.ctx, func() { _ = c.
 // await tries until there is no error, for a minute at most.
 func (p *processes) await(try func() error) error {
 	err := try()
-	for end := time.Now().Add(time.Minute); err != nil && p.ctx.Err() == nil && time.Now().Before(end); err = try() {
+	end := time.Now().Add(time.Minute)
+	for err != nil && p.ctx.Err() == nil && time.Now().Before(end) {
 		time.Sleep(20 * time.Millisecond)
+		err = try()
 	}
 	return err
 }

@@ -26,15 +26,18 @@ var (
 	redisReads  = figure{"redis-benchmark: LER or GET", "requests/s"}
 )
 
+var redisPrograms = []string{"redis-server", "redis-cli", "redis-benchmark"}
+
 func redisEntries() []entry {
-	needs := []string{"regserver", "redis-benchmark"}
+	regservers := func(system string, durable bool, flags ...string) entry {
+		run := func(p *processes, note noter) error { return benchmarkRegservers(p, durable, note, flags...) }
+		return entry{"redis", system, []string{"regserver", "redis-benchmark"}, 0, run}
+	}
 	return []entry{
-		{"redis", pilha, needs, 0, func(p *processes, note noter) error { return benchmarkRegservers(p, false, note) }},
-		{"redis", pilhaOnDisk, needs, 0, func(p *processes, note noter) error { return benchmarkRegservers(p, true, note) }},
-		{"redis", pilhaBestEffort, needs, 0, func(p *processes, note noter) error {
-			return benchmarkRegservers(p, false, note, "--mode", "besteffort")
-		}},
-		{"redis", "Redis", []string{"redis-server", "redis-cli", "redis-benchmark"}, 0, benchmarkRedis},
+		regservers(pilha, false),
+		regservers(pilhaOnDisk, true),
+		regservers(pilhaBestEffort, false, "--mode", "besteffort"),
+		{"redis", "Redis", redisPrograms, 0, benchmarkRedis},
 	}
 }
 
@@ -45,11 +48,15 @@ func redisRequests() int { return max(1, int(*duration/redisPace)/10_000) * 10_0
 // Its arguments may override the numbers of keys and requests.
 func (p *processes) redisBenchmark(addr string, f figure, note noter, command ...string) error {
 	host, port, _ := net.SplitHostPort(addr)
-	args := []string{"-h", host, "-p", port, "-c", "10", "-P", "1000", "-r", strconv.Itoa(redisKeys), "-n", strconv.Itoa(redisRequests()), "--csv"}
+	args := []string{
+		"-h", host, "-p", port, "-c", "10", "-P", "1000",
+		"-r", strconv.Itoa(redisKeys), "-n", strconv.Itoa(redisRequests()), "--csv",
+	}
 	var out []byte
 	for range 2 {
 		var err error
-		if out, err = p.command("redis-benchmark", slices.Concat(args, command)...).CombinedOutput(); err != nil {
+		out, err = p.command("redis-benchmark", slices.Concat(args, command)...).CombinedOutput()
+		if err != nil {
 			return fmt.Errorf("redis-benchmark: %w: %s", err, out)
 		}
 	}
@@ -105,7 +112,8 @@ func startRedis(p *processes, n int) ([]string, error) {
 		host, port, _ := net.SplitHostPort(addr)
 		dir := filepath.Join(p.memory, port)
 		args := []string{
-			"--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "no", "--enable-debug-command", "local",
+			"--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "no",
+			"--enable-debug-command", "local",
 			"--repl-diskless-sync-delay", "0", "--client-output-buffer-limit", "replica 0 0 0",
 		}
 		if i > 0 {

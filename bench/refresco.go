@@ -39,20 +39,23 @@ const (
 )
 
 func refrescoEntries() (entries []entry) {
-	for _, s := range []struct {
+	strategies := []struct {
 		name string
 		freshness.Config
 	}{
 		{"demand", freshness.Config{}},
 		{"every=100ms", freshness.Config{Every: 100 * time.Millisecond}},
 		{"every=100ms+wait", freshness.Config{Every: 100 * time.Millisecond, Wait: true}},
-	} {
-		for _, age := range []time.Duration{0, 100 * time.Millisecond, 200 * time.Millisecond, 400 * time.Millisecond, 2 * time.Second} {
-			entries = append(entries, entry{fmt.Sprint("refresco/", age), s.name, nil, 1, func(p *processes, note noter) error {
+	}
+	ages := []time.Duration{0, 100 * time.Millisecond, 200 * time.Millisecond, 400 * time.Millisecond, 2 * time.Second}
+	for _, s := range strategies {
+		for _, age := range ages {
+			run := func(p *processes, note noter) error {
 				mean, err := refresco(p, s.Config, age)
 				note(figure{fmt.Sprint("Refresco: a read within age=", age), "µs"}, float64(mean.Microseconds()))
 				return err
-			}})
+			}
+			entries = append(entries, entry{fmt.Sprint("refresco/", age), s.name, nil, 1, run})
 		}
 	}
 	return entries
@@ -72,31 +75,53 @@ func (costly) Attach(p *stack.Port) error {
 }
 
 // startLazy returns a master and three replicas, all in this process.
-func startLazy(p *processes, strategy freshness.Config) (master *register.Array, replicas []register.Replica, err error) {
+func startLazy(p *processes, strategy freshness.Config) (*register.Array, []register.Replica, error) {
 	addrs, err := freeAddrs(4)
-	group, panels, arrays := rand.Text(), []*control.Panel{}, []*register.Array{}
-	for i := 0; err == nil && i < len(addrs); i++ {
-		panels, arrays = append(panels, control.New()), append(arrays, register.New(register.Config{Size: refrescoKeys}))
-		var s *stack.Stack
-		if s, err = stack.NewWith(stack.Options{Logger: slog.New(slog.DiscardHandler)},
-			transport.New(transport.Config{Bind: addrs[i], Group: group}), gossip.New(gossip.Config{Seeds: addrs}), reliable.New(),
-			vsync.New(vsync.Config{Expect: len(addrs)}), sequencer.New(), statetransfer.New(),
-			propagation.New(propagation.Config{Mode: "lazy", Barrier: true}), primary.New(), freshness.New(strategy),
-			costly{}, panels[i], arrays[i],
-		); err == nil {
-			p.keep(s)
-			err = s.Start()
+	if err != nil {
+		return nil, nil, err
+	}
+	group := rand.Text()
+	panels := make([]*control.Panel, len(addrs))
+	arrays := make([]*register.Array, len(addrs))
+	for i, addr := range addrs {
+		panels[i] = control.New()
+		arrays[i] = register.New(register.Config{Size: refrescoKeys})
+		s, err := stack.NewWith(stack.Options{Logger: slog.New(slog.DiscardHandler)},
+			transport.New(transport.Config{Bind: addr, Group: group}),
+			gossip.New(gossip.Config{Seeds: addrs}),
+			reliable.New(),
+			vsync.New(vsync.Config{Expect: len(addrs)}),
+			sequencer.New(),
+			statetransfer.New(),
+			propagation.New(propagation.Config{Mode: "lazy", Barrier: true}),
+			primary.New(),
+			freshness.New(strategy),
+			costly{},
+			panels[i],
+			arrays[i],
+		)
+		if err != nil {
+			return nil, nil, err
+		}
+		p.keep(s)
+		if err := s.Start(); err != nil {
+			return nil, nil, err
 		}
 	}
-	for i := 0; err == nil && i < len(panels); i++ {
-		var status control.Status
-		if status, err = panels[i].Await(p.ctx, func(s control.Status) bool { return s.State == view.Serving }); status.View.Leader().Name == status.Name {
+	var master *register.Array
+	var replicas []register.Replica
+	for i, panel := range panels {
+		status, err := panel.Await(p.ctx, func(s control.Status) bool { return s.State == view.Serving })
+		if err != nil {
+			return nil, nil, err
+		}
+		if status.View.Leader().Name == status.Name {
 			master = arrays[i]
 		} else {
 			replicas = append(replicas, arrays[i])
 		}
 	}
-	return master, replicas, err
+	return master, replicas, nil
 }
 
 // refresco returns the mean time of a read.

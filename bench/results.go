@@ -40,7 +40,8 @@ type series struct {
 
 func (r *results) noter(system string) noter {
 	if r.readings == nil {
-		r.systems, r.readings = map[figure][]string{}, map[series][]float64{}
+		r.systems = map[figure][]string{}
+		r.readings = map[series][]float64{}
 	}
 	return func(f figure, value float64) {
 		s := series{f, system}
@@ -83,7 +84,8 @@ func (r *results) print(out io.Writer) {
 			if len(values) > 1 {
 				_, _ = fmt.Fprintf(w, "%s to %s", number(slices.Min(values)), number(slices.Max(values)))
 			}
-			if ratio := r.median(f, pilha) / median(values); system != pilha && !math.IsNaN(ratio) && !math.IsInf(ratio, 0) {
+			ratio := r.median(f, pilha) / median(values)
+			if system != pilha && !math.IsNaN(ratio) && !math.IsInf(ratio, 0) {
 				_, _ = fmt.Fprintf(w, "\tPilha's is %s× that", number(ratio))
 			}
 			_, _ = fmt.Fprintln(w)
@@ -92,7 +94,8 @@ func (r *results) print(out io.Writer) {
 	heading := "\nTargets\n"
 	for _, t := range r.targets() {
 		if !math.IsNaN(t.got) {
-			_, _ = fmt.Fprintf(w, "%s  %s\t%s\t%s %s\t%s\n", heading, t.what, number(t.got), t.side, number(t.bound), t.verdict())
+			_, _ = fmt.Fprintf(w, "%s  %s\t%s\t%s %s\t%s\n",
+				heading, t.what, number(t.got), t.side, number(t.bound), t.verdict())
 			heading = ""
 		}
 	}

@@ -10,8 +10,8 @@ import (
 
 // A store is a running group of three servers. Member 0 was its first leader.
 type store interface {
-	// writer connects to one member. Each call of write does as many writes, to any of
-	// so many keys, as depth says, together.
+	// writer connects to one member. Each call of write sends depth writes together, each
+	// to a random one of so many keys.
 	writer(member, keys, depth int) (write func() error, err error)
 	// state returns what a member holds.
 	state(member int) (state, error)
@@ -64,5 +64,6 @@ func etcdContender(retryAfter time.Duration) contender {
 }
 
 func regserverContender(name string, durable bool, flags ...string) contender {
-	return contender{name, "regserver", func(p *processes) (store, error) { return startCluster(p, "regserver", durable, flags...) }}
+	start := func(p *processes) (store, error) { return startCluster(p, "regserver", durable, flags...) }
+	return contender{name, "regserver", start}
 }

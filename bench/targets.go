@@ -18,7 +18,11 @@ type target struct {
 }
 
 func (t target) verdict() string {
-	if t.side == atLeast && t.got >= t.bound || t.side == atMost && t.got <= t.bound {
+	isMet := t.got >= t.bound
+	if t.side == atMost {
+		isMet = t.got <= t.bound
+	}
+	if isMet {
 		return "met"
 	}
 	return "MISSED"

@@ -24,9 +24,10 @@ import (
 func trafficEntries() (entries []entry) {
 	for _, members := range []int{3, 5, 9, 16, 32, 64, 128} {
 		trial := fmt.Sprint("traffic/", members)
-		entries = append(entries,
-			entry{trial, pilha, nil, 1, func(_ *processes, note noter) error { return countTraffic(members, false, note) }},
-			entry{trial, pilhaOnRaft, nil, 1, func(_ *processes, note noter) error { return countTraffic(members, true, note) }})
+		for _, system := range []string{pilha, pilhaOnRaft} {
+			run := func(_ *processes, note noter) error { return countTraffic(members, system == pilhaOnRaft, note) }
+			entries = append(entries, entry{trial, system, nil, 1, run})
+		}
 	}
 	return entries
 }
@@ -48,7 +49,10 @@ type local struct {
 
 func (l local) Spec() stack.Spec { return stack.Spec{Name: l.name, Local: true} }
 
-func (l local) Attach(p *stack.Port) error { l.attach(p); return nil }
+func (l local) Attach(p *stack.Port) error {
+	l.attach(p)
+	return nil
+}
 
 func (w *world) declare(m *sim.Member, durable bool) []stack.Layer {
 	meter := local{"meter", func(p *stack.Port) {
@@ -73,7 +77,8 @@ func (w *world) declare(m *sim.Member, durable bool) []stack.Layer {
 // that the last acknowledgements take.
 func (w *world) cost(act func(), done func() bool) (traffic, error) {
 	before := w.sent
-	if act(); !w.RunUntil(time.Minute, done) {
+	act()
+	if !w.RunUntil(time.Minute, done) {
 		return traffic{}, errors.New("the simulated group has stalled")
 	}
 	w.Run(10 * time.Millisecond)
@@ -117,13 +122,14 @@ func countTraffic(members int, durable bool, note noter) error {
 		return err
 	}
 	const many = 500
+	idle := func() (traffic, error) { return w.cost(func() { w.Run(2 * time.Second) }, w.Settled) }
 	for _, c := range []struct {
 		what  string
 		times int
 		per   float64
 		cost  func() (traffic, error)
 	}{
-		{"an idle second", 1, 2, func() (traffic, error) { return w.cost(func() { w.Run(2 * time.Second) }, w.Settled) }},
+		{"an idle second", 1, 2, idle},
 		{"a lone broadcast", 7, 1, func() (traffic, error) { return w.broadcast(1) }},
 		{"a broadcast among 500", 7, many, func() (traffic, error) { return w.broadcast(many) }},
 		{"the leader's crash", 3, 1, w.loseLeader},

@@ -37,11 +37,17 @@ type system struct {
 func main() { member.Main(start) }
 
 func start(c member.Config, sequence *member.Sequence) (member.System, error) {
-	s := &system{index: c.Index, sequence: sequence, batch: make([]byte, header, batchSize), back: make(chan struct{}, 1)}
+	s := &system{
+		index:    c.Index,
+		sequence: sequence,
+		batch:    make([]byte, header, batchSize),
+		back:     make(chan struct{}, 1),
+	}
 	if !s.Leads() {
 		conn, err := net.Dial("tcp", c.Addrs[0])
-		for ; err != nil; conn, err = net.Dial("tcp", c.Addrs[0]) {
+		for err != nil {
 			time.Sleep(10 * time.Millisecond) // the benchmark bounds the wait
+			conn, err = net.Dial("tcp", c.Addrs[0])
 		}
 		s.conns = append(s.conns, conn)
 		go read(conn, s.deliver)
@@ -113,7 +119,9 @@ func (s *system) add(msg []byte) {
 
 func (s *system) flush(waits byte) {
 	le.PutUint32(s.batch, uint32(len(s.batch)))
-	if s.batch[4], s.batch[5] = byte(s.index), waits; s.Leads() {
+	s.batch[4] = byte(s.index)
+	s.batch[5] = waits
+	if s.Leads() {
 		s.order(s.batch)
 	} else {
 		s.write(s.batch)

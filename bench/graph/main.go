@@ -33,7 +33,8 @@ import (
 
 func main() {
 	slog.SetLogLoggerLevel(slog.LevelWarn)
-	if err := serve(context.Background(), json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout)); !errors.Is(err, io.EOF) {
+	err := serve(context.Background(), json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout))
+	if !errors.Is(err, io.EOF) {
 		log.Fatal(err)
 	}
 }
@@ -56,17 +57,22 @@ func serve(ctx context.Context, in *json.Decoder, out *json.Encoder) error {
 	if err != nil {
 		return err
 	}
-	for err = out.Encode(member.Ready{Leads: status.View.Leader().Name == status.Name}); err == nil; {
-		var o member.GraphOrder
-		var r member.GraphReport
-		if err = in.Decode(&o); err == nil {
-			r, err = obey(ctx, db, o)
+	if err := out.Encode(member.Ready{Leads: status.View.Leader().Name == status.Name}); err != nil {
+		return err
+	}
+	for {
+		var order member.GraphOrder
+		if err := in.Decode(&order); err != nil {
+			return err
 		}
-		if err == nil {
-			err = out.Encode(r)
+		report, err := obey(ctx, db, order)
+		if err != nil {
+			return err
+		}
+		if err := out.Encode(report); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
 func obey(ctx context.Context, db *graph.DB, o member.GraphOrder) (member.GraphReport, error) {
@@ -116,8 +122,10 @@ func fill(ctx context.Context, db *graph.DB, nodes int) (err error) {
 		err = db.Run(ctx, transaction.Snapshot, func(tx *graph.Tx) (err error) {
 			for i := first; i < min(first+step, nodes); i++ {
 				id := strconv.Itoa(i)
-				err = cmp.Or(err, tx.Create(graph.Item{ID: id, Labels: []string{"Place"}, Props: graph.Props{"visits": graph.Int(rand.Int64N(1 << 30))}}),
-					tx.Create(graph.Item{ID: "e" + id, From: id, Type: "NEXT", To: strconv.Itoa(max(0, i-1))}))
+				props := graph.Props{"visits": graph.Int(rand.Int64N(1 << 30))}
+				node := graph.Item{ID: id, Labels: []string{"Place"}, Props: props}
+				edge := graph.Item{ID: "e" + id, From: id, Type: "NEXT", To: strconv.Itoa(max(0, i-1))}
+				err = cmp.Or(err, tx.Create(node), tx.Create(edge))
 			}
 			return err
 		})

@@ -70,7 +70,8 @@ func serve(in *json.Decoder, out *json.Encoder, start func(Config, *Sequence) (S
 	}
 	m := member{source: source{sender: c.Index}, sequence: &Sequence{ends: make(chan Summary, len(c.Addrs))}}
 	var err error
-	if m.system, err = start(c, m.sequence); err != nil {
+	m.system, err = start(c, m.sequence)
+	if err != nil {
 		return err
 	}
 	if c.Profile != "" {
@@ -83,17 +84,22 @@ func serve(in *json.Decoder, out *json.Encoder, start func(Config, *Sequence) (S
 		}
 		defer pprof.StopCPUProfile()
 	}
-	for err = out.Encode(Ready{m.system.Leads()}); err == nil; {
-		var o Order
-		var r Report
-		if err = in.Decode(&o); err == nil {
-			r, err = m.obey(o)
+	if err := out.Encode(Ready{Leads: m.system.Leads()}); err != nil {
+		return err
+	}
+	for {
+		var order Order
+		if err := in.Decode(&order); err != nil {
+			return err
 		}
-		if err == nil {
-			err = out.Encode(r)
+		report, err := m.obey(order)
+		if err != nil {
+			return err
+		}
+		if err := out.Encode(report); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
 type member struct {
@@ -121,7 +127,8 @@ func (m *member) obey(o Order) (r Report, err error) {
 	for range o.Senders {
 		r.Delivered = <-m.sequence.ends
 	}
-	r.Sent, r.Allocations = m.source.count-sent, allocations()-allocated
+	r.Sent = m.source.count - sent
+	r.Allocations = allocations() - allocated
 	return r, nil
 }
 

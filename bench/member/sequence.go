@@ -27,7 +27,8 @@ func (s *source) messages(size int, d time.Duration) func() []byte {
 	}
 	made := 0
 	return func() []byte {
-		if made++; made%128 == 0 && time.Now().After(end) { // the clock costs more than a message
+		made++
+		if made%128 == 0 && time.Now().After(end) { // the clock costs more than a message
 			return nil
 		}
 		s.count++

@@ -26,7 +26,12 @@ func TestASummaryShowsWhatIsWrongWithASequence(t *testing.T) {
 	if right == sum(2, 0, 1, 3) {
 		t.Error("another order does not show")
 	}
-	for what, wrong := range map[string]Summary{"a loss": sum(0, 2, 1), "a duplicate": sum(0, 2, 1, 3, 3), "both": sum(0, 2, 3, 3)} {
+	faulty := map[string]Summary{
+		"a loss":      sum(0, 2, 1),
+		"a duplicate": sum(0, 2, 1, 3, 3),
+		"both":        sum(0, 2, 3, 3),
+	}
+	for what, wrong := range faulty {
 		if wrong.Holds(sent) {
 			t.Error(what, "does not show")
 		}

@@ -46,8 +46,15 @@ func start(c member.Config, sequence *member.Sequence) (member.System, error) {
 	for i, addr := range c.Addrs {
 		all[uint64(i+1)] = addr
 	}
-	err = host.StartConcurrentReplica(all, false, func(_, _ uint64) sm.IConcurrentStateMachine { return machine{sequence} },
-		config.Config{ShardID: shard, ReplicaID: s.replica, HeartbeatRTT: 1, ElectionRTT: 15, CheckQuorum: true, PreVote: true})
+	newMachine := func(_, _ uint64) sm.IConcurrentStateMachine { return machine{sequence} }
+	err = host.StartConcurrentReplica(all, false, newMachine, config.Config{
+		ShardID:      shard,
+		ReplicaID:    s.replica,
+		HeartbeatRTT: 1,
+		ElectionRTT:  15,
+		CheckQuorum:  true,
+		PreVote:      true,
+	})
 	for err == nil && !s.serves() {
 		time.Sleep(10 * time.Millisecond) // the benchmark bounds the wait
 	}

@@ -23,8 +23,11 @@ func main() { member.Main(start) }
 
 func start(c member.Config, sequence *member.Sequence) (member.System, error) {
 	cfg := raft.DefaultConfig()
-	cfg.LocalID, cfg.LogOutput = raft.ServerID(c.Addrs[c.Index]), io.Discard
-	cfg.MaxAppendEntries, cfg.BatchApplyCh, cfg.SnapshotThreshold = 1024, true, math.MaxUint64
+	cfg.LocalID = raft.ServerID(c.Addrs[c.Index])
+	cfg.LogOutput = io.Discard
+	cfg.MaxAppendEntries = 1024
+	cfg.BatchApplyCh = true
+	cfg.SnapshotThreshold = math.MaxUint64
 	cfg.LeaderLeaseTimeout = cfg.HeartbeatTimeout // so that a busy machine does not unseat the leader
 	links, err := raft.NewTCPTransport(c.Addrs[c.Index], nil, 8, 10*time.Second, io.Discard)
 	if err != nil {
