@@ -232,8 +232,8 @@ func TestMonitorShowsServersAndPartitions(t *testing.T) {
 func TestTheClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 	t.Parallel()
 	flags, roots := certified(t)
-	guarded := append(flags, "--password-file", tempFile(t, "p"), "--key-file", tempFile(t, keygen(t)))
-	c := newKVCluster(t, false, guarded...)
+	secrets := []string{"--password-file", tempFile(t, "p"), "--key-file", tempFile(t, keygen(t))}
+	c := newKVCluster(t, false, append(flags, secrets...)...)
 	c.startTogether(2)
 	cfg := kv.ClientConfig{Password: "p", TLS: &tls.Config{RootCAs: roots, ServerName: "pilha.test"}}
 	client := dialKV(t, cfg, c.servers[0])
