@@ -11,7 +11,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// Kinds of frame. Each goes on with the sender's and the receiver's ID.
+// The kinds of frame. The kind is followed by the sender's and the receiver's ID.
 const (
 	kindData      = iota + 1 // then ack, seq and the message
 	kindKeepalive            // then ack and seq
@@ -32,8 +32,8 @@ const (
 	// keepaliveTicks paces keepalives, acknowledgements and redials.
 	keepaliveTicks = 2
 
-	// maxGuests bounds the links opened by peers that are not listed yet. They
-	// are those who have seen the next view first.
+	// maxGuests bounds the links opened by peers that are not listed yet. Such peers
+	// have seen the next view before this process has.
 	maxGuests = 2 * view.MaxMembers
 	// maxClosed bounds the memory of closed links. It only has to outlast the
 	// few seconds that an excluded peer takes to notice.
@@ -46,8 +46,8 @@ type layer struct {
 	self     view.ID
 	links    []*link // oldest first
 	byID     map[view.ID]*link
-	closed   []view.ID
-	verdict  *stack.Timer // runs judgeAll
+	closed   []view.ID    // the peers of closed links, oldest first
+	recheck  *stack.Timer // runs updateSuspicions between two ticks
 	leaving  bool         // a Shutdown waits for the links to drain
 }
 
@@ -75,22 +75,23 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onLinkDown)
 	stack.OnUp(p, l.onRumour)
 	stack.OnUp(p, func(a layers.Arriving) {
-		l.hearFrom(a.Peer, a.Bytes)
+		l.hearOther(a.Peer, a.Bytes)
 		stack.Up(p, a)
 	})
 	p.Bound("links", view.MaxMembers+maxGuests, func() int { return len(l.links) })
-	p.Bound("bytes in flight on one link", window+codec.MaxCost, func() (most int) {
+	p.Bound("bytes in flight on one link", windowSize+codec.MaxCost, func() (most int) {
 		for _, k := range l.links {
-			most = max(most, k.inFlight)
+			most = max(most, k.out.inFlight)
 		}
 		return most
 	})
-	l.verdict = p.NewTimer(l.judgeAll)
-	keeper, listener := p.NewTimer(l.keepAlive), p.NewTimer(l.listen)
+	l.recheck = p.NewTimer(l.updateSuspicions)
+	keepalives := p.NewTimer(l.onKeepaliveDue)
+	ticks := p.NewTimer(l.onTick)
 	stack.OnUp(p, func(b layers.Bound) {
 		l.timeouts = timeouts.From(b.SuspectAfter)
-		keeper.Every(keepaliveTicks * l.timeouts.Tick)
-		listener.Every(l.timeouts.Tick)
+		keepalives.Every(keepaliveTicks * l.timeouts.Tick)
+		ticks.Every(l.timeouts.Tick)
 		stack.Up(p, b)
 	})
 	return nil
@@ -98,7 +99,8 @@ func (l *layer) Attach(p *stack.Port) error {
 
 func (l *layer) onPeers(e layers.Peers) {
 	if e.Self != l.self {
-		l.self, l.links, l.closed = e.Self, nil, nil
+		l.self = e.Self
+		l.links, l.closed = nil, nil
 		clear(l.byID)
 	}
 	listed := map[view.ID]bool{}
@@ -109,8 +111,9 @@ func (l *layer) onPeers(e layers.Peers) {
 			k = l.open(m.ID, m.Addr)
 			k.gone = slices.Contains(l.closed, m.ID)
 		}
-		k.addr, k.listed = m.Addr, true
-		l.judge(k)
+		k.addr = m.Addr
+		k.listed = true
+		l.updateSuspicion(k)
 	}
 	for _, k := range slices.Clone(l.links) {
 		if k.listed && !listed[k.id] {
@@ -121,17 +124,21 @@ func (l *layer) onPeers(e layers.Peers) {
 }
 
 func (l *layer) open(id view.ID, addr netip.AddrPort) *link {
-	k := &link{id: id, addr: addr, redials: quickRedials, heard: l.port.Now()}
+	k := &link{id: id, addr: addr, redialsLeft: quickRedials}
+	k.detector.heard(l.port.Now())
 	l.links = append(l.links, k)
 	l.byID[id] = k
 	return k
 }
 
 func (l *layer) close(k *link) {
-	stack.Down(l.port, layers.Datagram{Peer: k.addr, Msg: codec.Header(kindGone, uint64(l.self), uint64(k.id))})
+	l.sendGone(k.addr, l.self, k.id)
 	delete(l.byID, k.id)
 	l.links = slices.DeleteFunc(l.links, func(o *link) bool { return o == k })
-	l.closed = append(l.closed[max(0, len(l.closed)+1-maxClosed):], k.id)
+	if len(l.closed) == maxClosed {
+		l.closed = l.closed[1:]
+	}
+	l.closed = append(l.closed, k.id)
 }
 
 // admitGuest opens a link for a peer that is not listed, at the expense of the
@@ -152,68 +159,67 @@ func (l *layer) onSend(e layers.Send) {
 
 func (l *layer) onDatagram(d layers.Datagram) {
 	kind, ok := d.Msg.Pop()
-	if ok && kind == layers.Passing {
-		l.hearFrom(d.Peer, d.Msg.Len())
+	if !ok || kind > kindGone {
+		return
+	}
+	if kind == layers.Passing {
+		l.hearOther(d.Peer, d.Msg.Len())
 		stack.Up(l.port, d)
 		return
 	}
 	var from, to uint64
-	if !ok || kind > kindGone || !codec.Pop(&d.Msg, &from, &to) {
+	ok = codec.Pop(&d.Msg, &from, &to)
+	if !ok {
 		return
 	}
-	k, forMe := l.byID[view.ID(from)], view.ID(to) == l.self && l.self != 0
-	switch {
-	case kind == kindGone:
+	l.onFrame(kind, view.ID(from), view.ID(to), &d)
+	l.finishLeaving()
+}
+
+// onFrame handles a frame of this layer, whose kind and IDs have been popped.
+func (l *layer) onFrame(kind uint64, from, to view.ID, d *layers.Datagram) {
+	k := l.byID[from]
+	forMe := to == l.self && l.self != 0
+	if kind == kindGone {
 		if forMe && k != nil {
 			l.abandon(k)
 		}
-	case !forMe, k == nil && slices.Contains(l.closed, view.ID(from)), k != nil && k.gone:
-		stack.Down(l.port, layers.Datagram{Peer: d.Peer, Msg: codec.Header(kindGone, to, from)})
-	case k == nil:
-		l.receive(l.admitGuest(view.ID(from), d.Peer), kind, d.Msg)
-	default:
-		l.receive(k, kind, d.Msg)
+		return
 	}
-	l.finishLeaving()
+	if !forMe || l.hasEnded(k, from) {
+		l.sendGone(d.Peer, to, from)
+		return
+	}
+	if k == nil {
+		k = l.admitGuest(from, d.Peer)
+	}
+	l.receive(k, kind, d.Msg)
+}
+
+// hasEnded reports whether the link to a peer is gone or closed. K is that link, or nil.
+func (l *layer) hasEnded(k *link, peer view.ID) bool {
+	if k != nil {
+		return k.gone
+	}
+	return slices.Contains(l.closed, peer)
+}
+
+func (l *layer) sendGone(addr netip.AddrPort, from, to view.ID) {
+	stack.Down(l.port, layers.Datagram{Peer: addr, Msg: codec.Header(kindGone, uint64(from), uint64(to))})
 }
 
 func (l *layer) onLinkDown(e layers.LinkDown) {
 	for _, k := range l.links {
-		if k.addr == e.Peer {
-			k.vacant = k.vacant || e.Cause != layers.Broken
-			l.rewind(k)
-			l.judge(k)
-		}
-	}
-	stack.Up(l.port, e)
-	l.finishLeaving()
-}
-
-func (l *layer) keepAlive() {
-	for _, k := range l.links {
-		if k.gone {
+		if k.addr != e.Peer {
 			continue
 		}
-		idle := k.queue.Len() == 0
-		switch {
-		case idle && k.listed:
-			l.enqueue(k, entry{kind: kindKeepalive})
-		case !idle && (k.inflow < busyInflow || k.redials < quickRedials):
-			k.silence += keepaliveTicks
-		case !k.suspected:
-			k.silence = 0
+		if e.Cause != layers.Broken {
+			k.detector.refused = true
 		}
-		receiving := k.foreignInflow >= steadyInflow
-		k.waiting, k.inflow, k.foreignInflow = false, 0, 0
-		l.pump(k)
-		switch {
-		case receiving:
-			l.transmit(k, kindAck, codec.Header(flagReceiving))
-		case k.owed > 0, !idle && !k.suspected: // so that the peer always hears something
-			l.acknowledge(k)
-		}
-		l.judge(k)
+		l.retransmit(k)
+		l.updateSuspicion(k)
 	}
+	stack.Up(l.port, e)
 	l.finishLeaving()
 }
 
@@ -222,13 +228,18 @@ func (l *layer) keepAlive() {
 func (l *layer) onShutdown(stack.Shutdown) {
 	l.leaving = true
 	for _, k := range l.links {
-		k.last = k.acked + uint64(k.queue.Len())
+		k.drainUpTo = k.out.last()
 	}
 	l.finishLeaving()
 }
 
+// finishLeaving passes a waiting Shutdown on, once no link has anything left to wait for.
 func (l *layer) finishLeaving() {
-	if l.leaving && !slices.ContainsFunc(l.links, func(k *link) bool { return k.listed && !k.suspected && k.acked < k.last }) {
+	if !l.leaving {
+		return
+	}
+	draining := func(k *link) bool { return k.listed && !k.suspected && k.out.acked < k.drainUpTo }
+	if !slices.ContainsFunc(l.links, draining) {
 		l.leaving = false
 		stack.Down(l.port, stack.Shutdown{})
 	}
