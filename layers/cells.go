@@ -8,9 +8,11 @@ import "encoding/binary"
 // MaxCell bounds the value of a cell.
 const MaxCell = 4 << 10
 
-// Access travels down with steps on cells. Those on one key take effect in order. It is answered
-// by one [Accessed], and accesses may overtake each other, except that those which write take
-// effect in order. The application sends one only once it has joined, and bounds those under way.
+// Access travels down with steps on cells, and is answered by one [Accessed]. Its steps on one key
+// take effect in order. One access may overtake another, except that accesses which write take
+// effect in order.
+//
+// The application sends an Access only once it has joined, and must bound how many are under way.
 type Access struct {
 	Ticket uint64
 	Steps  []Step
@@ -33,8 +35,10 @@ type Accessed Access
 
 // Changed travels up when this process's own copies of some cells have changed.
 type Changed struct {
-	Cells  []Cell
-	Writes uint64 // about how many all its cells reflect; equal on replicas that have converged
+	Cells []Cell
+	// Writes is roughly how many writes this process's cells reflect. It is equal on replicas
+	// that have converged.
+	Writes uint64
 }
 
 // A Cell is a key and its value.

@@ -1,12 +1,85 @@
-// Package layers is the vocabulary that Pilha's layers share: the guarantees
-// that they need and provide, and the events that go with each. A layer knows
-// its neighbours through these alone, so any of them can be replaced by another
-// that keeps the same contract.
+// Package layers is the vocabulary that Pilha's layers share: the guarantees that they need and
+// provide, and the events that go with each. The layers themselves are in the packages below
+// layers/ and totalorder/.
 //
-// Several layers of one stack may use the same events for messages of their
-// own. Each such layer pushes a number on every message that goes down through
-// it: [Passing] on those of the layers above, and a kind of its choice on its
-// own. On the way up it pops that number and passes on what is not for it.
+// # The layers, by purpose
+//
+// Reaching other processes. Every networked stack has these three, in this order:
+//
+//	transport      TCP links to peers on one port, with TLS if there is a key
+//	gossip         finds other processes, and probes those that fall silent
+//	reliable       exactly once and in order between two processes; suspects the dead
+//
+// Storage:
+//
+//	disk           stable storage in a directory, for raft and for the layers over mesh
+//
+// Membership. A stack has one of these:
+//
+//	vsync          agreed views, and multicast within a view; in memory
+//	raft           agreed views and total order together, in a log on disk (in totalorder/)
+//	mesh           a session with each server in reach, with no agreement
+//
+// Ordering the multicasts of vsync:
+//
+//	causal         a message comes after all that its sender had delivered
+//	sequencer      total order, through the view's leader (in totalorder/)
+//	timestamp      total order by the senders' clocks, if delays are bounded (in totalorder/)
+//
+// Replicating state over a total order:
+//
+//	statetransfer  copies the group's state to a joiner
+//	propagation    spreads updates, and says when writers and readers may be answered
+//	primary        has one master take all writes
+//	freshness      lets a master's replicas lag, within a bound that each read states
+//	certify        decides which transactions commit
+//
+// Replicating state over mesh, with no total order:
+//
+//	quorum         linearizable cells, by weighted voting
+//	hlc            a hybrid logical clock, for optimistic and repair
+//	optimistic     cells that any replica may write; resolves conflicts afterwards
+//
+// The partitioned store. These serve only kvserver, through its application, apps/kv:
+//
+//	memtable       a server's records, in memory
+//	disktable      a server's records, on disk
+//	repair         keeps the servers that hold a partition alike
+//	partition      decides which servers hold each partition
+//
+// Testing:
+//
+//	sim            a seeded network, clock and disk in place of transport, gossip and disk
+//	ordertest      the conformance suite for total order; not a layer (in totalorder/)
+//
+// # Which layers can be replaced
+//
+// A layer knows its neighbours only through events. A layer from another module can take the place
+// of a stock one if the events between them are public: those of this package, and of packages
+// view, totalorder and transaction. Every member of a group must then make the same replacement,
+// unless the layer is local, as disk is (see [stack.Spec]).
+//
+// Four layers cannot be replaced: memtable, disktable, repair and partition. Their guarantees and
+// events, which apps/kv uses too, are in the package internal/shard.
+//
+// All the others can. Three features, however, use events of internal packages, and a replacement
+// goes without them:
+//
+//   - Changing keys. The transport tells gossip when its keyring changes. If either is replaced,
+//     discovery has only the one key in [Bound]. Stock gossip also needs a real port from the
+//     layer below it: Bound's Packets and Streams.
+//   - Smooth flow control. While sequencer or timestamp has a [Hold] on, it grants vsync credit as
+//     its state transfer advances. If either side is replaced, senders wait until the Hold is lifted.
+//   - Some of the simulator's abilities. It tells vsync, raft and mesh which release to behave as,
+//     and vsync and raft tell it who has a vote. With another membership layer, Sim.MaxLevel has
+//     no effect, and the simulator knows of no voters beyond the members of a view.
+//
+// # Sharing an event
+//
+// Several layers of one stack may use the same event, such as [Send], for messages of their own.
+// Each such layer pushes a number on every message that goes down through it: [Passing] on the
+// messages of the layers above, and a kind of its choice on its own. On the way up it pops that
+// number, and passes on the messages that are not its own.
 package layers
 
 import "github.com/pilha-go/pilha/stack"

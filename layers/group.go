@@ -15,9 +15,9 @@ type Cast struct {
 	Within uint64
 }
 
-// Deliver travels up with the message of a [Cast], in its sender's order and
-// in the same view everywhere. What any process delivers in a view, all that
-// enter the next view have delivered.
+// Deliver travels up with the message of a [Cast], in its sender's order and in the same view
+// everywhere. If any process delivers a message in a view, every process that goes on to the next
+// view has delivered it too.
 type Deliver struct {
 	From view.ID
 	Msg  stack.Message
@@ -32,10 +32,11 @@ type Congestion struct{ Full bool }
 // peer. Flow control keeps a working stack far below it.
 const MaxBacklog = 256 << 20
 
-// Hold travels down with On set when a layer cannot take in more. The senders stop
-// within one window, until every layer that has set it has lifted it. A process
-// that holds them for ten seconds on end is excluded; one that is slow but still
-// getting on sends the Hold again from time to time, and the count starts afresh.
+// Hold travels down with On set when a layer cannot take in more. The senders stop within one
+// window, and stay stopped until every layer that has set a Hold has lifted it.
+//
+// A process that holds the senders back for ten seconds on end is excluded. A layer that is slow
+// but still making progress sends its Hold again from time to time, which restarts that count.
 type Hold struct {
 	On bool
 	By string // the layer's name, which tells its Hold from another's

@@ -37,7 +37,7 @@ type Datagram struct {
 // Arriving travels up now and then while a datagram from Peer is slow to come in.
 type Arriving struct {
 	Peer  netip.AddrPort
-	Bytes int // since the last one
+	Bytes int // that have come since the last Arriving
 }
 
 // LinkDown travels up when datagrams sent to Peer may have been lost. The next
@@ -75,9 +75,9 @@ type Doubt struct{ Peer netip.AddrPort }
 // A Rumour travels up when gossip believes that the process at Peer is dead.
 type Rumour struct{ Peer netip.AddrPort }
 
-// Peers travels down to name this process's incarnation and those that it
-// keeps reliable links to. A link to one who is no longer listed is closed for
-// good, and a new Self closes all links.
+// Peers travels down to name this process's incarnation, and the peers to which it keeps reliable
+// links. The link to a peer that is no longer listed is closed for good. A new Self closes all
+// links.
 type Peers struct {
 	Self   view.ID
 	Others []view.Member
@@ -104,5 +104,5 @@ type Suspicion struct {
 }
 
 // Severed travels up once when the link to a listed peer has been closed for good, at either
-// end. Only a new incarnation of one of the two can have another.
+// end. The two can have another link only when one of them has a new incarnation.
 type Severed struct{ Peer view.ID }

@@ -15,7 +15,7 @@ const MaxLong = 160 << 20
 // other's reach or neither is, give or take the time that it takes them to notice.
 type Reach struct {
 	Group view.GroupID
-	// Settings are those of the group, which a default setting gives way to.
+	// Settings are the group's. They replace any that this process has left at the default.
 	Settings stack.Settings
 	// Level is the group's feature level, as in [view.View]. Servers learn of a rise at
 	// different times, but only once all of them support the new level.
@@ -29,8 +29,8 @@ type Reach struct {
 	Others []Peer
 	// Absent names the group's other servers, which may have state and may return.
 	Absent []string
-	// Pending is set while sessions are about to open, and it is too early to take the
-	// absent for lost.
+	// Pending is set while sessions are about to open. It is then too early to conclude that
+	// the absent servers are lost.
 	Pending bool
 }
 
@@ -50,7 +50,7 @@ type Peer struct {
 // sessions. Until then nobody is in reach.
 type Open struct{}
 
-// Break travels down to end the session with a peer, at both ends. Another follows.
+// Break travels down to end the session with a peer, at both ends. A new session follows.
 type Break struct{ Peer view.ID }
 
 // Clocked travels up once, before any other event that passes the clock's layer.
@@ -62,8 +62,8 @@ type Clocked struct{ Clock Clock }
 type Clock interface {
 	// Now returns the present stamp.
 	Now() uint64
-	// Take returns the first of n stamps in a row, which are above all that the clock has
-	// given or seen.
+	// Take reserves n consecutive stamps, and returns the first. They are above every stamp
+	// that the clock has given or seen.
 	Take(n int) uint64
 	// Witness moves the clock up to a stamp that has come by some other way.
 	Witness(stamp uint64)

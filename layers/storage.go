@@ -23,7 +23,7 @@ type Mounted struct {
 	Files   []File   // in the order of their numbers
 }
 
-// A File is one that the storage holds.
+// A File describes a file that the storage holds.
 type File struct {
 	Number uint64
 	Chunks uint64 // how many are intact, from the first on
@@ -32,7 +32,7 @@ type File struct {
 // Commit travels down with one change to the table, which a crash leaves either
 // whole or undone. It is answered by one [Committed].
 type Commit struct {
-	Erase []Span // first
+	Erase []Span // carried out before Put
 	Put   []Record
 }
 

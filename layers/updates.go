@@ -70,19 +70,21 @@ type Staleness struct {
 
 // Check says why nothing could meet the bounds.
 func (s Staleness) Check() error {
-	if s.Versions != nil && *s.Versions < 0 || s.Age != nil && *s.Age < 0 || s.Elements != nil && *s.Elements < 0 {
+	if negative(s.Versions) || negative(s.Age) || negative(s.Elements) {
 		return errors.New("a bound on staleness cannot be negative")
 	}
 	return nil
 }
 
-// Demand travels down when a read must find its keys within a bound, as of its beginning. It is
-// answered by one [Met], and demands may overtake each other.
+func negative[T int | time.Duration](bound *T) bool { return bound != nil && *bound < 0 }
+
+// Demand travels down when a read needs its keys to be within a bound of staleness, measured from
+// the moment that the read began. It is answered by one [Met], and demands may overtake each other.
 type Demand struct {
 	Ticket uint64
 	Keys   []uint64
 	Within Staleness
-	// Quote asks only what that would cost now.
+	// Quote asks only what meeting the bound would cost now.
 	Quote bool
 }
 

@@ -32,7 +32,7 @@ type State int
 const (
 	Joining  State = iota // outside the group, or admitted and not yet a member
 	Serving               // a member, with a quorum in reach
-	Blocked               // a member of a view that is below its floor
+	Blocked               // a member of a view that has fewer members than its Floor
 	Minority              // a member, with no quorum in reach
 )
 
@@ -57,9 +57,9 @@ type Status struct {
 	// Voters is how many servers have a vote in a group that keeps its state on
 	// disk.
 	Voters int
-	// Absent names the others with a vote that are in no view, or out of reach.
+	// Absent names the other servers that have a vote but are in no view, or out of reach.
 	Absent []string
-	// Unreached says why this process cannot reach those that it misses.
+	// Unreached says why this process cannot reach each of the servers that it lacks.
 	Unreached []Unreached
 }
 
@@ -93,7 +93,7 @@ type Figure struct {
 //
 // It is refused while an absent server answers and refuses this one, since that server is not lost.
 type Force struct {
-	// Anyway overrides that, for when strangers have taken the lost servers' addresses.
+	// Anyway overrides that refusal, for when unrelated servers have taken the lost servers' addresses.
 	Anyway bool
 }
 

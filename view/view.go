@@ -1,5 +1,16 @@
-// Package view defines a group's members, its views and their quorums, and the
-// events by which a membership layer reports them.
+// Package view defines a group's members, its views and their quorums, and the events by which a
+// membership layer reports them.
+//
+// A group is a set of processes that work together. A [View] is a numbered list of the processes
+// that are in the group, on which they all agree. When a process joins, leaves or is taken for
+// dead, the group decides the next view, and each process in it gets an [Installed] event.
+//
+// A process enters as a joiner. Once it has copied the group's state ([CaughtUp]), a later view
+// lists it as a member, and it has a vote. Only a quorum of the members can decide the next view
+// ([View.Quorum]), so two sides of a network partition cannot both go on. A process that learns of
+// a view without it gets [Excluded], and joins again under a new [ID].
+//
+// [Status] tells the layers above whether the process can serve, and if not, why.
 package view
 
 import (
@@ -43,13 +54,13 @@ type Member struct {
 // CheckName says why name cannot be that of a member or a group. Names stand
 // as single words in replies and logs.
 func CheckName(name string) error {
-	odd := func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsPrint(r) }
+	forbidden := func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsPrint(r) }
 	switch {
 	case name == "":
 		return errors.New("a name cannot be empty")
 	case len(name) > MaxName:
 		return fmt.Errorf("a name has at most %d bytes, not %d", MaxName, len(name))
-	case !utf8.ValidString(name) || strings.ContainsFunc(name, odd):
+	case !utf8.ValidString(name) || strings.ContainsFunc(name, forbidden):
 		return fmt.Errorf("the name %q has a blank or a character that does not print", name)
 	}
 	return nil
@@ -66,7 +77,7 @@ type View struct {
 	Joiners []Member
 	// Floor is how many Members the view needs in order to serve.
 	Floor int
-	// Settings are those of the group, which a default setting gives way to.
+	// Settings are the group's. They replace any that this process has left at the default.
 	Settings stack.Settings
 	// Level is the group's feature level: 1 while any of its servers may be of the first
 	// release, and then that of the earliest release among them. It never falls.
@@ -85,19 +96,19 @@ func (v View) Leader() Member {
 func (v View) All() []Member { return slices.Concat(v.Members, v.Joiners) }
 
 // IsMember reports whether id is one of the Members.
-func (v View) IsMember(id ID) bool { return holds(v.Members, id) }
+func (v View) IsMember(id ID) bool { return contains(v.Members, id) }
 
 // IsJoiner reports whether id is one of the Joiners.
-func (v View) IsJoiner(id ID) bool { return holds(v.Joiners, id) }
+func (v View) IsJoiner(id ID) bool { return contains(v.Joiners, id) }
 
 // Has reports whether id is a member or a joiner.
 func (v View) Has(id ID) bool { return v.IsMember(id) || v.IsJoiner(id) }
 
-func holds(members []Member, id ID) bool {
+func contains(members []Member, id ID) bool {
 	return slices.ContainsFunc(members, func(m Member) bool { return m.ID == id })
 }
 
-// Serves reports whether the view has reached its floor.
+// Serves reports whether the view has at least Floor members, and at least one.
 func (v View) Serves() bool { return len(v.Members) >= max(v.Floor, 1) }
 
 // Majority returns the least number of members that is more than half. Any
@@ -114,7 +125,11 @@ func (v View) Quorum(in func(ID) bool) bool {
 			n++
 		}
 	}
-	return n >= v.Majority() || n > 0 && 2*n == len(v.Members) && in(v.Members[0].ID)
+	if n >= v.Majority() {
+		return true
+	}
+	exactlyHalf := n > 0 && 2*n == len(v.Members)
+	return exactlyHalf && in(v.Members[0].ID)
 }
 
 // String returns the number and the members' names: "view 4: a b c".
