@@ -8,6 +8,12 @@
 // it. A handler consumes its event: to pass it on, it calls [Up] or [Down].
 // An event that no further layer wants is dropped.
 //
+// # Turns
+//
+// A stack works in turns. A turn handles the functions that other goroutines have posted, then
+// the timers that are due, then the scheduled tasks. The events that one of these causes are all
+// handled before the next one runs. [Port.Now] stands still during a turn.
+//
 // # What the kernel promises
 //
 //   - One goroutine runs all of a stack's handlers, each to completion and

@@ -44,21 +44,21 @@ func Up[E any](p *Port, e E) { emit(p, up, e) }
 // handled after the current handler has returned.
 func Down[E any](p *Port, e E) { emit(p, down, e) }
 
-// EchoUp carries e unseen to the top of the stack, behind everything that the
-// layer has sent up, and lets it travel down from there. When it is back, the
-// layers above have handled all those events, and have had the chance to fill
-// in e or to hold it back.
+// EchoUp sends e to the top of the stack and back. No layer sees e on the way up; on the way
+// down it is an ordinary event. When it returns, the layers above have handled every event that
+// this layer sent up before it, and have had the chance to fill in e or to hold it back.
 func EchoUp[E any](p *Port, e E) { emit(p, up, echo[E]{e}) }
 
-// EchoDown is the mirror of [EchoUp]: e turns round at the bottom.
+// EchoDown sends e to the bottom of the stack and back. It is the mirror of [EchoUp].
 func EchoDown[E any](p *Port, e E) { emit(p, down, echo[E]{e}) }
 
+// An echo wraps an event on its way to the end of the stack, so that no layer sees it.
 type echo[E any] struct{ event E }
 
-// turner lets a route recognise an echo without knowing what it carries.
-type turner interface{ turn(end *Port, d direction) }
+// anyEcho lets a route recognise an echo without knowing what it carries.
+type anyEcho interface{ sendBack(end *Port, d direction) }
 
-func (e echo[E]) turn(end *Port, d direction) { emit(end, d, e.event) }
+func (e echo[E]) sendBack(end *Port, d direction) { emit(end, d, e.event) }
 
 func subscribe[E any](p *Port, d direction, handler func(E)) {
 	t := reflect.TypeFor[E]()
@@ -79,6 +79,7 @@ type route[E any] struct {
 	events  fifo[E]
 }
 
+// A dispatcher runs one handler, and can name it in a [PanicError].
 type dispatcher interface {
 	dispatch()
 	describe() (layer, event string)
@@ -97,26 +98,28 @@ type outbox struct {
 	sent   uint64
 }
 
+// emit queues e on the route for its type, which it computes on first use.
 func emit[E any](p *Port, d direction, e E) {
 	box := &p.out[d]
 	box.sent++
 	var r *route[E]
-	var as dispatcher
-	for _, as = range box.routes {
-		if r, _ = as.(*route[E]); r != nil {
+	var untyped dispatcher // r as the outbox holds it, which saves a conversion for each event
+	for _, untyped = range box.routes {
+		r, _ = untyped.(*route[E])
+		if r != nil {
 			break
 		}
 	}
 	if r == nil {
 		r = newRoute[E](p, d)
-		as = r
-		box.routes = append(box.routes, as)
+		untyped = r
+		box.routes = append(box.routes, untyped)
 	}
 	if r.handler == nil {
 		return
 	}
 	r.events.push(e)
-	box.order.push(as)
+	box.order.push(untyped)
 	p.stack.pending[d] |= 1 << p.index
 }
 
@@ -125,13 +128,15 @@ func newRoute[E any](from *Port, d direction) *route[E] {
 	if !s.attached {
 		panic("emitted an event in Attach; do that in OnStart")
 	}
-	step, end, back := 1, s.top(), down
+	step := 1
+	end, back := s.top(), down // where an echo turns round, and its direction from there
 	if d == down {
-		step, end, back = -1, s.bottom(), up
+		step = -1
+		end, back = s.bottom(), up
 	}
 	var zero E
-	if _, isEcho := any(zero).(turner); isEcho {
-		return &route[E]{to: end, handler: func(e E) { any(e).(turner).turn(end, back) }}
+	if _, isEcho := any(zero).(anyEcho); isEcho {
+		return &route[E]{to: end, handler: func(e E) { any(e).(anyEcho).sendBack(end, back) }}
 	}
 	for i := from.index + step; i >= 0 && i < len(s.ports); i += step {
 		if h, ok := s.ports[i].handlers[d][reflect.TypeFor[E]()]; ok {
@@ -143,9 +148,10 @@ func newRoute[E any](from *Port, d direction) *route[E] {
 
 // drain runs handlers until no event is left.
 //
-// It always serves the outbox that is furthest along its direction. An event
-// therefore leaves a layer only when all that the layer emitted before it has
-// come to rest, and so cannot overtake by skipping layers.
+// It always serves the outbox that is furthest along its direction: the lowest one for events
+// that travel down, and the highest for those that travel up. An event therefore leaves a layer
+// only when the layer's earlier events have gone as far as they will go, so it cannot overtake
+// them by skipping layers.
 func (s *Stack) drain() {
 	for s.failure == nil {
 		var d direction
@@ -185,8 +191,10 @@ func (q *fifo[T]) pop() T {
 	var zero T
 	v := q.items[q.head]
 	q.items[q.head] = zero
-	if q.head++; q.head == len(q.items) {
-		if q.items, q.head = q.items[:0], 0; cap(q.items) > keepEvents {
+	q.head++
+	if q.head == len(q.items) {
+		q.items, q.head = q.items[:0], 0
+		if cap(q.items) > keepEvents {
 			q.items = nil
 		}
 	}

@@ -50,3 +50,16 @@ func Example() {
 	}
 	// Output: OLÁ
 }
+
+// Each layer pushes its header on the way down, and its counterpart pops it on the way up.
+func ExampleMessage() {
+	sent := stack.NewMessage([]byte("payload"))
+	sent.Push(7)   // an upper layer's header
+	sent.Push(300) // a lower layer's header
+
+	received := stack.NewMessage(sent.Bytes())
+	lower, _ := received.Pop()
+	upper, _ := received.Pop()
+	fmt.Println(lower, upper, string(received.Bytes()))
+	// Output: 300 7 payload
+}

@@ -48,8 +48,8 @@ type Guarantee struct {
 type Setting struct {
 	Name  string
 	Value string
-	// Default marks a value that the user did not choose. It gives way to
-	// the group's.
+	// Default marks a value that the user did not choose. A process that joins a
+	// group takes the group's value in its place.
 	Default bool
 }
 
@@ -86,47 +86,62 @@ func describe(layers []Layer) ([]Spec, error) {
 		return nil, fmt.Errorf("a stack holds at most %d layers, not %d", maxLayers, len(layers))
 	}
 	specs := make([]Spec, len(layers))
-	provider := map[Guarantee]int{}
+	providers := map[Guarantee]int{} // indexes into specs
 	for i, l := range layers {
 		v := reflect.ValueOf(l)
-		if l == nil || v.Kind() == reflect.Pointer && v.IsNil() {
+		isPointer := v.Kind() == reflect.Pointer
+		if l == nil || isPointer && v.IsNil() {
 			return nil, fmt.Errorf("layer %d from the bottom is nil", i+1)
 		}
 		specs[i] = specOf(l)
-		if v.Kind() == reflect.Pointer && v.Elem().Type().Size() > 0 && slices.Contains(layers[:i], l) {
+		// Pointers to distinct values of size zero may be equal, so they show nothing.
+		hasIdentity := isPointer && v.Elem().Type().Size() > 0
+		if hasIdentity && slices.Contains(layers[:i], l) {
 			return nil, fmt.Errorf("the same %s is in the stack twice; create one for each place", specs[i].Name)
 		}
 		for _, g := range specs[i].Provides {
-			if j, taken := provider[g]; taken {
+			if j, taken := providers[g]; taken {
 				return nil, fmt.Errorf("%s and %s both provide %s; keep one", specs[j].Name, specs[i].Name, g.Name)
 			}
-			provider[g] = i
+			providers[g] = i
 		}
 	}
-	need := func(i int, g Guarantee, side string) error {
-		j, present := provider[g]
-		switch {
-		case !present:
-			return fmt.Errorf("%s needs %s %s it; add %s", specs[i].Name, g.Name, side, g.Provider)
-		case j == i || (j < i) != (side == "below"):
+	if err := checkNeeds(specs, providers); err != nil {
+		return nil, err
+	}
+	return specs, nil
+}
+
+// checkNeeds reports the first guarantee that a layer needs and does not find on the right side.
+func checkNeeds(specs []Spec, providers map[Guarantee]int) error {
+	check := func(user int, g Guarantee, side string) error {
+		provider, present := providers[g]
+		if !present {
+			return fmt.Errorf("%s needs %s %s it; add %s", specs[user].Name, g.Name, side, g.Provider)
+		}
+		inPlace := provider > user
+		if side == "below" {
+			inPlace = provider < user
+		}
+		if !inPlace {
 			return fmt.Errorf("%s needs %s %s it; move %s %s it (the first layer is the bottom)",
-				specs[i].Name, g.Name, side, specs[j].Name, side)
+				specs[user].Name, g.Name, side, specs[provider].Name, side)
 		}
 		return nil
 	}
 	for i, spec := range specs {
 		for _, g := range spec.Needs {
-			if err := need(i, g, "below"); err != nil {
-				return nil, err
+			if err := check(i, g, "below"); err != nil {
+				return err
 			}
 		}
 		for _, g := range spec.NeedsAbove {
-			if err := need(i, g, "above"); err != nil {
-				return nil, err
+			if err := check(i, g, "above"); err != nil {
+				return err
 			}
 		}
 	}
-	return specs, nil
+	return nil
 }
 
 // profile lists what members compare: the layers' settings, then the names of

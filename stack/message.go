@@ -15,7 +15,8 @@ const inlineSize = 71
 // have headers of their own, so that one message can go to many peers with a
 // different header for each. The zero value is an empty message.
 type Message struct {
-	// The bytes are the last n of inline, then spill, then body.
+	// The message is the last n bytes of inline, then spill, then body. Spill holds the headers
+	// that did not fit in inline, and those of PushBytes.
 	inline [inlineSize]byte
 	n      uint8
 	spill  []byte
@@ -28,6 +29,7 @@ func NewMessage(payload []byte) Message { return Message{body: payload} }
 // Len returns the size of the headers and the payload.
 func (m *Message) Len() int { return int(m.n) + len(m.spill) + len(m.body) }
 
+// head returns the headers that are in inline.
 func (m *Message) head() []byte { return m.inline[inlineSize-int(m.n):] }
 
 // Push puts a number in front of the message. It takes 1 to 10 bytes.
@@ -35,7 +37,8 @@ func (m *Message) Push(v uint64) {
 	var buf [binary.MaxVarintLen64]byte
 	size := binary.PutUvarint(buf[:], v)
 	if int(m.n)+size > inlineSize {
-		m.spill, m.n = slices.Concat(m.head(), m.spill), 0
+		m.spill = slices.Concat(m.head(), m.spill)
+		m.n = 0
 	}
 	m.n += uint8(size)
 	copy(m.head(), buf[:size])
@@ -59,7 +62,8 @@ func (m *Message) Pop() (uint64, bool) {
 
 // PushBytes puts a copy of header in front of the message.
 func (m *Message) PushBytes(header []byte) {
-	m.spill, m.n = slices.Concat(header, m.head(), m.spill), 0
+	m.spill = slices.Concat(header, m.head(), m.spill)
+	m.n = 0
 	m.Push(uint64(len(header)))
 }
 
@@ -79,6 +83,7 @@ func (m *Message) PopBytes() ([]byte, bool) {
 	return header, true
 }
 
+// front returns the first slice after inline that may hold anything.
 func (m *Message) front() *[]byte {
 	if len(m.spill) > 0 {
 		return &m.spill

@@ -33,7 +33,7 @@ type Metric struct {
 type Sample struct {
 	Of    string  // the label's value
 	Value float64 // of a histogram, the sum
-	// Buckets are a histogram's, by rising bound. The last has none, and counts all.
+	// Buckets are a histogram's, by rising bound. The last has no bound, and counts all durations.
 	Buckets []Bucket
 }
 
@@ -50,13 +50,15 @@ type metric struct {
 
 var metricName = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
 
-func (p *Port) measure(m Metric, read func() []Sample) {
-	switch {
-	case p.stack.attached:
+func (p *Port) addMetric(m Metric, read func() []Sample) {
+	if p.stack.attached {
 		panic("described a metric outside Attach")
-	case !metricName.MatchString(m.Name) || m.Label != "" && !metricName.MatchString(m.Label):
+	}
+	validLabel := m.Label == "" || metricName.MatchString(m.Label)
+	if !metricName.MatchString(m.Name) || !validLabel {
 		panic(fmt.Sprintf("the metric %q: a name or a label is lower-case letters, digits and underscores", m.Name))
-	case slices.ContainsFunc(p.metrics, func(o metric) bool { return o.Name == m.Name }):
+	}
+	if slices.ContainsFunc(p.metrics, func(o metric) bool { return o.Name == m.Name }) {
 		panic(fmt.Sprintf("described the metric %q twice", m.Name))
 	}
 	p.metrics = append(p.metrics, metric{m, read})
@@ -73,18 +75,20 @@ func (c *Counter) Add(n uint64) { c.n += n }
 // other methods that describe a metric, may be called only in Attach.
 func (p *Port) NewCounter(name, help string) *Counter {
 	c := &Counter{}
-	p.measure(Metric{Name: name, Help: help, Kind: KindCounter}, func() []Sample { return []Sample{{Value: float64(c.n)}} })
+	read := func() []Sample { return []Sample{{Value: float64(c.n)}} }
+	p.addMetric(Metric{Name: name, Help: help, Kind: KindCounter}, read)
 	return c
 }
 
 // Gauge describes a value that is read, by a handler, for each [Report].
 func (p *Port) Gauge(name, help string, value func() float64) {
-	p.measure(Metric{Name: name, Help: help, Kind: KindGauge}, func() []Sample { return []Sample{{Value: value()}} })
+	read := func() []Sample { return []Sample{{Value: value()}} }
+	p.addMetric(Metric{Name: name, Help: help, Kind: KindGauge}, read)
 }
 
 // Gauges is [Port.Gauge] for one value of each of several things, such as members.
 func (p *Port) Gauges(name, help, label string, each func(report func(of string, value float64))) {
-	p.measure(Metric{Name: name, Help: help, Kind: KindGauge, Label: label}, func() (samples []Sample) {
+	p.addMetric(Metric{Name: name, Help: help, Kind: KindGauge, Label: label}, func() (samples []Sample) {
 		each(func(of string, value float64) { samples = append(samples, Sample{Of: of, Value: value}) })
 		return samples
 	})
@@ -115,14 +119,18 @@ func (h *Histogram) Observe(d time.Duration) {
 // NewHistogram returns a histogram that shows in the stack's [Report].
 func (p *Port) NewHistogram(name, help string) *Histogram {
 	h := &Histogram{}
-	p.measure(Metric{Name: name, Help: help, Kind: KindHistogram}, func() []Sample {
-		s, total := Sample{Value: h.sum}, uint64(0)
-		for i, n := range h.counts {
-			total += n
-			s.Buckets = append(s.Buckets, Bucket{firstBound << i, total})
-		}
-		s.Buckets[bounds].UpTo = 0
-		return []Sample{s}
-	})
+	p.addMetric(Metric{Name: name, Help: help, Kind: KindHistogram}, h.read)
 	return h
+}
+
+// read returns the histogram as one sample, in which each bucket includes the ones before it.
+func (h *Histogram) read() []Sample {
+	sample := Sample{Value: h.sum}
+	var total uint64
+	for i, n := range h.counts {
+		total += n
+		sample.Buckets = append(sample.Buckets, Bucket{UpTo: firstBound << i, Count: total})
+	}
+	sample.Buckets[bounds].UpTo = 0
+	return []Sample{sample}
 }

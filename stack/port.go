@@ -51,7 +51,8 @@ func (p *Port) Profile() Settings { return slices.Clone(p.stack.profile) }
 
 // Has reports whether a layer below this one provides g.
 func (p *Port) Has(g Guarantee) bool {
-	return slices.ContainsFunc(p.stack.specs[:p.index-1], func(s Spec) bool { return slices.Contains(s.Provides, g) })
+	below := p.stack.specs[:p.index-1] // the bottom end has a port but no spec
+	return slices.ContainsFunc(below, func(s Spec) bool { return slices.Contains(s.Provides, g) })
 }
 
 // Fail stops the stack with err once the current handler returns. To its
@@ -62,10 +63,12 @@ func (p *Port) Fail(err error) {
 	}
 }
 
-// Post has fn run as one of the layer's handlers. It is the only way in from
-// another goroutine. While 1,024 of the layer's wait, it blocks until there is
-// room, ctx ends or the stack stops ([ErrStopped]); so a handler must not call
-// it. A function that is still waiting when the stack stops is not run.
+// Post has fn run as one of the layer's handlers. It is the only way into the stack from another
+// goroutine.
+//
+// The layer's inbox holds 1,024 functions. When it is full, Post blocks until there is room, ctx
+// ends or the stack stops ([ErrStopped]), so a handler must not call it. A function that is still
+// waiting when the stack stops is not run.
 func (p *Port) Post(ctx context.Context, fn func()) error {
 	s := p.stack
 	select {

@@ -27,7 +27,8 @@ type BufferReport struct {
 // Report reads all layers' metrics. It waits its turn like any posted function, so
 // it also shows that the stack is running and not stuck.
 func (s *Stack) Report(ctx context.Context) (Report, error) {
-	answer, p := make(chan Report, 1), s.bottom()
+	p := s.bottom()
+	answer := make(chan Report, 1)
 	if err := p.Post(ctx, func() { answer <- s.report() }); err != nil {
 		return nil, err
 	}
@@ -61,7 +62,7 @@ func (s *Stack) report() (r Report) {
 	return r
 }
 
-// Samples returns those of the lowest layer that has a metric of that name.
+// Samples returns the samples of the named metric, from the lowest layer that has it.
 func (r Report) Samples(name string) []Sample {
 	for _, l := range r {
 		if i := slices.IndexFunc(l.Metrics, func(m Metric) bool { return m.Name == name }); i >= 0 {

@@ -40,26 +40,27 @@ type Stack struct {
 	rand     *rand.Rand
 	attached bool
 
-	// Owned by whoever runs the handlers.
+	// These belong to the goroutine that runs the handlers.
 	now         time.Time
-	pending     [2]uint64 // for each direction, the ports whose outbox is not empty
-	running     dispatcher
-	posted      callback
+	pending     [2]uint64  // for each direction, the ports whose outbox is not empty
+	running     dispatcher // the current handler, which a PanicError names
+	posted      callback   // the current posted function, kept here to save an allocation
 	timers      timerHeap
 	timerSerial uint64
 	tasks       []*Task // top layer first
-	scheduled   int
-	started     int   // how many ports have started
-	failure     error // ErrStopped after a clean stop
+	scheduled   int     // how many tasks are scheduled
+	started     int     // how many ports have started
+	failure     error   // ErrStopped after a clean stop
 	leaving     bool
 
+	// These are shared with other goroutines.
 	wake     chan struct{}         // something has been posted
 	cause    atomic.Pointer[error] // failure, from when stopping is closed
 	claimed  atomic.Bool           // by Start, Drive, or a Close that came first
 	quitOnce sync.Once
-	quit     chan struct{}
-	stopping chan struct{}
-	done     chan struct{}
+	quit     chan struct{} // closed by Close
+	stopping chan struct{} // closed after the last handler has run
+	done     chan struct{} // closed after the last OnStop has run
 }
 
 // New composes layers, bottom first, into a stack that has not started yet. If
@@ -104,7 +105,8 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 		if err := s.guard(p, "Attach", func() error { return l.Attach(p) }); err != nil {
 			return nil, err
 		}
-		s.tasks, s.buffers = append(p.tasks, s.tasks...), append(s.buffers, p.buffers...)
+		s.tasks = append(p.tasks, s.tasks...)
+		s.buffers = append(s.buffers, p.buffers...)
 	}
 	addPort("the top")
 	s.attached = true
@@ -137,19 +139,19 @@ func (s *Stack) loop() {
 	defer s.finish()
 	alarm := time.NewTimer(0)
 	defer alarm.Stop()
-	var set time.Time
+	var alarmAt time.Time // zero once the alarm has fired
 	for s.failure == nil {
 		select {
 		case <-s.wake:
 		case <-alarm.C:
-			set = time.Time{}
+			alarmAt = time.Time{}
 		case <-s.quit:
 			s.failure = ErrStopped
 			return
 		}
 		s.turn(time.Now(), true)
-		if due, ok := s.due(); ok && !due.Equal(set) {
-			set = due
+		if due, ok := s.due(); ok && !due.Equal(alarmAt) {
+			alarmAt = due
 			alarm.Reset(time.Until(due))
 		}
 	}
@@ -196,8 +198,9 @@ func (s *Stack) Done() <-chan struct{} { return s.done }
 // Err returns the failure that stopped the stack. It is nil while the stack
 // runs, and if Shutdown or Close stopped it.
 func (s *Stack) Err() error {
-	if cause := s.cause.Load(); cause != nil && *cause != ErrStopped { //nolint:errorlint // A layer's failure may wrap it.
-		return *cause
+	cause := s.cause.Load()
+	if cause == nil || *cause == ErrStopped { //nolint:errorlint // A layer's failure may wrap it.
+		return nil
 	}
-	return nil
+	return *cause
 }

@@ -27,7 +27,8 @@ type custom struct {
 func (l *custom) Spec() stack.Spec { return l.spec }
 
 func (l *custom) Attach(p *stack.Port) error {
-	if l.port = p; l.attach != nil {
+	l.port = p
+	if l.attach != nil {
 		l.attach(p)
 	}
 	return nil
@@ -61,19 +62,20 @@ func TestAWrongStackIsRefusedInASentence(t *testing.T) {
 	}
 	sequencer := &custom{spec: stack.Spec{Name: "sequencer", Needs: []stack.Guarantee{views}}}
 	odd := &custom{spec: stack.Spec{Name: "odd", NeedsAbove: []stack.Guarantee{views}}}
-	for want, layers := range map[string][]stack.Layer{
-		"a stack needs at least one layer":                                                             nil,
-		"layer 2 from the bottom is nil":                                                               {vsync(), (*custom)(nil)},
-		"sequencer needs view synchrony below it; add vsync":                                           {sequencer},
-		"sequencer needs view synchrony below it; move vsync below it (the first layer is the bottom)": {sequencer, vsync()},
-		"odd needs view synchrony above it; move vsync above it (the first layer is the bottom)":       {vsync(), odd},
-		"vsync and vsync both provide view synchrony; keep one":                                        {vsync(), vsync()},
-		"the same sequencer is in the stack twice; create one for each place":                          {vsync(), sequencer, sequencer},
-		"a stack holds at most 62 layers, not 63":                                                      make([]stack.Layer, 63),
-	} {
+	refused := func(want string, layers ...stack.Layer) {
+		t.Helper()
 		_, err := stack.New(layers...)
 		assert.EqualError(t, err, want)
 	}
+	const hint = " (the first layer is the bottom)"
+	refused("a stack needs at least one layer")
+	refused("layer 2 from the bottom is nil", vsync(), (*custom)(nil))
+	refused("sequencer needs view synchrony below it; add vsync", sequencer)
+	refused("sequencer needs view synchrony below it; move vsync below it"+hint, sequencer, vsync())
+	refused("odd needs view synchrony above it; move vsync above it"+hint, vsync(), odd)
+	refused("vsync and vsync both provide view synchrony; keep one", vsync(), vsync())
+	refused("the same sequencer is in the stack twice; create one for each place", vsync(), sequencer, sequencer)
+	refused("a stack holds at most 62 layers, not 63", make([]stack.Layer, 63)...)
 }
 
 type bare struct{}
@@ -124,7 +126,8 @@ func TestAnAnswerDoesNotOvertakeOrReenter(t *testing.T) {
 		stack.OnUp(p, func(a apple) {
 			assert.False(t, inside)
 			inside = true
-			if got = append(got, a); a == 1 {
+			got = append(got, a)
+			if a == 1 {
 				stack.Down(p, apple(3))
 			}
 			inside = false
@@ -253,7 +256,10 @@ func TestMisuseInAttachIsAnError(t *testing.T) {
 	for want, attach := range map[string]func(*stack.Port){
 		"emitted an event in Attach": func(p *stack.Port) { stack.Up(p, apple(1)) },
 		"set a timer in Attach":      func(p *stack.Port) { p.NewTimer(func() {}).After(time.Second) },
-		"twice in one direction":     func(p *stack.Port) { stack.OnUp(p, func(apple) {}); stack.OnUp(p, func(apple) {}) },
+		"twice in one direction": func(p *stack.Port) {
+			stack.OnUp(p, func(apple) {})
+			stack.OnUp(p, func(apple) {})
+		},
 	} {
 		_, err := stack.New(layer("l", attach))
 		assert.ErrorContains(t, err, want)

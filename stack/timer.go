@@ -41,8 +41,10 @@ func (t *Timer) set(d, period time.Duration) {
 	}
 	t.Stop()
 	s.timerSerial++
-	// Strictly in the future, or a timer that sets itself could fill a turn.
-	t.due, t.serial, t.period = s.now.Add(max(d, time.Nanosecond)), s.timerSerial, period
+	t.serial = s.timerSerial
+	t.period = period
+	// The time is strictly in the future, or a timer that sets itself could fill a turn.
+	t.due = s.now.Add(max(d, time.Nanosecond))
 	heap.Push(&s.timers, t)
 }
 
@@ -50,8 +52,8 @@ func (s *Stack) fireTimers() {
 	for s.failure == nil && len(s.timers) > 0 && !s.timers[0].due.After(s.now) {
 		t := s.timers[0]
 		if t.period > 0 {
-			// Keeping to the beat lets timers that started together share their
-			// wake-ups, which are most of what an idle process costs.
+			// A timer that is a little late keeps to its schedule. Timers that started together
+			// then share their wake-ups, which are most of what an idle process costs.
 			late := s.now.Sub(t.due)
 			if late >= t.period/2 {
 				late = 0
@@ -89,7 +91,8 @@ func (h *timerHeap) Push(x any) {
 func (h *timerHeap) Pop() any {
 	last := len(*h) - 1
 	t := (*h)[last]
-	(*h)[last], t.index = nil, -1
+	t.index = -1
+	(*h)[last] = nil
 	*h = (*h)[:last]
 	return t
 }

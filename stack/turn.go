@@ -64,7 +64,8 @@ const maxInboxTime = 20 * time.Millisecond
 // turn handles what waits in the inboxes, then the timers that are due, then the
 // scheduled tasks. What arrives meanwhile waits for the next turn, so that a
 // steady flow of one kind of work cannot starve the others. Realtime says that
-// now is the wall clock; by a Driver's, a turn takes no time.
+// now comes from the wall clock. By a Driver's clock a turn takes no time, so
+// maxInboxTime does not apply.
 func (s *Stack) turn(now time.Time, realtime bool) {
 	defer func() {
 		if v := recover(); v != nil {
@@ -76,7 +77,11 @@ func (s *Stack) turn(now time.Time, realtime bool) {
 	// The top end's inbox holds the Shutdown, which follows all that was posted before it.
 	shutdown := len(s.top().inbox) > 0
 	for _, p := range slices.Backward(s.ports[:s.top().index]) {
-		if len(p.inbox) > 0 && !s.takePosted(p, realtime) {
+		if len(p.inbox) == 0 {
+			continue
+		}
+		tookAll := s.takePosted(p, realtime)
+		if !tookAll {
 			shutdown = false
 		}
 	}
@@ -93,7 +98,8 @@ func (s *Stack) turn(now time.Time, realtime bool) {
 	}
 }
 
-// takePosted reports whether there was time for all that was waiting.
+// takePosted runs the functions that wait in a port's inbox. It reports whether there was time for
+// all.
 func (s *Stack) takePosted(p *Port, realtime bool) bool {
 	began := time.Now()
 	for n := len(p.inbox); n > 0; n-- {
@@ -107,6 +113,7 @@ func (s *Stack) takePosted(p *Port, realtime bool) bool {
 	return true
 }
 
+// run runs a callback, and then the handlers of all the events that it causes.
 func (s *Stack) run(c *callback) {
 	if s.failure == nil {
 		s.running = c
@@ -117,15 +124,17 @@ func (s *Stack) run(c *callback) {
 
 // due returns when the stack next needs a turn, if nothing more is posted.
 func (s *Stack) due() (time.Time, bool) {
-	switch {
-	case s.scheduled > 0, slices.ContainsFunc(s.ports, func(p *Port) bool { return len(p.inbox) > 0 }):
+	hasPosted := func(p *Port) bool { return len(p.inbox) > 0 }
+	if s.scheduled > 0 || slices.ContainsFunc(s.ports, hasPosted) {
 		return s.now, true
-	case len(s.timers) > 0:
+	}
+	if len(s.timers) > 0 {
 		return s.timers[0].due, true
 	}
 	return time.Time{}, false
 }
 
+// finish stops the layers that have started, top layer first.
 func (s *Stack) finish() {
 	cause := s.failure
 	s.cause.Store(&cause)

@@ -12,17 +12,19 @@ import (
 // Loop hands each connection to take, which must not block, until ln is closed.
 func Loop(ctx context.Context, ln net.Listener, log *slog.Logger, take func(net.Conn)) {
 	for {
-		switch conn, err := ln.Accept(); {
-		case err == nil:
+		conn, err := ln.Accept()
+		if err == nil {
 			take(conn)
-		case errors.Is(err, net.ErrClosed):
+			continue
+		}
+		if errors.Is(err, net.ErrClosed) {
 			return
-		default: // most likely out of file descriptors, which passes
-			log.Warn("cannot accept a connection", "err", err)
-			select {
-			case <-time.After(time.Second):
-			case <-ctx.Done():
-			}
+		}
+		// The process is most likely out of file descriptors, which is temporary.
+		log.Warn("cannot accept a connection", "err", err)
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
 		}
 	}
 }

@@ -13,7 +13,7 @@ import (
 	"unicode"
 )
 
-// DefaultPort is that of a seed that names none.
+// DefaultPort is the port of a seed that names none.
 const DefaultPort = 7946
 
 // maxResolved bounds the addresses taken from one name.
@@ -33,7 +33,9 @@ func Parse(text string, defaultPort uint16) (Target, error) {
 	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
 		t.Host = text[1 : len(text)-1]
 	}
-	if _, err := netip.ParseAddr(t.Host); err != nil && strings.Contains(text, ":") {
+	_, err := netip.ParseAddr(t.Host)
+	hasPort := err != nil && strings.Contains(text, ":") // the colons of an IPv6 address do not count
+	if hasPort {
 		host, port, err := net.SplitHostPort(text)
 		if err != nil {
 			return t, fmt.Errorf("%q is not HOST or HOST:PORT", text)
@@ -59,16 +61,20 @@ func (t Target) Literal() (netip.AddrPort, bool) {
 // Resolve returns the target's addresses in order, at least one. Of a name with
 // both families, it returns IPv4 if v4 is set and IPv6 if not.
 //
-// Give it no deadline. The resolver has its own, and waits for seconds before it tries the next
+// Give ctx no deadline. The resolver has its own, and waits for seconds before it tries the next
 // nameserver, so a shorter one can make every attempt fail.
 func (t Target) Resolve(ctx context.Context, v4 bool) ([]netip.AddrPort, error) {
 	if addr, ok := t.Literal(); ok {
 		return []netip.AddrPort{addr}, nil
 	}
 	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", t.Host)
-	if dns := (*net.DNSError)(nil); errors.As(err, &dns) && dns.IsNotFound || err == nil && len(ips) == 0 {
+	var dnsErr *net.DNSError
+	notFound := errors.As(err, &dnsErr) && dnsErr.IsNotFound
+	emptyAnswer := err == nil && len(ips) == 0
+	if notFound || emptyAnswer {
 		return nil, fmt.Errorf("%s does not resolve: no such host", t.Host)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%s does not resolve: the name service fails or does not answer", t.Host)
 	}
 	var preferred, others []netip.AddrPort
@@ -92,8 +98,8 @@ func Distinct(addrs []netip.AddrPort) []netip.AddrPort {
 	return slices.Compact(addrs)
 }
 
-// Reachable returns a listener's HOST:PORT as others can dial it: a host that stands for all
-// interfaces gives way to own. It reports whether listen has that form.
+// Reachable returns a listener's HOST:PORT as others can dial it. If the host stands for all
+// interfaces, own takes its place. Reachable reports false if listen is not HOST:PORT.
 func Reachable(listen string, own netip.Addr) (string, bool) {
 	host, port, err := net.SplitHostPort(listen)
 	if err != nil {

@@ -19,7 +19,8 @@ func TestParse(t *testing.T) {
 		require.NoError(t, err, text)
 		assert.Equal(t, want, got)
 	}
-	for _, text := range []string{"", ":80", "db1:", "db1:0", "db1:65536", "db1:http", "http://db1:80", "a b", "a:1:2"} {
+	malformed := []string{"", ":80", "db1:", "db1:0", "db1:65536", "db1:http", "http://db1:80", "a b", "a:1:2"}
+	for _, text := range malformed {
 		_, err := Parse(text, 7)
 		assert.Error(t, err, text)
 	}

@@ -53,13 +53,15 @@ func (h Host) PrefersIPv4(bound netip.Addr) bool {
 
 // Sole returns the host's address of a family, if there is no doubt which it is.
 func (h Host) Sole(v4 bool) (netip.Addr, error) {
-	switch addrs := h.family(v4); len(addrs) {
+	const bound, advice = "bound to all interfaces", "say which to advertise"
+	addrs := h.family(v4)
+	switch len(addrs) {
 	case 0:
-		return netip.Addr{}, errors.New("bound to all interfaces, but only loopback has an address; say which to advertise")
+		return netip.Addr{}, errors.New(bound + ", but only loopback has an address; " + advice)
 	case 1:
 		return addrs[0], nil
 	default:
-		return netip.Addr{}, fmt.Errorf("bound to all interfaces, which have the addresses %v; say which to advertise", addrs)
+		return netip.Addr{}, fmt.Errorf(bound+", which have the addresses %v; "+advice, addrs)
 	}
 }
 
@@ -84,7 +86,7 @@ func (h Host) Advertise(ctx context.Context, t Target, bound netip.Addr, v4 bool
 	return h.choose(t.Host, addrs, bound, v4), nil
 }
 
-// choose picks one of the addresses of a name.
+// choose picks the address of a name that others are likeliest to reach this process at.
 func (h Host) choose(name string, addrs []netip.AddrPort, bound netip.Addr, v4 bool) Advertised {
 	rank := func(a netip.AddrPort) int {
 		switch ip := a.Addr(); {
@@ -105,11 +107,14 @@ func (h Host) choose(name string, addrs []netip.AddrPort, bound netip.Addr, v4 b
 	if !namesHost || ip == bound {
 		return best
 	}
-	own, err := bound, error(nil)
+	// The host's own name maps to loopback, so one of its real addresses is likelier to be meant.
+	own := bound
+	var err error
 	if bound.IsUnspecified() {
 		own, err = h.Sole(v4)
 	}
-	best.Warning = fmt.Sprintf("%s resolves to %s here, as /etc/hosts often has it, and no other machine can reach that", name, ip)
+	best.Warning = fmt.Sprintf("%s resolves to %s here, as /etc/hosts often has it, "+
+		"and no other machine can reach that", name, ip)
 	if err != nil {
 		best.Warning += "; advertise one of this machine's addresses"
 		return best
@@ -119,8 +124,8 @@ func (h Host) choose(name string, addrs []netip.AddrPort, bound netip.Addr, v4 b
 	return best
 }
 
-// IPv6Peer returns a seed that can be reached only over IPv6, provided that all can be reached so.
-// Seeds that do not resolve are passed over.
+// IPv6Peer returns a seed that can be reached only over IPv6, provided that every seed can be
+// reached over IPv6. Seeds that do not resolve are passed over.
 func IPv6Peer(ctx context.Context, seeds []Target) (peer netip.AddrPort, found bool) {
 	type families struct{ ifIPv4, ifIPv6 netip.AddrPort } // a seed's address, for either preference
 	results := make([]families, len(seeds))

@@ -45,5 +45,7 @@ func IsAlert(err error) bool {
 
 // IsTLSFault reports whether a connection has failed over a certificate, or because only one end speaks TLS.
 func IsTLSFault(err error) bool {
-	return IsAlert(err) || errors.As(err, new(*tls.CertificateVerificationError)) || errors.As(err, new(tls.RecordHeaderError))
+	badCertificate := errors.As(err, new(*tls.CertificateVerificationError))
+	notTLS := errors.As(err, new(tls.RecordHeaderError))
+	return IsAlert(err) || badCertificate || notTLS
 }

@@ -15,8 +15,8 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-// Limits on a control message. The largest, a greeting of mesh with a roster of
-// 257 entries, has about 5,000 values and 150 KiB.
+// Limits on a control message. The largest, a hello of mesh that lists
+// 257 servers, has about 5,000 values and 150 KiB.
 const (
 	maxSize   = 256 << 10
 	maxValues = 8192
@@ -37,7 +37,7 @@ func Encode[T any](v T) stack.Message {
 	return stack.NewMessage(buf.Bytes())
 }
 
-// Decode returns the value that m holds, and that fills it.
+// Decode returns the value that m holds. It is an error if any bytes follow the value.
 func Decode[T any](m stack.Message) (T, error) {
 	var v T
 	data := m.Bytes()
@@ -50,7 +50,7 @@ func Decode[T any](m stack.Message) (T, error) {
 	return v, nil
 }
 
-// check walks data without allocating for what it claims to hold.
+// check holds data to the limits. It allocates nothing for the lengths that data claims.
 func check(data []byte) error {
 	if len(data) > maxSize {
 		return fmt.Errorf("%d bytes, over the limit of %d", len(data), maxSize)
@@ -67,14 +67,16 @@ func check(data []byte) error {
 	return nil
 }
 
+// A walker steps over msgpack values without decoding them.
 type walker struct {
 	in     *bytes.Reader
 	dec    *msgpack.Decoder
-	budget int
+	budget int // how many more values it may read
 }
 
 func (w *walker) value(depth int) error {
-	if w.budget--; w.budget < 0 || depth > maxDepth {
+	w.budget--
+	if w.budget < 0 || depth > maxDepth {
 		return errors.New("too many values, or nested too deeply")
 	}
 	code, err := w.dec.PeekCode()

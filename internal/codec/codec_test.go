@@ -61,7 +61,8 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		v, err := Decode[sample](stack.NewMessage(data))
 		if err == nil {
-			require.LessOrEqual(t, len(v.Blob)+len(v.Addrs)+len(v.View.Members), len(data), "more came out than went in")
+			decoded := len(v.Blob) + len(v.Addrs) + len(v.View.Members)
+			require.LessOrEqual(t, decoded, len(data), "more came out than went in")
 		}
 	})
 }

@@ -34,15 +34,16 @@ func Flag(b bool) uint64 {
 func Pop(m *stack.Message, fields ...*uint64) bool {
 	for _, f := range fields {
 		var ok bool
-		if *f, ok = m.Pop(); !ok {
+		*f, ok = m.Pop()
+		if !ok {
 			return false
 		}
 	}
 	return true
 }
 
-// Cut splits off the bytes that data begins with, after their length. If they are not all
-// there, it reports false and leaves data whole.
+// Cut reads a length from the front of data, and splits off that many bytes. If they are not all
+// there, it reports false and returns data whole.
 func Cut(data []byte) (first, rest []byte, ok bool) {
 	size, n := binary.Uvarint(data)
 	if n <= 0 || size > uint64(len(data)-n) {
@@ -62,8 +63,8 @@ const (
 	MaxCost = layers.MaxMessage + overhead
 )
 
-// PassSends is for the Attach of a layer with messages of its own. It marks those of the layers
-// above as [layers.Passing].
+// PassSends marks each Send of the layers above as [layers.Passing]. A layer that has messages of
+// its own calls it in Attach.
 func PassSends(p *stack.Port) {
 	stack.OnDown(p, func(s layers.Send) {
 		s.Msg.Push(layers.Passing)

@@ -7,8 +7,8 @@ func AppendBytes[T ~[]byte | ~string](buf []byte, data T) []byte {
 	return append(binary.AppendUvarint(buf, uint64(len(data))), data...)
 }
 
-// A Reader takes fields from the front of a message. After one that is not all there, it
-// is Bad and returns zeros.
+// A Reader takes fields from the front of a message. Once a field is cut short or over its
+// limit, Bad is set and every read returns zero.
 type Reader struct {
 	Rest []byte
 	Bad  bool
@@ -47,7 +47,7 @@ func (r *Reader) Int(n int) int {
 // Uint64 reads eight bytes, the least significant first.
 func (r *Reader) Uint64() uint64 { return binary.LittleEndian.Uint64(r.fixed(8)) }
 
-// Uint32 reads four.
+// Uint32 reads four bytes, the least significant first.
 func (r *Reader) Uint32() uint32 { return binary.LittleEndian.Uint32(r.fixed(4)) }
 
 var zeros [8]byte
@@ -65,7 +65,8 @@ func (r *Reader) fixed(n int) []byte {
 // Bytes reads at most limit bytes after their length, without copying them.
 func (r *Reader) Bytes(limit int) []byte {
 	data, rest, ok := Cut(r.Rest)
-	if r.Rest = rest; !ok || len(data) > limit {
+	r.Rest = rest
+	if !ok || len(data) > limit {
 		r.fail()
 		return nil
 	}

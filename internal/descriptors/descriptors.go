@@ -4,9 +4,10 @@ package descriptors
 
 import "github.com/pilha-go/pilha/view"
 
-// Shares are how many descriptors each use may have. Under a low limit, these add up to half of it.
+// Shares are how many descriptors each use may have. Under a low limit, the five shares add up
+// to half of it.
 type Shares struct {
-	Limit int
+	Limit int // the process's limit of open files
 
 	Inbound  int // connections to the group's port
 	Tables   int // files of kvserver's table

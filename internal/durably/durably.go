@@ -16,8 +16,10 @@ var SyncOpenDir = (*os.File).Sync
 func MakeDir(dir string) error {
 	dir = filepath.Clean(dir)
 	parent := filepath.Dir(dir)
-	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return err
+	_, err := os.Stat(dir)
+	missing := errors.Is(err, fs.ErrNotExist)
+	if !missing || parent == dir {
+		return err // nil if dir exists
 	}
 	if err := MakeDir(parent); err != nil {
 		return err
@@ -28,7 +30,7 @@ func MakeDir(dir string) error {
 	return SyncDir(parent)
 }
 
-// SyncDir stores the names in a directory.
+// SyncDir makes the names in a directory survive a power failure.
 func SyncDir(dir string) error {
 	if runtime.GOOS == "windows" { // it cannot sync a directory, and journals names by itself
 		return nil

@@ -29,7 +29,7 @@ const (
 	Tail = 2
 )
 
-// Storing is what a server logs at the point of no return.
+// Storing is what a server logs when it stores a higher level, after which it cannot be downgraded.
 const Storing = "storing a new feature level; the earlier release can no longer use this server's data"
 
 // A Limit travels up from the simulator, before any other event, to have a process behave as an
@@ -51,9 +51,10 @@ func Announce(level int) Announcement {
 // Level returns the level that is announced.
 func (a Announcement) Level() int { return max(int(a), First) }
 
-// Above First, a group's level travels and is stored as the first of its settings. That mark
-// takes the name of the setting that lists the layers. The first release keeps it intact, reads
-// it in place of that list, and so refuses the group in a sentence that quotes it.
+// A level above First is sent and stored as a mark: an extra setting, in front of the group's
+// others. The mark has the same name as the setting that lists the layers. The first release keeps
+// the mark intact and reads it in place of that list, so it refuses the group in a sentence that
+// quotes the mark.
 const (
 	markName   = "stack"
 	markPrefix = "feature level "

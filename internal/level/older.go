@@ -16,8 +16,8 @@ type process struct {
 	until int
 }
 
-// Meet records a process, and whether it is of an earlier release. One that is not takes the
-// place of any of its name.
+// Meet remembers a process of an earlier release until the given tick. If the process is not older,
+// Meet forgets any process of that name, since it has been upgraded.
 func (o *Older) Meet(name string, older bool, until int) {
 	o.processes = slices.DeleteFunc(o.processes, func(p process) bool { return p.name == name })
 	if !older {
@@ -29,7 +29,7 @@ func (o *Older) Meet(name string, older bool, until int) {
 	o.processes = append(o.processes, process{name, until})
 }
 
-// Any reports whether one is still remembered.
+// Any reports whether any process of an earlier release is still remembered.
 func (o *Older) Any(now int) bool {
 	return slices.ContainsFunc(o.processes, func(p process) bool { return now < p.until })
 }

@@ -5,9 +5,10 @@ import "github.com/pilha-go/pilha/internal/timeouts"
 // BackingOff is why a process waits while [Backoff.Bars] is true.
 const BackingOff = "excluded again and again, so waiting before it rejoins"
 
-// A Backoff has a process that keeps being excluded wait before it rejoins: not at all the
-// first time, then for a time that doubles, because each exclusion stalls the group until it
-// is noticed. A long enough stay makes the next exclusion count as the first. Times are ticks.
+// A Backoff makes a process that keeps being excluded wait before it rejoins, because each
+// exclusion stalls the group until it is noticed. There is no wait after the first exclusion, and
+// then a wait that doubles. After a long enough stay in the group, the next exclusion counts as the
+// first. Times are in ticks.
 type Backoff struct {
 	admittedAt, excludedAt int
 	wait, nextWait         int
@@ -34,7 +35,8 @@ func (b *Backoff) Excluded(now int, t *timeouts.Timeouts) {
 	if now-b.admittedAt >= t.Settled {
 		b.nextWait = 0
 	}
-	b.excludedAt, b.wait = now, b.nextWait
+	b.excludedAt = now
+	b.wait = b.nextWait
 	b.nextWait = min(max(2*b.wait, t.FirstBackoff), t.MaxBackoff)
 }
 

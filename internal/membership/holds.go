@@ -9,8 +9,8 @@ import (
 // Holding is why a process that would only hold the group back stays outside.
 const Holding = "its application is still behind with what it has"
 
-// A Credit travels down from a layer that holds the senders back and is getting on. It lets them
-// send so many bytes more, so that they slow down smoothly, without waiting for a whole window.
+// A Credit travels down from a layer that holds the senders back but is making progress. It lets
+// them send Bytes more, so that they slow down smoothly and do not wait for a whole window.
 type Credit struct {
 	By    string // as in the [layers.Hold]
 	Bytes int
@@ -18,14 +18,15 @@ type Credit struct {
 
 // Holds follows the layers that hold the senders back.
 type Holds struct {
-	by     []string
-	credit int
-	Ticks  int // for which they have, with no word of progress
+	by     []string // the names of those layers
+	credit int      // bytes that the senders may send all the same
+	Ticks  int      // how long the senders have been held back with no sign of progress
 }
 
-// Update takes in a layer's word.
+// Update records that a layer has set or lifted its hold.
 func (h *Holds) Update(e layers.Hold) {
-	h.by, h.Ticks = slices.DeleteFunc(h.by, func(by string) bool { return by == e.By }), 0
+	h.by = slices.DeleteFunc(h.by, func(by string) bool { return by == e.By })
+	h.Ticks = 0
 	h.credit = 0
 	if e.On {
 		h.by = append(h.by, e.By)

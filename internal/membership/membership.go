@@ -1,5 +1,6 @@
-// Package membership is what the layers that provide views do alike: comparing
-// settings, following seeds, backing off, and telling the operator.
+// Package membership holds the code that the three membership layers (vsync, raft and mesh) share:
+// comparing settings, tracking seeds and failed links, backing off after exclusions, recognising
+// servers of another kind, and reporting to the operator.
 package membership
 
 // Listening is why a process waits while it listens for a group, before it founds one.

@@ -23,7 +23,7 @@ const (
 // A Reminder paces a warning that would otherwise fill the log. The zero value is due.
 type Reminder struct{ last time.Time }
 
-// Due reports whether it is time for the warning, and if so takes it as given.
+// Due reports whether it is time for the warning, and if so starts the next interval.
 func (r *Reminder) Due(now time.Time) bool {
 	if now.Sub(r.last) < RemindEvery {
 		return false
@@ -32,13 +32,15 @@ func (r *Reminder) Due(now time.Time) bool {
 	return true
 }
 
-// A Reporter keeps what the layers above and the log have been told.
+// A Reporter tells the layers above of each change in the process's status, and warns in the log
+// while the process does not serve.
 type Reporter struct {
-	status   view.Status
-	since    time.Time // when the state began
-	warned   string
-	warnedAt time.Time
+	status       view.Status // as last sent up
+	waitingSince time.Time   // the wait that may earn a warning is measured from here
+	warnedReason string      // in the last warning about this state, or empty
+	warnedAt     time.Time
 
+	// A rival is a separate group of the same name.
 	rival         view.GroupID
 	rivalMet      time.Time
 	rivalReminder Reminder
@@ -47,7 +49,7 @@ type Reporter struct {
 // State returns the state last reported.
 func (r *Reporter) State() view.State { return r.status.State }
 
-// SameStatus reports whether two are equal.
+// SameStatus reports whether two statuses are equal.
 func SameStatus(a, b *view.Status) bool {
 	sameProcess := a.Name == b.Name && a.Addr == b.Addr
 	sameState := a.State == b.State && a.Reason == b.Reason && a.Rival == b.Rival
@@ -55,11 +57,12 @@ func SameStatus(a, b *view.Status) bool {
 	return sameProcess && sameState && sameOthers
 }
 
-// Report completes s with any rival and with why servers are out of reach, and passes on what is news.
+// Report adds to s any rival, and the reasons why servers are out of reach. It sends s up if it
+// differs from the last status.
 func (r *Reporter) Report(p *stack.Port, s view.Status) {
 	now := p.Now()
-	if r.since.IsZero() {
-		r.since = now
+	if r.waitingSince.IsZero() {
+		r.waitingSince = now
 	}
 	if now.Sub(r.rivalMet) < rivalMemory {
 		s.Rival = r.rival
@@ -70,25 +73,40 @@ func (r *Reporter) Report(p *stack.Port, s view.Status) {
 	}
 	if s.State != r.status.State {
 		p.Log().Debug("state", "now", s.State)
-		r.since, r.warned = now, ""
+		r.waitingSince = now
+		r.warnedReason = ""
 	}
 	if !SameStatus(&s, &r.status) {
 		r.status = s
 		stack.Up(p, s)
 	}
 	if listening {
-		r.since = now.Add(quickFounding - warnAfter) // that wait is no news, nor is a quick founding after it
+		// Listening earns no warning, and neither does a founding within quickFounding after it.
+		r.waitingSince = now.Add(quickFounding - warnAfter)
 	}
-	news := s.Reason != r.warned && (r.warned == "" || now.Sub(r.warnedAt) >= warnAfter)
-	due := news || now.Sub(r.warnedAt) >= RemindEvery
-	if s.State != view.Serving && now.Sub(r.since) >= warnAfter && due {
-		r.warned, r.warnedAt = s.Reason, now
+	if s.State != view.Serving && r.warningDue(now, s.Reason) {
+		r.warnedReason, r.warnedAt = s.Reason, now
 		p.Log().Warn("not serving", "state", s.State, "reason", s.Reason)
 	}
 }
 
-// Advance records a step towards serving, after which a short wait is no news.
-func (r *Reporter) Advance(now time.Time) { r.since = now }
+// warningDue reports whether a process that does not serve should say so in the log.
+func (r *Reporter) warningDue(now time.Time, reason string) bool {
+	if now.Sub(r.waitingSince) < warnAfter {
+		return false
+	}
+	sinceWarning := now.Sub(r.warnedAt)
+	if sinceWarning >= RemindEvery {
+		return true
+	}
+	if reason == r.warnedReason {
+		return false
+	}
+	return r.warnedReason == "" || sinceWarning >= warnAfter
+}
+
+// Advance records a step towards serving, which restarts the wait before a warning.
+func (r *Reporter) Advance(now time.Time) { r.waitingSince = now }
 
 // MeetRival records a member of a separate group of the same name.
 func (r *Reporter) MeetRival(p *stack.Port, theirs view.View, at netip.AddrPort) {

@@ -42,7 +42,8 @@ func (c *Contacts) otherSeeds(self netip.AddrPort) []netip.AddrPort {
 	return slices.DeleteFunc(slices.Clone(c.Seeds), func(a netip.AddrPort) bool { return a == self })
 }
 
-// Foreign returns the seeds' reason if all of them turn a newcomer away.
+// Foreign returns the first seed's reason if every seed refuses this process's links, for its key,
+// group name or wire version. Otherwise it returns "".
 func (c *Contacts) Foreign(self netip.AddrPort) (reason string) {
 	if c.Problem != "" {
 		return ""
@@ -57,8 +58,8 @@ func (c *Contacts) Foreign(self netip.AddrPort) (reason string) {
 	return reason
 }
 
-// Trouble says which seeds cannot be reached and why, after a semicolon. Alone
-// is whether the process has heard from nobody.
+// Trouble says which seeds cannot be reached and why. Each clause begins with a semicolon, so that
+// the text can be appended to a reason. Alone says that the process has heard from nobody.
 func (c *Contacts) Trouble(self netip.AddrPort, alone bool) (text string) {
 	if c.Problem != "" {
 		text = "; " + c.Problem

@@ -10,24 +10,31 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// Agree returns the settings that a process with mine and one with theirs would
-// share, or the differences that rule it out. Where names the other side.
+// Agree compares this process's settings with another side's. It returns the settings that the two
+// would share, and the differences that rule that out, if any. Where names the other side in that
+// text, as in "in the group".
 func Agree(mine, theirs stack.Settings, where string) (shared stack.Settings, differences string) {
 	theirs = level.Unmark(theirs)
 	var found []string
-	for _, m := range mine {
-		i := slices.IndexFunc(theirs, func(t stack.Setting) bool { return t.Name == m.Name })
-		switch {
-		case i < 0:
-			found = append(found, fmt.Sprintf("%s is %q here but not set %s", m.Name, m.Value, where))
-		case theirs[i].Default:
-		case m.Default:
-			m = theirs[i]
-		case m.Value != theirs[i].Value && (m.Name != "stack" || len(found) == 0):
-			// The list of layers comes last, and matters only if nothing else explains it.
-			found = append(found, fmt.Sprintf("%s is %q here but %q %s", m.Name, m.Value, theirs[i].Value, where))
+	for _, own := range mine {
+		i := slices.IndexFunc(theirs, func(t stack.Setting) bool { return t.Name == own.Name })
+		if i < 0 {
+			found = append(found, fmt.Sprintf("%s is %q here but not set %s", own.Name, own.Value, where))
+			shared = append(shared, own)
+			continue
 		}
-		shared = append(shared, m)
+		other := theirs[i]
+		if own.Default && !other.Default {
+			shared = append(shared, other)
+			continue
+		}
+		shared = append(shared, own)
+		conflict := !other.Default && own.Value != other.Value
+		// The list of layers comes last. A difference in it is worth telling only if no other explains it.
+		explained := own.Name == "stack" && len(found) > 0
+		if conflict && !explained {
+			found = append(found, fmt.Sprintf("%s is %q here but %q %s", own.Name, own.Value, other.Value, where))
+		}
 	}
 	if len(mine) == 0 {
 		found = append(found, "no settings were given")

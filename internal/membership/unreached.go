@@ -35,8 +35,9 @@ func (c *Contacts) HasFailed(addr netip.AddrPort) bool {
 	return failed
 }
 
-// Explain adds to the reason why a process does not serve why it cannot reach the others. If any of
-// them refuses it, the reason loses its advice to use FORCE, which would make two groups.
+// Explain takes the reason why a process does not serve, and appends why it cannot reach the other
+// servers. If any of them refuses this process, Explain removes the advice to use FORCE, which
+// would make two groups.
 func Explain(reason string, unreached []view.Unreached) string {
 	clauses := strings.Split(reason, "; ")
 	refused := slices.ContainsFunc(unreached, refuses)
@@ -45,24 +46,24 @@ func Explain(reason string, unreached []view.Unreached) string {
 	}
 	clauses = append(clauses, causes(unreached)...)
 	if refused {
-		clauses = append(clauses, mendRefusal)
+		clauses = append(clauses, refusalAdvice)
 	}
 	return strings.Join(clauses, "; ")
 }
 
-const mendRefusal = "a server that refuses this one is running, so give both the same key and group name"
+const refusalAdvice = "a server that refuses this one is running, so give both the same key and group name"
 
 // CheckForce says why a FORCE should not go ahead while those servers are out of reach.
 func CheckForce(force view.Force, unreached []view.Unreached) error {
 	if force.Anyway || !slices.ContainsFunc(unreached, refuses) {
 		return nil
 	}
-	return fmt.Errorf("%w: %s; %s", view.ErrNotLost, strings.Join(causes(unreached), "; "), mendRefusal)
+	return fmt.Errorf("%w: %s; %s", view.ErrNotLost, strings.Join(causes(unreached), "; "), refusalAdvice)
 }
 
 func refuses(u view.Unreached) bool { return u.Refuses }
 
-// causes returns the first few, with the refusals first.
+// causes returns the explanations for at most maxExplained servers, with the refusals first.
 func causes(unreached []view.Unreached) []string {
 	var refusals, others []string
 	for _, u := range unreached {

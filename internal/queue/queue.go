@@ -28,7 +28,8 @@ func (q *Queue[T]) At(i int) *T {
 func (q *Queue[T]) Push(v T) {
 	if q.n == len(q.ring) {
 		grown := make([]T, max(4, 2*q.n))
-		copy(grown[copy(grown, q.ring[q.head:]):], q.ring[:q.head])
+		copied := copy(grown, q.ring[q.head:])
+		copy(grown[copied:], q.ring[:q.head])
 		q.ring, q.head = grown, 0
 	}
 	q.n++
@@ -42,7 +43,8 @@ func (q *Queue[T]) Pop() T {
 	v := *slot
 	*slot = zero
 	q.head = (q.head + 1) & (len(q.ring) - 1)
-	if q.n--; q.n == 0 && len(q.ring) > keep {
+	q.n--
+	if q.n == 0 && len(q.ring) > keep {
 		*q = Queue[T]{}
 	}
 	return v

@@ -16,7 +16,7 @@ type Reminder struct {
 	last time.Time
 }
 
-// Due reports whether it is time for the warning, and if so takes it as given.
+// Due reports whether it is time for the warning, and if so starts the next interval.
 func (r *Reminder) Due() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -33,14 +33,15 @@ func Check(suspectAfter time.Duration) error {
 type Timeouts struct {
 	// SuspectAfter is the silence after which a peer that fails its probes is suspected.
 	SuspectAfter time.Duration
-	// Tick paces keepalives, greetings and retries. No step of a protocol waits for it unless
+	// Tick paces keepalives, hellos and retries. No step of a protocol waits for it unless
 	// something has gone wrong.
 	Tick time.Duration
 
 	// Dial and Handshake are how long a TCP connection may take to open, and to be accepted.
 	Dial, Handshake time.Duration
-	// Connection is how long one may go without a heartbeat. It never grows, because a founder with
-	// any setting must listen for at least so long. A new connection loses nothing.
+	// Connection is how long a TCP connection may go without a heartbeat. It does not grow with
+	// SuspectAfter, because a founder with any setting must listen for at least this long.
+	// Replacing a connection too early loses nothing.
 	Connection time.Duration
 	// Probe is how long gossip waits for the answer to a probe over UDP.
 	Probe time.Duration
@@ -49,9 +50,9 @@ type Timeouts struct {
 	// Unacknowledged is how long any peer may acknowledge nothing.
 	Unacknowledged int
 
-	// Greeting is how long what another process has said is believed.
+	// Greeting is how long the contents of another process's hello are believed.
 	Greeting int
-	// Founding is how long an attempt to found a group waits for promises.
+	// Founding is how long an attempt to bootstrap a group waits for promises.
 	Founding int
 	// Name is how long a newcomer to a mesh waits for a silent predecessor to lose its name.
 	Name int
@@ -70,7 +71,8 @@ type Timeouts struct {
 	BrokenLink int
 	// Stuck is how long an application may hold the senders back without progress.
 	Stuck int
-	// Grace is how long a stuck member is kept, in case the others are about to say the same.
+	// Grace is how long a stuck member is kept, in case the others are about to say the same
+	// of themselves.
 	Grace int
 
 	// ElectionTurn is the time between two voters' turns to stand for election.
@@ -87,7 +89,7 @@ type Timeouts struct {
 	Abstention int
 	// Learner is how long a learner may be silent. It can always ask again.
 	Learner int
-	// Resubmit is the least that a sender waits before it takes its batches for lost.
+	// Resubmit is the least that a sender waits before it concludes that its batches are lost.
 	Resubmit int
 	// A copy of a snapshot that makes no progress asks again after CopyRetry, and both sides
 	// give it up after Copy.
@@ -96,10 +98,10 @@ type Timeouts struct {
 	Snapshot int
 	// A disk is slow if it takes SlowDisk to answer, and stalled if it takes StalledDisk.
 	SlowDisk, StalledDisk int
-	// Overload is how long a slow disk may be far behind the majority's. Like SlowDisk it has
-	// nothing to do with silence, and is always as long.
+	// Overload is how long a slow disk may be far behind the majority's. Like SlowDisk, it
+	// does not depend on SuspectAfter.
 	Overload int
-	// Look is how long a FORCE greets around before it acts on who answers.
+	// Look is how long a FORCE sends hellos before it acts on who has answered.
 	Look int
 	// Request is how long a FORCE or a FORGET waits for others to act.
 	Request int
@@ -111,7 +113,7 @@ const maxNetworkGrowth = 4
 // maxProbe bounds the wait for a probe, since a stack that stops waits for its probes.
 const maxProbe = 900 * time.Millisecond
 
-// From returns the timeouts that go with a silence. Zero stands for the default.
+// From returns the timeouts that go with suspectAfter. Zero stands for the default.
 func From(suspectAfter time.Duration) Timeouts {
 	const ms, s = time.Millisecond, time.Second
 	t := Timeouts{SuspectAfter: cmp.Or(suspectAfter, Default)}
@@ -169,14 +171,16 @@ func (t *Timeouts) Listen(self netip.AddrPort) int {
 // Ticks returns the number of ticks that is nearest to d.
 func (t *Timeouts) Ticks(d time.Duration) int { return int((d + t.Tick/2) / t.Tick) }
 
-// Grow returns a timer that is d by default, and gets longer with the silence but never shorter.
+// Grow returns a timer that is d by default, and gets longer with SuspectAfter but never shorter.
 func (t *Timeouts) Grow(d time.Duration) time.Duration { return max(d, t.scale(d)) }
 
-// Shrink returns a period that is d by default, and gets shorter with the silence but never longer.
+// Shrink returns a period that is d by default, and gets shorter with SuspectAfter but never longer.
 func (t *Timeouts) Shrink(d time.Duration) time.Duration { return min(d, t.scale(d)) }
 
+// network is Grow for a timer that waits for a new TCP connection.
 func (t *Timeouts) network(d time.Duration) time.Duration { return min(t.Grow(d), maxNetworkGrowth*d) }
 
+// scale returns a timer that is d by default, and is proportional to SuspectAfter.
 func (t *Timeouts) scale(d time.Duration) time.Duration {
 	return d * time.Duration(t.SuspectAfter.Milliseconds()) / time.Duration(Default.Milliseconds())
 }
