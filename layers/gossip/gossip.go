@@ -1,9 +1,3 @@
-// Package gossip finds other processes and spreads word of their failure, using
-// hashicorp/memberlist on the transport's port.
-//
-// It needs [layers.Links] from the real transport, and provides
-// [layers.Discovery]. All that it reports is a hint: who is in the group is
-// decided above it.
 package gossip
 
 import (
@@ -31,10 +25,10 @@ import (
 const (
 	maxSeeds = view.MaxMembers
 
-	// Seeds are resolved, and those whom gossip has lost are dialled, this often.
+	// retryEvery is how often seeds are resolved, and missing addresses are dialled.
 	// Memberlist does not heal a long partition by itself.
 	retryEvery = time.Second
-	// settledEvery takes its place while there is nobody to look for.
+	// settledEvery takes the place of retryEvery while there is nobody to look for.
 	settledEvery = 10 * time.Second
 )
 
@@ -50,12 +44,11 @@ type layer struct {
 	cfg   Config
 	seeds []address.Target
 	port  *stack.Port
-	self  netip.AddrPort
 
 	list    *memberlist.Memberlist
 	keyring *memberlist.Keyring
 	network *network
-	roster  *roster
+	book    *addressBook
 	ctx     context.Context // ends when the layer stops
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
@@ -95,7 +88,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		stack.Up(p, layers.Contacts{Seeded: len(l.seeds) > 0})
 	})
 	stack.OnDown(p, func(e layers.Peers) {
-		l.roster.setPeers(e.Others)
+		l.book.setPeers(e.Others)
 		stack.Down(p, e)
 	})
 	stack.OnUp(p, l.onKeys)
@@ -109,32 +102,49 @@ func (l *layer) start(b layers.Bound) error {
 		return errors.New("the layer below has no real port to share; the simulator has gossip built in")
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	l.self, l.ctx, l.cancel = b.Addr, ctx, cancel
-	l.roster, l.network = newRoster(b.Addr), newNetwork(ctx, b)
+	l.ctx, l.cancel = ctx, cancel
+	l.book = newAddressBook(b.Addr)
+	l.network = newNetwork(ctx, b)
 
-	c := memberlist.DefaultLANConfig()
-	// A name of its own for each start, or memberlist would miss a quick restart.
-	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
-	c.SecretKey, c.Transport, c.Events = b.Key, l.network, l.roster
-	c.Logger = log.New(debugLog{l.port}, "", 0)
-	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
-	c.ProbeInterval, c.GossipInterval = time.Second, 500*time.Millisecond
-	t := timeouts.From(b.SuspectAfter)
-	c.ProbeTimeout = t.Probe
-	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 2, 2, 2
-	c.TCPTimeout, c.EnableCompression = t.Handshake, false
+	config := l.memberlistConfig(b)
 	var err error
-	if l.list, err = memberlist.Create(c); err != nil {
+	l.list, err = memberlist.Create(config)
+	if err != nil {
 		return fmt.Errorf("starting memberlist: %w", err)
 	}
-	l.keyring = c.Keyring
-	l.resolveSeeds(ctx)
+	l.keyring = config.Keyring
+
+	seeds := newSeedResolver(l.seeds, b.Addr.Addr().Is4(), l.book, l.port.Log())
+	for i := range l.seeds {
+		l.workers.Go(func() { seeds.keepResolving(ctx, i) })
+	}
 	l.workers.Go(func() { l.redial(ctx) })
 	l.workers.Go(func() { l.report(ctx) })
 	return nil
 }
 
-// onKeys brings memberlist's keyring in line.
+func (l *layer) memberlistConfig(b layers.Bound) *memberlist.Config {
+	t := timeouts.From(b.SuspectAfter)
+	c := memberlist.DefaultLANConfig()
+	// Each start has a name of its own, or memberlist would miss a quick restart.
+	c.Name = fmt.Sprintf("%s#%08x", b.Addr, l.port.Rand().Uint32())
+	c.SecretKey = b.Key
+	c.Transport = l.network
+	c.Events = l.book
+	c.Logger = log.New(debugLog{l.port}, "", 0)
+	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
+	c.ProbeInterval = time.Second
+	c.GossipInterval = 500 * time.Millisecond
+	c.ProbeTimeout = t.Probe
+	c.SuspicionMult = 2
+	c.SuspicionMaxTimeoutMult = 2
+	c.AwarenessMaxMultiplier = 2
+	c.TCPTimeout = t.Handshake
+	c.EnableCompression = false
+	return c
+}
+
+// onKeys gives memberlist's keyring the same keys as the transport's.
 func (l *layer) onKeys(k rekey.Keys) {
 	if l.keyring == nil {
 		return
@@ -155,8 +165,8 @@ func (l *layer) onKeys(k rekey.Keys) {
 	}
 }
 
-// stop does not announce a leave: the view has recorded it, and the rumour that
-// follows concerns nobody.
+// stop does not have memberlist announce a leave. The view has recorded the leave already, so the
+// rumour of death that follows does no harm.
 func (l *layer) stop() {
 	if l.cancel == nil {
 		return
@@ -169,77 +179,51 @@ func (l *layer) stop() {
 	l.network.workers.Wait()
 }
 
-// pause waits for the next retry or a signal, and reports false at the end.
-func pause(ctx context.Context, searching bool, signal <-chan struct{}) bool {
+// waitToRetry waits for the next retry, or until wake is signalled or ctx ends.
+func waitToRetry(ctx context.Context, searching bool, wake <-chan struct{}) {
 	wait := settledEvery
 	if searching {
 		wait = retryEvery
 	}
 	select {
 	case <-time.After(wait):
-	case <-signal:
+	case <-wake:
 	case <-ctx.Done():
 	}
-	return ctx.Err() == nil
 }
 
-// resolveSeeds looks each seed up again and again, on a goroutine of its own, so that a name that is
-// slow does not hold up the others.
-func (l *layer) resolveSeeds(ctx context.Context) {
-	addrs := make([][]netip.AddrPort, len(l.seeds))
-	problems := make([]string, len(l.seeds))
-	for i, seed := range l.seeds {
-		if _, literal := seed.Literal(); !literal {
-			problems[i] = fmt.Sprintf("seed %s has not been resolved yet: the name service is slow to answer", seed.Host)
-		}
-	}
-	var mu sync.Mutex
-	publish := func() {
-		failed := slices.DeleteFunc(slices.Clone(problems), func(p string) bool { return p == "" })
-		l.roster.setSeeds(address.Distinct(slices.Concat(addrs...)), strings.Join(failed, "; "))
-	}
-	publish()
-	for i, seed := range l.seeds {
-		l.workers.Go(func() {
-			for again := true; again; again = pause(ctx, l.roster.lonely(), nil) {
-				found, err := seed.Resolve(ctx, l.self.Addr().Is4())
-				mu.Lock()
-				was := problems[i]
-				if err != nil {
-					problems[i] = "seed " + err.Error()
-				} else {
-					addrs[i], problems[i] = found, ""
-				}
-				if err != nil && problems[i] != was && ctx.Err() == nil {
-					l.port.Log().Info("cannot reach a seed", "why", err)
-				}
-				publish()
-				mu.Unlock()
-			}
-		})
-	}
-}
-
+// redial keeps trying to join the seeds and peers that memberlist does not list as alive.
 func (l *layer) redial(ctx context.Context) {
-	for pause(ctx, len(l.roster.missing()) > 0, l.roster.wanted) {
-		for _, addr := range l.roster.missing() {
-			// An earlier one may have brought it. Memberlist would take one with a zone for a name to look up.
-			if ctx.Err() == nil && slices.Contains(l.roster.missing(), addr) && addr.Addr().Zone() == "" {
+	for {
+		searching := len(l.book.missing()) > 0
+		waitToRetry(ctx, searching, l.book.dialWanted)
+		if ctx.Err() != nil {
+			return
+		}
+		for _, addr := range l.book.missing() {
+			if ctx.Err() != nil {
+				return
+			}
+			// An earlier join in this round may have brought news of the address.
+			stillMissing := slices.Contains(l.book.missing(), addr)
+			// Memberlist would mistake an address with a zone for a name to look up.
+			hasZone := addr.Addr().Zone() != ""
+			if stillMissing && !hasZone {
 				_, _ = l.list.Join([]string{addr.String()}) // the layer above says who is unreachable
 			}
 		}
 	}
 }
 
-// report carries the roster's news into the stack, outside memberlist's lock.
+// report carries the address book's changes into the stack, outside memberlist's lock.
 func (l *layer) report(ctx context.Context) {
 	for {
 		select {
-		case <-l.roster.news:
+		case <-l.book.changed:
 		case <-ctx.Done():
 			return
 		}
-		contacts, dead := l.roster.takeNews()
+		contacts, dead := l.book.takeChanges()
 		contacts.Seeded = len(l.seeds) > 0
 		_ = l.port.Post(ctx, func() { // fails only once the stack stops
 			stack.Up(l.port, contacts)
@@ -250,6 +234,7 @@ func (l *layer) report(ctx context.Context) {
 	}
 }
 
+// A debugLog passes memberlist's log lines to the layer's logger.
 type debugLog struct{ port *stack.Port }
 
 func (d debugLog) Write(line []byte) (int, error) {

@@ -23,9 +23,9 @@ const (
 	// 20 MiB before it checks the key; its list of maxAlive processes is 80 KiB.
 	maxStream = 256 << 10
 
-	// A sealed packet starts with its version; a sealed stream with its type, a
-	// length of four bytes, and the version. Memberlist does not authenticate the
-	// version, and panics on a genuine message that is passed off as version 0.
+	// Sealed means encrypted. A sealed packet starts with its version; a sealed stream with
+	// its type, a length of four bytes, and the version. Memberlist does not authenticate
+	// the version, and panics on a genuine message that is passed off as version 0.
 	sealVersion  = 1
 	sealedStream = 10
 )
@@ -82,12 +82,12 @@ func (n *network) passStreams() {
 // stops, if memberlist has not closed it.
 type stream struct {
 	net.Conn
-	in     io.Reader // nil until the message's head has been checked
-	forget func() bool
+	in      io.Reader   // nil until the message's head has been checked
+	untrack func() bool // cancels the closing when the layer stops
 }
 
 func (n *network) track(conn net.Conn) net.Conn {
-	return &stream{Conn: conn, forget: context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
+	return &stream{Conn: conn, untrack: context.AfterFunc(n.ctx, func() { _ = conn.Close() })}
 }
 
 func (s *stream) Read(buf []byte) (int, error) {
@@ -106,7 +106,7 @@ func (s *stream) Read(buf []byte) (int, error) {
 }
 
 func (s *stream) Close() error {
-	s.forget()
+	s.untrack()
 	return s.Conn.Close()
 }
 

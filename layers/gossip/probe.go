@@ -10,9 +10,10 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// pings go out together for one doubt, so that a lost packet is no verdict.
+// pings is how many go out together for one doubt, so that one lost packet does not fail the probe.
 const pings = 3
 
+// onDoubt probes a peer, and sends a Rumour up if it does not answer.
 func (l *layer) onDoubt(d layers.Doubt) {
 	if l.list == nil || l.doubted[d.Peer] || len(l.doubted) >= view.MaxMembers {
 		return
@@ -30,7 +31,8 @@ func (l *layer) onDoubt(d layers.Doubt) {
 		}
 		all.Wait()
 		_ = l.port.Post(l.ctx, func() { // fails only once the stack stops
-			if delete(l.doubted, d.Peer); !answered.Load() {
+			delete(l.doubted, d.Peer)
+			if !answered.Load() {
 				stack.Up(l.port, layers.Rumour(d))
 			}
 		})

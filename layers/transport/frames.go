@@ -19,39 +19,53 @@ func appendFrameHeader(buf []byte, size int) []byte {
 }
 
 const (
-	// A payload of gatherAt bytes or more is written from where it is.
+	// A payload of gatherAt bytes or more is written from where it is, without a copy.
 	gatherAt = 4 << 10
 	// maxCopied is how many bytes of headers and smaller payloads make a write.
 	maxCopied = 64 << 10
 )
 
+// A frameWriter writes messages as frames. Its slices are kept between writes, to save allocations.
 type frameWriter struct {
 	out    io.Writer
-	copied []byte
-	parts  net.Buffers
+	copied []byte      // the headers and the small payloads of one write
+	parts  net.Buffers // pieces of copied, with the large payloads between them
 }
 
 // write sends messages as frames, in as few system calls as it can.
 func (w *frameWriter) write(msgs []stack.Message) error {
 	for len(msgs) > 0 {
-		copied, parts, listed := w.copied[:0], w.parts[:0], 0
-		for ; len(msgs) > 0 && len(copied) < maxCopied; msgs = msgs[1:] {
-			var payload []byte
-			if copied, payload = msgs[0].Split(appendFrameHeader(copied, msgs[0].Len())); len(payload) < gatherAt {
-				copied = append(copied, payload...)
-			} else {
-				parts, listed = append(parts, copied[listed:], payload), len(copied)
-			}
-		}
-		if listed < len(copied) {
-			parts = append(parts, copied[listed:])
-		}
-		w.copied, w.parts = copied, parts
+		taken := w.gather(msgs)
+		msgs = msgs[taken:]
+		parts := w.parts // WriteTo consumes the slice that it is called on
 		if _, err := parts.WriteTo(w.out); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// gather fills w.parts with the frames of one write, and returns how many messages it has taken.
+func (w *frameWriter) gather(msgs []stack.Message) (taken int) {
+	copied, parts := w.copied[:0], w.parts[:0]
+	listed := 0 // how much of copied is in parts
+	for ; taken < len(msgs) && len(copied) < maxCopied; taken++ {
+		msg := &msgs[taken]
+		copied = appendFrameHeader(copied, msg.Len())
+		var payload []byte
+		copied, payload = msg.Split(copied)
+		if len(payload) < gatherAt {
+			copied = append(copied, payload...)
+			continue
+		}
+		parts = append(parts, copied[listed:], payload)
+		listed = len(copied)
+	}
+	if listed < len(copied) {
+		parts = append(parts, copied[listed:])
+	}
+	w.copied, w.parts = copied, parts
+	return taken
 }
 
 // Frames are cut from slabs that are read straight from the socket and never
@@ -64,42 +78,61 @@ const (
 type frameReader struct {
 	in     io.Reader
 	unread []byte // its capacity is the rest of the slab
-	slab   int
+	slab   int    // the size of the last slab that frames share
 }
 
-// next returns the frames that are complete after as few reads as it takes, or none if
-// it has read some bytes and it is later than until. After an error the connection is of
-// no more use.
+// next reads until at least one frame is complete, and returns all that are. It returns no frames
+// if it has read some bytes and the time is past until. After an error the connection is of no
+// more use.
 func (r *frameReader) next(until time.Time) ([][]byte, error) {
-	for read := false; ; read = true {
-		var frames [][]byte
-		need := frameHeader
-		for len(r.unread) >= frameHeader {
-			header := binary.BigEndian.Uint32(r.unread)
-			size := int(header & (1<<24 - 1))
-			if header>>24 != version || size > layers.MaxMessage {
-				return frames, fmt.Errorf("a frame of version %d and %d bytes", header>>24, size)
-			}
-			if need = frameHeader + size; len(r.unread) < need {
-				break
-			}
-			frames = append(frames, r.unread[frameHeader:need:need])
-			r.unread, need = r.unread[need:], frameHeader
+	hasRead := false
+	for {
+		frames, need, err := r.cutFrames()
+		if err != nil || len(frames) > 0 {
+			return frames, err
 		}
-		if len(frames) > 0 || read && time.Now().After(until) {
-			return frames, nil
+		if hasRead && time.Now().After(until) {
+			return nil, nil
 		}
-		if cap(r.unread) < need {
-			size := need // a large frame gets a slab to itself, which no small one will keep alive
-			if need <= maxSlab/2 {
-				r.slab = min(max(2*r.slab, minSlab), maxSlab)
-				size = max(r.slab, need)
-			}
-			r.unread = append(make([]byte, 0, size), r.unread...)
-		}
+		r.makeRoom(need)
 		n, err := r.in.Read(r.unread[len(r.unread):cap(r.unread)])
-		if r.unread = r.unread[:len(r.unread)+n]; n == 0 && err != nil {
+		r.unread = r.unread[:len(r.unread)+n]
+		if n == 0 && err != nil {
 			return nil, err
 		}
+		hasRead = true
 	}
+}
+
+// cutFrames takes the complete frames off r.unread. Need is how long r.unread must then become to
+// hold the next frame, or its header if that has not come yet.
+func (r *frameReader) cutFrames() (frames [][]byte, need int, err error) {
+	for len(r.unread) >= frameHeader {
+		header := binary.BigEndian.Uint32(r.unread)
+		frameVersion := header >> 24
+		size := int(header & (1<<24 - 1))
+		if frameVersion != version || size > layers.MaxMessage {
+			return frames, 0, fmt.Errorf("a frame of version %d and %d bytes", frameVersion, size)
+		}
+		end := frameHeader + size
+		if len(r.unread) < end {
+			return frames, end, nil
+		}
+		frames = append(frames, r.unread[frameHeader:end:end])
+		r.unread = r.unread[end:]
+	}
+	return frames, frameHeader, nil
+}
+
+// makeRoom moves r.unread to a new slab, if the present one cannot hold need bytes.
+func (r *frameReader) makeRoom(need int) {
+	if cap(r.unread) >= need {
+		return
+	}
+	size := need // a large frame gets a slab to itself, which no small one will keep alive
+	if need <= maxSlab/2 {
+		r.slab = min(max(2*r.slab, minSlab), maxSlab)
+		size = max(r.slab, need)
+	}
+	r.unread = append(make([]byte, 0, size), r.unread...)
 }

@@ -12,9 +12,9 @@ import (
 	"github.com/pilha-go/pilha/internal/address"
 )
 
-// An opening is the magic, the version, and strings, each after a length byte.
-// The handshake is two openings from the dialler, each answered by one whose
-// string is empty or says why the link is refused:
+// A hello is the magic, the version, and strings, each after a length byte. In the
+// handshake the dialler sends two. The listener answers each with a hello whose one
+// string is empty, or says why the link is refused. The dialler's strings are:
 //
 //  1. "tls" or "plain". TLS starts after the answer.
 //  2. The group's name and the dialler's address.
@@ -32,7 +32,7 @@ type refusal string
 
 func (r refusal) Error() string { return string(r) }
 
-func writeOpening(w io.Writer, texts ...string) error {
+func writeHello(w io.Writer, texts ...string) error {
 	buf := append([]byte(magic), version)
 	for _, s := range texts {
 		s = s[:min(len(s), 255)]
@@ -42,9 +42,9 @@ func writeOpening(w io.Writer, texts ...string) error {
 	return err
 }
 
-// readOpening fills in texts and returns the peer's version. All versions keep
-// this much, so that they can tell each other why they do not get on.
-func readOpening(r io.Reader, texts ...*string) (byte, error) {
+// readHello fills in texts and returns the peer's version. Every version must keep
+// this layout, so that two versions can tell each other why they are incompatible.
+func readHello(r io.Reader, texts ...*string) (byte, error) {
 	var buf [255]byte
 	if _, err := io.ReadFull(r, buf[:len(magic)+1]); err != nil {
 		return 0, err
@@ -80,28 +80,28 @@ func (id identity) security() string {
 	return "plain"
 }
 
-// introduce is the dialler's half of the handshake. It returns the connection
-// that frames go on.
-func (id identity) introduce(conn net.Conn) (net.Conn, error) {
-	if err := propose(conn, id.security()); err != nil {
+// handshakeAsDialler returns the connection that frames go on.
+func (id identity) handshakeAsDialler(conn net.Conn) (net.Conn, error) {
+	if err := exchange(conn, id.security()); err != nil {
 		return nil, err
 	}
 	if id.keys != nil {
 		conn = tls.Client(conn, id.keys.tlsConfig())
 	}
-	err := propose(conn, id.group, id.addr.String())
-	if address.IsAlert(err) { // which a peer sends only over the key
+	err := exchange(conn, id.group, id.addr.String())
+	if address.IsAlert(err) { // a peer sends a TLS alert only when it rejects the key
 		err = errKeyRefused
 	}
 	return conn, err
 }
 
-func propose(conn io.ReadWriter, texts ...string) error {
-	if err := writeOpening(conn, texts...); err != nil {
+// exchange sends a hello and reads the answer. If that is a refusal, it is the error.
+func exchange(conn io.ReadWriter, texts ...string) error {
+	if err := writeHello(conn, texts...); err != nil {
 		return err
 	}
 	var reason string
-	if _, err := readOpening(conn, &reason); err != nil {
+	if _, err := readHello(conn, &reason); err != nil {
 		return err
 	}
 	if reason != "" {
@@ -110,30 +110,27 @@ func propose(conn io.ReadWriter, texts ...string) error {
 	return nil
 }
 
-// welcome is the other half. It also returns the dialler's address.
-func (id identity) welcome(conn net.Conn) (_ net.Conn, peer netip.AddrPort, _ error) {
-	var security, group, addr, reason string
-	theirVersion, err := readOpening(conn, &security)
-	switch {
-	case err != nil:
+// handshakeAsListener returns the connection that frames come on, and the dialler's address.
+func (id identity) handshakeAsListener(conn net.Conn) (_ net.Conn, peer netip.AddrPort, _ error) {
+	var security string
+	theirVersion, err := readHello(conn, &security)
+	if err != nil {
 		return nil, peer, err
-	case theirVersion != version:
-		reason = fmt.Sprintf("it speaks wire version %d, not %d", version, theirVersion)
-	case security != id.security() && id.keys != nil:
-		reason = "it requires a key, and none is set here"
-	case security != id.security():
-		reason = "it has no key, and one is set here"
 	}
-	if err := answer(conn, reason); err != nil {
+	if err := answer(conn, id.objection(theirVersion, security)); err != nil {
 		return nil, peer, err
 	}
 	if id.keys != nil {
 		conn = tls.Server(conn, id.keys.tlsConfig())
 	}
-	if _, err := readOpening(conn, &group, &addr); err != nil {
+
+	var group, addr string
+	if _, err := readHello(conn, &group, &addr); err != nil {
 		return nil, peer, err
 	}
-	if peer, err = netip.ParseAddrPort(addr); err != nil {
+	var reason string
+	peer, err = netip.ParseAddrPort(addr)
+	if err != nil {
 		reason = "it cannot read the address that was advertised"
 	} else if group != id.group {
 		reason = fmt.Sprintf("its group is named %q, not %q", id.group, group)
@@ -141,8 +138,24 @@ func (id identity) welcome(conn net.Conn) (_ net.Conn, peer netip.AddrPort, _ er
 	return conn, peer, answer(conn, reason)
 }
 
+// objection says why the dialler's first hello is refused, or returns "". The text is for the
+// dialler's log, so "it" is this process and "here" is the dialler.
+func (id identity) objection(theirVersion byte, security string) string {
+	switch {
+	case theirVersion != version:
+		return fmt.Sprintf("it speaks wire version %d, not %d", version, theirVersion)
+	case security == id.security():
+		return ""
+	case id.keys != nil:
+		return "it requires a key, and none is set here"
+	default:
+		return "it has no key, and one is set here"
+	}
+}
+
+// answer accepts a hello if reason is empty. Otherwise it refuses it, and returns that refusal.
 func answer(w io.Writer, reason string) error {
-	if err := writeOpening(w, reason); err != nil || reason == "" {
+	if err := writeHello(w, reason); err != nil || reason == "" {
 		return err
 	}
 	return refusal(reason)

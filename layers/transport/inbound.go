@@ -22,7 +22,7 @@ func (l *layer) accept(tcp net.Listener) {
 	accept.Loop(l.ctx, tcp, l.port.Log(), func(conn net.Conn) {
 		select {
 		case slots <- struct{}{}:
-			l.workers.Go(func() { l.sort(&inbound{Conn: conn, slots: slots}) })
+			l.workers.Go(func() { l.serveInbound(&inbound{Conn: conn, slots: slots}) })
 		default:
 			if l.crowded.Due() {
 				l.port.Log().Warn("closing connections to the group's port, as there are too many", "limit", cap(slots))
@@ -35,8 +35,8 @@ func (l *layer) accept(tcp net.Listener) {
 // An inbound is an accepted connection whose first byte has been looked at.
 type inbound struct {
 	net.Conn
-	first   []byte
-	slots   chan struct{}
+	first   []byte        // that byte, until Read has returned it
+	slots   chan struct{} // the connection holds one of these until it is closed
 	release sync.Once
 }
 
@@ -53,11 +53,12 @@ func (c *inbound) Close() error {
 	return c.Conn.Close()
 }
 
-// sort serves a connection, or hands it to gossip.
-func (l *layer) sort(conn *inbound) {
+// serveInbound looks at a connection's first byte, and then either reads it as a link or hands it
+// to gossip.
+func (l *layer) serveInbound(conn *inbound) {
 	ctx, cancel := context.WithCancel(l.ctx)
 	defer cancel()
-	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	keepOpen := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(l.timeouts.Handshake))
 	conn.first = make([]byte, 1)
 	if _, err := io.ReadFull(conn.Conn, conn.first); err != nil {
@@ -66,18 +67,22 @@ func (l *layer) sort(conn *inbound) {
 	if conn.first[0] != magic[0] {
 		select {
 		case l.streams <- conn:
-			keep()
+			keepOpen() // gossip closes it
 		case <-time.After(l.timeouts.Handshake):
 		case <-ctx.Done():
 		}
 		return
 	}
-	secured, peer, err := l.id.welcome(conn)
-	l.remarkOn(conn.RemoteAddr(), peer, err)
+	secured, peer, err := l.id.handshakeAsListener(conn)
+	l.logHandshake(conn.RemoteAddr(), peer, err)
 	if err == nil {
-		defer l.id.keys.whenRevoked(secured, cancel)()
+		stopWatchingKey := l.id.keys.whenRevoked(secured, cancel)
+		defer stopWatchingKey()
 		_ = conn.SetDeadline(time.Time{})
-		l.workers.Go(func() { sendHeartbeats(ctx, secured); cancel() })
+		l.workers.Go(func() {
+			sendHeartbeats(ctx, secured)
+			cancel()
+		})
 		err = l.read(ctx, secured, peer)
 	}
 	l.port.Log().Debug("a connection has ended", "from", conn.RemoteAddr(), "why", err)
@@ -98,24 +103,28 @@ func sendHeartbeats(ctx context.Context, conn net.Conn) {
 	}
 }
 
+// read passes a link's frames to the stack until the link fails. While a frame is slow to come in,
+// it sends [layers.Arriving] instead.
 func (l *layer) read(ctx context.Context, conn net.Conn, peer netip.AddrPort) error {
 	r := frameReader{in: conn}
 	ahead := make(chan struct{}, readsAhead)
 	for {
-		now, had := time.Now(), len(r.unread)
+		now := time.Now()
+		bufferedBefore := len(r.unread)
 		_ = conn.SetReadDeadline(now.Add(3 * idleTimeout)) // the dialler closes an idle link long before
 		frames, err := r.next(now.Add(l.timeouts.Tick))
 		if err != nil {
 			return err
 		}
-		arriving := layers.Arriving{Peer: peer, Bytes: len(r.unread) - had}
+		arriving := layers.Arriving{Peer: peer, Bytes: len(r.unread) - bufferedBefore}
 		select {
 		case ahead <- struct{}{}:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 		err = l.port.Post(ctx, func() {
-			if <-ahead; len(frames) == 0 {
+			<-ahead
+			if len(frames) == 0 {
 				stack.Up(l.port, arriving)
 			}
 			for _, f := range frames {

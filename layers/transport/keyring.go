@@ -57,7 +57,8 @@ func (r *Keyring) Set(keys ...[]byte) error {
 	if r.changed != nil {
 		close(r.changed)
 	}
-	r.keys, r.changed = next, make(chan struct{})
+	r.keys = next
+	r.changed = make(chan struct{})
 	return nil
 }
 
@@ -71,15 +72,17 @@ func (r *Keyring) keyFor(secret []byte) (*groupKey, error) {
 	return newGroupKey(secret)
 }
 
+// current returns the keys, and a channel that is closed when they next change.
 func (r *Keyring) current() (keys []*groupKey, changed <-chan struct{}) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.keys, r.changed
 }
 
-// gossipKeys returns those that follow from the ring, which may be nil.
+// gossipKeys derives gossip's keys from the ring's. A nil ring has one, which follows from the
+// group's name.
 func (r *Keyring) gossipKeys(group string) (all [][]byte, changed <-chan struct{}, _ error) {
-	keys := []*groupKey{{}}
+	keys := []*groupKey{{secret: nil}}
 	if r != nil {
 		keys, changed = r.current()
 	}
@@ -109,7 +112,7 @@ func (r *Keyring) tlsConfig() *tls.Config {
 		SessionTicketsDisabled: true,
 		InsecureSkipVerify:     true, // of the chain; VerifyConnection pins the key instead
 		VerifyConnection: func(s tls.ConnectionState) error {
-			if r.shownIn(s) == nil {
+			if r.peerKey(s) == nil {
 				return errWrongKey
 			}
 			return nil
@@ -117,8 +120,8 @@ func (r *Keyring) tlsConfig() *tls.Config {
 	}
 }
 
-// shownIn returns the key that the peer has shown, or nil if it is not on the ring.
-func (r *Keyring) shownIn(s tls.ConnectionState) *groupKey {
+// peerKey returns the key that the peer has shown, or nil if it is not on the ring.
+func (r *Keyring) peerKey(s tls.ConnectionState) *groupKey {
 	keys, _ := r.current()
 	for _, k := range keys {
 		if len(s.PeerCertificates) > 0 && k.public.Equal(s.PeerCertificates[0].PublicKey) {
@@ -133,7 +136,7 @@ func (r *Keyring) shownIn(s tls.ConnectionState) *groupKey {
 func (r *Keyring) whenRevoked(conn net.Conn, end func()) (stop func() bool) {
 	valid := context.Background()
 	if secure, ok := conn.(*tls.Conn); ok {
-		if k := r.shownIn(secure.ConnectionState()); k != nil {
+		if k := r.peerKey(secure.ConnectionState()); k != nil {
 			valid = k.valid
 		} else {
 			end()

@@ -23,27 +23,31 @@ type link struct {
 	cancel context.CancelCauseFunc
 
 	// These belong to the stack's goroutine.
-	batch     []stack.Message
+	batch     []stack.Message // the datagrams of this turn
 	batchCost int
-	used      bool
+	used      bool // since closeIdle last ran
 
-	established atomic.Bool
+	established atomic.Bool // the handshake has succeeded
 
+	// These carry datagrams from the stack's goroutine to the writer's.
 	mu     sync.Mutex
 	queue  []stack.Message
 	queued int // cost of the queue
 	ready  chan struct{}
 }
 
+// open adds a link, and starts the goroutine that dials it and writes to it.
 func (l *layer) open(addr netip.AddrPort) *link {
 	ctx, cancel := context.WithCancelCause(l.ctx)
 	k := &link{addr: addr, cancel: cancel, ready: make(chan struct{}, 1)}
 	l.links[addr] = k
 	l.workers.Go(func() {
-		cancel(l.serve(ctx, k))
+		err := l.serveOutbound(ctx, k)
+		cancel(err) // unless something else has ended the link first, and so is the cause
 		cause, detail := classify(context.Cause(ctx))
-		if k.addr.Addr().Is4() != l.id.addr.Addr().Is4() && cause == layers.Broken {
-			detail += fmt.Sprintf(", and it advertises %s where this server advertises %s", family(k.addr), family(l.id.addr))
+		theirs, ours := family(k.addr), family(l.id.addr)
+		if theirs != ours && cause == layers.Broken {
+			detail += fmt.Sprintf(", and it advertises %s where this server advertises %s", theirs, ours)
 		}
 		_ = l.port.Post(l.ctx, func() { l.drop(k, cause, detail) }) // fails only once the stack stops
 	})
@@ -66,22 +70,34 @@ func (k *link) handOver() bool {
 	return fits
 }
 
-// serve connects and writes until the link fails.
-func (l *layer) serve(ctx context.Context, k *link) error {
-	raw, err := (&net.Dialer{Timeout: l.timeouts.Dial}).DialContext(ctx, "tcp", k.addr.String())
+// takeQueue returns the datagrams that wait for the writer. The queue goes on in spare's storage.
+func (k *link) takeQueue(spare []stack.Message) []stack.Message {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	msgs := k.queue
+	k.queue = spare[:0]
+	k.queued = 0
+	return msgs
+}
+
+// serveOutbound connects, and writes until the link fails.
+func (l *layer) serveOutbound(ctx context.Context, k *link) error {
+	dialer := net.Dialer{Timeout: l.timeouts.Dial}
+	raw, err := dialer.DialContext(ctx, "tcp", k.addr.String())
 	if err != nil {
 		return err
 	}
 	context.AfterFunc(ctx, func() { _ = raw.Close() })
 	_ = raw.SetDeadline(time.Now().Add(l.timeouts.Handshake))
-	conn, err := l.id.introduce(raw)
+	conn, err := l.id.handshakeAsDialler(raw)
 	if err != nil {
 		return err
 	}
 	k.established.Store(true)
-	defer l.id.keys.whenRevoked(conn, func() { k.cancel(errors.New("its key is no longer accepted")) })()
+	stopWatchingKey := l.id.keys.whenRevoked(conn, func() { k.cancel(errors.New("its key is no longer accepted")) })
+	defer stopWatchingKey()
 	_ = conn.SetDeadline(time.Time{})
-	l.workers.Go(func() { k.cancel(hearHeartbeats(conn, l.timeouts.Connection)) })
+	l.workers.Go(func() { k.cancel(readHeartbeats(conn, l.timeouts.Connection)) })
 
 	w := frameWriter{out: conn}
 	var msgs []stack.Message
@@ -91,9 +107,7 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 		case <-ctx.Done():
 			return nil
 		}
-		k.mu.Lock()
-		msgs, k.queue, k.queued = k.queue, msgs[:0], 0
-		k.mu.Unlock()
+		msgs = k.takeQueue(msgs)
 		if err := w.write(msgs); err != nil {
 			return err
 		}
@@ -101,7 +115,7 @@ func (l *layer) serve(ctx context.Context, k *link) error {
 	}
 }
 
-func hearHeartbeats(conn net.Conn, timeout time.Duration) error {
+func readHeartbeats(conn net.Conn, timeout time.Duration) error {
 	var buf [16]byte
 	for {
 		_ = conn.SetReadDeadline(time.Now().Add(timeout))
@@ -114,6 +128,7 @@ func hearHeartbeats(conn net.Conn, timeout time.Duration) error {
 // wsaConnRefused is what Windows returns in place of ECONNREFUSED.
 const wsaConnRefused = syscall.Errno(10061)
 
+// classify says what the error of a link shows about the peer, and how to tell an operator.
 func classify(err error) (layers.Cause, string) {
 	var refused refusal
 	var errno syscall.Errno

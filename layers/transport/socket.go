@@ -26,34 +26,48 @@ func (s *socket) close() {
 	_ = s.udp.Close()
 }
 
+// listen binds the port, and works out the address to advertise.
 func listen(bind, advertise string, log *slog.Logger) (*socket, error) {
 	want, err := net.ResolveTCPAddr("tcp", bind)
 	if err != nil {
 		return nil, fmt.Errorf("cannot bind %q: %w", bind, err)
 	}
-	s := &socket{}
-	var bound *net.TCPAddr
-	for try := 1; s.udp == nil; try++ {
-		if s.tcp, err = net.ListenTCP("tcp", want); err != nil {
-			return nil, fmt.Errorf("cannot bind the group's port: %w", err)
-		}
-		bound = s.tcp.Addr().(*net.TCPAddr)
-		if s.udp, err = net.ListenUDP("udp", &net.UDPAddr{IP: want.IP, Port: bound.Port, Zone: want.Zone}); err != nil {
-			_ = s.tcp.Close()
-			if want.Port != 0 || try == portTries {
-				return nil, fmt.Errorf("cannot bind the group's port: %w", err)
-			}
-		}
+	s, err := bindBoth(want)
+	if err != nil {
+		return nil, fmt.Errorf("cannot bind the group's port: %w", err)
 	}
-	if s.advertised, err = advertised(bound.AddrPort(), advertise, log); err != nil {
+	bound := s.tcp.Addr().(*net.TCPAddr).AddrPort()
+	s.advertised, err = advertised(bound, advertise, log)
+	if err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
 }
 
+// bindBoth binds one port number for TCP and UDP. Port 0 stands for any that is free for both.
+func bindBoth(want *net.TCPAddr) (*socket, error) {
+	for try := 1; ; try++ {
+		tcp, err := net.ListenTCP("tcp", want)
+		if err != nil {
+			return nil, err
+		}
+		port := tcp.Addr().(*net.TCPAddr).Port
+		udp, err := net.ListenUDP("udp", &net.UDPAddr{IP: want.IP, Port: port, Zone: want.Zone})
+		if err == nil {
+			return &socket{tcp: tcp, udp: udp}, nil
+		}
+		_ = tcp.Close()
+		if want.Port != 0 || try == portTries {
+			return nil, err
+		}
+	}
+}
+
+// advertised returns the address that others are to dial. Advertise is [Config].Advertise.
 func advertised(bound netip.AddrPort, advertise string, log *slog.Logger) (netip.AddrPort, error) {
-	ip, host := bound.Addr().Unmap(), address.ThisHost()
+	ip := bound.Addr().Unmap()
+	host := address.ThisHost()
 	if advertise == "" {
 		var err error
 		if ip.IsUnspecified() {
@@ -70,7 +84,8 @@ func advertised(bound netip.AddrPort, advertise string, log *slog.Logger) (netip
 		return netip.AddrPort{}, fmt.Errorf("cannot advertise: %w", err)
 	}
 	if found.Addr.Addr().IsUnspecified() {
-		return netip.AddrPort{}, fmt.Errorf("cannot advertise %s: nobody can dial it; name one of this machine's addresses", advertise)
+		return netip.AddrPort{}, fmt.Errorf("cannot advertise %s: nobody can dial it; "+
+			"name one of this machine's addresses", advertise)
 	}
 	if found.Warning != "" {
 		log.Warn(found.Warning)

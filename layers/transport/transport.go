@@ -1,13 +1,3 @@
-// Package transport is the bottom layer of a real process: TCP links to its
-// peers, on one port that it shares with gossip.
-//
-// It provides [layers.Links].
-//
-// There is one connection for each direction, made when there is something to
-// send. It opens with a handshake that compares wire versions, keys and group names.
-// Frames then flow one way and a heartbeat the other, so that a connection that
-// has gone silent is replaced in seconds, not when TCP gives up. The datagrams
-// of one turn leave in one write.
 package transport
 
 import (
@@ -36,7 +26,7 @@ const defaultGroup = "pilha"
 
 const (
 	heartbeatEvery = time.Second
-	// idleTimeout is when a link that carries nothing is closed.
+	// idleTimeout is how often the links that have carried nothing since the last time are closed.
 	idleTimeout = 30 * time.Second
 
 	// maxLinks bounds the connections in each direction.
@@ -52,8 +42,9 @@ type Config struct {
 	// one. The default is DefaultBind.
 	Bind string
 	// Advertise is the HOST or HOST:PORT that others dial, where it differs. A
-	// host name is resolved once, at the start, which fails if it does not resolve. If Bind covers all interfaces,
-	// the default is the machine's one address other than loopback.
+	// host name is resolved once, at the start, which fails if it does not resolve.
+	// If Bind covers all interfaces, the default is the machine's one address other
+	// than loopback.
 	Advertise string
 	// Group is the group's name; traffic under any other is refused. The
 	// default is "pilha".
@@ -75,28 +66,33 @@ type layer struct {
 	timeouts timeouts.Timeouts
 	port     *stack.Port
 	id       identity
-	streams  chan net.Conn
+	streams  chan net.Conn // the accepted connections that are gossip's
 
 	ctx     context.Context // ends when the layer stops, and closes every socket
 	workers sync.WaitGroup
 
+	// These pace the warnings about incoming connections.
 	crowded, turnedAway, misadvertised reminder.Reminder
 
 	// These belong to the stack's goroutine.
 	links          map[netip.AddrPort]*link
-	troubles       map[netip.AddrPort]*trouble
-	dirty          []*link
+	dialFailures   dialFailures
+	unflushed      []*link // the links that have been given datagrams in this turn
 	flusher        *stack.Task
+	idleTimer      *stack.Timer
 	sent, failures *stack.Counter
 }
 
 // New returns the layer. It binds its port when the stack starts.
 func New(cfg Config) stack.Layer {
-	cfg.Bind, cfg.Group = cmp.Or(cfg.Bind, DefaultBind), cmp.Or(cfg.Group, defaultGroup)
+	cfg.Bind = cmp.Or(cfg.Bind, DefaultBind)
+	cfg.Group = cmp.Or(cfg.Group, defaultGroup)
 	cfg.SuspectAfter = cmp.Or(cfg.SuspectAfter, timeouts.Default)
 	return &layer{
-		cfg: cfg, streams: make(chan net.Conn),
-		links: map[netip.AddrPort]*link{}, troubles: map[netip.AddrPort]*trouble{},
+		cfg:          cfg,
+		streams:      make(chan net.Conn),
+		links:        map[netip.AddrPort]*link{},
+		dialFailures: dialFailures{},
 	}
 }
 
@@ -104,7 +100,8 @@ func (l *layer) Spec() stack.Spec {
 	return stack.Spec{
 		Name:     "transport",
 		Provides: []stack.Guarantee{layers.Links},
-		// The handshake compares it; as a setting, it is also held against a disk's.
+		// The handshake compares the group's name. As a setting, it is also compared with the
+		// one that a data directory has stored.
 		Settings: stack.Settings{{Name: "group", Value: l.cfg.Group}},
 	}
 }
@@ -124,40 +121,49 @@ func (l *layer) Attach(p *stack.Port) error {
 	if err != nil {
 		return err
 	}
-	l.id.group, l.id.keys = l.cfg.Group, ring
-	l.port, l.flusher = p, p.NewTask(l.flush)
+	l.id = identity{group: l.cfg.Group, keys: ring}
+	l.port = p
+	l.flusher = p.NewTask(l.flush)
 	l.sent = p.NewCounter("sent_bytes_total", "Bytes handed to links, apart from gossip's.")
 	l.failures = p.NewCounter("link_failures_total", "Links that were lost, closed when idle, or could not be made.")
 	p.Bound("links", maxLinks, func() int { return len(l.links) })
 	stack.OnDown(p, l.onDatagram)
-	reaper := p.NewTimer(l.closeIdle)
-	p.OnStart(func() error {
-		keys, changed, err := ring.gossipKeys(l.cfg.Group)
-		if err != nil {
-			return err
-		}
-		sock, err := listen(l.cfg.Bind, l.cfg.Advertise, p.Log())
-		if err != nil {
-			return err
-		}
-		ctx, cancel := context.WithCancel(context.Background())
-		l.ctx, l.id.addr = ctx, sock.advertised
-		p.OnStop(func() {
-			sock.close() // first, so that a peer who redials is refused
-			cancel()
-			l.workers.Wait()
-		})
-		l.workers.Go(func() { l.accept(sock.tcp) })
-		reaper.Every(idleTimeout)
-		stack.Up(p, layers.Bound{
-			Addr: l.id.addr, Key: keys[0], Packets: sock.udp, Streams: l.streams, SuspectAfter: l.cfg.SuspectAfter,
-		})
-		if ring != nil {
-			stack.Up(p, rekey.Keys{All: keys})
-			l.workers.Go(func() { l.followKeys(changed) })
-		}
-		return nil
+	l.idleTimer = p.NewTimer(l.closeIdle)
+	p.OnStart(l.start)
+	return nil
+}
+
+// start binds the port, and tells the layers above.
+func (l *layer) start() error {
+	keys, keysChanged, err := l.id.keys.gossipKeys(l.cfg.Group)
+	if err != nil {
+		return err
+	}
+	sock, err := listen(l.cfg.Bind, l.cfg.Advertise, l.port.Log())
+	if err != nil {
+		return err
+	}
+	l.id.addr = sock.advertised
+	ctx, cancel := context.WithCancel(context.Background())
+	l.ctx = ctx
+	l.port.OnStop(func() {
+		sock.close() // first, so that a peer who redials is refused
+		cancel()
+		l.workers.Wait()
 	})
+	l.workers.Go(func() { l.accept(sock.tcp) })
+	l.idleTimer.Every(idleTimeout)
+	stack.Up(l.port, layers.Bound{
+		Addr:         l.id.addr,
+		Packets:      sock.udp,
+		Streams:      l.streams,
+		Key:          keys[0],
+		SuspectAfter: l.cfg.SuspectAfter,
+	})
+	if l.id.keys != nil {
+		stack.Up(l.port, rekey.Keys{All: keys})
+		l.workers.Go(func() { l.followKeys(keysChanged) })
+	}
 	return nil
 }
 
@@ -212,36 +218,45 @@ func (l *layer) onDatagram(d layers.Datagram) {
 	}
 	l.sent.Add(uint64(d.Msg.Len()))
 	if len(k.batch) == 0 {
-		l.dirty = append(l.dirty, k)
+		l.unflushed = append(l.unflushed, k)
 		l.flusher.Schedule()
 	}
-	k.batch, k.batchCost, k.used = append(k.batch, d.Msg), k.batchCost+codec.Cost(&d.Msg), true
+	k.batch = append(k.batch, d.Msg)
+	k.batchCost += codec.Cost(&d.Msg)
+	k.used = true
 }
 
+// flush hands the datagrams of this turn to the links' writers.
 func (l *layer) flush() {
-	for _, k := range l.dirty {
-		if !k.handOver() {
+	for _, k := range l.unflushed {
+		fits := k.handOver()
+		if !fits {
 			l.drop(k, layers.Broken, "too much is waiting to be sent")
 		}
 	}
-	clear(l.dirty)
-	l.dirty = l.dirty[:0]
+	clear(l.unflushed)
+	l.unflushed = l.unflushed[:0]
 }
 
 // drop ends a link, unless that has been done, and tells the layers above.
 func (l *layer) drop(k *link, cause layers.Cause, detail string) {
-	if l.links[k.addr] == k {
-		delete(l.links, k.addr)
-		k.cancel(nil)
-		l.failures.Add(1)
-		l.noteFailure(k, cause, detail)
-		l.port.Log().Debug("link down", "peer", k.addr, "why", detail)
-		stack.Up(l.port, layers.LinkDown{Peer: k.addr, Cause: cause, Detail: detail})
+	if l.links[k.addr] != k {
+		return
 	}
+	delete(l.links, k.addr)
+	k.cancel(nil)
+	l.failures.Add(1)
+	if k.established.Load() {
+		delete(l.dialFailures, k.addr)
+	} else {
+		l.dialFailures.record(l.port.Log(), l.port.Now(), k.addr, cause, detail)
+	}
+	l.port.Log().Debug("link down", "peer", k.addr, "why", detail)
+	stack.Up(l.port, layers.LinkDown{Peer: k.addr, Cause: cause, Detail: detail})
 }
 
 func (l *layer) closeIdle() {
-	l.forgetTroubles()
+	l.dialFailures.expire(l.port.Now())
 	for _, k := range l.links {
 		if !k.used {
 			l.drop(k, layers.Broken, "idle")

@@ -59,13 +59,14 @@ func shake(t *testing.T, dialler, listener identity) (wire string, dialErr, list
 		defer func() { _ = far.Close() }()
 		var conn net.Conn
 		var peer netip.AddrPort
-		if conn, peer, listenErr = listener.welcome(far); listenErr == nil {
+		conn, peer, listenErr = listener.handshakeAsListener(far)
+		if listenErr == nil {
 			got, _ := io.ReadAll(conn)
 			assert.Equal(t, "secret from 127.0.0.1:1", string(got)+" from "+peer.String())
 		}
 	})
 	var seen bytes.Buffer
-	conn, dialErr := dialler.introduce(wiretap{near, &seen})
+	conn, dialErr := dialler.handshakeAsDialler(wiretap{near, &seen})
 	if dialErr == nil {
 		_, _ = io.WriteString(conn, "secret")
 		if secure, ok := conn.(*tls.Conn); ok {
@@ -167,7 +168,11 @@ func TestGossipKeysDifferByGroupAndBySecret(t *testing.T) {
 
 func TestWhichAddressIsAdvertised(t *testing.T) {
 	bound := netip.MustParseAddrPort("127.0.0.1:7000")
-	for advertise, want := range map[string]string{"": "127.0.0.1:7000", "127.0.0.2": "127.0.0.2:7000", "[::1]:9": "[::1]:9"} {
+	for advertise, want := range map[string]string{
+		"":          "127.0.0.1:7000",
+		"127.0.0.2": "127.0.0.2:7000",
+		"[::1]:9":   "[::1]:9",
+	} {
 		got, err := advertised(bound, advertise, slog.Default())
 		require.NoError(t, err)
 		assert.Equal(t, want, got.String())
@@ -229,19 +234,19 @@ func (script) Write(p []byte) (int, error) { return len(p), nil }
 // at all if it has a key.
 func FuzzInbound(f *testing.F) {
 	var good bytes.Buffer
-	require.NoError(f, writeOpening(&good, "plain"))
-	require.NoError(f, writeOpening(&good, "a", someone.String()))
+	require.NoError(f, writeHello(&good, "plain"))
+	require.NoError(f, writeHello(&good, "a", someone.String()))
 	f.Add(append(appendFrameHeader(good.Bytes(), 2), "hi"...))
 	f.Add([]byte("Pilha\x01\x03tls\x16\x03\x01\x00\x04\x01\x00\x00\x00"))
 	open, keyed := withKey(f, "a", 0), withKey(f, "a", 1)
 	f.Fuzz(func(t *testing.T, wire []byte) {
-		_, _, err := keyed.welcome(script{in: bytes.NewReader(wire)})
+		_, _, err := keyed.handshakeAsListener(script{in: bytes.NewReader(wire)})
 		require.Error(t, err)
-		_, err = keyed.introduce(script{in: bytes.NewReader(wire)})
+		_, err = keyed.handshakeAsDialler(script{in: bytes.NewReader(wire)})
 		require.Error(t, err)
 
 		in := bytes.NewReader(wire)
-		if _, _, err := open.welcome(script{in: in}); err != nil {
+		if _, _, err := open.handshakeAsListener(script{in: in}); err != nil {
 			return
 		}
 		rest := wire[len(wire)-in.Len():]
