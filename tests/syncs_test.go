@@ -16,14 +16,15 @@ var runMutants = flag.Bool("mutants", false, "remove each sync in turn, and requ
 // These replace calls of package durably. They still name it, or its import would not compile.
 const (
 	skipDirSync     = "func() error { _ = durably.SyncDir; return nil }()"
-	makeDirUnsynced = "func() error { _ = durably.MakeDir; return syscall.Mkdir(l.cfg.Dir, 0o700) }()"
+	makeDirUnsynced = "func() error { _ = durably.MakeDir; return os.Mkdir(l.cfg.Dir, 0o700) }()"
 )
 
 // Each mutant is the production code with one sync removed or ignored.
 var syncMutants = []struct {
-	name string
-	edit overlay.Edit
-	test string // which must fail; it is in the package of the edited file
+	name    string
+	edit    overlay.Edit
+	imports string // a package that the edit needs and the file lacks, if any
+	test    string // which must fail; it is in the package of the edited file
 }{
 	{
 		name: "do not sync commits",
@@ -121,9 +122,10 @@ var syncMutants = []struct {
 		test: "TestWithoutSyncJobsAreSyncedInTheBackground",
 	},
 	{
-		name: "do not sync a new directory of records",
-		edit: overlay.Edit{File: "layers/disktable/open.go", Old: "durably.MakeDir(l.cfg.Dir)", New: makeDirUnsynced},
-		test: "TestANewDirectoryIsSyncedBeforeTheFirstJobIsDone",
+		name:    "do not sync a new directory of records",
+		edit:    overlay.Edit{File: "layers/disktable/open.go", Old: "durably.MakeDir(l.cfg.Dir)", New: makeDirUnsynced},
+		imports: "os",
+		test:    "TestANewDirectoryIsSyncedBeforeTheFirstJobIsDone",
 	},
 	{
 		name: "ignore --sync",
@@ -163,7 +165,12 @@ var syncMutants = []struct {
 func TestMutantsOfTheSyncsAreCaught(t *testing.T) {
 	for _, m := range syncMutants {
 		t.Run(m.name, func(t *testing.T) {
-			files := overlay.Apply(t, m.edit) // always, so that the list keeps up with the code
+			edits := []overlay.Edit{m.edit}
+			if m.imports != "" {
+				const list = "import (\n"
+				edits = append(edits, overlay.Edit{File: m.edit.File, Old: list, New: list + `"` + m.imports + `";`})
+			}
+			files := overlay.Apply(t, edits...) // always, so that the list keeps up with the code
 			if !*runMutants {
 				return
 			}

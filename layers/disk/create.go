@@ -13,9 +13,9 @@ import (
 )
 
 const (
-	// newTableName is the table until it is whole, so that a crash cannot leave half of one.
+	// newTableName is the name of the table until it is whole, so that a crash cannot leave half of one.
 	newTableName = tableName + ".new"
-	// markerName stands in a directory from the start of a Create until its success.
+	// markerName is a file that exists from the start of a Create until it has succeeded.
 	markerName = "restore-unfinished"
 )
 
@@ -57,7 +57,8 @@ func Create(dir string, fill func(write func(layers.WriteChunk) error) (layers.C
 	return errors.Join(os.Remove(marker), durably.SyncDir(dir))
 }
 
-// create makes the table, with what fill returns or, if that is nil, empty.
+// create makes the table, with the commit that fill returns. Fill is given the numbers of the files
+// that an unfinished Create has left. If fill is nil, the table is empty.
 func create(dir string, fill func(leftovers []uint64) (layers.Commit, error)) error {
 	if err := durably.MakeDir(dir); err != nil {
 		return err
@@ -67,30 +68,41 @@ func create(dir string, fill func(leftovers []uint64) (layers.Commit, error)) er
 		return err
 	}
 	defer unlock()
-	var first layers.Commit
-	numbers, err := (&files{dir: dir}).numbers()
-	switch unfinished := exists(dir, markerName); {
-	case exists(dir, tableName):
-		err = errOccupied
-	case err != nil:
-	case unfinished && fill == nil:
-		err = errUnfinished
-	case !unfinished && len(numbers) > 0:
-		err = damage("it has snapshots but no " + tableName)
-	case fill != nil:
-		first, err = fill(numbers)
+
+	if exists(dir, tableName) {
+		return errOccupied
 	}
+	leftovers, err := (&files{dir: dir}).numbers()
 	if err != nil {
 		return err
 	}
+	unfinished := exists(dir, markerName)
+	if unfinished && fill == nil {
+		return errUnfinished
+	}
+	if !unfinished && len(leftovers) > 0 {
+		return damage("it has snapshots but no " + tableName)
+	}
+	var first layers.Commit
+	if fill != nil {
+		first, err = fill(leftovers)
+		if err != nil {
+			return err
+		}
+	}
+	return installTable(dir, first)
+}
+
+// installTable writes a new table under a temporary name, and renames it once it is whole.
+func installTable(dir string, first layers.Commit) error {
 	temp := filepath.Join(dir, newTableName)
-	if err = os.RemoveAll(temp); err == nil {
-		err = initialise(temp, first)
+	if err := os.RemoveAll(temp); err != nil {
+		return err
 	}
-	if err == nil {
-		err = os.Rename(temp, filepath.Join(dir, tableName))
+	if err := initialise(temp, first); err != nil {
+		return err
 	}
-	if err != nil {
+	if err := os.Rename(temp, filepath.Join(dir, tableName)); err != nil {
 		return err
 	}
 	return durably.SyncDir(dir)
@@ -101,19 +113,22 @@ func initialise(path string, first layers.Commit) error {
 	if err != nil {
 		return err
 	}
-	err = db.Update(func(tx *bbolt.Tx) error {
-		meta, err := tx.CreateBucket(metaBucket)
-		if err == nil {
-			_, err = tx.CreateBucket(recordsBucket)
-		}
-		if err != nil {
-			return err
-		}
-		return putNumber(meta, formatKey, format)
-	})
-	// Twice, so that whichever of its two versions bbolt falls back on has it.
-	for t, i := (&table{db: db}), 0; err == nil && i < 2; i++ {
+	t := &table{db: db}
+	err = db.Update(createBuckets)
+	// Bbolt keeps its last two versions, and may fall back on the older. So both must hold the commit.
+	for i := 0; i < 2 && err == nil; i++ {
 		err = t.commit(first)
 	}
 	return errors.Join(err, db.Close())
+}
+
+func createBuckets(tx *bbolt.Tx) error {
+	meta, err := tx.CreateBucket(metaBucket)
+	if err != nil {
+		return err
+	}
+	if _, err := tx.CreateBucket(recordsBucket); err != nil {
+		return err
+	}
+	return putNumber(meta, formatKey, format)
 }

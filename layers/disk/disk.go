@@ -45,7 +45,7 @@ type layer struct {
 	jobs    *mailbox[job]
 }
 
-// A job is a request on files. It returns what the stack is then to do.
+// A job is a request on files. If it succeeds, its answer runs as a handler of the layer.
 type job func(*files) (answer func(), err error)
 
 // New returns the layer. It opens the directory when the stack starts.
@@ -61,33 +61,49 @@ func (l *layer) Attach(p *stack.Port) error {
 	if l.dir == "" {
 		return errors.New("no directory is given")
 	}
-	l.port, l.dir = p, filepath.Clean(l.dir) // as filepath.Join does, or ".." could name two places
+	l.port = p
+	l.dir = filepath.Clean(l.dir) // as filepath.Join does, or ".." could name two places
 	l.syncs = p.NewHistogram("disk_commit_seconds", "How long a transaction takes, with its syncs.")
 	p.OnStart(l.start)
-	stack.OnDown(p, func(c layers.Commit) {
-		size := 0
-		for _, r := range c.Put {
-			size += len(r.Value)
-		}
-		l.check(l.commits.put(c, size))
-	})
-	stack.OnDown(p, func(w layers.WriteChunk) {
-		l.check(l.jobs.put(func(f *files) (func(), error) {
-			return func() { stack.Up(p, layers.ChunkWritten{}) }, f.write(w)
-		}, len(w.Data)))
-	})
-	stack.OnDown(p, func(r layers.ReadChunk) {
-		l.check(l.jobs.put(func(f *files) (func(), error) {
-			data, err := f.read(r)
-			return func() { stack.Up(p, layers.ChunkRead{Data: data}) }, err
-		}, 0))
-	})
-	stack.OnDown(p, func(r layers.RemoveFile) {
-		l.check(l.jobs.put(func(f *files) (func(), error) { return func() {}, f.remove(r.File) }, 0))
-	})
+	stack.OnDown(p, l.onCommit)
+	stack.OnDown(p, l.onWriteChunk)
+	stack.OnDown(p, l.onReadChunk)
+	stack.OnDown(p, l.onRemoveFile)
 	return nil
 }
 
+func (l *layer) onCommit(c layers.Commit) {
+	size := 0
+	for _, r := range c.Put {
+		size += len(r.Value)
+	}
+	l.failOn(l.commits.put(c, size))
+}
+
+func (l *layer) onWriteChunk(w layers.WriteChunk) {
+	l.queueJob(len(w.Data), func(f *files) (answer func(), err error) {
+		err = f.write(w)
+		return func() { stack.Up(l.port, layers.ChunkWritten{}) }, err
+	})
+}
+
+func (l *layer) onReadChunk(r layers.ReadChunk) {
+	l.queueJob(0, func(f *files) (answer func(), err error) {
+		data, err := f.read(r)
+		return func() { stack.Up(l.port, layers.ChunkRead{Data: data}) }, err
+	})
+}
+
+func (l *layer) onRemoveFile(r layers.RemoveFile) {
+	l.queueJob(0, func(f *files) (answer func(), err error) {
+		return func() {}, f.remove(r.File)
+	})
+}
+
+// queueJob hands a job that holds size bytes to the goroutine of the files.
+func (l *layer) queueJob(size int, j job) { l.failOn(l.jobs.put(j, size)) }
+
+// start verifies the directory, starts the two goroutines, and sends up what is stored.
 func (l *layer) start() error {
 	t, records, err := openTable(l.dir)
 	if err != nil {
@@ -99,7 +115,8 @@ func (l *layer) start() error {
 		return explain(l.dir, errors.Join(err, t.db.Close()))
 	}
 	if tornMeta(t.db) {
-		l.port.Log().Warn("the last write is torn, and has been dropped; it cannot have been acknowledged unless the disk is faulty", "place", l.dir)
+		l.port.Log().Warn("the last write is torn, and has been dropped; "+
+			"it cannot have been acknowledged unless the disk is faulty", "place", l.dir)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var workers sync.WaitGroup
@@ -109,19 +126,24 @@ func (l *layer) start() error {
 		f.abandon()
 		_ = t.db.Close() // every transaction has been synced
 	})
-	workers.Go(func() { l.report(ctx, l.serveTable(ctx, t)) })
-	workers.Go(func() { l.report(ctx, l.serveFiles(ctx, f)) })
+	workers.Go(func() { l.postFailure(ctx, l.serveTable(ctx, t)) })
+	workers.Go(func() { l.postFailure(ctx, l.serveFiles(ctx, f)) })
 	stack.Up(l.port, layers.Mounted{Place: "the directory " + l.dir, Records: records, Files: found})
 	return nil
 }
 
 func (l *layer) serveTable(ctx context.Context, t *table) error {
-	for commits := l.commits.take(ctx); commits != nil; commits = l.commits.take(ctx) {
+	for {
+		commits := l.commits.take(ctx)
+		if commits == nil {
+			return nil
+		}
 		began := time.Now()
 		if err := t.commit(commits...); err != nil {
 			return err
 		}
-		count, took := len(commits), time.Since(began)
+		took := time.Since(began)
+		count := len(commits)
 		_ = l.port.Post(ctx, func() { // fails only once the stack stops
 			l.syncs.Observe(took)
 			for range count {
@@ -129,11 +151,14 @@ func (l *layer) serveTable(ctx context.Context, t *table) error {
 			}
 		})
 	}
-	return nil
 }
 
 func (l *layer) serveFiles(ctx context.Context, f *files) error {
-	for jobs := l.jobs.take(ctx); jobs != nil; jobs = l.jobs.take(ctx) {
+	for {
+		jobs := l.jobs.take(ctx)
+		if jobs == nil {
+			return nil
+		}
 		for _, do := range jobs {
 			answer, err := do(f)
 			if err != nil {
@@ -142,16 +167,17 @@ func (l *layer) serveFiles(ctx context.Context, f *files) error {
 			_ = l.port.Post(ctx, answer) // fails only once the stack stops
 		}
 	}
-	return nil
 }
 
-func (l *layer) report(ctx context.Context, err error) {
+// postFailure is failOn for the two goroutines.
+func (l *layer) postFailure(ctx context.Context, err error) {
 	if err != nil {
-		_ = l.port.Post(ctx, func() { l.check(err) }) // fails only once the stack stops
+		_ = l.port.Post(ctx, func() { l.failOn(err) }) // fails only once the stack stops
 	}
 }
 
-func (l *layer) check(err error) {
+// failOn stops the stack if err is not nil.
+func (l *layer) failOn(err error) {
 	if err != nil {
 		l.port.Fail(explain(l.dir, err))
 	}
@@ -162,9 +188,11 @@ type damage string
 
 func (d damage) Error() string { return string(d) }
 
-// isFull goes by the text, since bbolt does not wrap the errors of a file's growth.
+// isFull reports whether err means that there is no room. It also looks at the text, since
+// bbolt does not wrap the errors of a file's growth.
 func isFull(err error) bool {
-	return slices.ContainsFunc([]syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG}, func(e syscall.Errno) bool {
+	full := []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG}
+	return slices.ContainsFunc(full, func(e syscall.Errno) bool {
 		return strings.HasSuffix(err.Error(), e.Error()) || errors.Is(err, e)
 	})
 }
@@ -178,7 +206,8 @@ func explain(dir string, err error) error {
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EROFS):
 		return fmt.Errorf("%s must be a directory that this user can write: %w", dir, err)
 	case isFull(err):
-		return fmt.Errorf("%s is full: %w; make room and start the server again: nothing that it acknowledged is lost", dir, err)
+		return fmt.Errorf("%s is full: %w; make room and start the server again: "+
+			"nothing that it acknowledged is lost", dir, err)
 	}
 	return fmt.Errorf("%s: %w", dir, err)
 }

@@ -90,10 +90,14 @@ func history(t *testing.T, commits int) (dir string, before, after []layers.Reco
 	for range commits {
 		first := r.Uint64N(200)
 		c := layers.Commit{Erase: []layers.Span{{First: first, Last: first + r.Uint64N(20)}}}
-		before, after = after, slices.DeleteFunc(slices.Clone(after), func(o layers.Record) bool { return first <= o.Key && o.Key <= c.Erase[0].Last })
+		erased := func(o layers.Record) bool { return first <= o.Key && o.Key <= c.Erase[0].Last }
+		before = after
+		after = slices.DeleteFunc(slices.Clone(before), erased)
 		for range 8 {
 			put := layers.Record{Key: r.Uint64N(200), Value: noise(r, 1+r.IntN(1<<r.IntN(13)))}
-			c.Put, after = append(c.Put, put), append(slices.DeleteFunc(after, func(o layers.Record) bool { return o.Key == put.Key }), put)
+			c.Put = append(c.Put, put)
+			after = slices.DeleteFunc(after, func(o layers.Record) bool { return o.Key == put.Key })
+			after = append(after, put)
 		}
 		slices.SortFunc(after, func(a, b layers.Record) int { return int(a.Key) - int(b.Key) })
 		must(u, c)
@@ -148,7 +152,8 @@ func TestDamageAnywhereIsRefusedUntouchedOrIsInFreeSpace(t *testing.T) {
 		require.Equal(t, want, m.Records)
 	}
 	for at := 2 * size; at < len(whole) && slices.Max(whole[at:]) > 0; at += size {
-		for _, offset := range []int{r.IntN(16), r.IntN(64), r.IntN(size)} { // a page's header, its first elements, anything
+		// One bit in the page's header, one in its first elements, and one anywhere.
+		for _, offset := range []int{r.IntN(16), r.IntN(64), r.IntN(size)} {
 			damaged := slices.Clone(whole)
 			damaged[at+offset] ^= 1 << r.IntN(8)
 			try(damaged)
@@ -214,7 +219,11 @@ func TestAnUnfinishedCreateBarsServersAndRivalsAndCanBeRunAgain(t *testing.T) {
 	require.ErrorIs(t, Create(dir, fill), errOccupied)
 	m, err := look(t, dir)
 	require.NoError(t, err)
-	assert.Equal(t, layers.Mounted{Place: "the directory " + dir, Records: []layers.Record{record}, Files: []layers.File{{Number: 1, Chunks: 1}}}, m)
+	assert.Equal(t, layers.Mounted{
+		Place:   "the directory " + dir,
+		Records: []layers.Record{record},
+		Files:   []layers.File{{Number: 1, Chunks: 1}},
+	}, m)
 }
 
 func TestANewerFormatAndASecondProcessAreRefusedUntouched(t *testing.T) {
@@ -222,7 +231,8 @@ func TestANewerFormatAndASecondProcessAreRefusedUntouched(t *testing.T) {
 	path := filepath.Join(dir, tableName)
 	db, err := openBolt(path, false)
 	require.NoError(t, err)
-	require.NoError(t, db.Update(func(tx *bbolt.Tx) error { return putNumber(tx.Bucket(metaBucket), formatKey, format+1) }))
+	raiseFormat := func(tx *bbolt.Tx) error { return putNumber(tx.Bucket(metaBucket), formatKey, format+1) }
+	require.NoError(t, db.Update(raiseFormat))
 	before := read(t, path)
 	_, err = look(t, dir)
 	require.ErrorIs(t, err, errLocked)

@@ -25,11 +25,13 @@ func newMailbox[T any]() *mailbox[T] { return &mailbox[T]{ready: make(chan struc
 func (m *mailbox[T]) put(item T, size int) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.cost += size + itemCost; m.cost > layers.MaxBacklog {
+	m.cost += size + itemCost
+	if m.cost > layers.MaxBacklog {
 		return errors.New("too much is waiting for the disk")
 	}
-	if m.items = append(m.items, item); len(m.items) == 1 {
-		m.ready <- struct{}{}
+	m.items = append(m.items, item)
+	if len(m.items) == 1 {
+		m.ready <- struct{}{} // never blocks: take has received the last signal before emptying items
 	}
 	return nil
 }

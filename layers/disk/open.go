@@ -35,8 +35,32 @@ func openTable(dir string) (*table, []layers.Record, error) {
 	}
 	// Opening it for writing walks the tree, so it is verified first.
 	var t table
-	var records []layers.Record
-	var verified int
+	records, verifiedTx, err := t.verifyFile(path)
+	if err != nil {
+		return nil, nil, classify(err)
+	}
+	err = guarded(func() (err error) {
+		t.db, err = openBolt(path, false)
+		return err
+	})
+	if err != nil {
+		return nil, nil, classify(err)
+	}
+	err = t.db.View(func(tx *bbolt.Tx) error {
+		if tx.ID() != verifiedTx { // another process has written between the two openings
+			return errLocked
+		}
+		return t.syncInherited(dir)
+	})
+	if err != nil {
+		return nil, nil, errors.Join(err, t.db.Close())
+	}
+	return &t, records, nil
+}
+
+// verifyFile opens the table read-only and verifies it. It returns the records, and the ID of the
+// last transaction.
+func (t *table) verifyFile(path string) (records []layers.Record, txID int, err error) {
 	err = guarded(func() error {
 		db, err := openBolt(path, true)
 		if err != nil {
@@ -44,35 +68,22 @@ func openTable(dir string) (*table, []layers.Record, error) {
 		}
 		defer func() { _ = db.Close() }() // it was only read
 		return db.View(func(tx *bbolt.Tx) (err error) {
-			verified = tx.ID()
+			txID = tx.ID()
 			records, err = t.verify(tx)
 			return err
 		})
 	})
-	if err == nil {
-		err = guarded(func() (err error) { t.db, err = openBolt(path, false); return err })
-	}
-	if err != nil {
-		return nil, nil, classify(err)
-	}
-	if err := t.db.View(func(tx *bbolt.Tx) error {
-		if tx.ID() != verified {
-			return errLocked
-		}
-		return t.syncInherited(dir)
-	}); err != nil {
-		return nil, nil, errors.Join(err, t.db.Close())
-	}
-	return &t, records, nil
+	return records, txID, err
 }
 
-// syncInherited syncs what a killed process has left in the system's cache, which from now on
-// counts as stored.
+// syncInherited syncs what a killed process has left in the system's cache, because this process
+// will treat it as stored.
 func (t *table) syncInherited(dir string) error {
 	return errors.Join(t.db.Sync(), durably.SyncDir(dir))
 }
 
-// classify takes every complaint of bbolt's own for damage.
+// classify interprets an error from opening the table. Any error that is bbolt's own, and not the
+// system's, counts as damage.
 func classify(err error) error {
 	var errno syscall.Errno
 	var d damage
@@ -89,10 +100,11 @@ func classify(err error) error {
 type newerFormat uint64
 
 func (f newerFormat) Error() string {
-	return fmt.Sprintf("it has format %d, and this program reads up to %d; run the version that wrote it, or a later one", uint64(f), format)
+	return fmt.Sprintf("it has format %d, and this program reads up to %d; "+
+		"run the version that wrote it, or a later one", uint64(f), format)
 }
 
-// verify reads the whole table.
+// verify checks the whole table, sets t.sum, and returns the records.
 func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
 	if err := checkPages(tx); err != nil {
 		return nil, err
@@ -101,9 +113,11 @@ func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
 	if meta == nil {
 		return nil, damage(tableName + " has lost its format")
 	}
-	if version, err := getNumber(meta, formatKey); err != nil {
+	version, err := getNumber(meta, formatKey)
+	if err != nil {
 		return nil, err
-	} else if version > format {
+	}
+	if version > format {
 		return nil, newerFormat(version)
 	}
 	want, err := getNumber(meta, sumKey)
@@ -121,7 +135,7 @@ func (t *table) verify(tx *bbolt.Tx) ([]layers.Record, error) {
 		if !ok || len(k) != 8 {
 			return nil, damage(fmt.Sprintf("record %.8x of %s does not match its checksum", k, tableName))
 		}
-		t.sum += term(sealed)
+		t.sum += summand(sealed)
 		records = append(records, layers.Record{Key: be.Uint64(k), Value: bytes.Clone(value)})
 	}
 	if t.sum != want {

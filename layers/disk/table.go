@@ -30,7 +30,7 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// A table is the records. Bbolt checksums only its two meta pages, so each value
+// A table holds the records. Bbolt checksums only its two meta pages, so each value
 // here ends with a checksum of key and value; and the sum of those is stored too,
 // which shows a record that has vanished or an old one that has come back.
 type table struct {
@@ -42,10 +42,12 @@ func checksum(key, value []byte) uint32 {
 	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, value)
 }
 
+// seal returns a value with its checksum appended.
 func seal(key, value []byte) []byte {
 	return be.AppendUint32(append(make([]byte, 0, len(value)+4), value...), checksum(key, value))
 }
 
+// unseal undoes seal. It reports false if the checksum does not match.
 func unseal(key, sealed []byte) (value []byte, ok bool) {
 	n := len(sealed) - 4
 	if n < 0 || be.Uint32(sealed[n:]) != checksum(key, sealed[:n]) {
@@ -54,8 +56,9 @@ func unseal(key, sealed []byte) (value []byte, ok bool) {
 	return sealed[:n], true
 }
 
-// term is what a sealed value adds to the sum.
-func term(sealed []byte) uint64 { return 1<<32 | uint64(be.Uint32(sealed[len(sealed)-4:])) }
+// summand is what a sealed value adds to the table's sum: its checksum, and 2^32 to count the
+// record.
+func summand(sealed []byte) uint64 { return 1<<32 | uint64(be.Uint32(sealed[len(sealed)-4:])) }
 
 func putNumber(b *bbolt.Bucket, key []byte, n uint64) error {
 	return b.Put(key, seal(key, be.AppendUint64(nil, n)))
@@ -69,9 +72,12 @@ func getNumber(b *bbolt.Bucket, key []byte) (uint64, error) {
 }
 
 func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
-	// Without NoFreelistSync, every commit would write a list of all free pages.
 	db, err := bbolt.Open(path, 0o600, &bbolt.Options{
-		Timeout: lockWait, ReadOnly: readOnly, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType, NoStatistics: true,
+		Timeout:        lockWait,
+		ReadOnly:       readOnly,
+		NoFreelistSync: true, // or every commit would write a list of all free pages
+		FreelistType:   bbolt.FreelistMapType,
+		NoStatistics:   true,
 	})
 	if err == nil {
 		db.AllocSize = growBy
@@ -110,26 +116,35 @@ func (t *table) commit(commits ...layers.Commit) error {
 
 func (t *table) change(b *bbolt.Bucket, c layers.Commit) error {
 	for _, span := range c.Erase {
-		// A cursor that deletes as it goes skips keys.
-		var keys [][]byte
-		cursor := b.Cursor()
-		for k, v := cursor.Seek(be.AppendUint64(nil, span.First)); k != nil && be.Uint64(k) <= span.Last; k, v = cursor.Next() {
-			keys, t.sum = append(keys, k), t.sum-term(v)
-		}
-		for _, k := range keys {
-			if err := b.Delete(k); err != nil {
-				return err
-			}
+		if err := t.erase(b, span); err != nil {
+			return err
 		}
 	}
 	for _, r := range c.Put {
 		key := be.AppendUint64(nil, r.Key)
 		if old := b.Get(key); old != nil {
-			t.sum -= term(old)
+			t.sum -= summand(old)
 		}
 		sealed := seal(key, r.Value)
-		t.sum += term(sealed)
+		t.sum += summand(sealed)
 		if err := b.Put(key, sealed); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *table) erase(b *bbolt.Bucket, span layers.Span) error {
+	// A cursor that deletes as it goes skips keys, so they are collected first.
+	var keys [][]byte
+	cursor := b.Cursor()
+	first := be.AppendUint64(nil, span.First)
+	for k, sealed := cursor.Seek(first); k != nil && be.Uint64(k) <= span.Last; k, sealed = cursor.Next() {
+		keys = append(keys, k)
+		t.sum -= summand(sealed)
+	}
+	for _, k := range keys {
+		if err := b.Delete(k); err != nil {
 			return err
 		}
 	}

@@ -17,11 +17,18 @@ import (
 	"github.com/pilha-go/pilha/layers"
 )
 
+// putZeros puts a new record, named after a number, whose value is so many zeros.
+func putZeros(table shard.Table, number, size int) {
+	key := shard.KeyOf([]byte(strconv.Itoa(number)))
+	head := shard.Head{Version: shard.Version{Stamp: 1}, Size: size, Live: true}
+	table.Put(key, shard.Head{}, head, make([]byte, size))
+}
+
 func fillSynced(t *testing.T, dir string, from, to int) {
 	u := start(t, dir)
 	for i := from; i < to; i++ {
 		require.NoError(t, u.run(func(table shard.Table) {
-			table.Put(shard.KeyOf([]byte(strconv.Itoa(i))), shard.Head{}, shard.Head{Version: shard.Version{Stamp: 1}, Size: 50, Live: true}, make([]byte, 50))
+			putZeros(table, i, 50)
 			table.Sync()
 		}))
 	}
@@ -53,14 +60,15 @@ func flip(t *testing.T, path string, at func(size int) int) {
 func TestDamageAfterACleanStopLosesNothingSilently(t *testing.T) {
 	for name, c := range map[string]struct {
 		flushed bool
-		harm    func(t *testing.T, dir string)
+		pattern string             // the newest file that matches it is harmed
+		flipAt  func(size int) int // where a bit is flipped; if nil, the file is removed
 	}{
-		"wal bit":      {false, func(t *testing.T, d string) { flip(t, newest(t, d, "*.log"), func(n int) int { return n / 10 }) }},
-		"wal gone":     {false, func(t *testing.T, d string) { require.NoError(t, os.Remove(newest(t, d, "*.log"))) }},
-		"manifest end": {true, func(t *testing.T, d string) { flip(t, newest(t, d, "MANIFEST-*"), func(n int) int { return n - 5 }) }},
-		"manifest mid": {true, func(t *testing.T, d string) { flip(t, newest(t, d, "MANIFEST-*"), func(n int) int { return n / 2 }) }},
-		"marker gone":  {true, func(t *testing.T, d string) { require.NoError(t, os.Remove(newest(t, d, "marker.manifest.*"))) }},
-		"table gone":   {true, func(t *testing.T, d string) { require.NoError(t, os.Remove(newest(t, d, "*.sst"))) }},
+		"wal bit":      {false, "*.log", func(n int) int { return n / 10 }},
+		"wal gone":     {false, "*.log", nil},
+		"manifest end": {true, "MANIFEST-*", func(n int) int { return n - 5 }},
+		"manifest mid": {true, "MANIFEST-*", func(n int) int { return n / 2 }},
+		"marker gone":  {true, "marker.manifest.*", nil},
+		"table gone":   {true, "*.sst", nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
@@ -70,7 +78,12 @@ func TestDamageAfterACleanStopLosesNothingSilently(t *testing.T) {
 				require.NoError(t, err)
 				require.Equal(t, 200, n)
 			}
-			c.harm(t, dir)
+			path := newest(t, dir, c.pattern)
+			if c.flipAt != nil {
+				flip(t, path, c.flipAt)
+			} else {
+				require.NoError(t, os.Remove(path))
+			}
 			if n, err := countAll(t, dir); err != nil {
 				require.ErrorAs(t, err, new(*layers.DamagedError))
 			} else {

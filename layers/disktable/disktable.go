@@ -1,8 +1,8 @@
 // Package disktable keeps a partitioned store's records on disk, in Pebble. It provides
-// the table that package repair needs.
+// the table that package repair needs, and serves only kvserver.
 //
 // Jobs run on a goroutine of the layer's own, and those that have gathered are committed
-// together. The directory is not touched before the first.
+// together. The directory is not touched before the first job.
 package disktable
 
 import (
@@ -46,6 +46,7 @@ type layer struct {
 	port *stack.Port
 	fs   vfs.FS // nil for the real file system; tests set one that can lose power
 
+	// These are shared with the worker, the goroutine that runs the jobs.
 	mu       sync.Mutex
 	waiting  []shard.Job
 	wake     chan struct{}
@@ -57,9 +58,11 @@ type layer struct {
 	fail   context.CancelCauseFunc
 
 	// These belong to the stack's goroutine.
-	undone, stalled int
-	seen            uint64
-	commits         *stack.Histogram
+	unanswered     int // jobs for which no Done has gone up yet
+	watchdog       *stack.Timer
+	lastProgress   uint64 // progress, as the watchdog last saw it
+	stalledSeconds int    // for how long jobs have waited with no progress
+	commits        *stack.Histogram
 }
 
 // New returns the layer. It belongs at the very bottom of a stack, where a disk that hangs
@@ -75,45 +78,52 @@ func (l *layer) Attach(p *stack.Port) error {
 		return errors.New("no directory is given")
 	}
 	l.port = p
-	l.commits = p.NewHistogram("table_commit_seconds", "How long the jobs of one commit take, with its sync if they wait for that.")
+	l.commits = p.NewHistogram("table_commit_seconds",
+		"How long the jobs of one commit take, with its sync if they wait for that.")
 	p.Gauge("table_bytes", "What the records take up.", func() float64 { return float64(l.size.Load()) })
-	p.Bound("jobs", maxJobs, func() int { return l.undone })
+	p.Bound("jobs", maxJobs, func() int { return l.unanswered })
 	stack.OnDown(p, l.onJob)
-	watchdog := p.NewTimer(l.watch)
-	p.OnStart(func() error {
-		l.broken, l.fail = context.WithCancelCause(context.Background())
-		watchdog.Every(time.Second)
-		ended, reported := make(chan struct{}), make(chan struct{})
-		go func() {
-			defer close(ended)
-			if err := l.work(); err != nil {
-				l.fail(err)
-			}
-		}()
-		go func() {
-			defer close(reported)
-			select {
-			case <-l.broken.Done():
-				_ = p.Post(context.Background(), l.report) // fails only once the stack stops
-			case <-p.Stopping():
-			}
-		}()
-		p.OnStop(func() {
-			<-reported
-			select {
-			case <-ended:
-			case <-l.broken.Done():
-			}
-		})
-		return nil
+	l.watchdog = p.NewTimer(l.watch)
+	p.OnStart(l.start)
+	return nil
+}
+
+// start starts the worker. A second goroutine reports a failure of the disk, because the worker may
+// be stuck in it.
+func (l *layer) start() error {
+	l.broken, l.fail = context.WithCancelCause(context.Background())
+	l.watchdog.Every(time.Second)
+	workerDone := make(chan struct{})
+	go func() {
+		defer close(workerDone)
+		if err := l.work(); err != nil {
+			l.fail(err)
+		}
+	}()
+	reporterDone := make(chan struct{})
+	go func() {
+		defer close(reporterDone)
+		select {
+		case <-l.broken.Done():
+			_ = l.port.Post(context.Background(), l.reportFailure) // fails only once the stack stops
+		case <-l.port.Stopping():
+		}
+	}()
+	l.port.OnStop(func() {
+		<-reporterDone
+		select {
+		case <-workerDone:
+		case <-l.broken.Done():
+		}
 	})
 	return nil
 }
 
-func (l *layer) report() { l.port.Fail(explain(l.cfg.Dir, context.Cause(l.broken))) }
+func (l *layer) reportFailure() { l.port.Fail(explain(l.cfg.Dir, context.Cause(l.broken))) }
 
 func (l *layer) onJob(j shard.Job) {
-	if l.undone++; l.undone > maxJobs {
+	l.unanswered++
+	if l.unanswered > maxJobs {
 		l.port.Fail(fmt.Errorf("more than %d jobs are waiting for the disk", maxJobs))
 		return
 	}
@@ -132,9 +142,14 @@ func signal(c chan struct{}) {
 
 // watch stops a server whose disk hangs, so that the others go on without it.
 func (l *layer) watch() {
-	if progress := l.progress.Load(); l.undone == 0 || progress != l.seen {
-		l.stalled, l.seen = 0, progress
-	} else if l.stalled++; l.stalled >= stuckAfter {
+	progress := l.progress.Load()
+	if l.unanswered == 0 || progress != l.lastProgress {
+		l.lastProgress = progress
+		l.stalledSeconds = 0
+		return
+	}
+	l.stalledSeconds++
+	if l.stalledSeconds >= stuckAfter {
 		l.fail(fmt.Errorf("the disk has done nothing for %d s", stuckAfter))
 	}
 }
@@ -157,8 +172,9 @@ func (l *layer) take() []shard.Job {
 	}
 }
 
+// work opens the table when the first job comes, and runs jobs until the stack stops.
 func (l *layer) work() (err error) {
-	defer caught(&err)
+	defer recoverInto(&err)
 	jobs := l.take()
 	if jobs == nil {
 		return nil
@@ -167,25 +183,38 @@ func (l *layer) work() (err error) {
 	if err != nil {
 		return err
 	}
-	for ; jobs != nil; jobs = l.take() {
+	for jobs != nil {
 		for len(jobs) > 0 && l.port.Err() == nil {
-			began, n := time.Now(), 0
-			for ; n == 0 || n < len(jobs) && t.batch.Len() < maxBatch && time.Since(began) < maxBatchTime; n++ {
-				jobs[n].Do(t)
-				jobs[n] = shard.Job{}
-				l.progress.Add(1)
-			}
-			t.commit()
-			took := time.Since(began)
-			_ = l.port.Post(context.Background(), func() { // fails only once the stack stops
-				l.commits.Observe(took)
-				l.undone -= n
-				for range n {
-					stack.Up(l.port, shard.Done{})
-				}
-			})
-			jobs = jobs[n:]
+			done := l.runBatch(t, jobs)
+			jobs = jobs[done:]
 		}
+		jobs = l.take()
 	}
 	return t.close()
+}
+
+// runBatch runs as many of the jobs as fit in one commit, and at least one. It commits them, has
+// them answered, and returns their number.
+func (l *layer) runBatch(t *table, jobs []shard.Job) int {
+	began := time.Now()
+	done := 0
+	for {
+		jobs[done].Do(t)
+		jobs[done] = shard.Job{} // so that its data can be collected
+		done++
+		l.progress.Add(1)
+		if done == len(jobs) || t.batch.Len() >= maxBatch || time.Since(began) >= maxBatchTime {
+			break
+		}
+	}
+	t.commit()
+	took := time.Since(began)
+	_ = l.port.Post(context.Background(), func() { // fails only once the stack stops
+		l.commits.Observe(took)
+		l.unanswered -= done
+		for range done {
+			stack.Up(l.port, shard.Done{})
+		}
+	})
+	return done
 }

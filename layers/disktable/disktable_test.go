@@ -4,7 +4,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"strconv"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -75,8 +74,7 @@ func TestDamageIsReported(t *testing.T) {
 			u := start(t, dir)
 			for i := range 200 {
 				require.NoError(t, u.run(func(table shard.Table) {
-					value := make([]byte, 1000)
-					table.Put(shard.KeyOf([]byte(strconv.Itoa(i))), shard.Head{}, shard.Head{Version: shard.Version{Stamp: 1}, Size: len(value), Live: true}, value)
+					putZeros(table, i, 1000)
 					table.Sync()
 				}))
 			}
@@ -85,7 +83,8 @@ func TestDamageIsReported(t *testing.T) {
 				files, err := os.ReadDir(dir)
 				require.NoError(t, err)
 				for _, f := range files {
-					if data, err := os.ReadFile(filepath.Join(dir, f.Name())); err == nil { // unless Pebble has just deleted it
+					data, err := os.ReadFile(filepath.Join(dir, f.Name()))
+					if err == nil { // unless Pebble has just deleted it
 						require.NoError(t, os.WriteFile(filepath.Join(crashed, f.Name()), data, 0o600))
 					}
 				}
@@ -96,7 +95,8 @@ func TestDamageIsReported(t *testing.T) {
 				u := start(t, dir)
 				defer func() { _ = u.Close() }()
 				return u.run(func(table shard.Table) {
-					table.Scan(shard.Span{Last: math.MaxUint64}, func(k shard.Key, _ shard.Head) { table.Value(k, nil) })
+					readValue := func(k shard.Key, _ shard.Head) { table.Value(k, nil) }
+					table.Scan(shard.Span{Last: math.MaxUint64}, readValue)
 				})
 			}
 			for range restarts {

@@ -42,7 +42,7 @@ func (u *user) stopBackgroundSyncs() {
 	require.NoError(u.t, u.run(func(given shard.Table) {
 		t := given.(*table)
 		t.stop()
-		t.chores.Wait()
+		t.background.Wait()
 	}))
 }
 
