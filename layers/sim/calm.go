@@ -7,27 +7,33 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
 const (
-	// An operator looks at the group this often, and so many times. Together
-	// that outlasts the longest wait before a readmission.
+	// During a calm, an imaginary operator looks at the group every lookEvery, and gives up
+	// after that many looks. Together they outlast the longest wait before a readmission.
 	lookEvery = 6 * time.Second
 	looks     = 12
 )
 
-// Calm ends all faults, starts those of commands that are not running, and runs
-// until the group has settled. If it does not, that violates [Progress].
+// The steps that a calm counts when it intervenes.
+const (
+	stepNoQuorum    = "sim: no quorum survives"
+	stepSecondGroup = "sim: a second group"
+)
+
+// Calm ends all faults, starts every command that is not running, and runs until the group has
+// settled. If it does not settle, that violates [Progress].
 //
-// Like an operator, it uses FORCE if no quorum of the last view survives, and
-// restarts the servers of a second group; where there are disks, only if a
-// reckless storm has wiped some. It reports whether it had to: only
-// then may anything have been lost. To need FORCE violates [Progress] too if a
-// majority of the expected servers has kept its memory.
+// Like an operator, Calm uses FORCE if no quorum of the last view survives, and restarts the
+// servers of a second group. In a group with disks, it does so only if a reckless storm has wiped
+// some. It reports whether it had to intervene, since only then may anything have been lost.
+// Needing FORCE also violates [Progress] if a majority of the expected servers has kept its memory.
 //
-// The processes that it starts support every feature level.
+// The processes that Calm starts support every feature level.
 func (g *Group) Calm(commands []Command) (intervened bool) {
 	g.Logf("calm")
 	g.refusalsNeedCause = true
@@ -63,7 +69,9 @@ func (g *Group) Calm(commands []Command) (intervened bool) {
 		if settled && len(g.Running()) >= len(commands) {
 			return intervened
 		}
-		intervened = g.intervene(commands) || intervened
+		if g.intervene(commands) {
+			intervened = true
+		}
 	}
 	g.violate(Progress, "the group does not settle: %s", g.describe())
 	return intervened
@@ -83,12 +91,14 @@ func (g *Group) describe() string {
 	return strings.Join(states, "; ")
 }
 
-// holdsFor reports whether a settled group stays so, once the storm's last
-// echoes have died away.
+// holdsFor reports whether a settled group stays so, while the last
+// effects of the storm wear off.
 func (g *Group) holdsFor(d time.Duration) bool {
 	return !g.RunUntil(d, func() bool { return !g.Settled() })
 }
 
+// intervene does what an operator would do for a group that has not settled. It reports whether it
+// has done anything.
 func (g *Group) intervene(commands []Command) bool {
 	running := g.Running()
 	if len(running) == 0 || g.Settled() {
@@ -97,29 +107,35 @@ func (g *Group) intervene(commands []Command) bool {
 	if g.durable() {
 		return g.disksLost && g.rescue(running)
 	}
-	// The best bet: a member, of a view with a quorum, the latest one.
-	rank := func(m *Member) []uint64 {
-		var quorum, votes uint64
-		if m.hasQuorum(nil) {
-			quorum = 1
-		}
-		if m.View.IsMember(m.ID) {
-			votes = 1
-		}
-		return []uint64{quorum, votes, m.View.Number, min(uint64(m.ID), 1)}
+	best := slices.MaxFunc(running, func(a, b *Member) int { return slices.Compare(a.rank(), b.rank()) })
+	if best.hasQuorum(nil) {
+		return g.crashSecondGroup(running, best.View.Group)
 	}
-	best := slices.MaxFunc(running, func(a, b *Member) int { return slices.Compare(rank(a), rank(b)) })
-	if !best.hasQuorum(nil) {
-		if best.ID == 0 { // nobody has been in a group, so they can found one
-			return false
-		}
-		if g.majorityKeptMemory(best.lastGroup, commands, nil) {
-			g.violate(Progress, "the group needs FORCE, though a majority has kept its memory: %s", g.describe())
-			return false
-		}
-		g.steps["sim: no quorum survives"]++
-		return g.forceAsAdvised(best)
+	if best.ID == 0 { // nobody has been in a group, so they can found one
+		return false
 	}
+	if g.majorityKeptMemory(best.lastGroup, commands, nil) {
+		g.violate(Progress, "the group needs FORCE, though a majority has kept its memory: %s", g.describe())
+		return false
+	}
+	g.steps[stepNoQuorum]++
+	return g.forceAsAdvised(best)
+}
+
+// rank orders processes by how fit they are for the group to go on from. In order of weight: its
+// view has a quorum, it is a member, its view is the latest, and it has ever been in a view.
+func (m *Member) rank() []uint64 {
+	return []uint64{
+		codec.Flag(m.hasQuorum(nil)),
+		codec.Flag(m.View.IsMember(m.ID)),
+		m.View.Number,
+		codec.Flag(m.ID != 0),
+	}
+}
+
+// crashSecondGroup crashes the processes that have met a rival and are not of the group to keep. It
+// reports whether there were any.
+func (g *Group) crashSecondGroup(running []*Member, keep view.GroupID) bool {
 	// A second group is excused only by a second founding, or a second FORCE.
 	foundings := 0
 	for key := range g.record.views {
@@ -127,18 +143,18 @@ func (g *Group) intervene(commands []Command) bool {
 			foundings++
 		}
 	}
-	if foundings < 2 && g.steps["sim: no quorum survives"] < 2 {
+	if foundings < 2 && g.steps[stepNoQuorum] < 2 {
 		return false
 	}
-	restarted := false
+	crashed := false
 	for _, m := range running {
-		if m.Status.Rival != 0 && m.lastGroup != best.View.Group {
-			g.steps["sim: a second group"]++
+		if m.Status.Rival != 0 && m.lastGroup != keep {
+			g.steps[stepSecondGroup]++
 			m.Crash()
-			restarted = true
+			crashed = true
 		}
 	}
-	return restarted
+	return crashed
 }
 
 // forceAsAdvised uses FORCE on m or, if m names a better process in its refusal, on that one.
@@ -162,7 +178,7 @@ func (g *Group) rescue(running []*Member) bool {
 		wiped := false
 		for _, m := range running {
 			if m.voters.Group != 0 && m.voters.Group != running[serving].View.Group {
-				g.steps["sim: a second group"]++
+				g.steps[stepSecondGroup]++
 				m.disk.Wipe()
 				wiped = true
 			}
@@ -172,7 +188,7 @@ func (g *Group) rescue(running []*Member) bool {
 	if g.disksHaveQuorum() {
 		return false
 	}
-	g.steps["sim: no quorum survives"]++
+	g.steps[stepNoQuorum]++
 	best := slices.MaxFunc(running, func(a, b *Member) int { return cmp.Compare(a.Status.Voters, b.Status.Voters) })
 	if best.Status.Voters > 0 {
 		return best.Force() == nil

@@ -64,8 +64,8 @@ func (s *Sim) violate(p Property, format string, args ...any) {
 
 // Check returns the first [*Violation] so far, or nil. Without a [Group], only
 // [BoundedBuffers] and [NoFailure] are checked.
-// A fault on a name that has never run is an error too, since a slip of the
-// finger would otherwise make a test pass without its fault.
+// A fault on a name that has never run is an error too, since a typing
+// mistake would otherwise make a test pass without its fault.
 func (s *Sim) Check() error {
 	if s.violation != nil {
 		return s.violation
@@ -78,67 +78,85 @@ func (s *Sim) Check() error {
 	return nil
 }
 
+// A viewKey identifies a view. The zero value stands for none.
 type viewKey struct {
 	group  view.GroupID
 	number uint64
 }
 
-// record is what the taps of all processes have seen.
+// A record is what the taps of all processes have seen.
 type record struct {
 	views      map[viewKey]view.View
-	cuts       map[viewKey]castLog // by those who went on to the next view
+	cuts       map[viewKey]castLog // what was delivered by those who went on to the next view
 	casts      map[viewKey]castLog // the most that anyone has delivered
 	sentCasts  map[view.ID][]sentCast
 	broadcasts map[view.ID][]digest
-	lines      map[view.GroupID]*line
-	snapshots  map[uint64]*line // the latest that a snapshot was taken of, by position
+	sequences  map[view.GroupID]*sequence
+	snapshots  map[uint64]*sequence // by position, the sequence of the latest snapshot taken there
 }
 
 func newRecord() record {
 	return record{
-		views: map[viewKey]view.View{}, cuts: map[viewKey]castLog{}, casts: map[viewKey]castLog{},
-		sentCasts: map[view.ID][]sentCast{}, broadcasts: map[view.ID][]digest{}, lines: map[view.GroupID]*line{},
-		snapshots: map[uint64]*line{},
+		views:      map[viewKey]view.View{},
+		cuts:       map[viewKey]castLog{},
+		casts:      map[viewKey]castLog{},
+		sentCasts:  map[view.ID][]sentCast{},
+		broadcasts: map[view.ID][]digest{},
+		sequences:  map[view.GroupID]*sequence{},
+		snapshots:  map[uint64]*sequence{},
 	}
 }
 
-// noteView holds a view that a process has heard of against all others.
+// noteView compares a view that a process has heard of with any other of that number.
 func (m *Member) noteView(v view.View) {
-	g, key := m.group, viewKey{v.Group, v.Number}
-	if known, ok := g.record.views[key]; !ok {
+	g := m.group
+	key := viewKey{v.Group, v.Number}
+	known, ok := g.record.views[key]
+	switch {
+	case !ok:
 		g.record.views[key] = v
-	} else if !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners) {
+	case !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners):
 		g.violate(OneLineOfViews, "%s has %v, and another process %v", m.Name(), v, known)
-	} else if known.Level != v.Level {
+	case known.Level != v.Level:
 		g.violate(OneLineOfViews, "%s has %v at level %d, and another process at %d", m.Name(), v, v.Level, known.Level)
 	}
 }
 
+// checkView checks a view that the process installs, as the incarnation self.
 func (m *Member) checkView(v view.View, self view.ID) {
 	g := m.group
 	m.noteView(v)
-	switch before, ok := g.record.views[viewKey{v.Group, v.Number - 1}]; {
+	previous, previousKnown := g.record.views[viewKey{v.Group, v.Number - 1}]
+
+	levelFell := previousKnown && v.Level < previous.Level
+	foundsInMemory := v.Number == 1 && m.disk == nil
+	mayFound := len(v.Members) >= m.Command.Expect && m.lastGroup == 0
+	wasInView := m.View.Number != 0
+	followsOn := v.Number == m.View.Number+1 && self == m.ID
+	isNewJoiner := !previous.Has(self) && !v.IsMember(self)
+	switch {
 	case !v.Has(self):
 		g.violate(OneLineOfViews, "%s installed %v without being in it", m.Name(), v)
-	case v.Level > m.level, ok && v.Level < before.Level:
+	case v.Level > m.level || levelFell:
 		g.violate(OneLineOfViews, "%s installed %v at level %d, which it does not support or has fallen",
 			m.Name(), v, v.Level)
-	case v.Number == 1 && m.disk == nil && (len(v.Members) < m.Command.Expect || m.lastGroup != 0):
+	case foundsInMemory && !mayFound:
 		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
-	case m.View.Number != 0 && (v.Number != m.View.Number+1 || self != m.ID):
+	case wasInView && !followsOn:
 		g.violate(OneLineOfViews, "%s went from %v to %v", m.Name(), m.View, v)
-	case m.View.Number == 0 && ok && (before.Has(self) || v.IsMember(self)):
+	case !wasInView && previousKnown && !isNewJoiner:
 		g.violate(OneLineOfViews, "%s came from outside into %v, but not as a new joiner", m.Name(), v)
 	}
 }
 
-// checkExclusion lets a process give up its vote only for a view without it.
-// Otherwise a protocol could lose its own quorum, and be excused by FORCE. A vote
-// that is on a disk is not given up with the view.
+// checkExclusion lets a process give up its vote only for a later view without it. Otherwise a
+// protocol could lose its own quorum, and be excused by FORCE. A vote that is on a disk is not
+// given up with the view.
 func (m *Member) checkExclusion(later view.View) {
 	m.noteView(later)
+	losesVote := m.disk == nil && m.View.IsMember(m.ID)
 	stale := later.Group == m.View.Group && later.Number <= m.View.Number
-	if m.disk == nil && m.View.IsMember(m.ID) && (stale || later.Has(m.ID)) {
+	if losesVote && (stale || later.Has(m.ID)) {
 		m.group.violate(OneLineOfViews, "%s gave up its place in %v because of %v", m.Name(), m.View, later)
 	}
 }

@@ -8,8 +8,8 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A line is a group's sequence of broadcasts, as far as anyone has delivered it.
-type line struct {
+// A sequence is a group's broadcasts in their total order, as far as anyone has delivered them.
+type sequence struct {
 	entries []entry
 	counts  map[view.ID]int // entries by sender
 }
@@ -19,14 +19,14 @@ type entry struct {
 	digest
 }
 
-func (l *line) add(e entry) {
+func (l *sequence) add(e entry) {
 	l.entries = append(l.entries, e)
 	l.counts[e.from]++
 }
 
-// fork returns a new line that starts with the first n entries of l.
-func (l *line) fork(n uint64) *line {
-	f := &line{counts: map[view.ID]int{}}
+// fork returns a new sequence that starts with the first n entries of l.
+func (l *sequence) fork(n uint64) *sequence {
+	f := &sequence{counts: map[view.ID]int{}}
 	if l != nil {
 		for _, e := range l.entries[:n] {
 			f.add(e)
@@ -41,27 +41,38 @@ func (m *Member) noteBroadcast(b totalorder.Broadcast) {
 	}
 }
 
-// followLine ties a member to its group's line. A forced group's line starts
+// followSequence ties a member to its group's sequence. The sequence of a forced group starts
 // with what its members had delivered.
-func (m *Member) followLine(e view.Installed) {
+func (m *Member) followSequence(e view.Installed) {
 	g, v := m.group, e.View
-	m.orderSelf, m.orderGroup = e.Self.ID, v.Group
-	shared := g.record.lines[v.Group]
-	switch {
-	case !v.IsMember(e.Self.ID) || shared != nil && shared == m.line:
-		return
-	case shared == nil:
-		shared = m.line.fork(m.position)
-		g.record.lines[v.Group] = shared
-	case m.position > uint64(len(shared.entries)) || !slices.Equal(m.line.fork(m.position).entries, shared.entries[:m.position]):
-		g.violate(UniformOrder, "%s entered %v with deliveries that the others do not have. %s", m.Name(), v, m.divergence)
+	m.orderSelf = e.Self.ID
+	m.orderGroup = v.Group
+	shared := g.record.sequences[v.Group]
+	alreadyFollows := shared != nil && shared == m.sequence
+	if !v.IsMember(e.Self.ID) || alreadyFollows {
 		return
 	}
-	m.line, m.divergence = shared, ""
+	if shared == nil {
+		shared = m.sequence.fork(m.position)
+		g.record.sequences[v.Group] = shared
+	} else if !m.hasDeliveredPrefixOf(shared) {
+		g.violate(UniformOrder, "%s entered %v with deliveries that the others do not have. %s",
+			m.Name(), v, m.divergence)
+		return
+	}
+	m.sequence = shared
+	m.divergence = ""
+}
+
+func (m *Member) hasDeliveredPrefixOf(s *sequence) bool {
+	if m.position > uint64(len(s.entries)) {
+		return false
+	}
+	return slices.Equal(m.sequence.fork(m.position).entries, s.entries[:m.position])
 }
 
 func (m *Member) noteSnapshot(s totalorder.Snapshot) {
-	m.group.record.snapshots[s.At.Position] = m.line
+	m.group.record.snapshots[s.At.Position] = m.sequence
 }
 
 func (m *Member) checkRestore(r totalorder.Restore) {
@@ -70,50 +81,62 @@ func (m *Member) checkRestore(r totalorder.Restore) {
 	}
 	m.checkDivergence()
 	record := &m.group.record
-	shared := record.lines[m.orderGroup]
-	if origin := record.snapshots[r.Position]; shared == nil && m.disk != nil && (origin != nil || r.Position == 0) {
+	shared := record.sequences[m.orderGroup]
+	origin := record.snapshots[r.Position]
+	knownSnapshot := origin != nil || r.Position == 0
+	if shared == nil && m.disk != nil && knownSnapshot {
 		// A new group, which goes on from a stored snapshot.
 		shared = origin.fork(r.Position)
-		record.lines[m.orderGroup] = shared
+		record.sequences[m.orderGroup] = shared
 	}
 	if shared == nil || r.Position > uint64(len(shared.entries)) {
 		m.group.violate(UniformOrder, "%s restored a state at %d, which nobody has delivered", m.Name(), r.Position)
 		return
 	}
-	m.line, m.position = shared, r.Position
+	m.sequence, m.position = shared, r.Position
 }
 
 func (m *Member) checkResumption(r totalorder.Resumed) {
-	if m.line != m.group.record.lines[m.orderGroup] || r.Position != m.position {
+	if m.sequence != m.group.record.sequences[m.orderGroup] || r.Position != m.position {
 		m.group.violate(UniformOrder, "%s resumed at %d, but has delivered %d, or those of another group",
 			m.Name(), r.Position, m.position)
 	}
 }
 
 func (m *Member) checkDelivery(d totalorder.Deliver) {
-	g, got := m.group, entry{d.From, digestOf(d.Msg)}
-	if m.line == nil || d.Position != m.position+1 {
+	g := m.group
+	got := entry{d.From, digestOf(d.Msg)}
+	if m.sequence == nil || d.Position != m.position+1 {
 		g.violate(UniformOrder, "%s delivered position %d after %d", m.Name(), d.Position, m.position)
 		return
 	}
-	if m.position < uint64(len(m.line.entries)) && m.line.entries[m.position] != got {
+	if m.position < uint64(len(m.sequence.entries)) && m.sequence.entries[m.position] != got {
 		// Only a FORCE excuses this, and only if it installs its view in this turn.
-		m.divergence = fmt.Sprintf("%s delivered another message at position %d than another process did", m.Name(), d.Position)
-		m.line = m.line.fork(m.position)
+		m.divergence = fmt.Sprintf("%s delivered another message at position %d than another process did",
+			m.Name(), d.Position)
+		m.sequence = m.sequence.fork(m.position)
 		g.After(0, m.checkDivergence)
 	}
-	if m.position++; m.position <= uint64(len(m.line.entries)) {
-		return
+	m.position++
+	if m.position > uint64(len(m.sequence.entries)) { // nobody has delivered this position before
+		m.checkSenderOrder(got)
+		m.sequence.add(got)
 	}
-	sent, next := g.record.broadcasts[d.From], m.line.counts[d.From]
-	switch {
-	case next < len(sent) && sent[next] == got.digest:
-	case next < len(sent) && slices.Contains(sent[next:], got.digest):
-		g.violate(SenderOrder, "%s delivered, at position %d, a message ahead of its sender's earlier one", m.Name(), d.Position)
-	default:
-		g.violate(ExactlyOnce, "%s delivered, at position %d, a message again, or one that was not sent", m.Name(), d.Position)
+}
+
+// checkSenderOrder requires that the next entry of the sequence is its sender's next broadcast.
+func (m *Member) checkSenderOrder(got entry) {
+	sent := m.group.record.broadcasts[got.from]
+	delivered := m.sequence.counts[got.from]
+	pending := sent[min(delivered, len(sent)):]
+	i := slices.Index(pending, got.digest)
+	if i < 0 {
+		m.group.violate(ExactlyOnce, "%s delivered, at position %d, a message again, or one that was not sent",
+			m.Name(), m.position)
+	} else if i > 0 {
+		m.group.violate(SenderOrder, "%s delivered, at position %d, a message ahead of its sender's earlier one",
+			m.Name(), m.position)
 	}
-	m.line.add(got)
 }
 
 func (m *Member) checkDivergence() {
@@ -124,13 +147,13 @@ func (m *Member) checkDivergence() {
 
 // behind says what a running member has yet to deliver, or returns "".
 func (m *Member) behind() string {
-	if !m.ordering || m.line == nil {
+	if !m.ordering || m.sequence == nil {
 		return ""
 	}
-	if have, want := m.position, len(m.line.entries); have < uint64(want) {
+	if have, want := m.position, len(m.sequence.entries); have < uint64(want) {
 		return fmt.Sprintf("%s has delivered %d messages, and another process %d", m.Name(), have, want)
 	}
-	if have, want := m.line.counts[m.ID], len(m.group.record.broadcasts[m.ID]); have < want {
+	if have, want := m.sequence.counts[m.ID], len(m.group.record.broadcasts[m.ID]); have < want {
 		return fmt.Sprintf("%s has broadcast %d messages, of which %d are delivered", m.Name(), want, have)
 	}
 	return ""

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"bytes"
 	"fmt"
 	"hash/crc32"
 	"maps"
@@ -9,8 +8,6 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/hashtable"
-	"github.com/pilha-go/pilha/internal/queue"
-	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -26,7 +23,7 @@ type Disk struct {
 	table    *hashtable.Table
 	latency  time.Duration
 	stalled  bool
-	identity uint64 // of the server that it holds, as that has last said; or zero
+	identity uint64 // of the server whose state it holds, as that server last reported it, or zero
 	mount    *mount // the latest
 }
 
@@ -38,7 +35,14 @@ type file struct {
 // Disk returns the disk of that name, which is empty at first.
 func (s *Sim) Disk(name string) *Disk {
 	if s.disks[name] == nil {
-		s.disks[name] = &Disk{sim: s, name: name, records: map[uint64][]byte{}, files: map[uint64]*file{}, table: &hashtable.Table{}, latency: time.Millisecond}
+		s.disks[name] = &Disk{
+			sim:     s,
+			name:    name,
+			records: map[uint64][]byte{},
+			files:   map[uint64]*file{},
+			table:   &hashtable.Table{},
+			latency: time.Millisecond,
+		}
 	}
 	return s.disks[name]
 }
@@ -58,7 +62,8 @@ func (d *Disk) Stall(on bool) {
 	if d.stalled != on {
 		d.sim.Logf("disk %s stalled %v", d.name, on)
 	}
-	if d.stalled = on; d.mount != nil {
+	d.stalled = on
+	if d.mount != nil {
 		d.mount.commits.work()
 		d.mount.chunks.work()
 		d.mount.jobs.work()
@@ -75,9 +80,11 @@ func (d *Disk) CopyFrom(o *Disk) {
 		d.mount.node.Crash()
 	}
 	d.sim.Logf("disk %s now holds %s", d.name, o.name)
-	d.records, d.files = map[uint64][]byte{}, map[uint64]*file{}
+	d.records = map[uint64][]byte{}
 	maps.Copy(d.records, o.records)
-	d.table, d.identity = cloneTable(o.table), o.identity
+	d.table = cloneTable(o.table)
+	d.identity = o.identity
+	d.files = map[uint64]*file{}
 	for number, f := range o.files {
 		d.files[number] = &file{slices.Clone(f.chunks), f.synced}
 	}
@@ -123,136 +130,12 @@ func (d *Disk) write(w layers.WriteChunk) error {
 		d.files[w.File] = &file{}
 	}
 	f := d.files[w.File]
-	if f == nil || f.synced || w.Index != uint64(len(f.chunks)) || len(w.Data) > layers.MaxChunk || len(w.Data) < layers.MaxChunk && !w.Last {
+	inTurn := f != nil && !f.synced && w.Index == uint64(len(f.chunks))
+	rightSize := len(w.Data) == layers.MaxChunk || w.Last && len(w.Data) < layers.MaxChunk
+	if !inTurn || !rightSize {
 		return fmt.Errorf("chunk %d of file %d is out of turn, or has the wrong size", w.Index, w.File)
 	}
-	f.chunks, f.synced = append(f.chunks, w.Data), w.Last
+	f.chunks = append(f.chunks, w.Data)
+	f.synced = w.Last
 	return nil
-}
-
-// A mount is a disk's layer in one process.
-type mount struct {
-	disk                  *Disk
-	node                  *Node
-	port                  *stack.Port
-	table                 *table // or nil
-	commits, chunks, jobs lane
-	writes                int
-}
-
-// A lane carries requests out in order.
-type lane struct {
-	mount   *mount
-	waiting queue.Queue[func() (answer func())]
-	busy    bool
-}
-
-func (m *mount) Spec() stack.Spec {
-	spec := stack.Spec{Name: "disk", Provides: []stack.Guarantee{layers.Storage}, Local: true}
-	if m.table != nil {
-		spec.Provides = append(spec.Provides, shard.Tables)
-	}
-	return spec
-}
-
-func (m *mount) Attach(p *stack.Port) error {
-	d := m.disk
-	if d.mount != nil && d.mount.node.up {
-		return fmt.Errorf("%s is using disk %s", d.mount.node.Name(), d.name)
-	}
-	m.port, m.commits.mount, m.chunks.mount, m.jobs.mount, d.mount = p, m, m, m, m
-	p.OnStart(m.start)
-	p.OnStop(m.losePower)
-	if m.table != nil {
-		stack.OnDown(p, m.onJob)
-	}
-	stack.OnDown(p, func(c layers.Commit) {
-		m.writes++
-		m.commits.add(func() func() {
-			d.commit(c)
-			return func() { stack.Up(p, layers.Committed{}) }
-		})
-	})
-	stack.OnDown(p, func(w layers.WriteChunk) {
-		m.writes++
-		m.chunks.add(func() func() {
-			if err := d.write(w); err != nil {
-				return func() { p.Fail(err) }
-			}
-			return func() { stack.Up(p, layers.ChunkWritten{}) }
-		})
-	})
-	stack.OnDown(p, func(r layers.ReadChunk) {
-		m.chunks.add(func() func() {
-			f := d.files[r.File]
-			if f == nil || !f.synced || r.Index >= uint64(len(f.chunks)) {
-				return func() { p.Fail(fmt.Errorf("there is no chunk %d of file %d", r.Index, r.File)) }
-			}
-			return func() { stack.Up(p, layers.ChunkRead{Data: f.chunks[r.Index]}) }
-		})
-	})
-	stack.OnDown(p, func(r layers.RemoveFile) {
-		m.chunks.add(func() func() {
-			delete(d.files, r.File)
-			return func() {}
-		})
-	})
-	return nil
-}
-
-func (m *mount) start() error {
-	d := m.disk
-	e := layers.Mounted{Place: "disk " + d.name}
-	for _, key := range slices.Sorted(maps.Keys(d.records)) {
-		e.Records = append(e.Records, layers.Record{Key: key, Value: bytes.Clone(d.records[key])})
-	}
-	for _, number := range slices.Sorted(maps.Keys(d.files)) {
-		e.Files = append(e.Files, layers.File{Number: number, Chunks: uint64(len(d.files[number].chunks))})
-	}
-	stack.Up(m.port, e)
-	return nil
-}
-
-func (m *mount) losePower() {
-	d, r := m.disk, m.disk.sim.rand
-	for _, k := range []*lane{&m.commits, &m.chunks} {
-		for range r.IntN(k.waiting.Len() + 1) {
-			k.waiting.Pop()()
-		}
-		if k.waiting.Len() > 0 {
-			m.port.Log().Debug("unsynced writes were lost")
-		}
-		k.waiting = queue.Queue[func() func()]{}
-	}
-	if m.table != nil && m.table.losePower(&m.jobs, r) {
-		m.port.Log().Debug("changes to the table were undone")
-	}
-	for _, number := range slices.Sorted(maps.Keys(d.files)) {
-		if f := d.files[number]; !f.synced {
-			f.chunks = f.chunks[:r.IntN(len(f.chunks)+1)]
-		}
-	}
-}
-
-func (k *lane) add(request func() func()) {
-	k.waiting.Push(request)
-	k.work()
-}
-
-// work carries out together all that waits now.
-func (k *lane) work() {
-	d, count := k.mount.disk, k.waiting.Len()
-	if k.busy || d.stalled || count == 0 {
-		return
-	}
-	k.busy = true
-	d.sim.After(d.sim.Between(d.latency/10, d.latency), func() {
-		if k.busy = false; d.stalled || !k.mount.node.up {
-			return
-		}
-		for range count {
-			k.mount.node.input(k.waiting.Pop()())
-		}
-		k.work()
-	})
 }

@@ -28,7 +28,8 @@ func Example() {
 	g := sim.NewGroup(sim.Config{Seed: 1}, func(m *sim.Member) []stack.Layer {
 		c := m.Command
 		greeters[c.Name] = &Greeter{}
-		return []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: c.Name, Expect: c.Expect}), m.CastTap(), greeters[c.Name]}
+		membership := vsync.New(vsync.Config{Name: c.Name, Expect: c.Expect})
+		return []stack.Layer{reliable.New(), membership, m.CastTap(), greeters[c.Name]}
 	})
 	g.StartAll("a", "b", "c")
 	g.Run(5 * time.Second)

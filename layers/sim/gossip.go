@@ -20,10 +20,10 @@ const pings = 3
 // directly nor through a third process is rumoured dead.
 type gossipState struct {
 	seeds []netip.AddrPort // as they have last resolved
-	known []*acquaintance
+	known []*contact
 }
 
-type acquaintance struct {
+type contact struct {
 	host   *host
 	silent time.Duration
 }
@@ -62,26 +62,30 @@ func (n *Node) contacts() layers.Contacts {
 	return c
 }
 
-func (s *Sim) talk(a, b *host) bool {
-	return a != b && a.up() && b.up() && !a.node.paused && !b.node.paused &&
-		!s.path(a, b).cut && !s.path(b, a).cut
+// canTalk reports whether two hosts run processes that can hear each other.
+func (s *Sim) canTalk(a, b *host) bool {
+	if a == b || !a.awake() || !b.awake() {
+		return false
+	}
+	return !s.path(a, b).cut && !s.path(b, a).cut
 }
 
-// probe is answered by a process that can talk at any time before the timeout. On a
-// throttled path it waits behind the data.
+// probe stands in for gossip's probe of a doubted peer. The peer passes if it can answer when the
+// probe is sent, or when it times out. On a throttled path, the probe waits behind the data.
 func (n *Node) probe(d layers.Doubt) {
-	s, h := n.sim, n.sim.byAddr[d.Peer]
+	s := n.sim
+	h := s.byAddr[d.Peer]
 	if h == nil {
 		return
 	}
 	trip := func(p *path) time.Duration { return p.delay + max(0, p.busy-s.now) }
 	out, back := s.path(n.host, h), s.path(h, n.host)
-	lost := true
+	lost := true // every ping, or its answer
 	for range pings {
 		lost = lost && (s.loses(out) || s.loses(back))
 	}
 	answers := func() bool {
-		return !lost && s.talk(n.host, h) && trip(out)+trip(back) < n.timeouts.Probe
+		return !lost && s.canTalk(n.host, h) && trip(out)+trip(back) < n.timeouts.Probe
 	}
 	if !answers() {
 		s.After(n.timeouts.Probe, func() {
@@ -93,38 +97,56 @@ func (n *Node) probe(d layers.Doubt) {
 }
 
 func (n *Node) knows(h *host) bool {
-	return slices.ContainsFunc(n.gossip.known, func(a *acquaintance) bool { return a.host == h })
+	return slices.ContainsFunc(n.gossip.known, func(c *contact) bool { return c.host == h })
 }
 
+// hearGossip runs at each poll, and tells the process if its contacts have changed.
 func (n *Node) hearGossip() {
-	s, seeds := n.sim, n.resolveSeeds()
-	changed := !slices.Equal(seeds, n.gossip.seeds)
+	seeds := n.resolveSeeds()
+	seedsMoved := !slices.Equal(seeds, n.gossip.seeds)
 	n.gossip.seeds = seeds
-	introduced := func(h *host) bool {
-		directly := slices.Contains(seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host)
-		tellsOfIt := func(a *acquaintance) bool { return s.talk(n.host, a.host) && a.host.node.knows(h) }
-		return directly || slices.ContainsFunc(n.gossip.known, tellsOfIt)
-	}
-	for _, h := range s.hosts {
-		if !n.knows(h) && s.talk(n.host, h) && introduced(h) {
-			n.gossip.known, changed = append(n.gossip.known, &acquaintance{host: h}), true
-		}
-	}
-	n.gossip.known = slices.DeleteFunc(n.gossip.known, func(a *acquaintance) bool {
-		relays := func(via *host) bool { return s.talk(n.host, via) && s.talk(via, a.host) }
-		if s.talk(n.host, a.host) || slices.ContainsFunc(s.hosts, relays) {
-			a.silent = 0
-			return false
-		}
-		if a.silent += patrolEvery; a.silent < rumourAfter {
-			return false
-		}
-		n.hearRumour(a.host)
-		changed = true
-		return true
-	})
-	if changed {
+	found := n.findContacts()
+	lost := n.dropSilentContacts()
+	if seedsMoved || found || lost {
 		contacts := n.contacts()
 		n.input(func() { stack.Up(n.port, contacts) })
 	}
+}
+
+// findContacts adds the processes that this one has come to hear of, and reports whether there are any.
+func (n *Node) findContacts() (found bool) {
+	s := n.sim
+	introduced := func(h *host) bool {
+		directly := slices.Contains(n.gossip.seeds, h.addr) || n.connTo(h) != nil || h.node.knows(n.host)
+		tellsOfIt := func(c *contact) bool { return s.canTalk(n.host, c.host) && c.host.node.knows(h) }
+		return directly || slices.ContainsFunc(n.gossip.known, tellsOfIt)
+	}
+	for _, h := range s.hosts {
+		if !n.knows(h) && s.canTalk(n.host, h) && introduced(h) {
+			n.gossip.known = append(n.gossip.known, &contact{host: h})
+			found = true
+		}
+	}
+	return found
+}
+
+// dropSilentContacts gives up the contacts that have been out of reach for rumourAfter, with a
+// rumour for each. It reports whether there are any.
+func (n *Node) dropSilentContacts() (lost bool) {
+	s := n.sim
+	n.gossip.known = slices.DeleteFunc(n.gossip.known, func(c *contact) bool {
+		relays := func(via *host) bool { return s.canTalk(n.host, via) && s.canTalk(via, c.host) }
+		if s.canTalk(n.host, c.host) || slices.ContainsFunc(s.hosts, relays) {
+			c.silent = 0
+			return false
+		}
+		c.silent += pollEvery
+		if c.silent < rumourAfter {
+			return false
+		}
+		n.hearRumour(c.host)
+		lost = true
+		return true
+	})
+	return lost
 }

@@ -18,9 +18,9 @@ type Group struct {
 	record            record
 	triggers          []trigger
 	aim               func(n *Node, step string) // set during a storm
-	disksLost         bool                       // more than the group may be able to bear
+	disksLost         bool                       // a storm has wiped more disks than the group may be able to bear
 	diskGroups        []view.GroupID             // all that any disk has belonged to
-	refusalsNeedCause bool                       // set during a storm or a calm
+	refusalsNeedCause bool                       // during a storm or a calm, when every command is right
 }
 
 // A Command is what a process is started with.
@@ -54,18 +54,22 @@ type Member struct {
 func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 	g := &Group{Sim: New(cfg), declare: declare, record: newRecord()}
 	g.onRefusal = g.checkRefusal
-	g.onStep = func(n *Node, step string) {
-		awaits := func(t trigger) bool { return t.step == step && (t.anyone || t.name == n.Name()) }
-		if i := slices.IndexFunc(g.triggers, awaits); i >= 0 {
-			fn, m := g.triggers[i].fn, g.Member(n.Name())
-			g.After(0, func() { fn(m) })
-			g.triggers = slices.Delete(g.triggers, i, i+1)
-		}
-		if g.aim != nil {
-			g.aim(n, step)
-		}
-	}
+	g.onStep = g.noteStep
 	return g
+}
+
+// noteStep fires the first trigger that waits for a step, and lets a storm aim at the step.
+func (g *Group) noteStep(n *Node, step string) {
+	awaits := func(t trigger) bool { return t.step == step && (t.anyone || t.name == n.Name()) }
+	if i := slices.IndexFunc(g.triggers, awaits); i >= 0 {
+		fn := g.triggers[i].fn
+		m := g.Member(n.Name())
+		g.After(0, func() { fn(m) })
+		g.triggers = slices.Delete(g.triggers, i, i+1)
+	}
+	if g.aim != nil {
+		g.aim(n, step)
+	}
 }
 
 // When has fn run once, right after the turn in which the named process next
@@ -92,6 +96,7 @@ func (g *Group) Check() error {
 	return nil
 }
 
+// A trigger is a When or a WhenAny that has yet to fire.
 type trigger struct {
 	name, step string
 	anyone     bool
@@ -103,7 +108,8 @@ type trigger struct {
 func (g *Group) Start(c Command) *Member {
 	m := &Member{Command: c, group: g}
 	var err error
-	if m.Node, err = g.Sim.Start(c.Name, c.Seeds, g.declare(m)...); err != nil {
+	m.Node, err = g.Sim.Start(c.Name, c.Seeds, g.declare(m)...)
+	if err != nil {
 		panic(fmt.Sprintf("sim: starting %s: %v", c.Name, err))
 	}
 	if m.port == nil {
@@ -143,21 +149,27 @@ func (g *Group) Running() []*Member {
 
 // Settled reports whether all running processes serve in one view of just them.
 func (g *Group) Settled() bool {
-	var first *Member
-	count := 0
+	var shared *view.View // that of the first running process
+	running := 0
 	for _, m := range g.all {
 		if !m.Up() {
 			continue
 		}
-		if count++; first == nil {
-			first = m
+		running++
+		if shared == nil {
+			shared = &m.View
 		}
-		if m.leaving || m.Status.State != view.Serving || m.View.Group != first.View.Group || m.View.Number != first.View.Number {
+		serves := !m.leaving && m.Status.State == view.Serving
+		sameView := m.View.Group == shared.Group && m.View.Number == shared.Number
+		if !serves || !sameView {
 			return false
 		}
 	}
-	return count > 0 && count == len(first.View.Members) && len(first.View.Joiners) == 0 &&
-		!slices.ContainsFunc(g.all, func(m *Member) bool { return m.Up() && !first.View.IsMember(m.ID) })
+	if running == 0 || running != len(shared.Members) || len(shared.Joiners) > 0 {
+		return false
+	}
+	outsider := func(m *Member) bool { return m.Up() && !shared.IsMember(m.ID) }
+	return !slices.ContainsFunc(g.all, outsider)
 }
 
 // Settle runs until the group has [Group.Settled], for at most limit.
@@ -178,7 +190,8 @@ func (m *Member) Force() error {
 	m.group.Logf("force %s", m.Name())
 	m.forced = nil
 	m.input(func() { stack.Down(m.port, view.Force{}) })
-	if !m.group.RunUntil(time.Minute, func() bool { return m.forced != nil }) {
+	answered := m.group.RunUntil(time.Minute, func() bool { return m.forced != nil })
+	if !answered {
 		return fmt.Errorf("%s did not answer FORCE", m.Name())
 	}
 	return m.forced.Err
@@ -190,7 +203,8 @@ func (m *Member) Disk() stack.Layer { return m.group.Disk(m.Command.Name).Layer(
 // Forget is [Member.Force] for a [view.Forget].
 func (m *Member) Forget(name string) error {
 	m.askToForget(name)
-	if !m.group.RunUntil(time.Minute, func() bool { return m.forgotten != nil }) {
+	answered := m.group.RunUntil(time.Minute, func() bool { return m.forgotten != nil })
+	if !answered {
 		return fmt.Errorf("%s did not answer FORGET", m.Name())
 	}
 	return m.forgotten.Err
@@ -198,6 +212,7 @@ func (m *Member) Forget(name string) error {
 
 func (m *Member) askToForget(name string) {
 	m.group.Logf("forget %s at %s", name, m.Name())
-	m.group.host(name).forgotten, m.forgotten = true, nil
+	m.group.host(name).forgotten = true
+	m.forgotten = nil
 	m.input(func() { stack.Down(m.port, view.Forget{Name: name}) })
 }

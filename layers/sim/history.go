@@ -46,7 +46,8 @@ func (h *History[I, O]) Begin(input I) int {
 // End records a call's output.
 func (h *History[I, O]) End(call int, output O) {
 	h.clock++
-	h.calls[call].output, h.calls[call].end = &output, h.clock
+	h.calls[call].output = &output
+	h.calls[call].end = h.clock
 }
 
 // Backdate lets a call take effect at any time before its end, as a read that may
@@ -74,7 +75,8 @@ func (m Model[S, I, O]) Check(h *History[I, O]) error {
 		if byKey[key] == nil {
 			keys = append(keys, key)
 		}
-		byKey[key] = append(byKey[key], porcupine.Operation{Input: c.input, Output: c.output, Call: c.start, Return: c.end})
+		op := porcupine.Operation{Input: c.input, Output: c.output, Call: c.start, Return: c.end}
+		byKey[key] = append(byKey[key], op)
 	}
 	model := porcupine.Model{
 		Init: func() any { var zero S; return zero },

@@ -14,7 +14,9 @@ import (
 // The network behaves as the real transport does over TCP: one connection for
 // each direction, made on demand, that stalls rather than drops, and is given
 // up after the same timeouts.
-const patrolEvery = 100 * time.Millisecond
+
+// pollEvery is how often the timeouts of connections are checked, and gossip spreads.
+const pollEvery = 100 * time.Millisecond
 
 // A path is the way from one host to another.
 type path struct {
@@ -25,15 +27,16 @@ type path struct {
 	busy  time.Duration // until when it is sending
 }
 
+// A conn is a connection that carries frames from one process to an address.
 type conn struct {
 	from    *Node
 	to      *host
 	path    *path
 	peer    *Node // nil while dialling
 	frames  queue.Queue[frame]
-	moving  bool // an appointment for the first frame is on the agenda
+	moving  bool // the arrival of the first frame is scheduled
 	closed  bool
-	stalled time.Duration
+	stalled time.Duration // for how long it has been dialling, or without a heartbeat
 }
 
 type frame struct {
@@ -50,6 +53,7 @@ func (s *Sim) path(from, to *host) *path {
 	return p
 }
 
+// trip draws the time that one packet takes on a path.
 func (s *Sim) trip(p *path) time.Duration { return p.delay + s.Between(s.latency[0], s.latency[1]) }
 
 // loses draws whether one packet is lost.
@@ -58,7 +62,11 @@ func (s *Sim) loses(p *path) bool { return p.loss > 0 && s.rand.Float64() < p.lo
 // retransmissions returns how much later than usual a frame arrives. TCP sends a lost packet again
 // after a timeout that doubles, or sooner if later packets show the gap.
 func (s *Sim) retransmissions(p *path, bytes int) (late time.Duration) {
-	const packet, minTimeout, mostDrawn = 1400, 200 * time.Millisecond, 64
+	const (
+		packet     = 1400 // bytes
+		minTimeout = 200 * time.Millisecond
+		mostDrawn  = 64 // packets of one frame
+	)
 	for range min(1+bytes/packet, mostDrawn) {
 		var waited time.Duration
 		for timeout := minTimeout + 2*p.delay; s.loses(p); timeout *= 2 {
@@ -106,7 +114,9 @@ func (s *Sim) Heal() {
 	for _, a := range s.hosts {
 		for _, b := range s.hosts {
 			p := s.path(a, b)
-			p.delay, p.rate, p.loss = 0, 0, 0
+			p.delay = 0
+			p.rate = 0
+			p.loss = 0
 			if p.cut && !a.abandoned && !b.abandoned {
 				s.Mend(a.name, b.name)
 			}
@@ -172,7 +182,8 @@ func (n *Node) connTo(h *host) *conn {
 }
 
 func (n *Node) send(d layers.Datagram) {
-	s, to := n.sim, n.sim.byAddr[d.Peer]
+	s := n.sim
+	to := s.byAddr[d.Peer]
 	if d.Msg.Len() > layers.MaxMessage {
 		n.port.Fail(fmt.Errorf("a message of %d bytes is over the limit of %d", d.Msg.Len(), layers.MaxMessage))
 		return
@@ -194,18 +205,26 @@ func (n *Node) send(d layers.Datagram) {
 		sent = p.busy
 	}
 	sent += s.retransmissions(c.path, d.Msg.Len())
-	c.frames.Push(frame{d.Msg.AppendTo(make([]byte, 0, d.Msg.Len())), sent + s.trip(c.path)})
+	data := d.Msg.AppendTo(make([]byte, 0, d.Msg.Len()))
+	c.frames.Push(frame{data: data, due: sent + s.trip(c.path)})
 	c.move()
 }
 
+// dial makes one attempt to connect. If nothing answers, a later poll tries again.
 func (c *conn) dial() {
-	switch {
-	case c.closed || c.peer != nil:
-	case c.path.cut || c.to.abandoned: // the patrol tries again
-	case !c.to.up():
+	if c.closed || c.peer != nil {
+		return
+	}
+	if c.path.cut || c.to.abandoned {
+		return
+	}
+	if !c.to.up() {
 		c.fail(layers.Vacant, "connection refused")
-	case !c.to.node.paused:
-		c.peer, c.stalled = c.to.node, 0
+		return
+	}
+	if !c.to.node.paused {
+		c.peer = c.to.node
+		c.stalled = 0
 		c.move()
 	}
 }
@@ -267,17 +286,19 @@ func (n *Node) hangUp() {
 		if !h.up() {
 			continue
 		}
-		if c, back := h.node.connTo(n.host), s.path(n.host, h); c != nil && c.peer == n && !back.cut {
+		c := h.node.connTo(n.host)
+		back := s.path(n.host, h)
+		if c != nil && c.peer == n && !back.cut {
 			s.After(s.trip(back), func() { c.fail(layers.Broken, "connection closed") })
 		}
 	}
 }
 
-// patrol runs the timeouts of all connections, and the gossip.
-func (s *Sim) patrol() {
-	s.After(patrolEvery, s.patrol)
+// poll runs the timeouts of all connections, and the gossip.
+func (s *Sim) poll() {
+	s.After(pollEvery, s.poll)
 	for _, h := range s.hosts {
-		if !h.up() || h.node.paused {
+		if !h.awake() {
 			continue
 		}
 		for _, c := range slices.Clone(h.node.conns) {
@@ -287,19 +308,26 @@ func (s *Sim) patrol() {
 	}
 }
 
+// check runs at each poll. It gives up a connection that has stalled for too long.
 func (c *conn) check() {
-	if c.peer != nil && c.peer.up && !c.peer.paused && !c.path.cut {
-		if c.stalled = 0; c.path.rate > 0 && c.frames.Len() > 0 {
-			arriving := layers.Arriving{Peer: c.from.host.addr, Bytes: c.path.rate / int(time.Second/patrolEvery)}
+	connected := c.peer != nil
+	peerRuns := connected && c.peer.up && !c.peer.paused
+	if peerRuns && !c.path.cut {
+		c.stalled = 0
+		if c.path.rate > 0 && c.frames.Len() > 0 {
+			arriving := layers.Arriving{Peer: c.from.host.addr, Bytes: c.path.rate / int(time.Second/pollEvery)}
 			c.peer.input(func() { stack.Up(c.peer.port, arriving) })
 		}
 		return
 	}
-	c.stalled += patrolEvery
-	switch {
-	case c.peer == nil && c.stalled > c.from.timeouts.Dial+2*c.path.delay, c.stalled > c.from.timeouts.Connection:
+	c.stalled += pollEvery
+	roundTrip := 2 * c.path.delay
+	dialTimedOut := !connected && c.stalled > c.from.timeouts.Dial+roundTrip
+	if dialTimedOut || c.stalled > c.from.timeouts.Connection {
 		c.fail(layers.Broken, "timed out")
-	case c.peer == nil && c.stalled > patrolEvery+2*c.path.delay:
+		return
+	}
+	if !connected && c.stalled > pollEvery+roundTrip {
 		c.dial()
 	}
 }

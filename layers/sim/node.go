@@ -58,24 +58,29 @@ func (s *Sim) Start(name string, seeds []string, above ...stack.Layer) (*Node, e
 		return nil, fmt.Errorf("%s is already running", name)
 	}
 	n := &Node{sim: s, host: h, turnAt: -1, clock: epoch.Add(h.skew), speed: 1000}
-	n.timeouts, n.level = timeouts.From(h.suspectAfter), h.level
+	n.timeouts = timeouts.From(h.suspectAfter)
+	n.level = h.level
 	n.seeds = slices.Clone(seeds)
 	n.gossip.seeds = n.resolveSeeds()
 	for _, l := range above {
 		if m, ok := l.(*mount); ok {
-			m.node, n.disk = n, m.disk
+			m.node = n
+			n.disk = m.disk
 		}
 	}
 	opts := stack.Options{Logger: n.logger(), Rand: rand.New(rand.NewPCG(s.rand.Uint64(), s.rand.Uint64()))}
 	var err error
-	if n.stack, err = stack.NewWith(opts, append([]stack.Layer{bottom{n}}, above...)...); err != nil {
+	n.stack, err = stack.NewWith(opts, append([]stack.Layer{bottom{n}}, above...)...)
+	if err != nil {
 		return nil, err
 	}
 	s.Logf("start %s", name)
-	if n.driver, err = n.stack.Drive(n.now()); err != nil {
+	n.driver, err = n.stack.Drive(n.now())
+	if err != nil {
 		return nil, err
 	}
-	h.node, n.up = n, true
+	h.node = n
+	n.up = true
 	n.wake(0)
 	return n, nil
 }
@@ -179,6 +184,7 @@ func (n *Node) input(fn func()) {
 	}
 }
 
+// wake schedules a turn d from now, unless one is due by then already.
 func (n *Node) wake(d time.Duration) {
 	at := n.sim.now + d
 	if n.turnAt >= 0 && n.turnAt <= at {
@@ -200,36 +206,64 @@ var noWait = func() context.Context {
 	return ctx
 }()
 
+// turn runs one turn of the stack, and schedules the next.
 func (n *Node) turn() {
 	if !n.up || n.paused {
 		return
 	}
-	for len(n.inputs) > 0 && n.port.Post(noWait, n.inputs[0]) == nil {
-		n.inputs[0], n.inputs = nil, n.inputs[1:]
-	}
-	if !n.driver.Turn(n.now()) {
-		n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
-		if n.Err() != nil && !n.refused() {
-			n.sim.violate(NoFailure, "%s: %v", n.Name(), n.Err())
-		} else if n.refused() && n.sim.onRefusal != nil {
-			n.sim.onRefusal(n)
-		}
+	n.postInputs()
+	running := n.driver.Turn(n.now())
+	if !running {
+		n.checkStop()
 		n.stopped()
 		return
 	}
-	for _, b := range n.driver.Buffers() {
-		if size := b.Size(); size > b.Limit {
-			n.sim.violate(BoundedBuffers, "%s: %s holds %d in %s, over its limit of %d", n.Name(), b.Layer, size, b.Name, b.Limit)
-		}
-	}
+	n.checkBuffers()
 	if len(n.inputs) > 0 {
 		n.Wake()
-	} else if due, ok := n.driver.Due(); ok {
-		n.wake(max(due.Sub(n.now()), 0)*1000/time.Duration(n.speed) + time.Microsecond)
+		return
+	}
+	if due, ok := n.driver.Due(); ok {
+		wait := max(due.Sub(n.now()), 0) // by the node's own clock
+		n.wake(wait*1000/time.Duration(n.speed) + time.Microsecond)
+	}
+}
+
+// postInputs moves as many inputs as fit to the bottom layer's inbox.
+func (n *Node) postInputs() {
+	for len(n.inputs) > 0 {
+		if err := n.port.Post(noWait, n.inputs[0]); err != nil {
+			return
+		}
+		n.inputs[0] = nil
+		n.inputs = n.inputs[1:]
+	}
+}
+
+// checkStop looks at why the stack has stopped by itself.
+func (n *Node) checkStop() {
+	n.sim.Logf("stopped %s: %v", n.Name(), n.Err())
+	if n.refused() {
+		if n.sim.onRefusal != nil {
+			n.sim.onRefusal(n)
+		}
+	} else if n.Err() != nil {
+		n.sim.violate(NoFailure, "%s: %v", n.Name(), n.Err())
+	}
+}
+
+func (n *Node) checkBuffers() {
+	for _, b := range n.driver.Buffers() {
+		if size := b.Size(); size > b.Limit {
+			n.sim.violate(BoundedBuffers, "%s: %s holds %d in %s, over its limit of %d",
+				n.Name(), b.Layer, size, b.Name, b.Limit)
+		}
 	}
 }
 
 func (n *Node) stopped() {
-	n.up, n.paused, n.inputs = false, false, nil
+	n.up = false
+	n.paused = false
+	n.inputs = nil
 	n.hangUp()
 }

@@ -1,10 +1,3 @@
-// Package sim runs whole groups of stacks on one goroutine, over a simulated
-// network and clock, with faults at the caller's command.
-//
-// It stands in for the transport, gossip and disk layers; every other runs
-// unchanged. All chance comes from one seed, so a run repeats exactly, provided
-// that the layers take time and randomness only from their ports and do not
-// depend on the order of a map.
 package sim
 
 import (
@@ -33,19 +26,19 @@ type Config struct {
 
 // A Sim is a simulated world. It is not safe for concurrent use.
 type Sim struct {
-	cfg     Config
-	rand    *rand.Rand
-	now     time.Duration
-	agenda  agenda
-	serial  uint64
-	hosts   []*host
-	byName  map[string]*host
-	byAddr  map[netip.AddrPort]*host
-	paths   map[[2]*host]*path
-	latency [2]time.Duration
-	disks   map[string]*Disk
+	cfg      Config
+	rand     *rand.Rand
+	now      time.Duration
+	schedule schedule
+	serial   uint64 // of the last action
+	hosts    []*host
+	byName   map[string]*host
+	byAddr   map[netip.AddrPort]*host
+	paths    map[[2]*host]*path
+	latency  [2]time.Duration // the least and the most
+	disks    map[string]*Disk
 
-	afterStep func()
+	afterStep func()     // runs after each action
 	violation *Violation // the first
 	// onStep hears of each record that a layer logs.
 	onStep func(n *Node, step string)
@@ -64,12 +57,15 @@ type host struct {
 	level        int   // the highest feature level of its next process
 	node         *Node // the latest process, or nil
 	faulted      bool  // a fault has named it
-	forgotten    bool  // an operator has asked for that
+	forgotten    bool  // an operator has asked the group to forget it
 	planned      bool  // a storm may start it
-	abandoned    bool  // its name has moved to another
+	abandoned    bool  // its name has moved to another address
 }
 
 func (h *host) up() bool { return h.node != nil && h.node.Up() }
+
+// awake reports whether the host runs a process that is not paused.
+func (h *host) awake() bool { return h.up() && !h.node.paused }
 
 // New returns an empty world whose links take 50 to 500 µs.
 func New(cfg Config) *Sim {
@@ -83,7 +79,7 @@ func New(cfg Config) *Sim {
 		paths:   map[[2]*host]*path{},
 		latency: [2]time.Duration{50 * time.Microsecond, 500 * time.Microsecond},
 	}
-	s.patrol()
+	s.poll()
 	return s
 }
 
@@ -105,7 +101,8 @@ func (s *Sim) place(h *host) {
 	n := len(s.hosts) + 1
 	h.addr = netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)}), 7946)
 	s.hosts = append(s.hosts, h)
-	s.byName[h.name], s.byAddr[h.addr] = h, h
+	s.byName[h.name] = h
+	s.byAddr[h.addr] = h
 }
 
 // Move gives a name a new address, and crashes a process that runs at the old one. That address
@@ -118,7 +115,8 @@ func (s *Sim) Move(name string) {
 	}
 	moved := *old
 	old.abandoned = true
-	moved.node, moved.faulted = nil, false
+	moved.node = nil
+	moved.faulted = false
 	moved.planned = true
 	s.place(&moved)
 	s.Logf("move %s to %v", name, moved.addr)
@@ -164,26 +162,26 @@ func (s *Sim) Between(lo, hi time.Duration) time.Duration {
 // After has fn run d from now, between the turns of the stacks.
 func (s *Sim) After(d time.Duration, fn func()) {
 	s.serial++
-	heap.Push(&s.agenda, appointment{s.now + max(d, 0), s.serial, fn})
+	heap.Push(&s.schedule, action{s.now + max(d, 0), s.serial, fn})
 }
 
-// AfterEachStep has fn run after every step from now on, in place of any earlier
-// fn. It is where a test sees a call end at the moment that it does.
+// AfterEachStep has fn run after every turn, arrival or other action from now on, in place of any
+// earlier fn. It lets a test see a call end at the moment that it does.
 func (s *Sim) AfterEachStep(fn func()) { s.afterStep = fn }
 
 // Run lets d pass.
 func (s *Sim) Run(d time.Duration) { s.RunUntil(d, func() bool { return false }) }
 
-// RunUntil lets time pass until done, which it asks after every step, is true,
+// RunUntil lets time pass until done, which it asks after every action, is true,
 // or for at most limit. It returns done's last answer.
 func (s *Sim) RunUntil(limit time.Duration, done func() bool) bool {
 	end := s.now + limit
 	for !done() {
-		if s.agenda[0].at > end { // never empty: the patrol is always due
+		if s.schedule[0].at > end { // never empty: the next poll is always in it
 			s.now = end
 			return false
 		}
-		next := heap.Pop(&s.agenda).(appointment)
+		next := heap.Pop(&s.schedule).(action)
 		s.now = next.at
 		next.fn()
 		if s.afterStep != nil {
@@ -203,28 +201,4 @@ func (s *Sim) Logf(format string, args ...any) {
 	if s.cfg.Trace != nil {
 		_, _ = fmt.Fprintf(s.cfg.Trace, "%11.6f %s\n", s.now.Seconds(), fmt.Sprintf(format, args...))
 	}
-}
-
-type appointment struct {
-	at     time.Duration
-	serial uint64
-	fn     func()
-}
-
-type agenda []appointment
-
-func (a agenda) Len() int      { return len(a) }
-func (a agenda) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
-func (a *agenda) Push(x any)   { *a = append(*a, x.(appointment)) }
-
-func (a agenda) Less(i, j int) bool {
-	return a[i].at < a[j].at || a[i].at == a[j].at && a[i].serial < a[j].serial
-}
-
-func (a *agenda) Pop() any {
-	last := len(*a) - 1
-	x := (*a)[last]
-	(*a)[last] = appointment{}
-	*a = (*a)[:last]
-	return x
 }

@@ -24,10 +24,10 @@ type storm struct {
 	*Group
 	Storm
 	over       bool
-	forgetting bool            // it has asked for that once
+	forgetting bool            // it has asked the group to forget a server, which it does only once
 	enabled    []func(*Member) // this run's kinds of fault
 	aimOdds    int             // about one logged step in so many draws a fault
-	aimed      int             // how many more may
+	aimsLeft   int             // how many more steps may draw one
 }
 
 // Storm runs the schedule, which ends at the first violation. Each run draws
@@ -37,10 +37,12 @@ type storm struct {
 // A process that is refused without cause violates [Progress].
 // Faults may outlast it; [Group.Calm] ends them.
 func (g *Group) Storm(plan Storm) {
-	s := &storm{Group: g, Storm: plan, aimOdds: 3 << g.rand.IntN(4), aimed: g.rand.IntN(16)}
+	s := &storm{Group: g, Storm: plan}
+	s.aimOdds = 3 << g.rand.IntN(4)
+	s.aimsLeft = g.rand.IntN(16)
 	faults := []func(*Member){
 		s.crash, s.leave, s.pause, s.partition, s.cutOneWay, s.cutPair,
-		s.stallInTurn, s.reset, s.delay, s.slander, s.drift,
+		s.stallInTurn, s.reset, s.delay, s.falseAlarm, s.drift,
 		s.throttle, s.wideArea, s.pauseOften, s.move,
 	}
 	if g.durable() {
@@ -53,16 +55,19 @@ func (g *Group) Storm(plan Storm) {
 	}
 	s.enabled = append(s.enabled, s.join)
 	if slices.ContainsFunc(g.hosts, func(h *host) bool { return h.level < level.Latest }) {
+		// It is listed three times, to be drawn three times as often.
 		s.enabled = append(s.enabled, s.changeRelease, s.changeRelease, s.changeRelease)
 	}
 	for _, c := range plan.Commands {
 		g.host(c.Name).planned = true
 	}
-	g.aim, g.refusalsNeedCause = s.aimAt, true
+	g.aim = s.aimAt
+	g.refusalsNeedCause = true
 	s.next(200 * time.Millisecond << g.rand.IntN(4))
 	g.RunUntil(plan.Duration, func() bool { return g.violation != nil })
 	s.over = true
-	g.aim, g.refusalsNeedCause = nil, false
+	g.aim = nil
+	g.refusalsNeedCause = false
 }
 
 // later is After, for as long as the storm lasts.
@@ -77,14 +82,19 @@ func (s *storm) later(d time.Duration, fn func()) {
 // span returns a duration from a millisecond to eight seconds, with short ones,
 // and those near the layers' timeouts, both likely.
 func (s *storm) span() time.Duration {
-	if s.rand.IntN(2) == 0 {
+	if s.coin() {
 		return s.Between(500*time.Millisecond, 8*time.Second)
 	}
 	return s.Between(0, time.Millisecond<<s.rand.IntN(11))
 }
 
+// coin draws true or false, with even odds.
+func (s *storm) coin() bool { return s.rand.IntN(2) == 0 }
+
 func pick[T any](s *storm, from []T) T { return from[s.rand.IntN(len(from))] }
 
+// next schedules the next random fault, which then schedules another. Gap is the mean time between
+// two.
 func (s *storm) next(gap time.Duration) {
 	wait := s.Between(0, 2*gap)
 	s.later(wait-2*time.Millisecond, s.OnFault)
@@ -92,13 +102,14 @@ func (s *storm) next(gap time.Duration) {
 		if running := s.Running(); len(running) == 0 {
 			s.join(nil)
 		} else {
-			pick(s, s.enabled)(s.victim(running))
+			fault := pick(s, s.enabled)
+			fault(s.victim(running))
 		}
 		s.next(gap)
 	})
 }
 
-// victim prefers a leader.
+// victim picks a running process, with a bias towards leaders.
 func (s *storm) victim(running []*Member) *Member {
 	m := pick(s, running)
 	if leader := s.Member(m.View.Leader().Name); leader != nil && leader.Up() && s.rand.IntN(3) == 0 {
@@ -107,20 +118,27 @@ func (s *storm) victim(running []*Member) *Member {
 	return m
 }
 
+// aimAt may schedule a fault for a process that has just logged a step.
 func (s *storm) aimAt(n *Node, step string) {
-	// The more often a step has been taken, the less it draws, so that rare ones are hit too.
-	if s.aimed == 0 || s.rand.IntN(1+s.aimOdds*min(s.steps[step], 32)/12) > 0 {
+	if s.aimsLeft == 0 {
 		return
 	}
-	s.aimed--
+	// The more often a step has been taken, the less it draws, so that rare ones are hit too.
+	odds := 1 + s.aimOdds*min(s.steps[step], 32)/12
+	if s.rand.IntN(odds) > 0 {
+		return
+	}
+	s.aimsLeft--
 	s.later(0, s.OnFault)
-	s.later(s.Between(0, time.Duration(s.rand.IntN(2))*time.Millisecond), func() {
+	maxDelay := time.Duration(s.rand.IntN(2)) * time.Millisecond
+	s.later(s.Between(0, maxDelay), func() {
 		m := s.Member(n.Name())
 		if m.Node != n || !m.Up() {
 			return
 		}
-		if s.rand.IntN(2) == 0 {
-			pick(s, s.enabled)(m)
+		if s.coin() {
+			fault := pick(s, s.enabled)
+			fault(m)
 		} else {
 			s.crash(m)
 		}
@@ -130,6 +148,7 @@ func (s *storm) aimAt(n *Node, step string) {
 	})
 }
 
+// other picks a name that is not m's. After four misses it returns m's own.
 func (s *storm) other(m *Member) string {
 	for range 4 {
 		if name := pick(s, s.Commands).Name; name != m.Name() {
@@ -147,8 +166,10 @@ func (s *storm) start(c Command) {
 
 func (s *storm) join(*Member) { s.start(pick(s, s.Commands)) }
 
-// spare reports whether every view that anyone is in keeps a quorum without m, or has promised to.
-func (s *storm) spare(m *Member) bool {
+// canLose reports whether the storm may stop m. Unless it is reckless or m has a disk, each view
+// that anyone is in must keep a quorum without m, or else its group must have promised to go on
+// without FORCE.
+func (s *storm) canLose(m *Member) bool {
 	if s.Reckless || m.disk != nil {
 		return true
 	}
@@ -161,14 +182,14 @@ func (s *storm) spare(m *Member) bool {
 }
 
 func (s *storm) crash(m *Member) {
-	if s.spare(m) {
+	if s.canLose(m) {
 		m.Crash()
 		s.later(s.span(), func() { s.start(m.Command) })
 	}
 }
 
 func (s *storm) leave(m *Member) {
-	if s.spare(m) {
+	if s.canLose(m) {
 		m.Leave()
 		s.later(s.span(), func() { s.start(m.Command) })
 	}
@@ -188,7 +209,9 @@ func (s *storm) cut(from, to string, d time.Duration) {
 
 // partition puts m on one side, with each other process by chance.
 func (s *storm) partition(m *Member) {
-	side, d, odds := []string{m.Name()}, s.span(), s.rand.IntN(3)
+	side := []string{m.Name()}
+	d := s.span()
+	odds := s.rand.IntN(3)
 	for _, c := range s.Commands {
 		if s.rand.IntN(4) < odds {
 			side = append(side, c.Name)
@@ -206,21 +229,25 @@ func (s *storm) partition(m *Member) {
 
 // cutOneWay makes m deaf or mute, to one process or to all.
 func (s *storm) cutOneWay(m *Member) {
-	d, deaf, only := s.span(), s.rand.IntN(2) == 0, s.other(m)
-	all := s.rand.IntN(2) == 0
+	d := s.span()
+	deaf := s.coin()
+	only := s.other(m)
+	all := s.coin()
 	for _, c := range s.Commands {
-		switch {
-		case !all && c.Name != only:
-		case deaf:
+		if !all && c.Name != only {
+			continue
+		}
+		if deaf {
 			s.cut(c.Name, m.Name(), d)
-		default:
+		} else {
 			s.cut(m.Name(), c.Name, d)
 		}
 	}
 }
 
 func (s *storm) cutPair(m *Member) {
-	d, other := 2*s.span(), s.other(m)
+	d := 2 * s.span()
+	other := s.other(m)
 	s.cut(m.Name(), other, d)
 	s.cut(other, m.Name(), d)
 }
@@ -237,10 +264,10 @@ func (s *storm) stallInTurn(m *Member) {
 
 func (s *storm) reset(m *Member) {
 	for _, c := range s.Commands {
-		if s.rand.IntN(2) == 0 {
+		if s.coin() {
 			s.Reset(m.Name(), c.Name)
 		}
-		if s.rand.IntN(2) == 0 {
+		if s.coin() {
 			s.Reset(c.Name, m.Name())
 		}
 	}
@@ -248,19 +275,20 @@ func (s *storm) reset(m *Member) {
 
 func (s *storm) delay(m *Member) {
 	from, to := m.Name(), s.other(m)
-	if s.rand.IntN(2) == 0 {
+	if s.coin() {
 		from, to = to, from
 	}
 	s.Delay(from, to, s.span()/8)
 	s.later(s.span(), func() { s.Delay(from, to, 0) })
 }
 
-func (s *storm) slander(m *Member) {
+// falseAlarm gives another process false evidence that m has failed.
+func (s *storm) falseAlarm(m *Member) {
 	accuser := pick(s, s.Running())
 	if accuser == m {
 		return
 	}
-	if s.rand.IntN(2) == 0 {
+	if s.coin() {
 		accuser.Rumour(m.Name())
 	} else {
 		accuser.Refused(m.Name())

@@ -28,14 +28,15 @@ func (s *storm) slowDisk(m *Member) {
 	s.later(2*s.span(), func() { m.disk.Slow(time.Millisecond) })
 }
 
-// whole reports whether the group can lose any one disk: three voters or more,
+// canLoseADisk reports whether the group can lose any one disk: three voters or more,
 // all of them members.
-func (s *storm) whole() bool {
-	return s.Settled() && !slices.ContainsFunc(s.Running(), func(m *Member) bool { return m.Status.Voters < 3 || len(m.Status.Absent) > 0 })
+func (s *storm) canLoseADisk() bool {
+	lacksVoters := func(m *Member) bool { return m.Status.Voters < 3 || len(m.Status.Absent) > 0 }
+	return s.Settled() && !slices.ContainsFunc(s.Running(), lacksVoters)
 }
 
 func (s *storm) wipe(m *Member) {
-	if !s.whole() || s.forgetting {
+	if !s.canLoseADisk() || s.forgetting {
 		if !s.Reckless {
 			return
 		}
@@ -47,7 +48,7 @@ func (s *storm) wipe(m *Member) {
 
 // forget retires m. It stays down until the calm, which gives it an empty disk.
 func (s *storm) forget(m *Member) {
-	if s.whole() && !s.forgetting {
+	if s.canLoseADisk() && !s.forgetting {
 		s.forgetting = true
 		pick(s, s.Running()).askToForget(m.Name())
 	}

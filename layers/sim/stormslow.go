@@ -9,10 +9,13 @@ import (
 
 // The faults of this file leave processes running and linked, but slow or unsteady.
 
-// throttle thins the links from m, or to it: one, or all.
+// throttle limits the rate of the links from m, or to it: one, or all.
 func (s *storm) throttle(m *Member) {
-	rate, d := 128<<10<<s.rand.IntN(6), 2*s.span()
-	inbound, all, only := s.rand.IntN(2) == 0, s.rand.IntN(2) == 0, s.other(m)
+	rate := 128 << 10 << s.rand.IntN(6) // 128 KiB to 4 MiB a second
+	d := 2 * s.span()
+	inbound := s.coin()
+	all := s.coin()
+	only := s.other(m)
 	for _, c := range s.Commands {
 		from, to := m.Name(), c.Name
 		if inbound {
@@ -54,7 +57,7 @@ func (s *storm) pauseOften(m *Member) {
 
 // move restarts m at another address. Without seeds it would never find its group again.
 func (s *storm) move(m *Member) {
-	if len(m.Command.Seeds) > 0 && s.spare(m) {
+	if len(m.Command.Seeds) > 0 && s.canLose(m) {
 		m.Crash()
 		s.Move(m.Name())
 		s.steps["sim: a server changed its address"]++
@@ -66,7 +69,7 @@ func (s *storm) move(m *Member) {
 func (s *storm) changeRelease(m *Member) {
 	older := func(o *Member) bool { return o.level < level.Latest && o.View.IsMember(o.ID) && !o.leaving }
 	switch {
-	case !s.spare(m):
+	case !s.canLose(m):
 		return
 	case m.level < level.Latest:
 		s.MaxLevel(m.Name(), 0)
@@ -76,5 +79,6 @@ func (s *storm) changeRelease(m *Member) {
 	default:
 		return
 	}
-	pick(s, []func(*Member){s.leave, s.crash})(m)
+	stop := pick(s, []func(*Member){s.leave, s.crash})
+	stop(m)
 }

@@ -18,31 +18,34 @@ const maxUnsynced = 16
 // disktable. Without sync, a crash undoes some of the latest jobs, though they were done.
 func (d *Disk) TableLayer(sync bool) stack.Layer { return &mount{disk: d, table: &table{sync: sync}} }
 
+// A table is the disk's table as jobs see it. It records how to undo their changes.
 type table struct {
 	*hashtable.Table
-	sync     bool
-	synced   bool       // the present job has asked for it
+	sync     bool       // every job is synced
+	synced   bool       // the present job is
 	unsynced [][]func() // how to undo each job since the last sync
 }
 
 func (m *mount) onJob(j shard.Job) {
 	m.jobs.add(func() func() {
 		t := m.table
-		t.Table, t.synced = m.disk.table, t.sync
-		t.unsynced = append(t.unsynced[max(0, len(t.unsynced)-maxUnsynced):], nil)
-		if j.Do(t); t.synced {
+		t.Table = m.disk.table
+		t.synced = t.sync
+		tooOld := max(0, len(t.unsynced)-maxUnsynced)
+		t.unsynced = append(t.unsynced[tooOld:], nil) // this job has nothing to undo yet
+		j.Do(t)
+		if t.synced {
 			t.unsynced = nil
 		}
 		return func() { stack.Up(m.port, shard.Done{}) }
 	})
 }
 
-// losePower reports whether any change was undone. Some jobs that were not done yet may stay.
-func (t *table) losePower(jobs *lane, r *rand.Rand) bool {
-	for range r.IntN(jobs.waiting.Len() + 1) {
-		jobs.waiting.Pop()()
-	}
-	lost := slices.Concat(t.unsynced[r.IntN(len(t.unsynced)+1):]...)
+// undoSome undoes a random suffix of the jobs since the last sync. It reports whether those had
+// changed anything.
+func (t *table) undoSome(r *rand.Rand) bool {
+	kept := r.IntN(len(t.unsynced) + 1)
+	lost := slices.Concat(t.unsynced[kept:]...)
 	for _, undo := range slices.Backward(lost) {
 		undo()
 	}
@@ -83,7 +86,9 @@ func (t *table) Sync() { t.synced = true }
 
 func cloneTable(t *hashtable.Table) *hashtable.Table {
 	clone := &hashtable.Table{}
-	t.Scan(shard.Span{Last: math.MaxUint64}, func(k shard.Key, h shard.Head) { clone.Put(k, shard.Head{}, h, t.Value(k, nil)) })
+	t.Scan(shard.Span{Last: math.MaxUint64}, func(k shard.Key, h shard.Head) {
+		clone.Put(k, shard.Head{}, h, t.Value(k, nil))
+	})
 	clone.SetNote(t.Note())
 	return clone
 }

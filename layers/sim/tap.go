@@ -18,35 +18,36 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func digestOf(msg stack.Message) digest {
 	headers, payload := msg.Split(nil)
-	return digest{uint32(msg.Len()), crc32.Update(crc32.Checksum(headers, castagnoli), castagnoli, payload)}
+	sum := crc32.Checksum(headers, castagnoli)
+	sum = crc32.Update(sum, castagnoli, payload)
+	return digest{size: uint32(msg.Len()), sum: sum}
 }
 
 // tapState is what a process's taps remember.
 type tapState struct {
-	// Casts.
+	// For a CastTap or a CausalTap.
 	castView  viewKey
-	delivered castLog
-	castsSeen map[view.ID]int // how far into each sender's casts its deliveries are
-
+	delivered castLog         // in castView
+	castsSeen map[view.ID]int // how far into each sender's casts the process's deliveries are
 	causal    bool
-	firstView uint64 // of its group
+	firstView uint64 // the view in which the process entered its group
 
-	// Broadcasts.
-	ordering   bool
-	orderSelf  view.ID
+	// For an OrderTap.
+	ordering   bool    // the process has one
+	orderSelf  view.ID // zero while the process is in no view
 	orderGroup view.GroupID
-	line       *line
-	position   uint64
-	divergence string // why line is private to this process, if it is
+	sequence   *sequence
+	position   uint64 // of its last delivery
+	divergence string // why sequence is private to this process, if it is
 }
 
 // A tap is a local layer that watches events pass.
 type tap struct {
-	m      *Member
-	spec   stack.Spec
-	attach func(p *stack.Port)
-	onView func(view.Installed)
-	onLoss func()
+	m          *Member
+	spec       stack.Spec
+	attach     func(p *stack.Port)
+	onView     func(view.Installed)
+	onExcluded func()
 }
 
 // CastTap returns a layer that checks views and casts. Its place is right above
@@ -56,11 +57,11 @@ func (m *Member) CastTap() stack.Layer {
 		m:    m,
 		spec: stack.Spec{Name: "cast tap", Local: true, Needs: []stack.Guarantee{layers.ViewSynchrony}},
 		attach: func(p *stack.Port) {
-			stack.OnDown(p, func(c layers.Cast) { m.noteCast(c); stack.Down(p, c) })
-			stack.OnUp(p, func(d layers.Deliver) { m.checkCast(d); stack.Up(p, d) })
+			watchDown(p, m.noteCast)
+			watchUp(p, m.checkCast)
 		},
-		onView: m.checkCut,
-		onLoss: func() { m.castView = viewKey{} },
+		onView:     m.enterCastView,
+		onExcluded: func() { m.castView = viewKey{} },
 	}
 }
 
@@ -77,49 +78,72 @@ func (m *Member) CausalTap() stack.Layer {
 func (m *Member) OrderTap() stack.Layer {
 	m.ordering = true
 	return &tap{
-		m:    m,
-		spec: stack.Spec{Name: "order tap", Local: true, Needs: []stack.Guarantee{totalorder.Order, totalorder.StateTransfer}},
-		attach: func(p *stack.Port) {
-			stack.OnDown(p, func(b totalorder.Broadcast) { m.noteBroadcast(b); stack.Down(p, b) })
-			stack.OnUp(p, func(d totalorder.Deliver) { m.checkDelivery(d); stack.Up(p, d) })
-			stack.OnUp(p, func(r totalorder.Restore) { m.checkRestore(r); stack.Up(p, r) })
-			stack.OnUp(p, func(r totalorder.Resumed) { m.checkResumption(r); stack.Up(p, r) })
-			stack.OnDown(p, func(s totalorder.Snapshot) { m.noteSnapshot(s); stack.Down(p, s) })
+		m: m,
+		spec: stack.Spec{
+			Name:  "order tap",
+			Local: true,
+			Needs: []stack.Guarantee{totalorder.Order, totalorder.StateTransfer},
 		},
-		onView: m.followLine,
-		onLoss: func() { m.orderSelf = 0 },
+		attach: func(p *stack.Port) {
+			watchDown(p, m.noteBroadcast)
+			watchUp(p, m.checkDelivery)
+			watchUp(p, m.checkRestore)
+			watchUp(p, m.checkResumption)
+			watchDown(p, m.noteSnapshot)
+		},
+		onView:     m.followSequence,
+		onExcluded: func() { m.orderSelf = 0 },
 	}
 }
 
 func (t *tap) Spec() stack.Spec { return t.spec }
 
 func (t *tap) Attach(p *stack.Port) error {
-	m, first := t.m, t.m.port == nil
+	m := t.m
+	first := m.port == nil // the lowest tap of a process also keeps the Member's fields up to date
 	t.attach(p)
-	stack.OnUp(p, func(e view.Installed) {
+	watchUp(p, func(e view.Installed) {
 		if first {
 			m.checkView(e.View, e.Self.ID)
-			m.View, m.ID, m.lastGroup = e.View, e.Self.ID, e.View.Group
+			m.View = e.View
+			m.ID = e.Self.ID
+			m.lastGroup = e.View.Group
 			m.noteIncarnation(e)
 		}
 		t.onView(e)
-		stack.Up(p, e)
 	})
-	stack.OnUp(p, func(e view.Excluded) {
+	watchUp(p, func(e view.Excluded) {
 		if first {
 			m.checkExclusion(e.View)
 			m.View = view.View{}
 		}
-		t.onLoss()
-		stack.Up(p, e)
+		t.onExcluded()
 	})
 	if first {
 		m.port = p
+		// These two events are for the simulator alone, and go no further.
 		stack.OnUp(p, func(w membership.Witnesses) { m.witnesses = w.Members })
 		stack.OnUp(p, m.noteVoters)
-		stack.OnUp(p, func(s view.Status) { m.Status = s; stack.Up(p, s) })
-		stack.OnUp(p, func(f view.Forced) { m.forced = &f; stack.Up(p, f) })
-		stack.OnUp(p, func(f view.Forgotten) { m.forgotten = &f; stack.Up(p, f) })
+
+		watchUp(p, func(s view.Status) { m.Status = s })
+		watchUp(p, func(f view.Forced) { m.forced = &f })
+		watchUp(p, func(f view.Forgotten) { m.forgotten = &f })
 	}
 	return nil
+}
+
+// watchUp shows each event of type E that travels up to see, and then passes it on.
+func watchUp[E any](p *stack.Port, see func(E)) {
+	stack.OnUp(p, func(e E) {
+		see(e)
+		stack.Up(p, e)
+	})
+}
+
+// watchDown is watchUp for the events that travel down.
+func watchDown[E any](p *stack.Port, see func(E)) {
+	stack.OnDown(p, func(e E) {
+		see(e)
+		stack.Down(p, e)
+	})
 }

@@ -19,7 +19,8 @@ func (tracer) Enabled(context.Context, slog.Level) bool { return true }
 func (t tracer) Handle(_ context.Context, r slog.Record) error {
 	s := t.node.sim
 	step := strings.TrimSpace(t.attrs) + ": " + r.Message
-	if s.steps[step]++; s.onStep != nil {
+	s.steps[step]++
+	if s.onStep != nil {
 		s.onStep(t.node, step)
 	}
 	if s.cfg.Trace == nil {

@@ -28,7 +28,8 @@ func (m *Member) noteIncarnation(e view.Installed) {
 }
 
 func (m *Member) noteVoters(e membership.Voters) {
-	m.voters, m.disk.identity = e, e.Self
+	m.voters = e
+	m.disk.identity = e.Self
 	if !slices.Contains(m.group.diskGroups, e.Group) {
 		m.group.diskGroups = append(m.group.diskGroups, e.Group)
 	}
@@ -42,7 +43,8 @@ func (g *Group) alive(id view.ID) bool {
 	})
 }
 
-// hasQuorum reports whether a quorum of the process's view survives, if gone, which may be nil, does not.
+// hasQuorum reports whether a quorum of the process's view survives. The process gone, which may be
+// nil, is counted as dead.
 func (m *Member) hasQuorum(gone *Member) bool {
 	g, v := m.group, m.View
 	survives := func(id view.ID) bool {
@@ -83,7 +85,8 @@ func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command, without 
 	case g.falselyRefused: // a server that runs may have been taken for stopped
 		return false
 	}
-	kept := slices.DeleteFunc(g.Running(), func(m *Member) bool { return m.memberOf != id || m.leaving || m == without })
+	lost := func(m *Member) bool { return m.memberOf != id || m.leaving || m == without }
+	kept := slices.DeleteFunc(g.Running(), lost)
 	return len(kept) >= majority
 }
 
@@ -91,14 +94,14 @@ func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command, without 
 // the latest list that a running process has of them.
 func (g *Group) disksHaveQuorum() bool {
 	running := g.Running()
-	kept := func(identity uint64) bool {
-		return slices.ContainsFunc(running, func(m *Member) bool { return m.disk.identity == identity })
+	lost := func(identity uint64) bool {
+		return !slices.ContainsFunc(running, func(m *Member) bool { return m.disk.identity == identity })
 	}
 	for _, m := range running {
 		outdated := slices.ContainsFunc(running, func(o *Member) bool {
 			return o.voters.Group == m.voters.Group && o.voters.Version > m.voters.Version
 		})
-		survivors := slices.DeleteFunc(slices.Clone(m.voters.All), func(identity uint64) bool { return !kept(identity) })
+		survivors := slices.DeleteFunc(slices.Clone(m.voters.All), lost)
 		if !outdated && 2*len(survivors) > len(m.voters.All) {
 			return true
 		}
@@ -108,11 +111,13 @@ func (g *Group) disksHaveQuorum() bool {
 
 // checkRefusal requires a cause for a refusal in a storm or a calm, where all commands are right.
 func (g *Group) checkRefusal(n *Node) {
-	switch {
-	case !g.refusalsNeedCause:
-	case g.host(n.Name()).forgotten, n.level < level.Latest:
-	case len(g.diskGroups) > 1: // its disk may be of another group, or be ahead of a FORCE
-	default:
+	if !g.refusalsNeedCause {
+		return
+	}
+	forgotten := g.host(n.Name()).forgotten
+	olderRelease := n.level < level.Latest
+	suspectDisk := len(g.diskGroups) > 1 // its disk may be of another group, or be ahead of a FORCE
+	if !forgotten && !olderRelease && !suspectDisk {
 		g.violate(Progress, "%s was wrongly %v", n.Name(), n.Err())
 	}
 }

@@ -16,7 +16,7 @@ import (
 var cases = []struct {
 	name  string
 	seeds uint64
-	play  func(*stage)
+	play  func(*harness)
 }{
 	{"all deliver all broadcasts in one order", 3, oneOrder},
 	{"a group of one works", 1, alone},
@@ -33,11 +33,11 @@ var cases = []struct {
 	{"random faults", 25, storm},
 }
 
-func oneOrder(s *stage) {
-	s.found()
+func oneOrder(s *harness) {
+	s.bootstrap()
 	for range 50 {
 		for _, m := range s.Running() {
-			s.say(m, 4, 30)
+			s.broadcast(m, 4, 30)
 		}
 		s.Run(s.Between(0, time.Millisecond))
 	}
@@ -45,33 +45,33 @@ func oneOrder(s *stage) {
 	s.require(got == 600, "%d of 600 messages were delivered", got)
 }
 
-func alone(s *stage) {
+func alone(s *harness) {
 	m := s.Start(sim.Command{Name: "a"})
 	s.settle()
-	s.say(m, 3, 8)
+	s.broadcast(m, 3, 8)
 	s.require(s.agree().Position == 3, "not all was delivered")
-	s.say(m, 2, 8)
+	s.broadcast(m, 2, 8)
 	s.Run(100 * time.Microsecond)
 	m.Leave()
 	s.until("it to stop", func() bool { return !m.Up() })
 	s.require(s.probes[m].Position == 5, "it stopped before it had delivered its own broadcasts")
 }
 
-func extremeSizes(s *stage) {
-	_, m, _ := s.found()
+func extremeSizes(s *harness) {
+	_, m, _ := s.bootstrap()
 	before := m.View.Number
 	s.probes[m].post(m, func(p *probe) { stack.Down(p.port, totalorder.Broadcast{}) })
-	s.say(m, 2, layers.MaxPayload)
+	s.broadcast(m, 2, layers.MaxPayload)
 	s.require(s.agree().Position == 3, "not all was delivered")
 	s.require(m.View.Number == before, "the view has changed")
 }
 
-func congestion(s *stage) {
-	leader, m, _ := s.found()
+func congestion(s *harness) {
+	leader, m, _ := s.bootstrap()
 	s.Delay(m.Name(), leader.Name(), 50*time.Millisecond)
 	p := s.probes[m]
 	for range 200 {
-		s.say(m, 1, 128<<10)
+		s.broadcast(m, 1, 128<<10)
 		s.Run(time.Millisecond)
 	}
 	s.require(p.congestions > 0 && p.sent < 200, "a sender that outran the group was not held back")
@@ -79,10 +79,10 @@ func congestion(s *stage) {
 	s.require(!p.congested, "the sender is still held back")
 }
 
-func joiner(s *stage) {
-	s.ballast = layers.MaxPayload
-	leader, _, _ := s.found()
-	stop := s.chatter(5*time.Millisecond, 100)
+func joiner(s *harness) {
+	s.padding = layers.MaxPayload
+	leader, _, _ := s.bootstrap()
+	stop := s.keepBroadcasting(5*time.Millisecond, 100)
 	s.Run(100 * time.Millisecond)
 	m := s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
 	s.settle()
@@ -95,9 +95,9 @@ func joiner(s *stage) {
 	}
 }
 
-func capture(s *stage) {
-	leader, m, _ := s.found()
-	s.say(leader, 7, 8)
+func capture(s *harness) {
+	leader, m, _ := s.bootstrap()
+	s.broadcast(leader, 7, 8)
 	s.agree()
 	p := s.probes[m]
 	p.captured = nil
@@ -106,9 +106,9 @@ func capture(s *stage) {
 	s.require(slices.Equal(p.captured, []uint64{7}), "snapshots were taken at %v", p.captured)
 }
 
-func leaderDies(s *stage) {
-	leader, second, third := s.found()
-	stop := s.chatter(200*time.Microsecond, 20)
+func leaderDies(s *harness) {
+	leader, second, third := s.bootstrap()
+	stop := s.keepBroadcasting(200*time.Microsecond, 20)
 	s.Run(s.Between(0, 5*time.Millisecond))
 	s.Cut(leader.Name(), third.Name())
 	s.Run(s.Between(0, 5*time.Millisecond))
@@ -117,83 +117,88 @@ func leaderDies(s *stage) {
 	stop()
 	s.Heal()
 	got := s.agree().Position
-	s.require(got >= s.probes[leader].Position && got >= s.probes[second].sent+s.probes[third].sent, "only %d messages were delivered", got)
+	survivorsSent := s.probes[second].sent + s.probes[third].sent
+	s.require(got >= s.probes[leader].Position && got >= survivorsSent, "only %d messages were delivered", got)
 	s.Start(leader.Command)
 	s.require(s.agree().Position == got, "the restart has changed the state")
 }
 
-func minority(s *stage) {
-	leader, second, third := s.found()
+func minority(s *harness) {
+	leader, second, third := s.bootstrap()
 	p := s.probes[leader]
 	s.Partition([]string{leader.Name()}, []string{second.Name(), third.Name()})
-	s.say(leader, 5, 8)
-	s.say(second, 1, 8)
+	s.broadcast(leader, 5, 8)
+	s.broadcast(second, 1, 8)
 	s.until("the majority to go on", func() bool { return s.probes[third].Position == 1 })
 	s.until("the minority to notice", func() bool { return leader.Status.State == view.Minority })
 	s.Run(10 * time.Second)
-	s.require(p.Position == 0 && leader.Status.Reason != "", "the minority has delivered %d messages, and says %q", p.Position, leader.Status.Reason)
+	s.require(p.Position == 0 && leader.Status.Reason != "",
+		"the minority has delivered %d messages, and says %q", p.Position, leader.Status.Reason)
 	s.Heal()
 	s.require(s.agree().Position == 1, "what was sent in the minority was delivered after its sender's exclusion")
 	s.require(p.exclusions == 1, "it was told of %d exclusions", p.exclusions)
 }
 
-func leaver(s *stage) {
-	leader, second, _ := s.found()
+func leaver(s *harness) {
+	leader, second, _ := s.bootstrap()
 	m := []*sim.Member{leader, second}[s.Rand().IntN(2)]
-	s.say(m, 10, 8)
+	s.broadcast(m, 10, 8)
 	s.Run(100 * time.Microsecond)
 	m.Leave()
 	s.until("it to stop", func() bool { return !m.Up() })
 	s.require(s.probes[m].Position == 10 && s.agree().Position == 10, "not all was delivered")
 }
 
-func direct(s *stage) {
-	leader, second, third := s.found()
+func direct(s *harness) {
+	leader, second, third := s.bootstrap()
 	s.Delay(leader.Name(), third.Name(), 20*time.Millisecond) // so that it hears of views late
 	s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
 	var serial uint64
 	for !s.Settled() || serial < 100 {
 		serial++
 		now := serial
-		s.probes[second].post(second, func(p *probe) { p.whisper(now) })
+		s.probes[second].post(second, func(p *probe) { p.sendToEach(now) })
 		s.Run(5 * time.Millisecond)
 		s.require(serial < 10_000, "the joiner does not get in")
 	}
 	s.Run(time.Second)
 	for _, m := range s.Running() {
-		s.require(s.probes[m].received[second.ID] == serial, "%s has received %d of %d", m.Name(), s.probes[m].received[second.ID], serial)
+		got := s.probes[m].received[second.ID]
+		s.require(got == serial, "%s has received %d of %d", m.Name(), got, serial)
 	}
 }
 
-func refusal(s *stage) {
-	leader, _, _ := s.found()
+func refusal(s *harness) {
+	leader, _, _ := s.bootstrap()
 	before := leader.View.Number
 	s.colour = "red"
 	m := s.Start(sim.Command{Name: "d", Seeds: []string{"a"}})
 	s.until("it to stop", func() bool { return !m.Up() })
 	var refused *view.RefusedError
-	s.require(errors.As(m.Err(), &refused) && strings.Contains(refused.Reason, `"red" here but "green"`), "it stopped with %v", m.Err())
+	toldWhy := errors.As(m.Err(), &refused) && strings.Contains(refused.Reason, `"red" here but "green"`)
+	s.require(toldWhy, "it stopped with %v", m.Err())
 	s.Run(time.Second)
 	s.require(leader.View.Number == before, "the view has changed")
 }
 
-func force(s *stage) {
-	leader, second, m := s.found()
+func force(s *harness) {
+	leader, second, m := s.bootstrap()
 	s.require(m.Force() != nil, "FORCE was accepted in a group that serves")
-	s.say(leader, 4, 8)
+	s.broadcast(leader, 4, 8)
 	s.agree()
 	group := m.View.Group
 	leader.Crash()
 	second.Crash()
 	s.until("the survivor to notice", func() bool { return m.Status.State == view.Minority })
 	err := m.Force()
-	s.require(err == nil && m.Status.State == view.Serving && m.View.Group != group, "after FORCE (%v), it is %v", err, m.Status.State)
-	s.say(m, 1, 8)
+	servesNewGroup := m.Status.State == view.Serving && m.View.Group != group
+	s.require(err == nil && servesNewGroup, "after FORCE (%v), it is %v", err, m.Status.State)
+	s.broadcast(m, 1, 8)
 	s.Start(sim.Command{Name: "d", Seeds: []string{m.Name()}})
 	s.require(s.agree().Position == 5, "not all was kept")
 }
 
-func storm(s *stage) {
+func storm(s *harness) {
 	names := []string{"a", "b", "c", "d", "e"}[:3+2*s.Rand().IntN(2)]
 	s.StartAll(names...)
 	s.settle()
@@ -201,8 +206,12 @@ func storm(s *stage) {
 	for _, m := range s.Running() {
 		commands = append(commands, m.Command)
 	}
-	stop := s.chatter(100*time.Millisecond, 200)
-	s.Storm(sim.Storm{Commands: commands, Duration: 8 * time.Second, OnFault: func() { s.chatter(0, 20)() }})
+	stop := s.keepBroadcasting(100*time.Millisecond, 200)
+	burst := func() {
+		stopAtOnce := s.keepBroadcasting(0, 20)
+		stopAtOnce()
+	}
+	s.Storm(sim.Storm{Commands: commands, Duration: 8 * time.Second, OnFault: burst})
 	stop()
 	s.Calm(commands)
 	s.agree()

@@ -32,20 +32,20 @@ func Run(t *testing.T, declare func(*sim.Member) []stack.Layer) {
 	}
 }
 
-// A stage is one run of a case.
-type stage struct {
+// A harness runs one case with one seed.
+type harness struct {
 	*sim.Group
 	t       *testing.T
 	probes  map[*sim.Member]*probe
 	colour  string // the setting of the next process to start
-	ballast int
+	padding int    // the padding in the snapshots of the next process to start
 }
 
-func play(t *testing.T, seed uint64, declare func(*sim.Member) []stack.Layer, fn func(*stage)) {
+func play(t *testing.T, seed uint64, declare func(*sim.Member) []stack.Layer, fn func(*harness)) {
 	var trace strings.Builder
-	s := &stage{t: t, probes: map[*sim.Member]*probe{}, colour: "green"}
+	s := &harness{t: t, probes: map[*sim.Member]*probe{}, colour: "green"}
 	s.Group = sim.NewGroup(sim.Config{Seed: seed, Trace: &trace}, func(m *sim.Member) []stack.Layer {
-		s.probes[m] = &probe{colour: s.colour, ballast: s.ballast}
+		s.probes[m] = &probe{colour: s.colour, padding: s.padding}
 		return append(declare(m), statetransfer.New(), m.OrderTap(), s.probes[m])
 	})
 	defer func() {
@@ -57,7 +57,7 @@ func play(t *testing.T, seed uint64, declare func(*sim.Member) []stack.Layer, fn
 	s.check()
 }
 
-func (s *stage) require(ok bool, format string, args ...any) {
+func (s *harness) require(ok bool, format string, args ...any) {
 	s.t.Helper()
 	if !ok {
 		s.check()
@@ -65,25 +65,25 @@ func (s *stage) require(ok bool, format string, args ...any) {
 	}
 }
 
-func (s *stage) check() {
+func (s *harness) check() {
 	s.t.Helper()
 	if err := s.Check(); err != nil {
 		s.t.Fatal(err)
 	}
 }
 
-func (s *stage) until(what string, ok func() bool) {
+func (s *harness) until(what string, ok func() bool) {
 	s.t.Helper()
 	s.require(s.RunUntil(2*time.Minute, ok), "waited in vain for %s", what)
 }
 
-func (s *stage) settle() {
+func (s *harness) settle() {
 	s.t.Helper()
 	s.until("the group to settle", s.Settled)
 }
 
-// found starts three processes, and returns them in the order of their view.
-func (s *stage) found() (leader, second, third *sim.Member) {
+// bootstrap starts three processes, and returns them in the order of their view.
+func (s *harness) bootstrap() (leader, second, third *sim.Member) {
 	s.t.Helper()
 	s.StartAll("a", "b", "c")
 	s.settle()
@@ -92,12 +92,12 @@ func (s *stage) found() (leader, second, third *sim.Member) {
 	return s.Member(members[0].Name), s.Member(members[1].Name), s.Member(members[2].Name)
 }
 
-func (s *stage) say(m *sim.Member, count, size int) {
-	s.probes[m].post(m, func(p *probe) { p.say(count, size) })
+func (s *harness) broadcast(m *sim.Member, count, size int) {
+	s.probes[m].post(m, func(p *probe) { p.broadcast(count, size) })
 }
 
-// chatter has every process broadcast now and then, until it is stopped.
-func (s *stage) chatter(every time.Duration, size int) (stop func()) {
+// keepBroadcasting has every process broadcast now and then, until it is stopped.
+func (s *harness) keepBroadcasting(every time.Duration, size int) (stop func()) {
 	stopped := false
 	var again func()
 	again = func() {
@@ -105,7 +105,7 @@ func (s *stage) chatter(every time.Duration, size int) (stop func()) {
 			return
 		}
 		for _, m := range s.Running() {
-			s.say(m, 2, size)
+			s.broadcast(m, 2, size)
 		}
 		s.After(s.Between(0, 2*every), again)
 	}
@@ -114,7 +114,7 @@ func (s *stage) chatter(every time.Duration, size int) (stop func()) {
 }
 
 // agree waits until all has been delivered, and returns the state that all have.
-func (s *stage) agree() state {
+func (s *harness) agree() state {
 	s.t.Helper()
 	s.settle()
 	s.Run(10 * time.Millisecond)
@@ -123,7 +123,9 @@ func (s *stage) agree() state {
 	first := s.probes[s.Running()[0]].state
 	same := true
 	for _, m := range s.Running() {
-		states, same = append(states, fmt.Sprintf("%s has %+v", m.Name(), s.probes[m].state)), same && s.probes[m].state == first
+		own := s.probes[m].state
+		states = append(states, fmt.Sprintf("%s has %+v", m.Name(), own))
+		same = same && own == first
 	}
 	s.require(same, "the replicas differ: %s", strings.Join(states, ", "))
 	s.check()

@@ -25,8 +25,8 @@ type state struct {
 // A probe is the application. It fails its stack on any event that the contract
 // rules out and that the simulator's checkers do not see.
 type probe struct {
-	colour  string
-	ballast int // bytes that make its snapshots large
+	colour  string // a setting, on which the members must agree
+	padding int    // bytes that make its snapshots large
 	state
 
 	port      *stack.Port
@@ -39,8 +39,8 @@ type probe struct {
 	open      int // snapshots that have not been closed
 
 	exclusions, congestions int
-	captured                []uint64 // the positions of snapshots
-	received                map[view.ID]uint64
+	captured                []uint64           // the positions of snapshots
+	received                map[view.ID]uint64 // the serial of the last direct message from each process
 }
 
 var filler = make([]byte, layers.MaxPayload)
@@ -50,29 +50,27 @@ func (a *probe) Spec() stack.Spec {
 }
 
 func (a *probe) Attach(p *stack.Port) error {
-	a.port, a.received = p, map[view.ID]uint64{}
+	a.port = p
+	a.received = map[view.ID]uint64{}
 	stack.OnUp(p, func(e view.Installed) { a.self, a.view = e.Self.ID, e.View })
 	stack.OnUp(p, func(view.Excluded) {
-		a.view, a.serving = view.View{}, false
+		a.view = view.View{}
+		a.serving = false
 		a.exclusions++
 	})
 	stack.OnUp(p, func(s view.Status) {
-		if a.serving = s.State == view.Serving; a.serving && !a.view.IsMember(a.self) {
+		a.serving = s.State == view.Serving
+		if a.serving && !a.view.IsMember(a.self) {
 			p.Fail(errors.New("serving, but not as a member of its view"))
 		}
 	})
 	stack.OnUp(p, func(c layers.Congestion) {
-		if a.congested = c.Full; c.Full {
+		a.congested = c.Full
+		if c.Full {
 			a.congestions++
 		}
 	})
-	stack.OnUp(p, func(d totalorder.Deliver) {
-		if a.view.Number == 0 || d.Position != a.Position+1 {
-			p.Fail(fmt.Errorf("position %d was delivered after %d, in %v", d.Position, a.Position, a.view))
-		}
-		data := d.Msg.Bytes()
-		a.state = state{d.Position, crc32.Update(a.Checksum+uint32(len(data)), crc32.IEEETable, data[:min(len(data), 16)])}
-	})
+	stack.OnUp(p, a.onDeliver)
 	stack.OnUp(p, a.onReceive)
 	stack.OnUp(p, a.onRestore)
 	stack.OnUp(p, func(r totalorder.Resumed) {
@@ -85,11 +83,23 @@ func (a *probe) Attach(p *stack.Port) error {
 	return nil
 }
 
+func (a *probe) onDeliver(d totalorder.Deliver) {
+	if a.view.Number == 0 || d.Position != a.Position+1 {
+		a.port.Fail(fmt.Errorf("position %d was delivered after %d, in %v", d.Position, a.Position, a.view))
+	}
+	// The checksum covers each message's length and its first bytes, which hold its serial.
+	data := d.Msg.Bytes()
+	start := data[:min(len(data), 16)]
+	a.Checksum = crc32.Update(a.Checksum+uint32(len(data)), crc32.IEEETable, start)
+	a.Position = d.Position
+}
+
 func (a *probe) onReceive(r layers.Receive) {
 	number, _ := r.Msg.Pop()
 	serial, _ := r.Msg.Pop()
 	if number > a.view.Number || !a.view.Has(r.From) || serial <= a.received[r.From] {
-		a.port.Fail(fmt.Errorf("message %d of view %d came after message %d, in %v", serial, number, a.received[r.From], a.view))
+		a.port.Fail(fmt.Errorf("message %d of view %d came after message %d, in %v",
+			serial, number, a.received[r.From], a.view))
 	}
 	a.received[r.From] = serial
 }
@@ -99,14 +109,19 @@ type snapshot struct {
 	owner *probe
 }
 
-func (s snapshot) Close() error { s.owner.open--; return nil }
+func (s snapshot) Close() error {
+	s.owner.open--
+	return nil
+}
 
 func (a *probe) onSnapshot(s totalorder.Snapshot) {
 	if s.At.Position != a.Position {
 		a.port.Fail(fmt.Errorf("a snapshot for position %d is taken at %d", s.At.Position, a.Position))
 	}
 	data, _ := binary.Append(nil, binary.BigEndian, a.state) // it has a fixed size
-	a.captured, s.State = append(a.captured, a.Position), snapshot{io.MultiReader(bytes.NewReader(data), bytes.NewReader(filler[:a.ballast])), a}
+	contents := io.MultiReader(bytes.NewReader(data), bytes.NewReader(filler[:a.padding]))
+	s.State = snapshot{Reader: contents, owner: a}
+	a.captured = append(a.captured, a.Position)
 	a.open++
 	stack.Down(a.port, s)
 }
@@ -115,12 +130,15 @@ func (a *probe) onRestore(r totalorder.Restore) {
 	if r.First {
 		a.restoring = nil
 	}
-	if a.restoring = append(a.restoring, r.Data...); !r.Last {
+	a.restoring = append(a.restoring, r.Data...)
+	if !r.Last {
 		return
 	}
 	n, err := binary.Decode(a.restoring, binary.BigEndian, &a.state)
-	if err != nil || len(a.restoring) != n+a.ballast || a.Position != r.Position || a.serving {
-		a.port.Fail(fmt.Errorf("a snapshot of %d bytes for position %d holds %+v, and serving is %v", len(a.restoring), r.Position, a.state, a.serving))
+	intact := err == nil && len(a.restoring) == n+a.padding
+	if !intact || a.Position != r.Position || a.serving {
+		a.port.Fail(fmt.Errorf("a snapshot of %d bytes for position %d holds %+v, and serving is %v",
+			len(a.restoring), r.Position, a.state, a.serving))
 	}
 }
 
@@ -136,7 +154,8 @@ func (a *probe) post(m *sim.Member, fn func(*probe)) {
 	m.Wake()
 }
 
-func (a *probe) say(count, size int) {
+// broadcast sends count messages of a size, unless the process is not serving or is held back.
+func (a *probe) broadcast(count, size int) {
 	for ; count > 0 && a.serving && !a.congested; count-- {
 		a.sent++
 		msg := stack.NewMessage(filler[:size])
@@ -145,8 +164,8 @@ func (a *probe) say(count, size int) {
 	}
 }
 
-// whisper sends each of the others in the view a message of its own.
-func (a *probe) whisper(serial uint64) {
+// sendToEach sends a direct message to each process in the view.
+func (a *probe) sendToEach(serial uint64) {
 	for _, m := range a.view.All() {
 		var msg stack.Message
 		msg.Push(serial)
