@@ -1,9 +1,3 @@
-// Package control is an operator's handle on a running stack: it shows the
-// process's state and view, forces a group that has lost its majority, retires
-// servers, and takes snapshots.
-//
-// It needs [layers.Membership]. It is a local layer that disturbs no other, so it
-// can stand anywhere above the membership layer.
 package control
 
 import (
@@ -22,15 +16,15 @@ import (
 
 var errDetached = errors.New("the panel is in no stack; pass it to stack.New")
 
-// Status is how a process stands in its group.
+// Status describes a process and its place in the group.
 type Status struct {
 	view.Status
-	// View is zero while the process is in none. Over a mesh it is the servers in reach, by
-	// name, and its number counts their changes.
+	// View is zero while the process is in no view. A mesh has no agreed views. There, View lists
+	// the servers in reach, sorted by name, and its number counts how often they have changed.
 	View view.View
-	// Transfer is the state on its way in. It is zero if there is none.
+	// Transfer is the progress of a state transfer to this process. It is zero if there is none.
 	Transfer view.Transfer
-	// Figures are the latest of each name. Nobody may change the slice.
+	// Figures has the latest figure of each name. The slice must not be changed.
 	Figures []view.Figure
 }
 
@@ -57,7 +51,7 @@ type Panel struct {
 	mu      sync.Mutex
 	status  Status
 	changes []Change
-	changed chan struct{}
+	changed chan struct{} // closed and replaced at each change of status
 }
 
 // New returns the layer.
@@ -71,12 +65,7 @@ func (*Panel) Spec() stack.Spec {
 // Attach implements [stack.Layer].
 func (c *Panel) Attach(p *stack.Port) error {
 	c.port = p
-	p.OnStop(func() {
-		for _, s := range c.snapshots {
-			chunk.Close(s.state)
-		}
-		c.update(func(s *Status) { s.View, s.State, s.Reason = view.View{}, view.Joining, p.Err().Error() })
-	})
+	p.OnStop(c.onStop)
 	stack.OnUp(p, func(e view.Status) {
 		c.update(func(s *Status) { s.Status = e })
 		stack.Up(p, e)
@@ -86,10 +75,7 @@ func (c *Panel) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, c.onReach)
-	stack.OnUp(p, func(e view.Excluded) {
-		c.update(func(s *Status) { s.View, s.State, s.Transfer = view.View{}, view.Joining, view.Transfer{} })
-		stack.Up(p, e)
-	})
+	stack.OnUp(p, c.onExcluded)
 	stack.OnUp(p, func(e view.Forced) {
 		c.forcing.answer(e.Err)
 		stack.Up(p, e)
@@ -101,54 +87,93 @@ func (c *Panel) Attach(p *stack.Port) error {
 	stack.OnUp(p, c.onTransfer)
 	stack.OnUp(p, c.onFigure)
 	stack.OnDown(p, c.onSnapshot)
-	p.Gauge("transfer_bytes", "How much of the group's state has come in, while it is coming.", func() float64 { return float64(c.Status().Transfer.Bytes) })
+	p.Gauge("transfer_bytes", "How much of the group's state has come in, while it is coming.", func() float64 {
+		return float64(c.Status().Transfer.Bytes)
+	})
 	return nil
 }
 
-func (c *Panel) install(v view.View) {
+func (c *Panel) onStop() {
+	for _, s := range c.snapshots {
+		chunk.Close(s.state)
+	}
 	c.update(func(s *Status) {
-		s.View, c.changes = v, append(c.changes[max(0, len(c.changes)+1-maxChanges):], Change{c.port.Now(), v})
+		s.View = view.View{}
+		s.State = view.Joining
+		s.Reason = c.port.Err().Error()
 	})
 }
 
+func (c *Panel) onExcluded(e view.Excluded) {
+	c.update(func(s *Status) {
+		s.View = view.View{}
+		s.State = view.Joining
+		s.Transfer = view.Transfer{}
+	})
+	stack.Up(c.port, e)
+}
+
+// install makes v the current view, and adds it to the latest changes.
+func (c *Panel) install(v view.View) {
+	c.update(func(s *Status) {
+		s.View = v
+		if len(c.changes) == maxChanges {
+			c.changes = c.changes[1:]
+		}
+		c.changes = append(c.changes, Change{At: c.port.Now(), View: v})
+	})
+}
+
+// onReach shows the servers that a mesh can reach as if they were a view.
 func (c *Panel) onReach(e layers.Reach) {
 	stack.Up(c.port, e)
-	was := c.Status().View
-	v := view.View{Group: e.Group, Number: was.Number + 1, Members: []view.Member{e.Self.Member}, Settings: e.Settings}
-	v.Level = e.Level
-	for _, peer := range e.Others {
-		v.Members = append(v.Members, peer.Member)
+	if e.Pending {
+		return
 	}
-	slices.SortFunc(v.Members, func(a, b view.Member) int { return cmp.Compare(a.Name, b.Name) })
-	switch {
-	case e.Pending:
-	case !slices.Equal(v.Members, was.Members):
-		c.install(v)
-	case v.Level != was.Level:
-		c.update(func(s *Status) { s.View.Level = v.Level })
+	members := []view.Member{e.Self.Member}
+	for _, peer := range e.Others {
+		members = append(members, peer.Member)
+	}
+	slices.SortFunc(members, func(a, b view.Member) int { return cmp.Compare(a.Name, b.Name) })
+
+	current := c.Status().View
+	if !slices.Equal(members, current.Members) {
+		c.install(view.View{
+			Group:    e.Group,
+			Number:   current.Number + 1,
+			Members:  members,
+			Settings: e.Settings,
+			Level:    e.Level,
+		})
+	} else if e.Level != current.Level {
+		c.update(func(s *Status) { s.View.Level = e.Level })
 	}
 }
 
+// onFigure makes a new slice of figures, since callers of Status may still hold the old one.
 func (c *Panel) onFigure(f view.Figure) {
 	stack.Up(c.port, f)
 	c.update(func(s *Status) {
-		if i := slices.IndexFunc(s.Figures, func(o view.Figure) bool { return o.Name == f.Name }); i >= 0 {
-			s.Figures = slices.Concat(s.Figures[:i], []view.Figure{f}, s.Figures[i+1:])
-		} else {
+		i := slices.IndexFunc(s.Figures, func(old view.Figure) bool { return old.Name == f.Name })
+		if i < 0 {
 			s.Figures = append(slices.Clip(s.Figures), f)
+			return
 		}
+		s.Figures = slices.Clone(s.Figures)
+		s.Figures[i] = f
 	})
 }
 
-// logEvery is how often a transfer's progress is logged; a shorter one never is.
+// logEvery is how often a transfer's progress is logged. A shorter transfer is never logged.
 const logEvery = 2 * time.Second
 
 func (c *Panel) onTransfer(t view.Transfer) {
 	stack.Up(c.port, t)
-	switch now := c.port.Now(); {
+	now := c.port.Now()
+	switch {
 	case t.Done:
 		t = view.Transfer{}
-	case c.Status().Transfer.Bytes == 0:
+	case c.Status().Transfer.Bytes == 0: // the transfer has just begun
 		c.transferLogged = now
 	case now.Sub(c.transferLogged) >= logEvery:
 		c.transferLogged = now
@@ -157,6 +182,7 @@ func (c *Panel) onTransfer(t view.Transfer) {
 	c.update(func(s *Status) { s.Transfer = t })
 }
 
+// update changes the status under the lock, and wakes the callers of Await.
 func (c *Panel) update(change func(*Status)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -180,7 +206,7 @@ func (c *Panel) Views() []Change {
 	return slices.Clone(c.changes)
 }
 
-// Await returns the status as soon as ok is true of it. It may miss one that
+// Await returns the status as soon as ok is true of it. It may miss a status that
 // does not last. If ctx ends or the stack stops first, it returns the latest
 // status and an error.
 func (c *Panel) Await(ctx context.Context, ok func(Status) bool) (Status, error) {

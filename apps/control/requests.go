@@ -17,24 +17,25 @@ var (
 	ErrRange = outcome.ErrRange
 	// ErrUnavailable means that the request has had no effect, and never will.
 	ErrUnavailable = outcome.ErrUnavailable
-	// ErrUnknown means that it may yet take effect.
+	// ErrUnknown means that the request may yet take effect.
 	ErrUnknown = outcome.ErrUnknown
 )
 
-// A request is one kind of event that the layers below answer, one at a time. It
-// belongs to the stack's goroutine.
+// A request tracks one kind of event that the layers below answer. At most one of each kind is
+// under way. A request belongs to the stack's goroutine.
 type request[T any] struct {
-	waiting chan<- T        // nil unless one is under way
-	gone    <-chan struct{} // closed once its caller has stopped waiting
+	waiting chan<- T        // takes the answer; nil unless the request is under way
+	gone    <-chan struct{} // closed once the caller has stopped waiting
 }
 
-// answer reports whether a caller has taken the result. It waits only for one who
-// is about to receive it or to give up.
+// answer hands a result to the caller, and reports whether the caller has taken it. It blocks only
+// briefly, since the caller is either about to receive the result or about to give up.
 func (r *request[T]) answer(result T) bool {
 	waiting := r.waiting
-	if r.waiting = nil; waiting == nil {
+	if waiting == nil {
 		return false
 	}
+	r.waiting = nil
 	select {
 	case waiting <- result:
 		return true
@@ -43,21 +44,27 @@ func (r *request[T]) answer(result T) bool {
 	}
 }
 
-// ask runs send as a handler, and waits for the answer. If none comes, the error wraps late.
+// ask runs send on the stack's goroutine, and waits for the answer. If no answer comes in time, the
+// error wraps late.
 func (r *request[T]) ask(ctx context.Context, p *stack.Port, late error, send func() error) (result T, err error) {
 	if p == nil {
 		return result, fmt.Errorf("%w: %w", ErrUnavailable, errDetached)
 	}
-	answer, refusal, gone := make(chan T), make(chan error, 1), make(chan struct{})
+	answer := make(chan T)
+	refusal := make(chan error, 1)
+	gone := make(chan struct{})
 	defer close(gone)
 	err = p.Post(ctx, func() {
 		if r.waiting != nil {
 			refusal <- errors.New("such a request is already under way")
-		} else if err := send(); err != nil {
-			refusal <- err
-		} else {
-			r.waiting, r.gone = answer, gone
+			return
 		}
+		if err := send(); err != nil {
+			refusal <- err
+			return
+		}
+		r.waiting = answer
+		r.gone = gone
 	})
 	if err != nil {
 		return result, fmt.Errorf("%w: %w", ErrUnavailable, err)
@@ -75,13 +82,13 @@ func (r *request[T]) ask(ctx context.Context, p *stack.Port, late error, send fu
 	return result, fmt.Errorf("%w: the request has not finished (%w)", late, err)
 }
 
-// Force has the group go on with the members in reach; [view.Force] says what
+// Force makes the group go on with the members in reach. [view.Force] says what
 // that may cost.
 func (c *Panel) Force(ctx context.Context) error {
 	return operate(ctx, c.port, &c.forcing, view.Force{})
 }
 
-// ForceAnyway is [Panel.Force] that goes ahead even where that fails with [view.ErrNotLost].
+// ForceAnyway is like [Panel.Force], but goes ahead even where Force fails with [view.ErrNotLost].
 func (c *Panel) ForceAnyway(ctx context.Context) error {
 	return operate(ctx, c.port, &c.forcing, view.Force{Anyway: true})
 }
@@ -91,9 +98,12 @@ func (c *Panel) Forget(ctx context.Context, name string) error {
 	return operate(ctx, c.port, &c.forgetting, view.Forget{Name: name})
 }
 
-// operate sends an operator's request down, and gives its answer a code.
+// operate sends an operator's request down, and wraps a refusal in one of this package's errors.
 func operate[E view.Force | view.Forget](ctx context.Context, p *stack.Port, r *request[error], e E) error {
-	refusal, err := r.ask(ctx, p, ErrUnknown, func() error { stack.Down(p, e); return nil })
+	refusal, err := r.ask(ctx, p, ErrUnknown, func() error {
+		stack.Down(p, e)
+		return nil
+	})
 	switch {
 	case refusal == nil:
 		return err

@@ -14,7 +14,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// maxSnapshots bounds those that are open, since each may come to hold a copy of
+// maxSnapshots bounds the open snapshots, since each may come to hold a copy of
 // the state.
 const maxSnapshots = 2
 
@@ -33,10 +33,10 @@ type Snapshot struct {
 // application.
 func (c *Panel) Snapshot(ctx context.Context) (*Snapshot, error) {
 	return c.capturing.ask(ctx, c.port, ErrUnavailable, func() error {
-		switch status := c.Status(); {
-		case status.State != view.Serving:
+		if status := c.Status(); status.State != view.Serving {
 			return fmt.Errorf("the replica is not serving: %s", status.Reason)
-		case len(c.snapshots) >= maxSnapshots:
+		}
+		if len(c.snapshots) >= maxSnapshots {
 			return fmt.Errorf("%d snapshots are being read already", maxSnapshots)
 		}
 		stack.Down(c.port, totalorder.Capture{})
@@ -46,18 +46,19 @@ func (c *Panel) Snapshot(ctx context.Context) (*Snapshot, error) {
 
 func (c *Panel) onSnapshot(e totalorder.Snapshot) {
 	if c.capturing.waiting == nil {
-		stack.Down(c.port, e)
+		stack.Down(c.port, e) // a layer below has asked for this one
 		return
 	}
 	s := &Snapshot{View: c.Status().View, Position: e.At.Position, panel: c, state: e.State}
 	if s.state == nil {
 		s.state = bytes.NewReader(nil)
 	}
-	if c.capturing.answer(s) {
-		c.snapshots = append(c.snapshots, s)
-	} else {
+	taken := c.capturing.answer(s)
+	if !taken {
 		chunk.Close(s.state)
+		return
 	}
+	c.snapshots = append(c.snapshots, s)
 }
 
 // Next returns the next piece of the state; io.EOF comes with the last. After
@@ -69,14 +70,15 @@ func (s *Snapshot) Next(ctx context.Context) ([]byte, error) {
 	}
 	answer := make(chan piece, 1)
 	p := s.panel.port
-	if err := p.Post(ctx, func() {
+	err := p.Post(ctx, func() {
 		if !slices.Contains(s.panel.snapshots, s) {
 			answer <- piece{nil, errors.New("the snapshot is closed")}
 			return
 		}
 		data, err := chunk.Read(s.state)
 		answer <- piece{data, err}
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
 	select {
@@ -89,10 +91,11 @@ func (s *Snapshot) Next(ctx context.Context) ([]byte, error) {
 	}
 }
 
-// Close lets the state go.
+// Close releases the snapshot's state.
 func (s *Snapshot) Close() {
 	c := s.panel
-	_ = c.port.Post(context.Background(), func() { // a stack that stops closes all
+	// Post fails only if the stack has stopped, which closes every snapshot.
+	_ = c.port.Post(context.Background(), func() {
 		if i := slices.Index(c.snapshots, s); i >= 0 {
 			c.snapshots = slices.Delete(c.snapshots, i, i+1)
 			chunk.Close(s.state)

@@ -15,17 +15,19 @@
 //	Total     and all members receive all of them in one order
 //	Durable   and a state machine survives any crash, on disk
 //
-// On all four, a broadcast arrives at most once, and what any member receives, all
-// who stay in the group receive, in the same view. Broadcasts that are submitted while
-// the stack is busy pass through its layers together, as one message.
+// On all four, a broadcast arrives at most once. If any member receives it, every member
+// that stays in the group receives it too, in the same view. Broadcasts that are submitted
+// while the stack is busy pass through its layers together, as one message.
 //
 // # Flow control
 //
-// A member that receives slowly slows the senders, itself included, and loses
-// nothing. One that takes nothing for ten seconds while 8 MiB wait is excluded, if a
-// majority is not stuck too. So every member must keep calling [Group.Receive], on a
-// goroutine that does not send. A member that is excluded, for that or for being cut
-// off, is told by an [Excluded] event, and rejoins by itself.
+// A member that receives slowly loses nothing. It slows the senders down, itself included.
+// A member that receives nothing for ten seconds while 8 MiB wait is excluded, unless a
+// majority is stuck too. So every member must keep calling [Group.Receive], on a
+// goroutine that does not send.
+//
+// A member that is excluded, for being stuck or for being cut off, gets an [Excluded] event
+// and rejoins by itself.
 package group
 
 import "github.com/pilha-go/pilha/internal/outcome"

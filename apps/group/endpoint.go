@@ -21,8 +21,11 @@ var (
 	errExcluded = errors.New("this member was excluded from the group")
 )
 
-// An endpoint is where a program's goroutines meet the stack. It is the part that
-// a Group and a Replica have in common.
+// An endpoint is where a program's goroutines meet the stack's. It is the part that a Group and a
+// Replica have in common.
+//
+//	program --admit--> outbox --send--> layers below
+//	program <--take--- inbox <--pace--- layers below
 type endpoint struct {
 	stack *stack.Stack
 	port  *stack.Port
@@ -34,10 +37,16 @@ type endpoint struct {
 	view    view.View // zero unless this process is a member
 	self    view.Member
 	leaving bool
-	stopped error
+	stopped error // why the stack has stopped, or nil
+	out     outbox
+	in      inbox
+	// Only a Replica sets these two.
+	stepping   bool    // the machine is taking or restoring a snapshot
+	restoredAs view.ID // the incarnation for which the machine has the group's state
 
-	outbox
-	inbox
+	// These belong to the stack's goroutine.
+	sending sending
+	pacing  pacing
 }
 
 // await waits, with the lock held, until ok is true. It fails if ctx ends or the
@@ -64,7 +73,7 @@ func (e *endpoint) await(ctx context.Context, ok func() bool) error {
 	return nil
 }
 
-// wake has all who wait look again. The lock is held.
+// wake makes every caller of await test its condition again. The lock must be held.
 func (e *endpoint) wake() {
 	if e.changed != nil {
 		close(e.changed)
@@ -80,44 +89,62 @@ func (e *endpoint) change(fn func()) {
 	e.wake()
 }
 
-// attach subscribes to what both kinds of endpoint treat alike. Excluded runs under
-// the lock.
+// schedule makes the stack run a task, from another goroutine. The lock must not be held. Callers
+// use it only at a change, such as a queue that is no longer empty, so the port always has room.
+func (e *endpoint) schedule(task *stack.Task) {
+	_ = e.port.Post(context.Background(), task.Schedule) // if the stack has stopped, onStop answers everyone
+}
+
+// attach subscribes to the events that a Group and a Replica treat alike. When the process is
+// excluded, it calls excluded with the lock held.
 func (e *endpoint) attach(p *stack.Port, excluded func()) {
 	e.port = p
-	e.attachOutbox(p)
-	e.attachInbox(p)
-	stack.OnUp(p, func(s view.Status) {
-		e.change(func() { e.status = s })
-		e.sender.Schedule()
+	e.attachSending(p)
+	e.attachPacing(p)
+	stack.OnUp(p, e.onStatus)
+	stack.OnUp(p, func(view.Excluded) { e.onExcluded(excluded) })
+	stack.OnDown(p, e.onShutdown)
+	p.OnStop(e.onStop)
+}
+
+func (e *endpoint) onStatus(s view.Status) {
+	e.change(func() { e.status = s })
+	e.sending.task.Schedule()
+}
+
+func (e *endpoint) onExcluded(excluded func()) {
+	e.change(func() {
+		excluded()
+		e.publish()
+		e.view = view.View{}
+		e.status.State = view.Joining
+		e.out.endIncarnation(errExcluded, e.leaving)
 	})
-	stack.OnUp(p, func(view.Excluded) {
-		e.change(func() {
-			excluded()
-			e.publish()
-			e.view, e.status.State = view.View{}, view.Joining
-			e.endLife(errExcluded)
-		})
-		e.holding, e.caughtUp = false, nil
-		e.pacer.Schedule()
-	})
-	stack.OnDown(p, func(stack.Shutdown) {
-		e.change(func() { e.leaving = true })
-		e.shuttingDown = true
-		e.sender.Schedule()
-		e.pacer.Schedule()
-	})
-	p.OnStop(func() {
-		e.change(func() {
-			e.publish()
-			e.stopped, e.view = p.Err(), view.View{}
-			e.endLife(e.stopped)
-		})
+	e.pacing.holding = false
+	e.pacing.caughtUp = nil
+	e.pacing.task.Schedule()
+}
+
+func (e *endpoint) onShutdown(stack.Shutdown) {
+	e.change(func() { e.leaving = true })
+	e.sending.shutdownHeld = true
+	e.sending.task.Schedule()
+	e.pacing.task.Schedule()
+}
+
+func (e *endpoint) onStop() {
+	e.change(func() {
+		e.publish()
+		e.stopped = e.port.Err()
+		e.view = view.View{}
+		e.out.endIncarnation(e.stopped, e.leaving)
 	})
 }
 
-// install follows a view. The lock is held.
+// install records a view. The lock must be held.
 func (e *endpoint) install(i view.Installed) {
-	if e.self = i.Self; i.View.IsMember(i.Self.ID) {
+	e.self = i.Self
+	if i.View.IsMember(i.Self.ID) {
 		e.view = i.View
 	}
 }
@@ -125,7 +152,8 @@ func (e *endpoint) install(i view.Installed) {
 // start puts top on the layers, and waits until the process serves.
 func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.Layer) (err error) {
 	e.panel = control.New()
-	if e.stack, err = stack.New(append(slices.Clip(layers), e.panel, top)...); err != nil {
+	e.stack, err = stack.New(append(slices.Clip(layers), e.panel, top)...)
+	if err != nil {
 		return err
 	}
 	if err := checkBypass(layers); err != nil {
@@ -147,24 +175,29 @@ func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.La
 	return fmt.Errorf("not joined (%w): %s", err, reason)
 }
 
-// checkBypass refuses a layer that expects casts where only broadcasts pass.
+// checkBypass refuses a layer that works on casts and stands above an order layer. The program's
+// messages are broadcasts there, and would bypass it.
 func checkBypass(all []stack.Layer) error {
-	order := ""
+	orderLayer := ""
 	for _, l := range all {
 		d, ok := l.(stack.Declarer)
-		switch {
-		case !ok:
-		case order != "" && slices.Contains(d.Spec().Needs, layers.ViewSynchrony):
-			return fmt.Errorf("%s works on casts, and would see no message above %s; move it below, or have it work on totalorder.Broadcast", d.Spec().Name, order)
-		case slices.Contains(d.Spec().Provides, totalorder.Order):
-			order = d.Spec().Name
+		if !ok {
+			continue
+		}
+		spec := d.Spec()
+		if orderLayer != "" && slices.Contains(spec.Needs, layers.ViewSynchrony) {
+			return fmt.Errorf("%s works on casts, and would see no message above %s; "+
+				"move it below, or have it work on totalorder.Broadcast", spec.Name, orderLayer)
+		}
+		if slices.Contains(spec.Provides, totalorder.Order) {
+			orderLayer = spec.Name
 		}
 	}
 	return nil
 }
 
-// Force has the group go on with the members in reach, when its majority is lost for
-// good. What only the others held is lost, and if they still run there will be two groups.
+// Force makes the group go on with the members in reach, when its majority is lost for good.
+// Whatever only the other members held is lost. If they still run, there will be two groups.
 func (e *endpoint) Force(ctx context.Context) error { return e.panel.Force(ctx) }
 
 // Forget retires the named member of a [Durable] group, which otherwise keeps its vote
@@ -189,12 +222,12 @@ func (e *endpoint) View() view.View {
 // Report returns what the layers measure.
 func (e *endpoint) Report(ctx context.Context) (stack.Report, error) { return e.stack.Report(ctx) }
 
-// leave shuts the stack down, and reports broadcasts that this has given up.
+// leave shuts the stack down. It also fails if that has given up any broadcasts.
 func (e *endpoint) leave(ctx context.Context) error {
 	err := e.stack.Shutdown(ctx)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return cmp.Or(err, e.givenUp)
+	return cmp.Or(err, e.out.givenUp)
 }
 
 // Close stops the process at once, which to the others is a crash. It returns the

@@ -17,7 +17,11 @@ func Example() {
 		log.Fatal(err)
 	}
 	fmt.Println(g.Broadcast(ctx, []byte("hello")))
-	for e, err := g.Receive(ctx); err == nil; e, err = g.Receive(ctx) {
+	for {
+		e, err := g.Receive(ctx)
+		if err != nil {
+			log.Fatal(err)
+		}
 		if e.Kind == group.Message {
 			fmt.Printf("%s says %s\n", e.From.Name, e.Data)
 			break

@@ -32,7 +32,7 @@ const (
 	// NewView is a change of the members. It is the first event, and the first after
 	// an Excluded.
 	NewView
-	// Excluded says that the group has gone on without this member, which misses all
+	// Excluded says that the group has gone on without this member. The member misses all
 	// that happens until it is back.
 	Excluded
 )
@@ -47,27 +47,30 @@ func (k Kind) String() string {
 // An Event is what a member receives.
 type Event struct {
 	Kind Kind
-	From view.Member // of a Message or a Direct
-	Data []byte      // of those; it may be kept, but not changed
-	View view.View   // of a NewView
+	From view.Member // set for a Message or a Direct
+	Data []byte      // set for the same; it may be kept, but not changed
+	View view.View   // set for a NewView
 }
 
 // A Group is one process's membership. Its methods are safe for concurrent use.
 type Group struct {
 	endpoint
-	direct map[view.ID]*account // under the lock; for each member
-	known  []view.Member        // those of the view; it belongs to the stack's goroutine
+	flows   map[view.ID]*directFlow // one for each member; the lock guards it
+	members []view.Member           // those of the last NewView; it belongs to the stack's goroutine
 }
 
-// An account is the flow of direct messages between this member and another, in bytes.
-type account struct{ unreceived, uncredited int }
+// A directFlow is the flow control of direct messages between this member and another, in bytes.
+type directFlow struct {
+	unreceived int // sent from here, and not yet credited by the other member
+	uncredited int // received by this program, and not yet credited to the other member
+}
 
 // Join starts a process on the given layers, and returns once it is a member. If
 // ctx ends first, the error says what it was waiting for; later, ctx is of no concern.
 // A new member receives nothing from before its first view.
 func Join(ctx context.Context, layers []stack.Layer) (*Group, error) {
 	g := &Group{}
-	if err := g.start(ctx, layers, member{g}); err != nil {
+	if err := g.start(ctx, layers, groupLayer{g}); err != nil {
 		return nil, err
 	}
 	return g, nil
@@ -91,18 +94,20 @@ func (g *Group) Submit(ctx context.Context, data []byte) (Ticket, error) {
 		g.mu.Unlock()
 		return Ticket{}, err
 	}
-	first := g.pack(data)
-	t := Ticket{g, g.life, g.life.sent}
+	first := g.out.addToPack(data)
+	t := Ticket{group: g, incarnation: g.out.incarnation, number: g.out.incarnation.sent}
 	g.mu.Unlock()
-	g.tell(first, g.sender)
+	if first {
+		g.schedule(g.sending.task)
+	}
 	return t, nil
 }
 
 // A Ticket stands for a broadcast under way. It need not be waited for.
 type Ticket struct {
-	group  *Group
-	life   *life
-	number uint64
+	group       *Group
+	incarnation *incarnation
+	number      uint64
 }
 
 // Wait returns once the broadcast has been delivered here, and with it all earlier
@@ -114,12 +119,12 @@ func (t Ticket) Wait(ctx context.Context) error {
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	err := g.await(ctx, func() bool { return t.life.delivered >= t.number || t.life.ended != nil })
+	err := g.await(ctx, func() bool { return t.incarnation.delivered >= t.number || t.incarnation.ended != nil })
 	switch {
 	case err != nil:
 		return unknown(err)
-	case t.life.delivered < t.number:
-		return t.life.ended
+	case t.incarnation.delivered < t.number:
+		return t.incarnation.ended
 	}
 	return nil
 }
@@ -128,19 +133,26 @@ func (t Ticket) Wait(ctx context.Context) error {
 // once and in order for as long as both stay in the group, but in no set order with
 // broadcasts. It blocks only while that member is behind with receiving.
 func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
+	hasRoom := func() bool {
+		flow := g.flows[to]
+		return flow == nil || flow.unreceived < directWindow
+	}
 	g.mu.Lock()
-	err := g.admit(ctx, len(data), func() bool { return g.direct[to] == nil || g.direct[to].unreceived < directWindow })
-	if err == nil && g.direct[to] == nil {
+	err := g.admit(ctx, len(data), hasRoom)
+	flow := g.flows[to]
+	if err == nil && flow == nil {
 		err = fmt.Errorf("%w: %v is not a member", ErrUnavailable, to)
 	}
 	if err != nil {
 		g.mu.Unlock()
 		return err
 	}
-	g.direct[to].unreceived += len(data) + overhead
-	first := g.stage(outgoing{to: to, kind: kindDirect, data: data})
+	flow.unreceived += len(data) + overhead
+	first := g.out.add(outgoing{to: to, kind: kindDirect, data: data})
 	g.mu.Unlock()
-	g.tell(first, g.sender)
+	if first {
+		g.schedule(g.sending.task)
+	}
 	return nil
 }
 
@@ -151,37 +163,42 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 // wraps [stack.ErrStopped].
 func (g *Group) Receive(ctx context.Context) (e Event, err error) {
 	g.mu.Lock()
-	if g.items.Len() == 0 {
-		if err = g.await(ctx, func() bool { return g.items.Len() > 0 }); err != nil {
+	if g.in.items.Len() == 0 {
+		err = g.await(ctx, func() bool { return g.in.items.Len() > 0 })
+		if err != nil {
 			g.mu.Unlock()
 			return e, err
 		}
 	}
-	pack := g.items.At(0)
+	pack := g.in.items.At(0)
 	if pack.kind != kindPack {
 		return g.takeOther(), nil
 	}
-	var relieved bool
-	e.Kind, e.From = Message, *pack.from // in place: an Event is slow to copy
-	e.Data, relieved = g.takeBroadcast(pack)
+	// The result is filled in place, because an Event is slow to copy.
+	e.Kind = Message
+	e.From = *pack.from
+	var drained bool
+	e.Data, drained = g.in.takeBroadcast(pack)
 	g.mu.Unlock()
-	g.tell(relieved, g.pacer)
+	if drained {
+		g.schedule(g.pacing.task)
+	}
 	return e, nil
 }
 
-// takeOther takes an item that is no pack, and releases the lock.
+// takeOther takes the oldest item, which is not a pack, and releases the lock.
 func (g *Group) takeOther() Event {
-	i, relieved := g.take()
+	i, drained := g.in.take()
 	credit := 0
 	if i.kind == kindDirect {
-		credit = g.earn(&i)
+		credit = g.creditFor(&i)
 	}
 	g.mu.Unlock()
-	if g.tell(relieved, g.pacer); credit > 0 {
-		to := i.from.ID
-		_ = g.port.Post(context.Background(), func() { // if the stack has stopped, nobody waits for it
-			stack.Down(g.port, layers.Send{To: to, Msg: codec.Header(kindCredit, uint64(credit))})
-		})
+	if drained {
+		g.schedule(g.pacing.task)
+	}
+	if credit > 0 {
+		g.sendCredit(i.from.ID, credit)
 	}
 	switch i.kind {
 	case kindView:
@@ -192,14 +209,27 @@ func (g *Group) takeOther() Event {
 	return Event{Kind: Direct, From: *i.from, Data: i.data}
 }
 
-// earn returns the credit that is due to a sender, if it is worth sending.
-func (g *Group) earn(i *item) (credit int) {
-	if a := i.account; a == g.direct[i.from.ID] { // else one of the two has been excluded since
-		if a.uncredited += i.cost(); a.uncredited >= creditAfter {
-			credit, a.uncredited = a.uncredited, 0
-		}
+// creditFor counts a direct message as received. It returns the credit to give its sender, or zero
+// if that is not worth a message yet.
+func (g *Group) creditFor(i *item) int {
+	flow := i.flow
+	if flow != g.flows[i.from.ID] {
+		return 0 // this member or the sender has been excluded since
 	}
+	flow.uncredited += i.cost()
+	if flow.uncredited < creditAfter {
+		return 0
+	}
+	credit := flow.uncredited
+	flow.uncredited = 0
 	return credit
+}
+
+func (g *Group) sendCredit(to view.ID, credit int) {
+	// Post fails only if the stack has stopped, and then nobody waits for the credit.
+	_ = g.port.Post(context.Background(), func() {
+		stack.Down(g.port, layers.Send{To: to, Msg: codec.Header(kindCredit, uint64(credit))})
+	})
 }
 
 // Leave sends what has been submitted, and leaves the group; without a majority it
@@ -207,62 +237,90 @@ func (g *Group) earn(i *item) (credit int) {
 // does as [Group.Close]. On [Durable], the member keeps its vote until [Group.Forget].
 func (g *Group) Leave(ctx context.Context) error { return g.leave(ctx) }
 
-// member is a Group as a layer.
-type member struct{ *Group }
+// A groupLayer is a Group as the top layer of its stack. It keeps Spec and Attach out of the
+// Group's methods.
+type groupLayer struct{ *Group }
 
-func (member) Spec() stack.Spec {
+func (groupLayer) Spec() stack.Spec {
 	return stack.Spec{Name: "group", Needs: []stack.Guarantee{layers.Views}}
 }
 
-func (g member) Attach(p *stack.Port) error {
-	g.attach(p, func() {
-		if g.known != nil && !g.leaving {
-			g.arrive(item{kind: kindExcluded})
-		}
-		g.known, g.direct = nil, nil
-	})
+func (g groupLayer) Attach(p *stack.Port) error {
+	g.attach(p, g.forgetMembers)
 	stack.OnUp(p, g.onInstalled)
-	stack.OnUp(p, func(d layers.Deliver) { g.onMessage(d.From, d.Msg, true) })
-	stack.OnUp(p, func(d totalorder.Deliver) { g.onMessage(d.From, d.Msg, true) })
-	stack.OnUp(p, func(r layers.Receive) { g.onMessage(r.From, r.Msg, false) })
+	stack.OnUp(p, func(d layers.Deliver) { g.onBroadcast(d.From, d.Msg) })
+	stack.OnUp(p, func(d totalorder.Deliver) { g.onBroadcast(d.From, d.Msg) })
+	stack.OnUp(p, g.onReceive)
 	return nil
 }
 
-func (g member) onInstalled(e view.Installed) {
+// forgetMembers runs, with the lock held, when the process is excluded.
+func (g groupLayer) forgetMembers() {
+	if g.members != nil && !g.leaving {
+		g.arrive(item{kind: kindExcluded})
+	}
+	g.members = nil
+	g.flows = nil
+}
+
+func (g groupLayer) onInstalled(e view.Installed) {
 	members := e.View.Members
-	if e.View.IsMember(e.Self.ID) && !slices.Equal(members, g.known) {
-		g.known = members
+	if e.View.IsMember(e.Self.ID) && !slices.Equal(members, g.members) {
+		g.members = members
 		g.arrive(item{kind: kindView, view: &e.View})
 	}
 	g.change(func() {
 		g.install(e)
-		accounts := map[view.ID]*account{}
-		for _, m := range g.known {
-			accounts[m.ID] = cmp.Or(g.direct[m.ID], &account{})
+		flows := map[view.ID]*directFlow{}
+		for _, m := range g.members {
+			flows[m.ID] = cmp.Or(g.flows[m.ID], &directFlow{})
 		}
-		g.direct = accounts
+		g.flows = flows
 	})
 }
 
-func (g member) onMessage(from view.ID, msg stack.Message, toAll bool) {
-	i := slices.IndexFunc(g.known, func(m view.Member) bool { return m.ID == from })
-	switch kind, _ := msg.Pop(); {
-	case toAll && kind != kindPack:
+// member returns the member with an id, or nil. It is nil for the sender of a message from before
+// this process was a member.
+func (g groupLayer) member(id view.ID) *view.Member {
+	i := slices.IndexFunc(g.members, func(m view.Member) bool { return m.ID == id })
+	if i < 0 {
+		return nil
+	}
+	return &g.members[i]
+}
+
+func (g groupLayer) onBroadcast(from view.ID, msg stack.Message) {
+	kind, _ := msg.Pop()
+	if kind != kindPack {
 		g.port.Fail(codec.UnknownKind(kind))
-	case i < 0: // from before this process was a member
-	case toAll:
-		pack := item{kind: kind, from: &g.known[i], data: msg.Bytes()}
-		count := countPack(pack.data)
-		if from == g.self.ID {
-			pack.own = count
-		}
-		if count > 0 {
-			g.arrive(pack)
-		}
-	case kind == kindDirect:
-		g.arrive(item{kind: kind, from: &g.known[i], data: msg.Bytes(), account: g.direct[from]})
-	case kind == kindCredit:
-		credit, _ := msg.Pop()
-		g.change(func() { g.direct[from].unreceived -= int(credit) })
+		return
+	}
+	sender := g.member(from)
+	if sender == nil {
+		return
+	}
+	pack := item{kind: kindPack, from: sender, data: msg.Bytes()}
+	count := countPack(pack.data)
+	if count == 0 {
+		return
+	}
+	if from == g.self.ID {
+		pack.own = count
+	}
+	g.arrive(pack)
+}
+
+func (g groupLayer) onReceive(r layers.Receive) {
+	sender := g.member(r.From)
+	if sender == nil {
+		return
+	}
+	kind, _ := r.Msg.Pop()
+	switch kind {
+	case kindDirect:
+		g.arrive(item{kind: kindDirect, from: sender, data: r.Msg.Bytes(), flow: g.flows[r.From]})
+	case kindCredit:
+		credit, _ := r.Msg.Pop()
+		g.change(func() { g.flows[r.From].unreceived -= int(credit) })
 	}
 }

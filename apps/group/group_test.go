@@ -55,7 +55,9 @@ func eachAlone(t *testing.T, kinds []string, test func(*site)) {
 	var all sync.WaitGroup // they mostly wait, so more can run than there are cores
 	for _, kind := range kinds {
 		all.Go(func() {
-			t.Run(kind, func(t *testing.T) { test(&site{t: t, name: rand.Text(), kind: kind, dirs: map[string]string{}}) })
+			t.Run(kind, func(t *testing.T) {
+				test(&site{t: t, name: rand.Text(), kind: kind, dirs: map[string]string{}})
+			})
 		})
 	}
 	all.Wait()
@@ -74,7 +76,10 @@ func (s *site) stack(name string) []stack.Layer {
 		}
 		return group.Durable(cfg, s.dirs[name])
 	}
-	return map[string]func(group.Config) []stack.Layer{"fifo": group.FIFO, "causal": group.Causal, "total": group.Total}[s.kind](cfg)
+	inMemory := map[string]func(group.Config) []stack.Layer{
+		"fifo": group.FIFO, "causal": group.Causal, "total": group.Total,
+	}
+	return inMemory[s.kind](cfg)
 }
 
 // join returns members that have each received the view of all.
@@ -158,7 +163,8 @@ func TestBroadcastsOfEverySizeComeOutOfTheirPacksWhole(t *testing.T) {
 		m, ctx := s.join("a", "b"), patient(s.t)
 		var sent [][]byte
 		var last group.Ticket
-		for i, size := range slices.Repeat([]int{0, 0, 1, 127, 128, 16 << 10, 32 << 10, 0, 63<<10 - 5, 63 << 10, 7}, 10) {
+		sizes := []int{0, 0, 1, 127, 128, 16 << 10, 32 << 10, 0, 63<<10 - 5, 63 << 10, 7}
+		for i, size := range slices.Repeat(sizes, 10) {
 			sent = append(sent, bytes.Repeat([]byte{byte(i)}, size))
 			var err error
 			last, err = m[1].Submit(ctx, sent[i])
@@ -249,7 +255,10 @@ func (s *site) flood(m []*group.Group) (sent *atomic.Int64, stop func() int) {
 	draining, enough := context.WithCancel(context.Background())
 	for _, g := range m[:len(m)-1] {
 		receivers.Go(func() {
-			for _, err := g.Receive(draining); err == nil; _, err = g.Receive(draining) { //nolint:revive // Receiving is the work.
+			for {
+				if _, err := g.Receive(draining); err != nil {
+					return
+				}
 			}
 		})
 	}

@@ -1,185 +1,119 @@
 package group
 
 import (
-	"context"
 	"encoding/binary"
-	"fmt"
 
-	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
-	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// maxStaged is how many bytes may wait for the stack before a sender waits too.
-	maxStaged = 1 << 20
-	// overhead is what a message counts against a bound, beside its bytes.
-	overhead = 64
-)
+// overhead is what a message counts against a bound, beside its bytes.
+const overhead = 64
 
+// An outgoing is a message that waits for the stack.
 type outgoing struct {
 	to   view.ID // zero for the whole group
 	kind uint64
 	data []byte
 }
 
-// A life is one incarnation's broadcasts.
-type life struct {
+// An incarnation counts the broadcasts of this process between two exclusions.
+type incarnation struct {
 	sent, delivered uint64
-	ended           error
-	calls           queue.Queue[call] // a Replica's, one for each that is not yet delivered
+	ended           error             // why the rest will never be reported as delivered, or nil
+	calls           queue.Queue[call] // a Replica has one for each broadcast that is not delivered
 }
 
+// An outbox holds copies of the program's messages until the stack takes them. The endpoint's lock
+// guards it.
 type outbox struct {
-	// Under the lock.
-	life       *life
-	staged     []outgoing
-	stagedCost int
-	whispers   []outgoing // direct messages, which only their own windows hold up
-	givenUp    error      // for broadcasts that were under way when the process left
-	slab       slab       // holds the pack that is being filled
-
-	// These belong to the stack's goroutine.
-	sender       *stack.Task
-	spare        []outgoing
-	ordered      bool
-	congested    bool
-	shuttingDown bool
+	incarnation *incarnation
+	broadcasts  []outgoing
+	cost        int        // the cost of broadcasts, and of the pack that is being filled
+	direct      []outgoing // these do not count in cost, since they have windows of their own
+	slab        slab       // holds the pack that is being filled
+	givenUp     error      // set if broadcasts were under way when the process left
 }
 
-func (e *endpoint) attachOutbox(p *stack.Port) {
-	e.life, e.sender, e.ordered = &life{}, p.NewTask(e.send), p.Has(totalorder.Order)
-	stack.OnUp(p, func(c layers.Congestion) {
-		e.congested = c.Full
-		e.sender.Schedule()
-	})
+// add copies a message into the outbox. It reports whether the message is the first of its sort to
+// wait, in which case the stack must be told.
+func (o *outbox) add(m outgoing) (first bool) {
+	o.closePack()
+	o.slab.reserve(len(m.data))
+	o.slab = append(o.slab, m.data...)
+	m.data = o.slab.cut()
+	if m.to != 0 {
+		o.direct = append(o.direct, m)
+		return len(o.direct) == 1
+	}
+	o.broadcasts = append(o.broadcasts, m)
+	return o.countBroadcast(len(m.data) + overhead)
 }
 
-// endLife gives up all that has not been delivered. The lock is held.
-func (e *endpoint) endLife(cause error) {
-	e.life.ended = unknown(cause)
-	if e.leaving && e.life.delivered < e.life.sent {
-		e.givenUp = e.life.ended
-	}
-	for e.life.calls.Len() > 0 {
-		e.life.calls.Pop().fail(e.life.ended)
-	}
-	e.life, e.staged, e.stagedCost, e.whispers, e.slab = &life{}, nil, 0, nil, nil
-}
-
-// undecided is an ErrUnknown with its cause.
-type undecided struct{ cause error }
-
-func unknown(cause error) error { return &undecided{cause} }
-
-func (u *undecided) Error() string {
-	return fmt.Sprintf("%v: it was sent, and may or may not be delivered: %v", ErrUnknown, u.cause)
-}
-
-func (u *undecided) Unwrap() []error { return []error{ErrUnknown, u.cause} }
-
-// admit waits, with the lock held, until a message of that size may be staged.
-// Room says when there is room for it, and is nil for a broadcast.
-func (e *endpoint) admit(ctx context.Context, size int, room func() bool) error {
-	if size > MaxMessage {
-		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, MaxMessage, size)
-	}
-	if ctx.Err() != nil {
-		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, outcome.Cause(ctx))
-	}
-	refused := func() bool { return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked }
-	err := e.await(ctx, func() bool {
-		return e.stopped == nil && (refused() || e.status.State == view.Serving && (room == nil && e.stagedCost < maxStaged || room != nil && room()))
-	})
-	switch {
-	case err != nil && e.stopped == nil && e.status.Reason != "":
-		return fmt.Errorf("%w: not sent (%w): %s", ErrUnavailable, err, e.status.Reason)
-	case err != nil:
-		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, err)
-	case e.leaving:
-		return fmt.Errorf("%w: %w", ErrUnavailable, errLeaving)
-	case refused():
-		return fmt.Errorf("%w: %s", ErrUnavailable, e.status.Reason)
-	}
-	return nil
-}
-
-// stage copies a message for the stack. It reports whether the stack must be told,
-// once the lock is released.
-func (e *endpoint) stage(m outgoing) (first bool) {
-	e.closePack()
-	e.slab.reserve(len(m.data))
-	e.slab = append(e.slab, m.data...)
-	if m.data = e.slab.cut(); m.to != 0 {
-		e.whispers = append(e.whispers, m)
-		return len(e.whispers) == 1
-	}
-	e.staged = append(e.staged, m)
-	return e.count(len(m.data) + overhead)
-}
-
-// pack is stage for a Group's broadcast.
-func (e *endpoint) pack(data []byte) (first bool) {
+// addToPack is like add, for a broadcast of a Group.
+func (o *outbox) addToPack(data []byte) (first bool) {
 	size := binary.MaxVarintLen32 + len(data)
-	if !e.slab.fits(size) {
-		e.closePack()
-		e.slab.reserve(size)
+	if !o.slab.fits(size) {
+		o.closePack()
+		o.slab.reserve(size)
 	}
-	e.slab = append(binary.AppendUvarint(e.slab, uint64(len(data))), data...)
-	return e.count(size)
+	o.slab = binary.AppendUvarint(o.slab, uint64(len(data)))
+	o.slab = append(o.slab, data...)
+	return o.countBroadcast(size)
 }
 
-func (e *endpoint) closePack() {
-	if len(e.slab) > 0 {
-		e.staged, e.stagedCost = append(e.staged, outgoing{kind: kindPack, data: e.slab.cut()}), e.stagedCost+overhead
-	}
-}
-
-// count adds a message for the whole group, and reports whether no other waits.
-func (e *endpoint) count(cost int) bool {
-	e.life.sent++
-	e.stagedCost += cost
-	return e.stagedCost == cost
-}
-
-// tell has the stack run a task. Callers do so only at a change, such as a queue
-// that is no longer empty, so the layer's inbox has room.
-func (e *endpoint) tell(needed bool, task *stack.Task) {
-	if needed {
-		_ = e.port.Post(context.Background(), task.Schedule) // if the stack has stopped, OnStop answers everyone
+func (o *outbox) closePack() {
+	if len(o.slab) > 0 {
+		o.broadcasts = append(o.broadcasts, outgoing{kind: kindPack, data: o.slab.cut()})
+		o.cost += overhead
 	}
 }
 
-// send passes on all that is staged. A member that holds the others back broadcasts
-// nothing either, since it would have to receive that too.
-func (e *endpoint) send() {
-	e.mu.Lock()
-	serving := e.status.State == view.Serving
-	if !e.congested && !e.holding && e.stagedCost > 0 {
-		e.closePack()
-		e.staged, e.spare, e.stagedCost = e.spare, e.staged, 0
-		e.wake()
+// countBroadcast counts a new broadcast, and reports whether no other waits.
+func (o *outbox) countBroadcast(cost int) (first bool) {
+	first = o.cost == 0
+	o.incarnation.sent++
+	o.cost += cost
+	return first
+}
+
+// takeBroadcasts returns the broadcasts that wait. The next ones go into spare, which must be empty.
+func (o *outbox) takeBroadcasts(spare []outgoing) []outgoing {
+	o.closePack()
+	taken := o.broadcasts
+	o.broadcasts = spare
+	o.cost = 0
+	return taken
+}
+
+// takeDirect appends the direct messages that wait to batch.
+func (o *outbox) takeDirect(batch []outgoing) []outgoing {
+	batch = append(batch, o.direct...)
+	o.direct = nil
+	return batch
+}
+
+func (o *outbox) allDelivered() bool { return o.incarnation.delivered == o.incarnation.sent }
+
+// markDelivered counts the next broadcasts as delivered. For a Replica there is only one, and its
+// call is returned.
+func (o *outbox) markDelivered(count int) call {
+	o.incarnation.delivered += uint64(count)
+	if o.incarnation.calls.Len() == 0 {
+		return nil
 	}
-	e.spare, e.whispers = append(e.spare, e.whispers...), nil
-	done := e.life.delivered == e.life.sent || !serving
-	e.mu.Unlock()
-	for _, m := range e.spare {
-		msg := stack.NewMessage(m.data)
-		switch msg.Push(m.kind); {
-		case m.to != 0:
-			stack.Down(e.port, layers.Send{To: m.to, Msg: msg})
-		case e.ordered:
-			stack.Down(e.port, totalorder.Broadcast{Msg: msg})
-		default:
-			stack.Down(e.port, layers.Cast{Msg: msg})
-		}
+	return o.incarnation.calls.Pop()
+}
+
+// endIncarnation gives up all that has not been delivered, and starts the next incarnation.
+func (o *outbox) endIncarnation(cause error, leaving bool) {
+	old := o.incarnation
+	old.ended = unknown(cause)
+	if leaving && old.delivered < old.sent {
+		o.givenUp = old.ended
 	}
-	clear(e.spare)
-	if e.spare = e.spare[:0]; e.shuttingDown && done {
-		e.shuttingDown = false
-		stack.Down(e.port, stack.Shutdown{})
+	for old.calls.Len() > 0 {
+		old.calls.Pop().fail(old.ended)
 	}
+	*o = outbox{incarnation: &incarnation{}, givenUp: o.givenUp}
 }

@@ -15,13 +15,14 @@ type slab []byte
 
 func (s slab) fits(size int) bool { return size <= cap(s)-len(s) }
 
-// reserve makes room for size bytes, in a slab that has been cut.
+// reserve makes room for size bytes. All that was appended before must have been cut.
 func (s *slab) reserve(size int) {
-	switch {
-	case s.fits(size):
-	case size > slabSize/2:
+	if s.fits(size) {
+		return
+	}
+	if size > slabSize/2 {
 		*s = make(slab, 0, size)
-	default:
+	} else {
 		*s = make(slab, 0, slabSize)
 	}
 }
@@ -36,11 +37,13 @@ func (s *slab) cut() []byte {
 
 // countPack returns how many broadcasts a pack holds, or zero if it is malformed.
 func countPack(pack []byte) (count int) {
-	for ; len(pack) > 0; count++ {
-		var ok bool
-		if _, pack, ok = codec.Cut(pack); !ok {
+	for len(pack) > 0 {
+		_, rest, ok := codec.Cut(pack)
+		if !ok {
 			return 0
 		}
+		pack = rest
+		count++
 	}
 	return count
 }

@@ -21,9 +21,9 @@ import (
 // its methods, one at a time, so it needs no lock if it is otherwise touched only
 // in [Replica.Read].
 //
-// Those methods may call [Replica.Close], but nothing else that waits for this
-// replica, which would last until its context ends. A panic in one ends the
-// program, on every replica and again at each replay, so Apply must bear any command.
+// Those methods may call [Replica.Close]. They must not make any other call that waits for
+// this replica, since it would block until its context ends. A panic in one of them ends the
+// program, on every replica and again at each replay. So Apply must cope with any command.
 type Machine[R any] interface {
 	// Apply carries out a command, which it may keep but not change. The same
 	// commands must lead to the same state on every replica: no clock, no
@@ -41,10 +41,10 @@ type Machine[R any] interface {
 // safe for concurrent use.
 type Replica[R any] struct {
 	endpoint
-	machine  Machine[R]
-	abruptly atomic.Bool // what waits is not to be applied
-	done     chan struct{}
-	pieces   net.Buffers // of a snapshot on its way in; it belongs to the stack's goroutine
+	machine Machine[R]
+	aborted atomic.Bool   // the items in the inbox are not to be applied
+	done    chan struct{} // closed when the machine's goroutine has ended
+	pieces  net.Buffers   // the snapshot that is arriving; it belongs to the stack's goroutine
 }
 
 // Replicate starts a replica of m, which must be in its initial state, on a stack
@@ -52,21 +52,24 @@ type Replica[R any] struct {
 // After an error, a method of m may still be running; try again with another machine.
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
 	r := &Replica[R]{machine: m, done: make(chan struct{})}
-	if err := r.start(ctx, layers, replicator[R]{r}); err != nil {
-		r.abruptly.Store(true)
+	if err := r.start(ctx, layers, replicaLayer[R]{r}); err != nil {
+		r.aborted.Store(true)
 		return nil, err
 	}
 	for {
-		// A member that has just joined may be excluded again, and then joins again.
-		switch err := r.Read(ctx, func() {}); {
-		case err == nil:
+		err := r.Read(ctx, func() {})
+		if err == nil {
 			return r, nil
-		case ctx.Err() != nil, r.port.Err() != nil, !errors.Is(err, errExcluded):
-			if failure := r.Close(); failure != nil {
-				return nil, failure
-			}
-			return nil, fmt.Errorf("joined, but not caught up: %w", err)
 		}
+		// A member that has just joined may be excluded, and then joins again.
+		rejoining := errors.Is(err, errExcluded) && r.port.Err() == nil
+		if rejoining && ctx.Err() == nil {
+			continue
+		}
+		if failure := r.Close(); failure != nil {
+			return nil, failure
+		}
+		return nil, fmt.Errorf("joined, but not caught up: %w", err)
 	}
 }
 
@@ -82,8 +85,12 @@ type Call[R any] struct {
 	err    error
 
 	read    func()
-	claimed atomic.Bool // by the machine's goroutine for read, or by a caller who gives up
+	claimed atomic.Bool // see claim
 }
+
+// claim settles the race between the machine's goroutine, which wants to run a read, and a caller
+// who wants to give it up. It returns true to the first of them only.
+func (c *Call[R]) claim() bool { return c.claimed.CompareAndSwap(false, true) }
 
 func (c *Call[R]) fail(err error) {
 	c.err = err
@@ -124,11 +131,16 @@ func (r *Replica[R]) Submit(ctx context.Context, command []byte) *Call[R] {
 func (r *Replica[R]) Read(ctx context.Context, fn func()) error {
 	c := r.begin(ctx, &Call[R]{read: fn}, outgoing{kind: kindBarrier})
 	_, err := c.Wait(ctx)
-	if err != nil && !c.claimed.CompareAndSwap(false, true) {
+	if err == nil {
+		return nil
+	}
+	cancelled := c.claim()
+	if !cancelled {
 		<-c.done // fn has begun
 		return nil
 	}
-	if lost := (*undecided)(nil); errors.As(err, &lost) {
+	var lost *unknownError
+	if errors.As(err, &lost) {
 		return fmt.Errorf("%w: not read: %w", ErrUnavailable, lost.cause)
 	}
 	return err
@@ -142,10 +154,12 @@ func (r *Replica[R]) begin(ctx context.Context, c *Call[R], m outgoing) *Call[R]
 		c.fail(err)
 		return c
 	}
-	first := r.stage(m)
-	r.life.calls.Push(c)
+	first := r.out.add(m)
+	r.out.incarnation.calls.Push(c)
 	r.mu.Unlock()
-	r.tell(first, r.sender)
+	if first {
+		r.schedule(r.sending.task)
+	}
 	return c
 }
 
@@ -157,7 +171,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 	case <-r.done:
 		return err
 	case <-ctx.Done():
-		r.abruptly.Store(true)
+		r.aborted.Store(true)
 		return errors.Join(err, outcome.Cause(ctx))
 	}
 }
@@ -166,7 +180,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 // for a method of the machine that is running. It returns the failure that had
 // stopped the process before, if any.
 func (r *Replica[R]) Close() error {
-	r.abruptly.Store(true)
+	r.aborted.Store(true)
 	return r.stack.Close()
 }
 
@@ -175,83 +189,104 @@ func (r *Replica[R]) run() {
 	defer close(r.done)
 	for {
 		r.mu.Lock()
-		if r.await(context.Background(), func() bool { return r.items.Len() > 0 }) != nil {
+		stopped := r.await(context.Background(), func() bool { return r.in.items.Len() > 0 })
+		if stopped != nil {
 			r.mu.Unlock()
 			return
 		}
-		i, relieved := r.take()
+		i, drained := r.in.take()
 		r.mu.Unlock()
-		r.tell(relieved, r.pacer)
+		if drained {
+			r.schedule(r.pacing.task)
+		}
 		r.apply(&i)
 	}
 }
 
+// apply gives one item to the machine, and answers its call if it has one.
 func (r *Replica[R]) apply(i *item) {
-	c, _ := i.call.(*Call[R])
-	switch {
-	case r.abruptly.Load():
-		if c != nil {
+	c, isOwn := i.call.(*Call[R])
+	if r.aborted.Load() {
+		if isOwn {
 			c.fail(unknown(stack.ErrStopped))
 		}
 		return
-	case i.kind == kindStep:
-		r.change(func() { r.stepping = true })
-		err := i.step()
-		r.change(func() { r.stepping = false })
-		if err != nil {
-			r.abruptly.Store(true)
-			_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // unless it has stopped
-		}
-	case i.kind == kindCommand:
-		if result := r.machine.Apply(i.data); c != nil {
+	}
+	switch i.kind {
+	case kindStep:
+		r.runStep(i.step)
+	case kindCommand:
+		result := r.machine.Apply(i.data)
+		if isOwn {
 			c.result = result
 		}
-	case c != nil && c.claimed.CompareAndSwap(false, true):
-		c.read()
+	case kindBarrier:
+		wanted := isOwn && c.claim()
+		if wanted {
+			c.read()
+		}
 	}
-	if c != nil {
+	if isOwn {
 		close(c.done)
 	}
 }
 
-// replicator is a Replica as a layer.
-type replicator[R any] struct{ *Replica[R] }
+// runStep stops the replica if the step fails.
+func (r *Replica[R]) runStep(step func() error) {
+	r.change(func() { r.stepping = true })
+	err := step()
+	r.change(func() { r.stepping = false })
+	if err != nil {
+		r.aborted.Store(true)
+		_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // the stack may have stopped already
+	}
+}
 
-func (replicator[R]) Spec() stack.Spec {
+// A replicaLayer is a Replica as the top layer of its stack. It keeps Spec and Attach out of the
+// Replica's methods.
+type replicaLayer[R any] struct{ *Replica[R] }
+
+func (replicaLayer[R]) Spec() stack.Spec {
 	return stack.Spec{Name: "replica", Needs: []stack.Guarantee{totalorder.Order, layers.Views}}
 }
 
-func (r replicator[R]) Attach(p *stack.Port) error {
+func (r replicaLayer[R]) Attach(p *stack.Port) error {
 	if r.machine == nil {
 		return errors.New("the machine is nil")
 	}
-	r.catchesUp = true
+	r.pacing.needsState = true
 	r.attach(p, func() { r.pieces = nil })
-	p.OnStart(func() error { go r.run(); return nil })
-	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })
-	stack.OnUp(p, func(d totalorder.Deliver) {
-		own := 0
-		if d.From == r.self.ID {
-			own = 1
-		}
-		switch kind, _ := d.Msg.Pop(); {
-		case kind == kindCommand, kind == kindBarrier && own > 0:
-			r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: own})
-		case kind != kindBarrier:
-			p.Fail(codec.UnknownKind(kind))
-		}
+	p.OnStart(func() error {
+		go r.run()
+		return nil
 	})
+	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })
+	stack.OnUp(p, r.onDeliver)
 	stack.OnUp(p, r.onRestore)
 	stack.OnUp(p, r.onResumed)
 	stack.OnDown(p, r.onSnapshot)
 	return nil
 }
 
-func (r replicator[R]) onRestore(e totalorder.Restore) {
+func (r replicaLayer[R]) onDeliver(d totalorder.Deliver) {
+	kind, _ := d.Msg.Pop()
+	if kind != kindCommand && kind != kindBarrier {
+		r.port.Fail(codec.UnknownKind(kind))
+		return
+	}
+	if d.From == r.self.ID {
+		r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: 1})
+	} else if kind == kindCommand { // another replica's barrier is of no concern here
+		r.arrive(item{kind: kind, data: d.Msg.Bytes()})
+	}
+}
+
+func (r replicaLayer[R]) onRestore(e totalorder.Restore) {
 	if e.First {
 		r.pieces = nil
 	}
-	if r.pieces = append(r.pieces, e.Data); !e.Last {
+	r.pieces = append(r.pieces, e.Data)
+	if !e.Last {
 		return
 	}
 	state, self := r.pieces, r.self.ID
@@ -265,7 +300,7 @@ func (r replicator[R]) onRestore(e totalorder.Restore) {
 	}})
 }
 
-func (r replicator[R]) onResumed(totalorder.Resumed) {
+func (r replicaLayer[R]) onResumed(totalorder.Resumed) {
 	self := r.self.ID
 	r.arrive(item{kind: kindStep, step: func() error {
 		r.markRestored(self)
@@ -274,20 +309,21 @@ func (r replicator[R]) onResumed(totalorder.Resumed) {
 }
 
 // markRestored runs once the machine has the group's state. Only then may the process get a vote.
-func (r replicator[R]) markRestored(self view.ID) {
+func (r replicaLayer[R]) markRestored(self view.ID) {
 	r.change(func() { r.restoredAs = self })
-	r.tell(true, r.pacer)
+	r.schedule(r.pacing.task)
 }
 
-// onSnapshot holds the event back until the machine has come to its place.
-func (r replicator[R]) onSnapshot(s totalorder.Snapshot) {
+// onSnapshot holds the event back until the machine has applied every earlier command.
+func (r replicaLayer[R]) onSnapshot(s totalorder.Snapshot) {
 	r.arrive(item{kind: kindStep, step: func() error {
 		var state bytes.Buffer
 		if err := r.machine.Snapshot(&state); err != nil {
 			return fmt.Errorf("taking a snapshot of the machine: %w", err)
 		}
-		s.State, s.Size = &state, int64(state.Len())
-		_ = r.port.Post(context.Background(), func() { stack.Down(r.port, s) }) // unless it has stopped
+		s.State = &state
+		s.Size = int64(state.Len())
+		_ = r.port.Post(context.Background(), func() { stack.Down(r.port, s) }) // the stack may have stopped
 		return nil
 	}})
 }

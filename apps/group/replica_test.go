@@ -25,7 +25,8 @@ type journal struct {
 }
 
 func (j *journal) Apply(command []byte) int {
-	if j.kept = append(j.kept, command[0]); j.applied != nil {
+	j.kept = append(j.kept, command[0])
+	if j.applied != nil {
 		j.applied()
 	}
 	return len(j.kept)
@@ -62,8 +63,10 @@ func (s *site) contents(r replica) (kept []byte) {
 
 func TestEachCallerGetsItsOwnResultWhileOthersJoin(t *testing.T) {
 	each(t, ordered, func(s *site) {
-		a, b, ctx := s.replicate("a"), s.replicate("b"), patient(s.t)
-		require.NoError(s.t, a.Read(ctx, func() { a.applied = func() { time.Sleep(50 * time.Microsecond) } })) // so that it lags
+		a, b := s.replicate("a"), s.replicate("b")
+		ctx := patient(s.t)
+		lag := func() { time.Sleep(50 * time.Microsecond) }
+		require.NoError(s.t, a.Read(ctx, func() { a.applied = lag }))
 		var work sync.WaitGroup
 		places := make([][]int, 2)
 		for i, r := range []replica{a, b} {
@@ -172,7 +175,10 @@ func TestReplicateSaysWhatIsWrong(t *testing.T) {
 
 func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
 	eachAlone(t, ordered, func(s *site) {
-		a, _, c, ctx := s.replicate("a"), s.replicate("b"), s.replicate("c"), patient(s.t)
+		a := s.replicate("a")
+		s.replicate("b")
+		c := s.replicate("c")
+		ctx := patient(s.t)
 		stuck, release := context.WithCancel(ctx)
 		defer release()
 		require.NoError(s.t, c.Read(ctx, func() { c.applied = func() { <-stuck.Done() } }))

@@ -17,13 +17,13 @@ import (
 )
 
 const (
-	// maxInFlight bounds the operations that a replica has taken and not yet
-	// finished: once for calls that write, and once for calls that only read, so
-	// that writes stranded in a minority do not shut readers out. Each call
-	// counts callWeight more, for its own bookkeeping.
+	// maxInFlight bounds the operations that a replica has taken and not yet finished. Calls that
+	// write have one such budget, and calls that only read have another. So writes that are
+	// stranded in a minority do not shut readers out.
 	maxInFlight = 1 << 17
-	callWeight  = 7
-	// maxWaiting bounds the operations that wait for room among those.
+	// callWeight is how much of the budget each call uses for its own bookkeeping.
+	callWeight = 7
+	// maxWaiting bounds the operations that wait for room in those budgets.
 	maxWaiting = 1 << 20
 )
 
@@ -31,32 +31,34 @@ const (
 type Call struct {
 	array   *Array
 	ops     []Op
-	room    *semaphore.Weighted
-	results []Result // the stack's working copy
+	room    *semaphore.Weighted // the budget that the call counts against
+	results []Result            // the stack's working copy
 	takenAt time.Time
 	race    call.Race
 	outcome []Result // set by the race's winner
 
-	within  *layers.Staleness // of a call that only reads, or nil
-	quote   bool              // it asks only for the cost of that
-	cost    int
-	stepped []int32 // over cells: the operations that have a step
+	within  *layers.Staleness // the bound of a call that only reads, or nil
+	writes  bool              // room is the writers' budget
+	quote   bool              // the call asks only what meeting the bound would cost
+	cost    int               // that cost
+	stepped []int32           // over cells: the indexes of the operations that have a step
 }
 
 // Submit starts ops and returns without waiting for them, unless so many are in
 // flight that it has to wait, within ctx, for room. It is how one goroutine
 // keeps the group busy.
 //
-// The operations of a call take effect in order, with none from elsewhere in
-// between; one that fails does not stop the rest. Calls that write take effect
+// The operations of a call take effect in order, with no other call's operations in
+// between. An operation that fails does not stop the rest. Calls that write take effect
 // in the order started. A call that only reads may overtake them. Over a quorum,
-// all of that holds for each register, but not between two.
+// all of that holds for each register, but not between two registers.
 func (a *Array) Submit(ctx context.Context, ops ...Op) *Call {
 	return a.start(ctx, &Call{ops: slices.Clone(ops)})
 }
 
 func (a *Array) start(ctx context.Context, c *Call) *Call {
-	c.array, c.results = a, make([]Result, len(c.ops))
+	c.array = a
+	c.results = make([]Result, len(c.ops))
 	c.race.Begin()
 	if err := a.enter(ctx, c); err != nil {
 		for i := range c.results {
@@ -67,6 +69,7 @@ func (a *Array) start(ctx context.Context, c *Call) *Call {
 	return c
 }
 
+// enter checks a call, waits for room, and posts the call to the stack.
 func (a *Array) enter(ctx context.Context, c *Call) error {
 	switch {
 	case len(c.ops) > MaxOps:
@@ -78,8 +81,9 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	case ctx.Err() != nil:
 		return a.notApplied(outcome.Cause(ctx))
 	}
+	c.writes = a.admitWrites(c)
 	c.room = a.readRoom
-	if a.keepsWrites(c) {
+	if c.writes {
 		c.room = a.writeRoom
 	}
 	if err := a.awaitRoom(ctx, c); err != nil {
@@ -92,18 +96,16 @@ func (a *Array) enter(ctx context.Context, c *Call) error {
 	return nil
 }
 
-// keepsWrites reports whether a call has writes that may go ahead. If they are
-// sure to be refused, it fails them here, so that they do not wait for room.
-func (a *Array) keepsWrites(c *Call) bool {
-	var refusal error
-	if s := a.currentStatus(); s.State == view.Minority || s.State == view.Blocked {
-		refusal = refuse(s)
+// admitWrites reports whether a call has writes that may go ahead. If its writes are sure to be
+// refused, it fails them here, so that they do not wait for room.
+func (a *Array) admitWrites(c *Call) bool {
+	status := a.local.currentStatus()
+	if status.State != view.Minority && status.State != view.Blocked {
+		return slices.ContainsFunc(c.ops, func(op Op) bool { return op.Kind != OpRead })
 	}
+	refusal := refuse(status)
 	for i, op := range c.ops {
 		if op.Kind != OpRead {
-			if refusal == nil {
-				return true
-			}
 			c.results[i].Err = refusal
 		}
 	}
@@ -114,9 +116,11 @@ func (a *Array) awaitRoom(ctx context.Context, c *Call) error {
 	if c.room.TryAcquire(c.weight()) {
 		return nil
 	}
+	waiting := a.queued.Add(c.weight())
 	defer a.queued.Add(-c.weight())
-	if a.queued.Add(c.weight()) > maxWaiting {
-		return fmt.Errorf("%w: over %d operations are waiting at this replica; send fewer at a time", ErrLimit, maxWaiting)
+	if waiting > maxWaiting {
+		return fmt.Errorf("%w: over %d operations are waiting at this replica; send fewer at a time",
+			ErrLimit, maxWaiting)
 	}
 	if err := call.AwaitRoom(ctx, a.port, c.room, c.weight()); err != nil {
 		return a.notApplied(err)
@@ -142,17 +146,20 @@ func (c *Call) finish() { c.race.End(func(bool) { c.outcome = c.results }) }
 
 // abort ends the call without results, unless it has ended.
 func (c *Call) abort(cause error) {
-	c.race.End(func(wasSent bool) { c.outcome = c.giveUp(wasSent, cause) })
+	c.race.End(func(wasSent bool) { c.outcome = c.unansweredResults(wasSent, cause) })
 }
 
-// giveUp returns the results of a call that has no answer.
-func (c *Call) giveUp(wasSent bool, cause error) []Result {
+// unansweredResults returns the results of a call that has no answer.
+func (c *Call) unansweredResults(wasSent bool, cause error) []Result {
 	results := make([]Result, len(c.ops))
 	unavailable := c.array.notApplied(cause)
-	unknown := fmt.Errorf("%w: it was sent, but no answer came (%w); read the register to see whether it took effect", ErrUnknown, cause)
+	unknown := fmt.Errorf("%w: it was sent, but no answer came (%w); read the register to see whether it took effect",
+		ErrUnknown, cause)
 	for i, op := range c.ops {
-		if results[i].Err = unavailable; wasSent && op.Kind != OpRead {
+		if wasSent && op.Kind != OpRead {
 			results[i].Err = unknown
+		} else {
+			results[i].Err = unavailable
 		}
 	}
 	return results
@@ -166,7 +173,7 @@ func (a *Array) notApplied(cause error) error {
 	if errors.Is(cause, stack.ErrStopped) {
 		return fmt.Errorf("%w: not applied: %w", ErrUnavailable, cause)
 	}
-	if reason := a.currentStatus().Reason; reason != "" {
+	if reason := a.local.currentStatus().Reason; reason != "" {
 		return fmt.Errorf("%w: not applied (%w): %s", ErrUnavailable, cause, reason)
 	}
 	return fmt.Errorf("%w: not applied (%w); it is safe to try again", ErrUnavailable, cause)

@@ -18,8 +18,8 @@ type contents struct {
 	size    int
 	pages   []*page           // nil where nothing has been written
 	readers []*snapshotReader // the snapshots that are open
-	applied uint64
-	digest  uint64 // the sum of a term for each register, so a write updates it in O(1)
+	applied uint64            // how many writes, adds and CASes the contents reflect
+	digest  uint64            // the sum of a term for each register, so a write updates it in O(1)
 }
 
 func newContents(size int) *contents {
@@ -42,8 +42,11 @@ func (c *contents) set(index int, value int64) {
 	for _, r := range c.readers {
 		r.preserve(n, index%pageSize)
 	}
-	slot, salt := &c.pages[n][index%pageSize], mix.Of(^uint64(index))
-	c.digest += mix.Of(salt+uint64(value)) - mix.Of(salt+uint64(*slot))
+	slot := &c.pages[n][index%pageSize]
+	salt := mix.Of(^uint64(index))
+	oldTerm := mix.Of(salt + uint64(*slot))
+	newTerm := mix.Of(salt + uint64(value))
+	c.digest += newTerm - oldTerm
 	*slot = value
 }
 
@@ -64,30 +67,44 @@ func (c *contents) do(op Op) Result {
 	}
 	c.applied++
 	old := c.get(op.Index)
-	r := op.on(old)
+	r := op.applyTo(old)
 	if r.Value != old {
 		c.set(op.Index, r.Value)
 	}
 	return r
 }
 
-// on returns the outcome of a write to a register that holds old.
-func (op *Op) on(old int64) Result {
-	value := op.Value
-	switch {
-	case op.Kind == OpCAS && old != op.Old:
-		return Result{Value: old}
-	case op.Kind == OpAdd:
-		if value += old; (value > old) != (op.Value > 0) {
-			return Result{Value: old, Err: fmt.Errorf("%w: %d plus %d overflows a 64-bit register; it is unchanged", ErrRange, old, op.Value)}
+// applyTo returns the outcome of a write to a register that holds old.
+func (op *Op) applyTo(old int64) Result {
+	switch op.Kind {
+	case OpCAS:
+		if old != op.Old {
+			return Result{Value: old}
 		}
+		return Result{Value: op.Value, Swapped: true}
+	case OpAdd:
+		sum := old + op.Value
+		overflows := (sum > old) != (op.Value > 0)
+		if overflows {
+			err := fmt.Errorf("%w: %d plus %d overflows a 64-bit register; it is unchanged", ErrRange, old, op.Value)
+			return Result{Value: old, Err: err}
+		}
+		return Result{Value: sum}
+	default:
+		return Result{Value: op.Value}
 	}
-	return Result{Value: value, Swapped: op.Kind == OpCAS}
 }
 
-// appendWrite encodes a varint of the index and kind, then Value and, for a CAS, Old.
+// An update is a series of writes. Each is a varint with the index above kindBits bits of kind,
+// then Value and, for a CAS, Old.
+const (
+	kindBits = 2
+	kindMask = 1<<kindBits - 1
+)
+
 func appendWrite(buf []byte, op *Op) []byte {
-	buf = binary.AppendVarint(binary.AppendUvarint(buf, uint64(op.Index)<<2|uint64(op.Kind)), op.Value)
+	buf = binary.AppendUvarint(buf, uint64(op.Index)<<kindBits|uint64(op.Kind))
+	buf = binary.AppendVarint(buf, op.Value)
 	if op.Kind == OpCAS {
 		buf = binary.AppendVarint(buf, op.Old)
 	}
@@ -96,22 +113,29 @@ func appendWrite(buf []byte, op *Op) []byte {
 
 var errMalformed = errors.New("another replica sent a malformed update")
 
+// applyWrites carries out the writes of another replica's update.
 func (c *contents) applyWrites(data []byte) error {
 	for len(data) > 0 {
 		head, n := binary.Uvarint(data)
-		if n <= 0 || head>>2 >= uint64(c.size) {
+		if n <= 0 || head>>kindBits >= uint64(c.size) {
 			return errMalformed
 		}
-		op := Op{Kind: Kind(head & 3), Index: int(head >> 2)}
 		data = data[n:]
-		if op.Value, n = binary.Varint(data); n > 0 && op.Kind == OpCAS {
-			data = data[n:]
-			op.Old, n = binary.Varint(data)
-		}
+		op := Op{Kind: Kind(head & kindMask), Index: int(head >> kindBits)}
+
+		op.Value, n = binary.Varint(data)
 		if n <= 0 {
 			return errMalformed
 		}
 		data = data[n:]
+
+		if op.Kind == OpCAS {
+			op.Old, n = binary.Varint(data)
+			if n <= 0 {
+				return errMalformed
+			}
+			data = data[n:]
+		}
 		c.do(op)
 	}
 	return nil

@@ -74,7 +74,9 @@ func TestASnapshotIsFrozenAndRestoresFromAnyPieces(t *testing.T) {
 		for at := 0; at < len(got); at += piece {
 			require.NoError(t, r.write(got[at:min(at+piece, len(got))], at+piece >= len(got)))
 		}
-		assert.Equal(t, []int64{-1, 0, 2}, []int64{r.contents.get(7), r.contents.get(pageSize), r.contents.get(testSize - 1)})
+		assert.EqualValues(t, -1, r.contents.get(7))
+		assert.Zero(t, r.contents.get(pageSize))
+		assert.EqualValues(t, 2, r.contents.get(testSize-1))
 		assert.Equal(t, []uint64{digest, 2}, []uint64{r.contents.digest, r.contents.applied})
 	}
 }
@@ -102,7 +104,8 @@ func TestSnapshotsStayFrozenWhileTheyAreReadAmongWrites(t *testing.T) {
 		open = slices.DeleteFunc(open, func(r *reading) bool {
 			piece := make([]byte, 1+random.IntN(recordBytes))
 			n, err := r.Read(piece)
-			if r.got = append(r.got, piece[:n]...); err != nil {
+			r.got = append(r.got, piece[:n]...)
+			if err != nil {
 				require.True(t, bytes.Equal(r.want, r.got))
 				require.NoError(t, r.Close())
 			}
@@ -123,8 +126,13 @@ func TestADamagedSnapshotIsRefused(t *testing.T) {
 		return data
 	}
 	for name, data := range map[string][]byte{
-		"empty": nil, "a page short": good[:len(good)-recordBytes], "a byte short": good[:len(good)-1],
-		"version": changed(0), "size": changed(8), "page number": changed(headerBytes), "a register": changed(headerBytes + 8),
+		"empty":        nil,
+		"a page short": good[:len(good)-recordBytes],
+		"a byte short": good[:len(good)-1],
+		"version":      changed(0),
+		"size":         changed(8),
+		"page number":  changed(headerBytes),
+		"a register":   changed(headerBytes + 8),
 	} {
 		r := restorer{contents: newContents(testSize)}
 		assert.Error(t, r.write(data, true), name)
@@ -132,7 +140,12 @@ func TestADamagedSnapshotIsRefused(t *testing.T) {
 }
 
 func TestAGroupWithoutAValidSizeIsRefused(t *testing.T) {
-	for _, s := range []stack.Setting{{}, {Name: sizeSetting, Value: "0"}, {Name: sizeSetting, Value: "134217729"}, {Name: "other", Value: "5"}} {
+	for _, s := range []stack.Setting{
+		{},
+		{Name: sizeSetting, Value: "0"},
+		{Name: sizeSetting, Value: "134217729"},
+		{Name: "other", Value: "5"},
+	} {
 		_, err := groupSize(stack.Settings{s})
 		assert.Error(t, err, s)
 	}
@@ -152,4 +165,29 @@ func FuzzUpdatesAndSnapshots(f *testing.F) {
 		again := restorer{contents: newContents(testSize)}
 		require.NoError(t, again.write(data, true))
 	})
+}
+
+func TestTheContentsAreAllocatedOnlyOnce(t *testing.T) {
+	var local localState
+	assert.Zero(t, local.currentSummary().Size)
+	require.NoError(t, local.allocate(stack.Settings{{Name: sizeSetting, Value: "5"}}))
+	local.contents.set(1, 9)
+	require.NoError(t, local.allocate(stack.Settings{{Name: sizeSetting, Value: "5"}}))
+	assert.EqualValues(t, 9, local.contents.get(1))
+	assert.Equal(t, 5, local.currentSummary().Size)
+}
+
+func TestADeclarerPredictsFromTheWritesThatAreNotApplied(t *testing.T) {
+	c, d := newContents(1), newDeclarer()
+	c.set(0, 10)
+	d.add(c, &Op{Kind: OpAdd, Value: 1}, 2)
+	d.close()
+	d.add(c, &Op{Kind: OpAdd, Value: 5}, 2)
+	touch := d.close()[0].Touches[0]
+	assert.Equal(t, []int64{11, 16}, []int64{touch.Before, touch.After})
+
+	d.applied()
+	assert.Len(t, d.predicted, 1)
+	d.applied()
+	assert.Empty(t, d.predicted)
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
@@ -29,36 +28,27 @@ type Array struct {
 	port                *stack.Port
 	readRoom, writeRoom *semaphore.Weighted
 	queued              atomic.Int64 // the weight of the calls that wait for room
-
-	mu      sync.Mutex
-	summary Summary
-	status  view.Status // only the stack's goroutine changes it
+	local               localState
 
 	// The rest belongs to the stack's goroutine.
-	contents              *contents // nil until the process has joined
-	congested             bool
-	leaving               bool // calls are refused
-	holding               bool // a Shutdown waits for the calls that were sent
-	sender                *stack.Task
-	writeTimes, readTimes *stack.Histogram
-	failures              *stack.Counter
-	inFlight              int // operations
-
-	taken queue.Queue[*Call]
-	route route
-	// open has the calls of each access or demand, by its ticket.
-	open    map[uint64][]*Call
-	tickets uint64
+	sender       *stack.Task        // runs send
+	unsent       queue.Queue[*Call] // the calls that wait for send
+	calls        tracker
+	route        route
+	congested    bool
+	leaving      bool // new calls are refused
+	shutdownHeld bool // a Shutdown waits for the calls that were sent
 }
 
 // A route is how calls reach the group, which depends on the layers below.
 type route interface {
-	// screen says why a call's operations of one kind cannot go ahead here.
-	screen(c *Call, kind Kind) error
-	// write takes a call that writes, and flush sends those on with the calls that only read.
+	// refusal says why a call's operations of one kind cannot take this route, or returns nil.
+	refusal(c *Call, kind Kind) error
+	// write takes a call that writes. The route may keep it until the next flush.
 	write(c *Call)
+	// flush sends on the calls given to write, and then the given calls, which only read.
 	flush(readers []*Call)
-	// idle reports whether it has no call, other than those that are open.
+	// idle reports whether the route has no call under way, other than those that have a ticket.
 	idle() bool
 }
 
@@ -72,8 +62,10 @@ type Config struct {
 // New returns the layer.
 func New(cfg Config) *Array {
 	return &Array{
-		wanted: cfg.Size, status: view.Status{Reason: "the replica is starting"},
-		readRoom: semaphore.NewWeighted(maxInFlight), writeRoom: semaphore.NewWeighted(maxInFlight),
+		wanted:    cfg.Size,
+		readRoom:  semaphore.NewWeighted(maxInFlight),
+		writeRoom: semaphore.NewWeighted(maxInFlight),
+		local:     localState{status: view.Status{Reason: "the replica is starting"}},
 	}
 }
 
@@ -81,7 +73,8 @@ func New(cfg Config) *Array {
 func (a *Array) Spec() stack.Spec {
 	size := stack.Setting{Name: sizeSetting, Value: strconv.Itoa(a.wanted)}
 	if a.wanted == 0 {
-		size.Value, size.Default = strconv.Itoa(defaultSize), true
+		size.Value = strconv.Itoa(defaultSize)
+		size.Default = true
 	}
 	return stack.Spec{Name: "register", Needs: []stack.Guarantee{layers.Replication}, Settings: stack.Settings{size}}
 }
@@ -94,160 +87,127 @@ func (a *Array) Attach(p *stack.Port) error {
 	if a.port != nil {
 		return errors.New("this array is already in a stack; create another")
 	}
-	a.port, a.sender = p, p.NewTask(a.send)
-	a.writeTimes = p.NewHistogram("write_seconds", "From taking in a call that writes to its answer. A call may hold many commands.")
-	a.readTimes = p.NewHistogram("read_seconds", "The same for a call that only reads.")
-	a.failures = p.NewCounter("abandoned_calls_total", "Calls that were cut short by a deadline, an exclusion or a shutdown, and have since been let go.")
-	p.Bound("operations in flight", 2*maxInFlight, func() int { return a.inFlight })
-	if a.open = map[uint64][]*Call{}; p.Has(layers.Cells) {
-		a.route = attachCells(a)
+	a.port = p
+	a.sender = p.NewTask(a.send)
+	a.calls.attach(p, a.sender)
+	if p.Has(layers.Cells) {
+		a.route = newCellRoute(p, &a.local, &a.calls)
 	} else {
-		a.route = attachUpdates(a)
+		a.route = newUpdateRoute(p, &a.local, &a.calls, a.sender)
 	}
 	stack.OnUp(p, a.onStatus)
-	stack.OnUp(p, func(c layers.Congestion) {
-		a.congested = c.Full
-		a.sender.Schedule()
-		stack.Up(p, c)
-	})
-	stack.OnDown(p, func(stack.Shutdown) {
-		a.leaving, a.holding = true, true
-		a.sender.Schedule()
-	})
+	stack.OnUp(p, a.onCongestion)
+	stack.OnDown(p, a.onShutdown)
 	return nil
 }
 
-func (a *Array) take(c *Call) {
-	c.takenAt = a.port.Now()
-	a.inFlight += len(c.ops)
-	a.taken.Push(c)
+func (a *Array) onStatus(s view.Status) {
+	a.local.setStatus(s)
+	a.sender.Schedule()
+	stack.Up(a.port, s)
+}
+
+func (a *Array) onCongestion(c layers.Congestion) {
+	a.congested = c.Full
+	a.sender.Schedule()
+	stack.Up(a.port, c)
+}
+
+func (a *Array) onShutdown(stack.Shutdown) {
+	a.leaving = true
+	a.shutdownHeld = true
 	a.sender.Schedule()
 }
 
-func (a *Array) release(c *Call) {
-	times := a.readTimes
-	if c.room == a.writeRoom {
-		times = a.writeTimes
-	}
-	times.Observe(a.port.Now().Sub(c.takenAt))
-	if c.race.Ended() {
-		a.failures.Add(1)
-	}
-	a.inFlight -= len(c.ops)
-	c.finish()
-	c.room.Release(c.weight())
-}
-
-func (a *Array) fail(c *Call, cause error) {
-	c.abort(cause)
-	a.release(c)
+// take is where a call arrives on the stack's goroutine.
+func (a *Array) take(c *Call) {
+	a.calls.begin(c)
+	a.unsent.Push(c)
+	a.sender.Schedule()
 }
 
 // send passes the calls of a turn on together.
 func (a *Array) send() {
+	for a.leaving && a.unsent.Len() > 0 {
+		a.calls.fail(a.unsent.Pop(), errLeaving)
+	}
 	var readers []*Call
-	mustWait := a.status.State == view.Joining || a.status.State == view.Serving && a.congested
-	for a.taken.Len() > 0 && (a.leaving || !mustWait) {
-		c := a.taken.Pop()
-		if a.leaving {
-			a.fail(c, errLeaving)
-			continue
-		}
-		switch reads, writes := a.screen(c); {
-		case writes && c.race.Send():
-			a.route.write(c)
-		case reads && !writes:
+	for a.unsent.Len() > 0 && !a.callsMustWait() {
+		c := a.unsent.Pop()
+		reads, writes := a.validate(c)
+		switch {
+		case writes:
+			a.sendWrites(c)
+		case reads:
 			readers = append(readers, c)
-		default:
-			a.release(c)
+		default: // every operation has failed
+			a.calls.release(c)
 		}
 	}
 	a.route.flush(readers)
-	if a.holding && (a.status.State != view.Serving || a.route.idle() && len(a.open) == 0) {
-		a.holding = false
+	if a.shutdownHeld && a.mayShutDown() {
+		a.shutdownHeld = false
 		stack.Down(a.port, stack.Shutdown{})
 	}
 }
 
-// screen fails the operations that cannot go ahead, and says what is left.
-func (a *Array) screen(c *Call) (reads, writes bool) {
+func (a *Array) callsMustWait() bool {
+	if a.local.serving() {
+		return a.congested
+	}
+	return a.local.status.State == view.Joining
+}
+
+// sendWrites hands a call to the route, unless its caller has given up.
+func (a *Array) sendWrites(c *Call) {
+	wanted := c.race.Send()
+	if !wanted {
+		a.calls.release(c)
+		return
+	}
+	a.route.write(c)
+}
+
+// mayShutDown reports whether every call has been answered, or the replica cannot answer them.
+func (a *Array) mayShutDown() bool {
+	allAnswered := a.route.idle() && len(a.calls.byTicket) == 0
+	return allAnswered || !a.local.serving()
+}
+
+// validate fails the operations of a call that cannot go ahead. It reports whether any reads are
+// left, and whether any writes are.
+func (a *Array) validate(c *Call) (reads, writes bool) {
 	var refusals [OpCAS + 1]error
 	for kind := range OpCAS + 1 {
-		if refusals[kind] = a.route.screen(c, kind); refusals[kind] == nil && kind != OpRead && a.status.State != view.Serving {
-			refusals[kind] = refuse(a.status)
-		}
+		refusals[kind] = a.refusal(c, kind)
 	}
 	for i, op := range c.ops {
-		switch err := a.contents.check(op); {
-		case err != nil:
+		err := a.local.contents.check(op)
+		if err == nil {
+			err = refusals[op.Kind]
+		}
+		if err != nil {
 			c.results[i].Err = err
-		case refusals[op.Kind] != nil:
-			c.results[i].Err = refusals[op.Kind]
-		case c.results[i].Err != nil:
-		case op.Kind == OpRead:
+		}
+		if c.results[i].Err != nil {
+			continue
+		}
+		if op.Kind == OpRead {
 			reads = true
-		default:
+		} else {
 			writes = true
 		}
 	}
 	return reads, writes
 }
 
-// await files calls under a new ticket, until collect.
-func (a *Array) await(calls ...*Call) uint64 {
-	a.tickets++
-	a.open[a.tickets] = calls
-	return a.tickets
-}
-
-func (a *Array) collect(ticket uint64) []*Call {
-	calls := a.open[ticket]
-	delete(a.open, ticket)
-	a.sender.Schedule()
-	return calls
-}
-
-// size gives a process that has found its group an array.
-func (a *Array) size(settings stack.Settings) {
-	if a.contents != nil {
-		return
+// refusal says why a call's operations of one kind cannot go ahead here, or returns nil.
+func (a *Array) refusal(c *Call, kind Kind) error {
+	if err := a.route.refusal(c, kind); err != nil {
+		return err
 	}
-	if size, err := groupSize(settings); err != nil {
-		a.port.Fail(err)
-	} else {
-		a.contents = newContents(size)
-		a.publish()
+	if kind != OpRead && !a.local.serving() {
+		return refuse(a.local.status)
 	}
-}
-
-func groupSize(settings stack.Settings) (int, error) {
-	size, err := strconv.Atoi(settings.Get(sizeSetting))
-	if err != nil || size < 1 || size > MaxSize {
-		return 0, errors.New("the group gives no valid number of registers")
-	}
-	return size, nil
-}
-
-func (a *Array) onStatus(s view.Status) {
-	a.setStatus(s)
-	a.sender.Schedule()
-	stack.Up(a.port, s)
-}
-
-func (a *Array) setStatus(s view.Status) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.status = s
-}
-
-func (a *Array) currentStatus() view.Status {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.status
-}
-
-func (a *Array) publish() {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.summary = Summary{Size: a.contents.size, Applied: a.contents.applied, Digest: a.contents.digest}
+	return nil
 }

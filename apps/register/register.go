@@ -1,12 +1,3 @@
-// Package register is a replicated array of 64-bit integers, as the top layer
-// of a stack.
-//
-// It needs [layers.Replication], and the layers that provide it decide who may write and what a
-// read may return. Registers are indexed from 0 and start at 0.
-//
-// While the process is joining its group, calls wait. Once it has joined, a
-// process that cannot serve refuses them at once. Every error says whether the
-// operation has had an effect: only one that wraps [ErrUnknown] may have.
 package register
 
 import (
@@ -102,8 +93,4 @@ type Summary struct {
 }
 
 // Summary describes this replica as it is now. It never waits for the group.
-func (a *Array) Summary() Summary {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.summary
-}
+func (a *Array) Summary() Summary { return a.local.currentSummary() }

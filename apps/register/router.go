@@ -25,8 +25,8 @@ type RouterConfig struct {
 	Replicas []Replica
 	// ReadCost is how many writes could be applied in the time of one read; by default 1.
 	ReadCost int
-	// Patience is how long a replica may take to name its cost once another has, before it counts
-	// as the busiest; by default 2 ms.
+	// Patience is how long the router waits for the other replicas' costs, once it has the first.
+	// A replica that takes longer counts as the busiest. The default is 2 ms.
 	Patience time.Duration
 }
 
@@ -41,78 +41,115 @@ type Router struct {
 
 // NewRouter returns a router.
 func NewRouter(cfg RouterConfig) *Router {
-	cfg.Replicas, cfg.ReadCost, cfg.Patience = slices.Clone(cfg.Replicas), cmp.Or(cfg.ReadCost, 1), cmp.Or(cfg.Patience, 2*time.Millisecond)
+	cfg.Replicas = slices.Clone(cfg.Replicas)
+	cfg.ReadCost = cmp.Or(cfg.ReadCost, 1)
+	cfg.Patience = cmp.Or(cfg.Patience, 2*time.Millisecond)
 	return &Router{cfg: cfg, load: make([]int, len(cfg.Replicas))}
 }
 
+// A quote is a replica's answer to what a read would cost.
 type quote struct {
-	replica, cost int
-	err           error
+	replica int // an index into RouterConfig.Replicas
+	cost    int
+	err     error
 }
 
-// ReadWithin is [Array.ReadWithin] at the best replica, or at the next if that is unavailable.
+// A poll gathers the quotes for one read.
+type poll struct {
+	answers     chan quote
+	outstanding int     // how many replicas have not answered
+	quotes      []quote // those of the replicas that have answered, and have not been tried
+	lastErr     error   // the latest ErrUnavailable
+}
+
+// gather waits for a quote, and then for the outstanding ones for as long as patience lasts. It
+// returns any error other than ErrUnavailable.
+func (p *poll) gather(patience time.Duration) error {
+	var timeout <-chan time.Time
+	for p.outstanding > 0 {
+		if timeout == nil && len(p.quotes) > 0 {
+			timeout = time.After(patience)
+		}
+		select {
+		case <-timeout:
+			return nil
+		case q := <-p.answers:
+			p.outstanding--
+			switch {
+			case q.err == nil:
+				p.quotes = append(p.quotes, q)
+			case errors.Is(q.err, ErrUnavailable):
+				p.lastErr = q.err
+			default:
+				return q.err
+			}
+		}
+	}
+	return nil
+}
+
+// ReadWithin calls [Array.ReadWithin] on the best replica, or on the next best if that one is
+// unavailable.
 func (r *Router) ReadWithin(ctx context.Context, within layers.Staleness, indexes ...int) ([]int64, error) {
+	// The goroutines that ask for quotes may outlive this call, so they get copies.
+	within = cloneBounds(within)
+	indexes = slices.Clone(indexes)
 	asking, cancel := context.WithCancel(ctx)
 	defer cancel()
-	answers, outstanding := make(chan quote, len(r.cfg.Replicas)), len(r.cfg.Replicas)
-	within, indexes = cloneBounds(within), slices.Clone(indexes) // the askers may outlive the call
-	for i, replica := range r.cfg.Replicas {
-		go func() {
-			cost, err := replica.RefreshCost(asking, within, indexes...)
-			answers <- quote{i, cost + r.cfg.ReadCost, err}
-		}()
-	}
-	var quotes []quote
-	err := fmt.Errorf("%w: the router has no replica", ErrUnavailable)
-	for outstanding+len(quotes) > 0 {
-		for enough := (<-chan time.Time)(nil); outstanding > 0; {
-			if enough == nil && len(quotes) > 0 {
-				enough = time.After(r.cfg.Patience)
-			}
-			q, ok := receive(answers, enough)
-			if !ok {
-				break
-			}
-			if outstanding--; q.err == nil {
-				quotes = append(quotes, q)
-			} else if err = q.err; !errors.Is(err, ErrUnavailable) {
-				return nil, err
-			}
+	p := r.startPoll(asking, within, indexes)
+	for {
+		if err := p.gather(r.cfg.Patience); err != nil {
+			return nil, err
 		}
-		if len(quotes) == 0 {
-			break
+		if len(p.quotes) == 0 {
+			return nil, p.lastErr
 		}
-		var values []int64
-		if values, quotes, err = r.readAtBest(ctx, quotes, within, indexes); !errors.Is(err, ErrUnavailable) {
+		best := r.reserveBest(p.quotes)
+		p.quotes = p.quotes[1:]
+		values, err := r.readAt(ctx, best, within, indexes)
+		if !errors.Is(err, ErrUnavailable) {
 			return values, err
 		}
-	}
-	return nil, err
-}
-
-func receive(answers <-chan quote, enough <-chan time.Time) (quote, bool) {
-	select {
-	case q := <-answers:
-		return q, true
-	case <-enough:
-		return quote{}, false
+		p.lastErr = err
 	}
 }
 
-// readAtBest also returns the other quotes.
-func (r *Router) readAtBest(ctx context.Context, quotes []quote, within layers.Staleness, indexes []int) ([]int64, []quote, error) {
+// startPoll asks every replica for its cost.
+func (r *Router) startPoll(ctx context.Context, within layers.Staleness, indexes []int) poll {
+	answers := make(chan quote, len(r.cfg.Replicas))
+	for i, replica := range r.cfg.Replicas {
+		go func() {
+			cost, err := replica.RefreshCost(ctx, within, indexes...)
+			answers <- quote{replica: i, cost: cost + r.cfg.ReadCost, err: err}
+		}()
+	}
+	return poll{
+		answers:     answers,
+		outstanding: len(r.cfg.Replicas),
+		lastErr:     fmt.Errorf("%w: the router has no replica", ErrUnavailable),
+	}
+}
+
+// reserveBest sorts quotes by cost plus load, and returns the first. It adds that quote's cost to
+// its replica's load.
+func (r *Router) reserveBest(quotes []quote) quote {
 	r.mu.Lock()
+	defer r.mu.Unlock()
+	total := func(q quote) int { return q.cost + r.load[q.replica] }
 	slices.SortFunc(quotes, func(a, b quote) int {
-		return cmp.Or(cmp.Compare(a.cost+r.load[a.replica], b.cost+r.load[b.replica]), cmp.Compare(a.replica, b.replica))
+		return cmp.Or(cmp.Compare(total(a), total(b)), cmp.Compare(a.replica, b.replica))
 	})
 	best := quotes[0]
 	r.load[best.replica] += best.cost
-	r.mu.Unlock()
+	return best
+}
+
+// readAt reads at a replica that has been reserved, and then takes the cost off its load.
+func (r *Router) readAt(ctx context.Context, q quote, within layers.Staleness, indexes []int) ([]int64, error) {
 	defer func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		r.load[best.replica] -= best.cost
+		r.load[q.replica] -= q.cost
 	}()
-	values, err := r.cfg.Replicas[best.replica].ReadWithin(ctx, within, indexes...)
-	return values, quotes[1:], err
+	return r.cfg.Replicas[q.replica].ReadWithin(ctx, within, indexes...)
 }

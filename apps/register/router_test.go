@@ -37,7 +37,8 @@ func (m *mock) ReadWithin(context.Context, layers.Staleness, ...int) ([]int64, e
 func TestARouterChoosesTheLowestRefreshCostPlusLoad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fresh, stale := &mock{cost: 2, release: make(chan struct{})}, &mock{cost: 7}
-		r := NewRouter(RouterConfig{Replicas: []Replica{&mock{silent: true}, stale, fresh, &mock{cost: 0, err: ErrUnavailable}}})
+		silent, unavailable := &mock{silent: true}, &mock{cost: 0, err: ErrUnavailable}
+		r := NewRouter(RouterConfig{Replicas: []Replica{silent, stale, fresh, unavailable}})
 		answers := make(chan int64, 3)
 		for range 3 { // they find loads of 0, 3 and 6 at the fresh one
 			go func() {

@@ -45,11 +45,11 @@ func (c *contents) snapshotSize() int64 {
 // the memory within milliseconds, if the writes are scattered.
 type snapshotReader struct {
 	source *contents
-	pages  []*page // nil once read
-	undo   [][]overwritten
-	next   int
-	record []byte
-	unread []byte
+	pages  []*page         // the pages as of the snapshot; an entry is nil once it has been read
+	undo   [][]overwritten // for each page that is still shared, its old values in the order overwritten
+	next   int             // the number of the next page to encode
+	record []byte          // the buffer for that
+	unread []byte          // what has been encoded and not yet read
 }
 
 type overwritten struct {
@@ -57,26 +57,28 @@ type overwritten struct {
 	value  int64
 }
 
-// maxUndo is where a page's list takes as much room as a copy of the page.
+// maxUndo is the length at which a page's undo list takes as much room as a copy of the page.
 const maxUndo = pageSize / 2
 
-// preserve comes before a write to page n.
+// preserve must be called before each write to page n.
 func (r *snapshotReader) preserve(n, offset int) {
-	switch p := r.pages[n]; {
-	case p != r.source.pages[n]:
-	case len(r.undo[n]) < maxUndo:
-		r.undo[n] = append(r.undo[n], overwritten{offset, p[offset]})
-	default:
-		r.pages[n] = new(page)
-		r.rewind(n, p, r.pages[n])
+	p := r.pages[n]
+	if p != r.source.pages[n] {
+		return // the page has been read or copied, or is newer than the snapshot
 	}
+	if len(r.undo[n]) < maxUndo {
+		r.undo[n] = append(r.undo[n], overwritten{offset, p[offset]})
+		return
+	}
+	r.pages[n] = new(page)
+	r.rewind(n, p, r.pages[n])
 }
 
-// rewind sets then to what page n was, given what it is now.
-func (r *snapshotReader) rewind(n int, now, then *page) {
-	*then = *now
+// rewind fills original with page n as it was at the snapshot, given the page as it is now.
+func (r *snapshotReader) rewind(n int, current, original *page) {
+	*original = *current
 	for _, o := range slices.Backward(r.undo[n]) {
-		then[o.offset] = o.value
+		original[o.offset] = o.value
 	}
 	r.undo[n] = nil
 }
@@ -87,31 +89,39 @@ func (r *snapshotReader) Close() error {
 }
 
 func (r *snapshotReader) Read(buf []byte) (int, error) {
-	for ; len(r.unread) == 0; r.next++ {
+	for len(r.unread) == 0 {
 		if r.next == len(r.pages) {
 			return 0, io.EOF
 		}
-		if p := r.pages[r.next]; p != nil {
-			var then page
-			r.rewind(r.next, p, &then)
-			r.record = le.AppendUint64(slices.Grow(r.record[:0], recordBytes), uint64(r.next))
-			for _, v := range &then {
-				r.record = le.AppendUint64(r.record, uint64(v))
-			}
-			r.unread, r.pages[r.next] = r.record, nil
+		if r.pages[r.next] != nil {
+			r.encodePage(r.next)
 		}
+		r.next++
 	}
 	n := copy(buf, r.unread)
 	r.unread = r.unread[n:]
 	return n, nil
 }
 
+// encodePage puts the record of page n in unread, and lets the page go.
+func (r *snapshotReader) encodePage(n int) {
+	var original page
+	r.rewind(n, r.pages[n], &original)
+	r.pages[n] = nil
+	r.record = slices.Grow(r.record[:0], recordBytes)
+	r.record = le.AppendUint64(r.record, uint64(n))
+	for _, v := range &original {
+		r.record = le.AppendUint64(r.record, uint64(v))
+	}
+	r.unread = r.record
+}
+
 // A restorer builds contents from a snapshot that arrives in pieces.
 type restorer struct {
 	contents *contents
-	begun    bool
+	begun    bool   // the header has been read
 	digest   uint64 // what the header promises
-	partial  []byte
+	partial  []byte // the start of the next header or record
 }
 
 func (r *restorer) write(data []byte, last bool) error {
@@ -121,7 +131,8 @@ func (r *restorer) write(data []byte, last bool) error {
 			want, parse = headerBytes, r.parseHeader
 		}
 		n := min(want-len(r.partial), len(data))
-		r.partial, data = append(r.partial, data[:n]...), data[n:]
+		r.partial = append(r.partial, data[:n]...)
+		data = data[n:]
 		if len(r.partial) == want {
 			if err := parse(r.partial); err != nil {
 				return err
@@ -129,7 +140,8 @@ func (r *restorer) write(data []byte, last bool) error {
 			r.partial = r.partial[:0]
 		}
 	}
-	if last && (!r.begun || len(r.partial) > 0 || r.digest != r.contents.digest) {
+	complete := r.begun && len(r.partial) == 0 && r.digest == r.contents.digest
+	if last && !complete {
 		return errors.New("it is incomplete, or does not match its digest")
 	}
 	return nil
@@ -142,12 +154,15 @@ func (r *restorer) parseHeader(b []byte) error {
 	if size := le.Uint64(b[8:]); size != uint64(r.contents.size) {
 		return fmt.Errorf("it has %d registers, and the group has %d", size, r.contents.size)
 	}
-	r.begun, r.contents.applied, r.digest = true, le.Uint64(b[16:]), le.Uint64(b[24:])
+	r.contents.applied = le.Uint64(b[16:])
+	r.digest = le.Uint64(b[24:])
+	r.begun = true
 	return nil
 }
 
 func (r *restorer) parseRecord(b []byte) error {
-	c, number := r.contents, le.Uint64(b)
+	c := r.contents
+	number := le.Uint64(b)
 	if number >= uint64(len(c.pages)) {
 		return fmt.Errorf("it has a page %d, beyond the array", number)
 	}

@@ -3,7 +3,6 @@ package register
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
@@ -12,180 +11,239 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// updateSize is where an update is closed. One call may pass it.
+// updateSize is the size at which an update is closed. The last call may take it beyond that.
 const updateSize = 48 << 10
 
-// updates is the route over [layers.Propagation]: every replica carries out every write.
-type updates struct {
-	*Array
-	writers   []*Call // of the update that is being filled
-	scratch   []byte
-	notMaster error     // why it takes no writes, or nil
-	declared  *declarer // nil without [layers.Freshness]
-	restoring *restorer
+// An updateRoute is the route over [layers.Propagation], where every replica carries out every write.
+type updateRoute struct {
+	port   *stack.Port
+	local  *localState
+	calls  *tracker
+	sender *stack.Task // runs Array.send, which may be waiting for calls to end
 
-	unapplied queue.Queue[[]*Call] // the calls of each update that was sent
-	applied   queue.Queue[[]*Call] // and of each that waits to be confirmed
-	reading   queue.Queue[[]*Call] // and of each query
-	answered  uint64               // the ticket before the first of reading
+	notMaster error     // why this replica takes no writes, or nil
+	declarer  *declarer // nil without [layers.Freshness]
+	restorer  *restorer // nil unless a snapshot is arriving
+
+	// The calls that write pass through these, in this order.
+	writers     []*Call              // the calls of the update that is being filled
+	encoded     []byte               // their writes
+	unapplied   queue.Queue[[]*Call] // the calls of each update that has been sent
+	unconfirmed queue.Queue[[]*Call] // the calls of each update that has been applied
+
+	queries  queue.Queue[[]*Call] // the calls of each query that has not been answered
+	answered uint64               // the ticket of the last query that has been
 }
 
-func attachUpdates(a *Array) *updates {
-	u, p := &updates{Array: a}, a.port
+func newUpdateRoute(p *stack.Port, local *localState, calls *tracker, sender *stack.Task) *updateRoute {
+	r := &updateRoute{port: p, local: local, calls: calls, sender: sender}
 	if p.Has(layers.Freshness) {
-		u.declared = &declarer{ahead: map[int]foreseen{}}
+		r.declarer = newDeclarer()
 	}
-	stack.OnUp(p, u.onApply)
-	stack.OnUp(p, u.onConfirm)
-	stack.OnUp(p, u.onReadable)
-	stack.OnUp(p, u.onMet)
-	stack.OnUp(p, u.onExcluded)
-	stack.OnUp(p, u.onRestore)
+	stack.OnUp(p, r.onApply)
+	stack.OnUp(p, r.onConfirm)
+	stack.OnUp(p, r.onReadable)
+	stack.OnUp(p, r.onMet)
+	stack.OnUp(p, r.onExcluded)
+	stack.OnUp(p, r.onRestore)
 	stack.OnUp(p, func(e totalorder.Resumed) { stack.Up(p, e) }) // the registers outlast an exclusion
-	stack.OnUp(p, func(e view.Installed) {
-		a.size(e.View.Settings)
-		stack.Up(p, e)
-	})
-	stack.OnUp(p, func(m layers.Mastery) {
-		if u.notMaster = nil; !m.Own {
-			u.notMaster = fmt.Errorf("%w: this replica takes no writes; send them to the master, %s", ErrUnavailable, m.Master.Name)
-		}
-		stack.Up(p, m)
-	})
-	stack.OnDown(p, func(s totalorder.Snapshot) {
-		s.State, s.Size = a.contents.snapshot(), a.contents.snapshotSize()
-		stack.Down(p, s)
-	})
-	return u
+	stack.OnUp(p, r.onInstalled)
+	stack.OnUp(p, r.onMastery)
+	stack.OnDown(p, r.onSnapshot)
+	return r
 }
 
-func (u *updates) screen(c *Call, kind Kind) error {
-	switch {
-	case c.within != nil && u.declared == nil:
+func (r *updateRoute) refusal(c *Call, kind Kind) error {
+	if c.within != nil && r.declarer == nil {
 		return errNoFreshness
-	case kind != OpRead && u.status.State == view.Serving:
-		return u.notMaster
+	}
+	if kind != OpRead && r.local.serving() {
+		return r.notMaster
 	}
 	return nil
 }
 
-func (u *updates) idle() bool { return u.unapplied.Len()+u.applied.Len()+u.reading.Len() == 0 }
+func (r *updateRoute) idle() bool {
+	return r.unapplied.Len() == 0 && r.unconfirmed.Len() == 0 && r.queries.Len() == 0
+}
 
-func (u *updates) write(c *Call) {
-	u.writers = append(u.writers, c)
+func (r *updateRoute) write(c *Call) {
+	r.writers = append(r.writers, c)
 	for i := range c.ops {
-		if op, before := &c.ops[i], len(u.scratch); op.Kind != OpRead && c.results[i].Err == nil {
-			if u.scratch = appendWrite(u.scratch, op); u.declared != nil {
-				u.declared.add(u.contents, op, len(u.scratch)-before)
-			}
+		op := &c.ops[i]
+		if op.Kind == OpRead || c.results[i].Err != nil {
+			continue
+		}
+		start := len(r.encoded)
+		r.encoded = appendWrite(r.encoded, op)
+		if r.declarer != nil {
+			r.declarer.add(r.local.contents, op, len(r.encoded)-start)
 		}
 	}
-	if len(u.scratch) >= updateSize || u.declared != nil && len(u.declared.parts) >= MaxOps {
-		u.flush(nil)
+	manyParts := r.declarer != nil && len(r.declarer.parts) >= MaxOps
+	if len(r.encoded) >= updateSize || manyParts {
+		r.sendUpdate()
 	}
 }
 
-func (u *updates) flush(readers []*Call) {
-	if len(u.writers) > 0 {
-		e := layers.Update{Msg: stack.NewMessage(append([]byte(nil), u.scratch...))}
-		if u.declared != nil {
-			e.Parts = u.declared.close()
-		}
-		stack.Down(u.port, e)
-		u.unapplied.Push(u.writers)
-		u.writers, u.scratch = nil, u.scratch[:0]
+func (r *updateRoute) sendUpdate() {
+	e := layers.Update{Msg: stack.NewMessage(append([]byte(nil), r.encoded...))}
+	if r.declarer != nil {
+		e.Parts = r.declarer.close()
 	}
-	if readers = slices.DeleteFunc(readers, u.demand); len(readers) > 0 {
-		u.reading.Push(readers)
-		stack.Down(u.port, layers.Query{Ticket: u.answered + uint64(u.reading.Len())})
+	stack.Down(r.port, e)
+	r.unapplied.Push(r.writers)
+	r.writers = nil
+	r.encoded = r.encoded[:0]
+}
+
+func (r *updateRoute) flush(readers []*Call) {
+	if len(r.writers) > 0 {
+		r.sendUpdate()
+	}
+	// A read with a bound is a demand of its own. All the others share one query.
+	unbounded := readers[:0]
+	for _, c := range readers {
+		if c.within != nil {
+			r.demand(c)
+		} else {
+			unbounded = append(unbounded, c)
+		}
+	}
+	if len(unbounded) > 0 {
+		r.queries.Push(unbounded)
+		stack.Down(r.port, layers.Query{Ticket: r.answered + uint64(r.queries.Len())})
 	}
 }
 
 // run carries out those operations of a call that have not failed.
-func (u *updates) run(c *Call) {
+func (r *updateRoute) run(c *Call) {
+	contents := r.local.contents
 	for i, op := range c.ops {
 		if c.results[i].Err == nil {
-			c.results[i] = u.contents.do(op)
+			c.results[i] = contents.do(op)
 		}
 	}
 }
 
-func (u *updates) onApply(e layers.Apply) {
-	if e.Own && u.unapplied.Len() == 0 {
-		u.port.Fail(errors.New("an update came back that this replica never sent"))
-	} else if e.Own {
-		// The calls hold the same writes as the message, with their reads between.
-		calls := u.unapplied.Pop()
-		for _, c := range calls {
-			u.run(c)
-		}
-		if u.applied.Push(calls); u.declared != nil {
-			u.declared.applied()
-		}
-	} else if err := u.contents.applyWrites(e.Msg.Bytes()); err != nil {
-		u.port.Fail(err)
+func (r *updateRoute) onApply(e layers.Apply) {
+	var err error
+	if e.Own {
+		err = r.applyOwn()
+	} else {
+		err = r.local.contents.applyWrites(e.Msg.Bytes())
 	}
-	u.publish()
+	if err != nil {
+		r.port.Fail(err)
+	}
+	r.local.publish()
 }
 
-func (u *updates) onConfirm(e layers.Confirm) {
+// applyOwn runs the calls of this replica's oldest update. They hold the same writes as the
+// message, and also the reads between those.
+func (r *updateRoute) applyOwn() error {
+	if r.unapplied.Len() == 0 {
+		return errors.New("an update came back that this replica never sent")
+	}
+	calls := r.unapplied.Pop()
+	for _, c := range calls {
+		r.run(c)
+	}
+	r.unconfirmed.Push(calls)
+	if r.declarer != nil {
+		r.declarer.applied()
+	}
+	return nil
+}
+
+func (r *updateRoute) onConfirm(e layers.Confirm) {
 	for range e.Count {
-		for _, c := range u.applied.Pop() {
-			u.release(c)
+		for _, c := range r.unconfirmed.Pop() {
+			r.calls.release(c)
 		}
 	}
-	u.sender.Schedule()
+	r.sender.Schedule()
 }
 
-func (u *updates) onReadable(e layers.Readable) {
+func (r *updateRoute) onReadable(e layers.Readable) {
 	var refusal error
 	if e.Refused {
-		refusal = refuse(u.status)
+		refusal = refuse(r.local.status)
 	}
-	for ; u.answered < e.Ticket; u.answered++ {
-		for _, c := range u.reading.Pop() {
-			u.read(c, refusal)
+	for ; r.answered < e.Ticket; r.answered++ {
+		for _, c := range r.queries.Pop() {
+			r.answerRead(c, refusal)
 		}
 	}
-	u.sender.Schedule()
+	r.sender.Schedule()
 }
 
-func (u *updates) read(c *Call, refusal error) {
+// answerRead ends a call that only reads: with the refusal if there is one, and otherwise with the
+// local values.
+func (r *updateRoute) answerRead(c *Call, refusal error) {
 	for i := range c.results {
 		if c.results[i].Err == nil {
 			c.results[i].Err = refusal
 		}
 	}
-	u.run(c)
-	u.release(c)
+	r.run(c)
+	r.calls.release(c)
 }
 
-func (u *updates) onExcluded(e view.Excluded) {
-	if u.restoring = nil; u.declared != nil {
-		u.declared = &declarer{ahead: map[int]foreseen{}}
+func (r *updateRoute) onInstalled(e view.Installed) {
+	if err := r.local.allocate(e.View.Settings); err != nil {
+		r.port.Fail(err)
 	}
-	u.setStatus(view.Status{Reason: errExcluded.Error()})
-	for _, q := range []*queue.Queue[[]*Call]{&u.applied, &u.unapplied} {
-		for q.Len() > 0 {
-			for _, c := range q.Pop() {
-				u.fail(c, errExcluded)
-			}
+	stack.Up(r.port, e)
+}
+
+func (r *updateRoute) onMastery(m layers.Mastery) {
+	r.notMaster = nil
+	if !m.Own {
+		r.notMaster = fmt.Errorf("%w: this replica takes no writes; send them to the master, %s",
+			ErrUnavailable, m.Master.Name)
+	}
+	stack.Up(r.port, m)
+}
+
+// onExcluded gives up the writes under way. The layer below answers the reads.
+func (r *updateRoute) onExcluded(e view.Excluded) {
+	r.restorer = nil
+	if r.declarer != nil {
+		r.declarer = newDeclarer()
+	}
+	r.local.setStatus(view.Status{Reason: errExcluded.Error()})
+	r.failAll(&r.unconfirmed, errExcluded)
+	r.failAll(&r.unapplied, errExcluded)
+	r.sender.Schedule()
+	stack.Up(r.port, e)
+}
+
+func (r *updateRoute) failAll(updates *queue.Queue[[]*Call], cause error) {
+	for updates.Len() > 0 {
+		for _, c := range updates.Pop() {
+			r.calls.fail(c, cause)
 		}
 	}
-	u.sender.Schedule()
-	stack.Up(u.port, e)
 }
 
-func (u *updates) onRestore(e totalorder.Restore) {
+func (r *updateRoute) onSnapshot(s totalorder.Snapshot) {
+	s.State = r.local.contents.snapshot()
+	s.Size = r.local.contents.snapshotSize()
+	stack.Down(r.port, s)
+}
+
+func (r *updateRoute) onRestore(e totalorder.Restore) {
 	if e.First {
-		u.restoring = &restorer{contents: newContents(u.contents.size)}
+		r.restorer = &restorer{contents: newContents(r.local.contents.size)}
 	}
-	if err := u.restoring.write(e.Data, e.Last); err != nil {
-		u.port.Fail(fmt.Errorf("the donor's snapshot: %w", err))
+	if err := r.restorer.write(e.Data, e.Last); err != nil {
+		r.port.Fail(fmt.Errorf("the donor's snapshot: %w", err))
 		return
 	}
 	if e.Last {
-		u.contents, u.restoring = u.restoring.contents, nil
-		u.publish()
+		r.local.contents = r.restorer.contents
+		r.restorer = nil
+		r.local.publish()
 	}
 }

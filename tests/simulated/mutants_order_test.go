@@ -14,7 +14,11 @@ var orderMutants = []mutant{
 		{"totalorder/sequencer/sequencer.go", "if b.First < expected {", "if false {"},
 	}},
 	{"answer a minority's reads with nonsense", sim.Linearizable, []edit{
-		{"apps/register/updates.go", "	u.run(c)\n	u.release(c)", "	if u.run(c); u.status.State == view.Minority { c.results[0].Value-- }\n	u.release(c)"},
+		{
+			"apps/register/updates.go",
+			"r.run(c)\n	r.calls.release(c)",
+			"r.run(c)\n	if r.local.status.State == view.Minority { c.results[0].Value-- }\n	r.calls.release(c)",
+		},
 	}},
 	{"order a batch ahead of its sender's last", sim.SenderOrder, []edit{
 		{"totalorder/sequencer/sequencer.go", "if b.First > expected {", "if false {"},
