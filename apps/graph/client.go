@@ -46,17 +46,20 @@ type Client struct {
 	cfg ClientConfig
 
 	mu      sync.Mutex
-	current int
-	idle    []*conn // to that server
+	current int     // the index of the server in use
+	idle    []*conn // connections to that server
 	closed  bool
 }
 
 // Dial returns a client once one of the servers has answered.
 func Dial(ctx context.Context, cfg ClientConfig) (*Client, error) {
 	if len(cfg.Addrs) == 0 || cfg.Timeout < 0 || strings.ContainsAny(cfg.Password, " \t\r\n") {
-		return nil, fmt.Errorf("%w: a client needs an address, a timeout that is not negative, and a password of one word if any", ErrSyntax)
+		return nil, fmt.Errorf(
+			"%w: a client needs an address, a timeout that is not negative, and a password of one word if any",
+			ErrSyntax)
 	}
-	cfg.Addrs, cfg.Timeout = slices.Clone(cfg.Addrs), cmp.Or(cfg.Timeout, defaultTimeout)
+	cfg.Addrs = slices.Clone(cfg.Addrs)
+	cfg.Timeout = cmp.Or(cfg.Timeout, defaultTimeout)
 	c := &Client{cfg: cfg}
 	tx, err := c.Begin(ctx, transaction.Snapshot)
 	if err != nil {
@@ -76,14 +79,14 @@ func (c *Client) Close() error {
 }
 
 func (c *Client) dropIdle() {
-	for _, k := range c.idle {
-		_ = k.Close() // nothing is under way on it
+	for _, cn := range c.idle {
+		_ = cn.Close() // nothing is under way on it
 	}
 	c.idle = nil
 }
 
-// Run is [DB.Run]. A transaction whose server fails is run again on another, unless its
-// commit was under way: that is ErrUnknown.
+// Run is like [DB.Run]. A transaction whose server fails is run again on another. If its
+// commit was under way, it is not run again, and the error wraps ErrUnknown.
 func (c *Client) Run(ctx context.Context, level transaction.Level, fn func(*Tx) error) error {
 	return run(ctx, func() (*Tx, error) { return c.Begin(ctx, level) }, fn)
 }
@@ -92,30 +95,29 @@ func (c *Client) Run(ctx context.Context, level transaction.Level, fn func(*Tx) 
 // until the commit, or until a read that must see them.
 func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error) {
 	var failures error
-	for tried := 0; tried < len(c.cfg.Addrs) && ctx.Err() == nil; {
-		k, server, err := c.take()
-		reused := k != nil
-		if err == nil && !reused {
-			k, err = c.dial(ctx, server)
-		}
-		if err == nil {
-			_, err = k.ask(ctx, min(beginTimeout, c.cfg.Timeout), []byte("BEGIN "+level.String()+" STRICT\n"), 1)
-			if err == nil {
-				return &Tx{&remote{client: c, conn: k}}, nil
-			}
-			_ = k.Close()
-		}
-		switch {
-		case !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrLimit):
+	tried := 0
+	for tried < len(c.cfg.Addrs) && ctx.Err() == nil {
+		idle, server, err := c.take()
+		if err != nil {
 			return nil, err
-		case reused: // the server may have restarted
+		}
+		tx, err := c.beginOn(ctx, server, idle, level)
+		if err == nil {
+			return tx, nil
+		}
+		if !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrLimit) {
+			return nil, err
+		}
+		if idle != nil {
+			// The server may only have restarted, so it gets another try on a new connection.
 			c.mu.Lock()
 			c.dropIdle()
 			c.mu.Unlock()
-		default:
-			tried, failures = tried+1, also(failures, err)
-			c.leave(ctx, server)
+			continue
 		}
+		tried++
+		failures = addFailure(failures, err)
+		c.failOver(ctx, server)
 	}
 	if ctx.Err() != nil {
 		return nil, fmt.Errorf("%w: not begun: %w", ErrUnavailable, outcome.Cause(ctx))
@@ -123,8 +125,26 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 	return nil, fmt.Errorf("%w: no server can begin a transaction: %w", ErrUnavailable, failures)
 }
 
-// also adds one server's failure to the others'. It drops the code, but keeps a fault of TLS.
-func also(failures, err error) error {
+// beginOn starts a transaction on one server. It dials if the connection is nil.
+func (c *Client) beginOn(ctx context.Context, server int, cn *conn, level transaction.Level) (tx *Tx, err error) {
+	if cn == nil {
+		cn, err = c.dial(ctx, server)
+		if err != nil {
+			return nil, err
+		}
+	}
+	command := []byte("BEGIN " + level.String() + " STRICT\n")
+	_, err = cn.ask(ctx, min(beginTimeout, c.cfg.Timeout), command, 1)
+	if err != nil {
+		_ = cn.Close()
+		return nil, err
+	}
+	return &Tx{&remoteTx{client: c, conn: cn}}, nil
+}
+
+// addFailure adds one server's failure to those of the others. It keeps only the text, without the
+// code. A TLS error stays wrapped, so that the caller can inspect it.
+func addFailure(failures, err error) error {
 	var unverified *tls.CertificateVerificationError
 	var plain tls.RecordHeaderError
 	var alert *net.OpError
@@ -147,14 +167,15 @@ func also(failures, err error) error {
 // Summary describes the replica that the client is using.
 func (c *Client) Summary(ctx context.Context) (s Summary, err error) {
 	err = c.Run(ctx, transaction.Snapshot, func(tx *Tx) error {
-		t := tx.runner.(*remote)
-		t.command("STATUS")
+		t := tx.runner.(*remoteTx)
+		t.put("STATUS")
 		answers, err := t.ask(ctx)
 		if err != nil {
 			return err
 		}
 		_, pairs, _ := strings.Cut(strings.Join(answers, ""), " applied=")
-		if _, err := fmt.Sscanf(pairs, "%d digest=%x nodes=%d edges=%d", &s.Applied, &s.Digest, &s.Nodes, &s.Edges); err != nil {
+		_, err = fmt.Sscanf(pairs, "%d digest=%x nodes=%d edges=%d", &s.Applied, &s.Digest, &s.Nodes, &s.Edges)
+		if err != nil {
 			return refusal(fmt.Sprint(answers))
 		}
 		return nil
@@ -163,31 +184,35 @@ func (c *Client) Summary(ctx context.Context) (s Summary, err error) {
 }
 
 // take returns the server to use, and an idle connection to it if there is one.
-func (c *Client) take() (k *conn, server int, err error) {
+func (c *Client) take() (cn *conn, server int, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
 		return nil, 0, fmt.Errorf("%w: the client is closed", ErrSyntax)
 	}
 	if n := len(c.idle); n > 0 {
-		k, c.idle = c.idle[n-1], c.idle[:n-1]
+		cn = c.idle[n-1]
+		c.idle = c.idle[:n-1]
 	}
-	return k, c.current, nil
+	return cn, c.current, nil
 }
 
-func (c *Client) giveBack(k *conn) {
+// giveBack takes the connection of a transaction that has ended.
+func (c *Client) giveBack(cn *conn) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed || k.broken || k.server != c.current || len(c.idle) == maxIdle {
-		_ = k.Close() // the server aborts what is open
-	} else {
-		c.idle = append(c.idle, k)
+	usable := !cn.broken && cn.server == c.current
+	wanted := !c.closed && len(c.idle) < maxIdle
+	if !usable || !wanted {
+		_ = cn.Close() // the server aborts what is open
+		return
 	}
+	c.idle = append(c.idle, cn)
 }
 
-// leave moves on from a server that has failed, unless it was the caller who gave up or
-// another has moved on already.
-func (c *Client) leave(ctx context.Context, server int) {
+// failOver moves on from a server that has failed. It does nothing if the caller has cancelled, or
+// if another transaction has moved on already.
+func (c *Client) failOver(ctx context.Context, server int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if server == c.current && !errors.Is(ctx.Err(), context.Canceled) {
@@ -202,29 +227,31 @@ func (c *Client) dial(ctx context.Context, server int) (*conn, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
-	k := &conn{Conn: raw, server: server, replies: bufio.NewScanner(raw)}
-	k.replies.Buffer(nil, maxReply)
-	k.replies.Split(wholeLines)
+	cn := &conn{Conn: raw, server: server, replies: bufio.NewScanner(raw)}
+	cn.replies.Buffer(nil, maxReply)
+	cn.replies.Split(wholeLines)
 	if c.cfg.Password != "" {
-		if _, err := k.ask(ctx, timeout, []byte("AUTH "+c.cfg.Password+"\n"), 1); err != nil {
-			return nil, errors.Join(err, k.Close())
+		if _, err := cn.ask(ctx, timeout, []byte("AUTH "+c.cfg.Password+"\n"), 1); err != nil {
+			return nil, errors.Join(err, cn.Close())
 		}
 	}
-	return k, nil
+	return cn, nil
 }
 
 // appendWords adds names to a command, in quotes unless they need none.
 func appendWords(line []byte, names ...string) []byte {
 	for _, name := range names {
-		plain := !strings.ContainsAny(name[:1], `"[{#`)
-		for i := range len(name) {
-			plain = plain && name[i] > ' ' && name[i] <= '~' && name[i] != ':'
-		}
-		if line = append(line, ' '); plain {
-			line = append(line, name...)
-		} else {
+		line = append(line, ' ')
+		if needsQuotes(name) {
 			line = jsontext.AppendString(line, name)
+		} else {
+			line = append(line, name...)
 		}
 	}
 	return line
+}
+
+// needsQuotes reports whether the server would misread a name as a bare word. The name is not empty.
+func needsQuotes(name string) bool {
+	return strings.ContainsAny(name[:1], `"[{#`) || !isVisibleASCII(name) || strings.Contains(name, ":")
 }

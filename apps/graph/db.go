@@ -2,7 +2,6 @@ package graph
 
 import (
 	"cmp"
-	"container/list"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +16,7 @@ import (
 
 const (
 	defaultMaxOpen = 30 * time.Second
-	// maxTransactions bounds those that are open or being certified on one replica.
+	// maxTransactions bounds the transactions that are open or being certified on one replica.
 	maxTransactions = 16 << 10
 )
 
@@ -31,30 +30,32 @@ type Config struct {
 // A DB is one replica of the graph. Its methods are safe for concurrent use, except Spec
 // and Attach, which are for the stack.
 type DB struct {
-	cfg   Config
-	port  *stack.Port
-	dooms *stack.Counter
+	cfg         Config
+	port        *stack.Port
+	earlyAborts *stack.Counter
 
-	// Only the stack's goroutine changes the first five.
+	// The lock guards these. Only the stack's goroutine changes them, except for open.
 	mu      sync.Mutex
 	store   *store
 	summary Summary
 	status  view.Status
 	joined  chan struct{} // closed unless the replica is joining
-	now     time.Time
-	// open has the transactions that hold the horizon back, oldest first, and recent what
-	// has been committed since, by which they learn that they are doomed.
-	open   list.List
-	recent transaction.History
-	doomed uint64 // how many have been aborted before certification, since the last tick
+	open    openSet
 
-	pipeline
+	// These belong to the stack's goroutine.
+	pipeline pipeline
+	restorer *restorer // nil unless a snapshot is arriving
 }
 
 // New returns an empty replica.
 func New(cfg Config) *DB {
 	cfg.MaxOpen = cmp.Or(cfg.MaxOpen, defaultMaxOpen)
-	return &DB{cfg: cfg, store: newStore(), joined: make(chan struct{}), status: view.Status{Reason: "the replica is starting"}}
+	return &DB{
+		cfg:    cfg,
+		store:  newStore(),
+		status: view.Status{Reason: "the replica is starting"},
+		joined: make(chan struct{}),
+	}
 }
 
 // A Summary describes a replica's contents.
@@ -71,9 +72,8 @@ func (db *DB) Summary() Summary {
 	return db.summary
 }
 
-// Run runs fn in a transaction and commits that; and again, after a short pause, for as
-// long as the error is ErrConflict or ErrUnavailable and ctx has not ended. So fn must
-// be fit to repeat.
+// Run runs fn in a transaction, and commits it. If the error is ErrConflict or ErrUnavailable,
+// Run pauses briefly and tries again, until ctx ends. So fn must be safe to repeat.
 func (db *DB) Run(ctx context.Context, level transaction.Level, fn func(*Tx) error) error {
 	return run(ctx, func() (*Tx, error) { return db.Begin(ctx, level) }, fn)
 }
@@ -91,15 +91,15 @@ func (db *DB) Begin(ctx context.Context, level transaction.Level) (*Tx, error) {
 	if err := db.awaitJoined(ctx); err != nil {
 		return nil, fmt.Errorf("%w: not begun (%w): %s", ErrUnavailable, err, db.status.Reason)
 	}
-	if db.open.Len() >= maxTransactions {
+	if db.open.len() >= maxTransactions {
 		return nil, fmt.Errorf("%w: %d transactions are open on this replica; end some", ErrLimit, maxTransactions)
 	}
-	t := &local{db: db, store: db.store, sets: transaction.NewSets(level, db.summary.Applied), beganAt: db.now}
-	t.entry = db.open.PushBack(t)
+	t := &localTx{db: db, store: db.store, sets: transaction.NewSets(level, db.summary.Applied)}
+	db.open.add(t)
 	return &Tx{t}, nil
 }
 
-// awaitJoined is called with the lock held.
+// awaitJoined waits while the replica is joining. The lock must be held.
 func (db *DB) awaitJoined(ctx context.Context) error {
 	for db.port.Err() == nil && db.status.State == view.Joining {
 		if ctx.Err() != nil {
@@ -117,77 +117,46 @@ func (db *DB) awaitJoined(ctx context.Context) error {
 	return db.port.Err()
 }
 
-// vet returns why a transaction cannot go on, and otherwise sets where it reads next.
-func (db *DB) vet(t *local) error {
+// revalidate returns why a transaction cannot go on, or nil. It also sets the position at which the
+// transaction reads next.
+func (db *DB) revalidate(t *localTx) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if t.doom == nil && t.sets.Doomed(&db.recent) {
-		db.end(t, conflict(transaction.ErrChanged))
+	if t.ended == nil && t.sets.Doomed(&db.open.recent) {
+		db.open.end(t, conflict(transaction.ErrChanged))
 	}
 	t.at = t.sets.At(db.summary.Applied)
-	return t.doom
+	return t.ended
 }
 
-func conflict(cause error) error {
-	return fmt.Errorf("%w: %w; it has been aborted, and can be run again", ErrConflict, cause)
-}
-
-func (db *DB) condemn(t *local, cause error) {
+// end ends a transaction, unless it has ended.
+func (db *DB) end(t *localTx, reason error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	db.end(t, conflict(cause))
+	db.open.end(t, reason)
 }
 
-func (db *DB) close(t *local) {
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	db.end(t, errEnded)
-}
-
-// end lets a transaction's snapshot go, unless that has been done. The lock is held.
-func (db *DB) end(t *local, doom error) {
-	if t.doom == nil {
-		t.doom = doom
-		if db.open.Remove(t.entry); errors.Is(doom, ErrConflict) {
-			db.doomed++
-		}
-	}
-}
-
-// oldest returns nil if no transaction is open. The lock is held.
-func (db *DB) oldest() *local {
-	if first := db.open.Front(); first != nil {
-		return first.Value.(*local)
-	}
-	return nil
-}
-
-// expire aborts the transactions that have been open for too long, and returns where the
-// oldest of the rest began.
+// expire aborts the transactions that have been open for too long. It returns the position at which
+// the oldest of the rest began, or the latest position if there is none.
 func (db *DB) expire(now time.Time) (oldest uint64) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	oldest, db.now = db.summary.Applied, now
-	for t := db.oldest(); t != nil; t = db.oldest() {
-		if now.Sub(t.beganAt) <= db.cfg.MaxOpen+tick { // it may have begun a tick after beganAt
-			oldest = t.sets.Begin()
-			break
-		}
-		db.end(t, conflict(fmt.Errorf("the transaction has been open for longer than the limit of %v", db.cfg.MaxOpen)))
+	db.open.expire(now, db.cfg.MaxOpen)
+	oldest = db.summary.Applied
+	if t := db.open.oldest(); t != nil {
+		oldest = t.sets.Begin()
 	}
-	db.recent.Forget(oldest)
-	db.dooms.Add(db.doomed)
-	db.doomed = 0
+	db.open.recent.Forget(oldest)
+	db.earlyAborts.Add(db.open.conflicts)
+	db.open.conflicts = 0
 	return oldest
 }
 
 // endBefore aborts the transactions that began before a position.
-func (db *DB) endBefore(position uint64, doom error) {
+func (db *DB) endBefore(position uint64, reason error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	for t := db.oldest(); t != nil && t.sets.Begin() < position; t = db.oldest() {
-		db.end(t, doom)
-	}
+	db.open.endBefore(position, reason)
 }
 
 var (

@@ -13,13 +13,25 @@
 //	})
 //
 // A transaction runs on one replica, and sees its own changes. If it has made any, its
-// commit is certified by all replicas; if not, it sends nothing and cannot conflict.
-// Under [transaction.Serializable] every read is protected, also one of an item that is
-// absent or of all that match. No level ever leaves an edge without its ends.
+// commit is certified by all replicas. Otherwise it sends nothing and cannot conflict.
+// Under [transaction.Serializable] every read is protected. That includes finding an item
+// absent, and finding all the items that match a query. No level ever leaves an edge without
+// its ends.
 //
 // Over propagation.Atomic, a commit is answered once every member has applied it, so a
 // transaction that begins afterwards on any of them sees it. A replica that has been cut
-// off still reads the past, and refuses commits that write.
+// off still answers reads, which may be stale, and refuses commits that write.
+//
+// # Inside a replica
+//
+// The store keeps several versions of each item, so a transaction reads the graph as it was at
+// one position. The transaction's own changes lie over the store until it commits.
+//
+//	Begin     the transaction joins the open set, which keeps its versions from being dropped
+//	Get, Set  it notes keys in its [transaction.Sets], and its changes in a log
+//	Commit    the pipeline sends the sets and the log down, as [transaction.Certify]
+//	          every replica applies the log to its store, at [transaction.Committed]
+//	          the caller is answered at [transaction.Verdict]
 package graph
 
 import "github.com/pilha-go/pilha/internal/outcome"

@@ -50,10 +50,11 @@ func (it Item) MarshalJSON() ([]byte, error) {
 	} else {
 		buf = jsontext.AppendStrings(append(buf, `,"labels":`...), it.Labels)
 	}
-	return append(it.Props.appendJSON(append(buf, `,"props":`...)), '}'), nil
+	buf = it.Props.appendJSON(append(buf, `,"props":`...))
+	return append(buf, '}'), nil
 }
 
-// names returns those that are set, sorted.
+// names returns the names of the properties that are not null, sorted.
 func (p Props) names() []string {
 	if len(p) == 0 {
 		return nil
@@ -69,19 +70,18 @@ func (p Props) appendJSON(buf []byte) []byte {
 		if i > 0 {
 			buf = append(buf, ',')
 		}
-		buf = append(append(jsontext.AppendString(buf, name), ':'), p[name].text...)
+		buf = jsontext.AppendString(buf, name)
+		buf = append(buf, ':')
+		buf = append(buf, p[name].text...)
 	}
 	return append(buf, '}')
 }
 
-// Check says why the item cannot be stored, whatever the graph holds.
+// Check returns why the item can never be stored, whatever the graph holds, or nil.
 func (it *Item) Check() error {
-	err, size := checkName("an id", it.ID), len(it.ID)+len(it.Type)+len(it.From)+len(it.To)
-	if it.IsEdge() {
-		err = cmp.Or(err, checkName("a type", it.Type), checkName("an id", it.From), checkName("an id", it.To))
-	}
+	size := len(it.ID) + len(it.Type) + len(it.From) + len(it.To)
 	for _, label := range it.Labels {
-		err, size = cmp.Or(err, checkLabel(label)), size+len(label)
+		size += len(label)
 	}
 	for name, value := range it.Props {
 		if err := cmp.Or(checkName("a property's name", name), value.check()); err != nil {
@@ -89,15 +89,29 @@ func (it *Item) Check() error {
 		}
 		size += len(name) + len(value.text)
 	}
-	switch {
-	case err != nil:
+	if err := it.checkNames(); err != nil {
 		return err
-	case it.IsEdge() && len(it.Labels) > 0:
+	}
+	if it.IsEdge() && len(it.Labels) > 0 {
 		return fmt.Errorf("%w: an edge has a type, and no labels", ErrSyntax)
-	case len(it.Labels) > MaxLabels, len(it.Props) > MaxProps, size > MaxItem:
-		return fmt.Errorf("%w: an item has at most %d labels, %d properties and %d bytes", ErrLimit, MaxLabels, MaxProps, MaxItem)
+	}
+	if len(it.Labels) > MaxLabels || len(it.Props) > MaxProps || size > MaxItem {
+		return fmt.Errorf("%w: an item has at most %d labels, %d properties and %d bytes",
+			ErrLimit, MaxLabels, MaxProps, MaxItem)
 	}
 	return nil
+}
+
+// checkNames returns the first fault in the item's id, type, ends and labels.
+func (it *Item) checkNames() error {
+	err := checkName("an id", it.ID)
+	if it.IsEdge() {
+		err = cmp.Or(err, checkName("a type", it.Type), checkName("an id", it.From), checkName("an id", it.To))
+	}
+	for _, label := range it.Labels {
+		err = cmp.Or(err, checkLabel(label))
+	}
+	return err
 }
 
 func checkLabel(label string) error {
@@ -108,17 +122,28 @@ func checkLabel(label string) error {
 }
 
 func checkName(what, name string) error {
-	plain := true
-	for i := range len(name) {
-		plain = plain && name[i] > ' ' && name[i] <= '~'
-	}
 	switch {
 	case name == "":
 		return fmt.Errorf("%w: %s cannot be empty", ErrSyntax, what)
 	case len(name) > MaxName:
 		return fmt.Errorf("%w: %s has at most %d bytes, and %.40q has %d", ErrLimit, what, MaxName, name, len(name))
-	case !plain && (!utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) || strings.TrimSpace(name) != name):
-		return fmt.Errorf("%w: %s must be UTF-8 with no control character and no blank at either end, and %.40q is not", ErrSyntax, what, name)
+	case !isVisibleASCII(name) && !isCleanText(name): // the first test is only a fast path
+		return fmt.Errorf("%w: %s must be UTF-8 with no control character and no blank at either end, and %.40q is not",
+			ErrSyntax, what, name)
 	}
 	return nil
+}
+
+// isVisibleASCII reports whether s has only printable ASCII characters, and no space.
+func isVisibleASCII(s string) bool {
+	for i := range len(s) {
+		if s[i] <= ' ' || s[i] > '~' {
+			return false
+		}
+	}
+	return true
+}
+
+func isCleanText(s string) bool {
+	return utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl) && strings.TrimSpace(s) == s
 }

@@ -1,7 +1,6 @@
 package graph
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -35,36 +34,14 @@ func (db *DB) Attach(p *stack.Port) error {
 		return errors.New("this replica is already in a stack; create another")
 	}
 	db.port = p
-	db.attachPipeline(p)
+	db.pipeline.attach(p, db.status)
 	db.attachCollector(p)
-	db.measure(p)
+	db.attachMetrics(p)
 	stack.OnUp(p, db.onCommitted)
-	stack.OnUp(p, func(s view.Status) {
-		db.setStatus(s)
-		stack.Up(p, s)
-	})
-	stack.OnUp(p, func(e view.Excluded) {
-		db.setStatus(view.Status{Reason: errExcluded.Error()})
-		db.endBefore(math.MaxUint64, conflict(errExcluded))
-		db.giveUpSent(errExcluded)
-		stack.Up(p, e)
-	})
-	stack.OnDown(p, func(s totalorder.Snapshot) {
-		s.State, s.Size = db.store.snapshot()
-		stack.Down(p, s)
-	})
-	var r *restorer
-	stack.OnUp(p, func(e totalorder.Restore) {
-		if e.First {
-			r = &restorer{store: newStore()}
-		}
-		if err := r.write(e.Data, e.Last); err != nil {
-			p.Fail(fmt.Errorf("the snapshot of the graph: %w", err))
-		} else if e.Last {
-			db.adopt(r.store)
-			r = nil
-		}
-	})
+	stack.OnUp(p, db.onStatus)
+	stack.OnUp(p, db.onExcluded)
+	stack.OnDown(p, db.onSnapshot)
+	stack.OnUp(p, db.onRestore)
 	stack.OnUp(p, func(e totalorder.Resumed) { stack.Up(p, e) }) // the graph outlasts an exclusion
 	p.OnStop(func() {
 		db.endBefore(math.MaxUint64, fmt.Errorf("%w: the transaction has been aborted: %w", ErrUnavailable, p.Err()))
@@ -72,69 +49,115 @@ func (db *DB) Attach(p *stack.Port) error {
 	return nil
 }
 
-func (db *DB) measure(p *stack.Port) {
+func (db *DB) onStatus(s view.Status) {
+	db.setStatus(s)
+	stack.Up(db.port, s)
+}
+
+func (db *DB) onExcluded(e view.Excluded) {
+	db.setStatus(view.Status{Reason: errExcluded.Error()})
+	db.endBefore(math.MaxUint64, conflict(errExcluded))
+	db.pipeline.giveUpSent(errExcluded)
+	stack.Up(db.port, e)
+}
+
+func (db *DB) onSnapshot(s totalorder.Snapshot) {
+	s.State, s.Size = db.store.snapshot()
+	stack.Down(db.port, s)
+}
+
+func (db *DB) onRestore(e totalorder.Restore) {
+	if e.First {
+		db.restorer = &restorer{store: newStore()}
+	}
+	if err := db.restorer.write(e.Data, e.Last); err != nil {
+		db.port.Fail(fmt.Errorf("the snapshot of the graph: %w", err))
+		return
+	}
+	if e.Last {
+		db.adopt(db.restorer.store)
+		db.restorer = nil
+	}
+}
+
+func (db *DB) attachMetrics(p *stack.Port) {
 	p.Gauge("nodes", "Nodes in the graph.", func() float64 { return float64(db.store.nodes) })
 	p.Gauge("edges", "Edges in the graph.", func() float64 { return float64(db.store.edges) })
-	p.Gauge("old_versions", "Versions that are kept for open transactions, here or elsewhere.", func() float64 { return float64(db.store.replaced.Len()) })
-	db.dooms = p.NewCounter("doomed_total", "Transactions of this replica that were aborted before certification.")
+	p.Gauge("old_versions", "Versions that are kept for open transactions, here or elsewhere.", func() float64 {
+		return float64(db.store.replaced.Len())
+	})
+	db.earlyAborts = p.NewCounter("doomed_total",
+		"Transactions of this replica that were aborted before certification.")
 	p.Bound("open transactions", maxTransactions, func() int {
 		db.mu.Lock()
 		defer db.mu.Unlock()
-		return db.open.Len()
+		return db.open.len()
 	})
 }
 
+// attachCollector reports the oldest open transaction to the layer below, and drops the versions
+// that the horizon has passed.
 func (db *DB) attachCollector(p *stack.Port) {
-	var told uint64
 	var collector *stack.Task
-	collector = p.NewTask(func() {
-		if db.store.collect(0, collectStep) {
+	collect := func(horizon uint64, budget int) {
+		more := db.store.collect(horizon, budget)
+		if more {
 			collector.Schedule()
 		}
-	})
+	}
+	collector = p.NewTask(func() { collect(0, collectStep) })
+
+	var reported uint64
 	timer := p.NewTimer(func() {
-		if oldest := db.expire(p.Now()); oldest != told {
-			told = oldest
+		oldest := db.expire(p.Now())
+		if oldest != reported {
+			reported = oldest
 			stack.Down(p, transaction.Oldest{Position: oldest})
 		}
 	})
-	p.OnStart(func() error { db.expire(p.Now()); timer.Every(tick); return nil })
+	p.OnStart(func() error {
+		db.expire(p.Now()) // this sets the time at which the first transactions begin
+		timer.Every(tick)
+		return nil
+	})
 	stack.OnUp(p, func(e view.Installed) {
-		told = 0
+		reported = 0 // the leader forgets all reports at a view change
 		stack.Up(p, e)
 	})
 	stack.OnUp(p, func(e transaction.Collected) {
 		db.endBefore(e.Horizon, conflict(transaction.ErrTooOld))
-		if db.store.collect(e.Horizon, 0) {
-			collector.Schedule()
-		}
+		collect(e.Horizon, 0) // this only moves the horizon, and leaves the work to the task
 	})
 }
 
 func (db *DB) onCommitted(e transaction.Committed) {
-	db.store.index.warm(e.Changed...)
-	if err := db.store.apply(e.Update); err != nil || db.store.position != e.Position {
-		db.port.Fail(fmt.Errorf("transaction %d cannot be applied as number %d: %w", e.Position, db.store.position, cmp.Or(err, errDamaged)))
+	db.store.index.prefetch(e.Changed...)
+	err := db.store.apply(e.Update)
+	if err == nil && db.store.position != e.Position {
+		err = errDamaged
+	}
+	if err != nil {
+		db.port.Fail(fmt.Errorf("transaction %d cannot be applied as number %d: %w",
+			e.Position, db.store.position, err))
 		return
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if db.publish(); db.open.Len() > 0 {
-		db.recent.Add(e.Changed)
-	} else {
-		db.recent.Forget(e.Position)
-	}
+	db.publish()
+	db.open.noteCommit(&e)
 }
 
 // adopt replaces the store. No transaction is open, as the replica is joining.
 func (db *DB) adopt(s *store) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	db.store, db.recent = s, transaction.History{}
-	db.recent.Forget(s.position)
+	db.store = s
+	db.open.recent = transaction.History{}
+	db.open.recent.Forget(s.position)
 	db.publish()
 }
 
+// publish brings the summary up to date with the store. The lock must be held.
 func (db *DB) publish() {
 	s := db.store
 	db.summary = Summary{Nodes: s.nodes, Edges: s.edges, Applied: s.position, Digest: s.digest}
@@ -143,11 +166,13 @@ func (db *DB) publish() {
 func (db *DB) setStatus(s view.Status) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if was, now := db.status.State == view.Joining, s.State == view.Joining; was && !now {
+	wasJoining := db.status.State == view.Joining
+	isJoining := s.State == view.Joining
+	if wasJoining && !isJoining {
 		close(db.joined)
-	} else if now && !was {
+	} else if isJoining && !wasJoining {
 		db.joined = make(chan struct{})
 	}
 	db.status = s
-	db.sender.Schedule()
+	db.pipeline.setStatus(s)
 }

@@ -6,103 +6,70 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/transaction"
 )
 
-// A local is a transaction that runs on this replica.
-type local struct {
-	db    *DB
-	store *store
-	sets  *transaction.Sets
-	at    uint64 // where the operation under way reads
-	changes
+// A localTx is a transaction that runs on this replica.
+type localTx struct {
+	db      *DB
+	store   *store
+	sets    *transaction.Sets
+	at      uint64 // the position at which the operation under way reads
+	changes changes
 
-	// Under the DB's lock.
-	entry   *list.Element // among those that are open
+	// The DB's lock guards these.
+	entry   *list.Element // its place in the open set
 	beganAt time.Time
-	doom    error
+	ended   error // why the transaction cannot go on, or nil
 }
 
-// changes are a transaction's own, which lie over the store.
-type changes struct {
-	log     []record
-	size    int
-	latest  map[string]int // each id's place in the log
-	dropped map[string]int // that of each node's last deletion
-	// byKey is an index of the first so many of the log. Most transactions never need it.
-	byKey   map[transaction.Key][]int
-	indexed int
-}
+// revalidate returns why the transaction cannot go on, or nil.
+func (t *localTx) revalidate() error { return t.db.revalidate(t) }
 
-// step does one operation. It fails if the transaction is doomed before it, or by it.
-func (t *local) step(operation func() error) error {
-	if err := t.db.vet(t); err != nil {
+// step does one operation. It fails if the transaction is sure to conflict, either before the
+// operation or because of it.
+func (t *localTx) step(operation func() error) error {
+	if err := t.revalidate(); err != nil {
 		return err
 	}
 	err := operation()
 	if errors.Is(err, transaction.ErrTooOld) {
-		t.db.condemn(t, err)
+		t.db.end(t, conflict(err))
 	}
-	return cmp.Or(t.db.vet(t), err)
+	return cmp.Or(t.revalidate(), err)
 }
 
-// lookUp returns an item as the transaction sees it.
-func (t *local) lookUp(id string) (r record, err error) {
-	place, own := t.latest[id]
-	if own {
-		r = t.log[place]
-	} else if r, err = t.store.get(id, t.at); err != nil {
-		return "", err
+// lookUp returns an item as the transaction sees it, or the empty record.
+func (t *localTx) lookUp(id string) (r record, err error) {
+	place, inLog := t.changes.latest[id]
+	if inLog {
+		r = t.changes.log[place]
 	} else {
-		place = -1
+		place = inStore
+		r, err = t.store.get(id, t.at)
+		if err != nil {
+			return "", err
+		}
 	}
-	if !r.exists() || t.lostAnEnd(r, place) {
+	if !r.exists() || t.changes.lostAnEnd(r, place) {
 		return "", nil
 	}
 	return r, nil
 }
 
-// lostAnEnd reports whether r is an edge that the transaction has deleted with a node,
-// since that place in the log.
-func (t *local) lostAnEnd(r record, place int) bool {
-	if len(t.dropped) == 0 || !r.isEdge() {
-		return false
-	}
-	p := r.fields()
-	from, fromDropped := t.dropped[p.from]
-	to, toDropped := t.dropped[p.to]
-	return fromDropped && from > place || toDropped && to > place
-}
-
-// scan is the store's, as the transaction sees it. It notes the read.
-func (t *local) scan(k transaction.Key) ([]record, error) {
+// scan is like the store's scan, but sees the transaction's own changes. It notes the read.
+func (t *localTx) scan(k transaction.Key) ([]record, error) {
 	t.sets.Read(k, t.at)
-	found, err := t.store.scan(k, t.at)
-	if err != nil || len(t.log) == 0 {
-		return found, err
+	stored, err := t.store.scan(k, t.at)
+	if err != nil {
+		return nil, err
 	}
-	found = slices.DeleteFunc(found, func(r record) bool {
-		_, own := t.latest[r.id()]
-		return own || t.lostAnEnd(r, -1)
-	})
-	if t.byKey == nil {
-		t.byKey = map[transaction.Key][]int{}
-	}
-	for ; t.indexed < len(t.log); t.indexed++ {
-		t.log[t.indexed].eachKeyOnlyIn("", func(k transaction.Key) { t.byKey[k] = append(t.byKey[k], t.indexed) })
-	}
-	for _, place := range t.byKey[k] {
-		if r := t.log[place]; t.latest[r.id()] == place && !t.lostAnEnd(r, place) {
-			found = append(found, r)
-		}
-	}
-	return found, nil
+	return t.changes.overlay(k, stored), nil
 }
 
-func (t *local) create(it *Item) error {
+func (t *localTx) create(it *Item) error {
 	return t.step(func() error {
 		old, err := t.lookUp(it.ID)
 		if err != nil {
@@ -113,7 +80,7 @@ func (t *local) create(it *Item) error {
 			return fmt.Errorf("%w: the id %.80q is taken", ErrRange, it.ID)
 		}
 		if it.IsEdge() {
-			if err := cmp.Or(t.needNode(it.From), t.needNode(it.To)); err != nil {
+			if err := cmp.Or(t.requireNode(it.From), t.requireNode(it.To)); err != nil {
 				return err
 			}
 		}
@@ -121,7 +88,7 @@ func (t *local) create(it *Item) error {
 	})
 }
 
-func (t *local) needNode(id string) error {
+func (t *localTx) requireNode(id string) error {
 	r, err := t.lookUp(id)
 	if err == nil && !r.isNode() {
 		t.sets.Read(presenceKey(id), t.at)
@@ -130,7 +97,7 @@ func (t *local) needNode(id string) error {
 	return err
 }
 
-func (t *local) need(id string) (record, error) {
+func (t *localTx) requireItem(id string) (record, error) {
 	r, err := t.lookUp(id)
 	if err == nil && r == "" {
 		t.noteRead(id, r)
@@ -139,15 +106,17 @@ func (t *local) need(id string) (record, error) {
 	return r, err
 }
 
-func (t *local) set(id, name string, value Value) error {
+func (t *localTx) set(id, name string, value Value) error {
 	return t.step(func() error {
-		old, err := t.need(id)
+		old, err := t.requireItem(id)
 		if err != nil {
 			return err
 		}
 		it := old.item()
-		if it.Props[name] = value; value == (Value{}) {
+		if value == (Value{}) {
 			delete(it.Props, name)
+		} else {
+			it.Props[name] = value
 		}
 		if err := it.Check(); err != nil {
 			t.noteRead(id, old)
@@ -157,9 +126,9 @@ func (t *local) set(id, name string, value Value) error {
 	})
 }
 
-func (t *local) remove(id string) error {
+func (t *localTx) remove(id string) error {
 	return t.step(func() error {
-		old, err := t.need(id)
+		old, err := t.requireItem(id)
 		if err != nil {
 			return err
 		}
@@ -167,77 +136,74 @@ func (t *local) remove(id string) error {
 	})
 }
 
-// write replaces old, which is what the transaction sees, and notes all that this means.
-func (t *local) write(old, r record) error {
+// write replaces old, which is what the transaction sees, by r. It notes in the sets every key that
+// this changes or relies on.
+func (t *localTx) write(old, r record) error {
 	var room [8]transaction.Key
 	touched := room[:0]
 	touch := func(k transaction.Key) { touched = append(touched, k) }
 	r.eachKeyOnlyIn(old, touch)
 	old.eachKeyOnlyIn(r, touch)
-	const otherKeys, length = 8, 3
-	if t.size+len(r)+length+t.sets.Size()+len(touched)*8+otherKeys*transaction.KeySize > transaction.MaxSize {
-		return fmt.Errorf("%w: a transaction's changes must fit in one message of %d bytes; split it", ErrLimit, transaction.MaxSize)
+	if !t.hasRoomFor(r, len(touched)) {
+		return fmt.Errorf("%w: a transaction's changes must fit in one message of %d bytes; split it",
+			ErrLimit, transaction.MaxSize)
 	}
 	for _, k := range touched {
 		t.sets.Touch(k)
 	}
 	id := r.id()
 	t.sets.Write(itemKey(id), t.at)
-	if edge := cmp.Or(old, r); edge.isEdge() {
-		t.noteEdge(edge.fields(), old.exists() && r.exists())
-	} else if old.isNode() != r.isNode() {
-		t.notePresence(id, old.isNode())
+	item := cmp.Or(old, r)
+	switch {
+	case item.isEdge():
+		isUpdate := old.exists() && r.exists()
+		t.noteEdge(item.fields(), isUpdate)
+	case old.isNode() && !r.isNode():
+		t.noteDeletion(id)
+		t.changes.markDeleted(id)
+	case r.isNode() && !old.isNode():
+		t.sets.Touch(presenceKey(id))
 	}
-	if t.latest == nil {
-		t.latest = map[string]int{}
-	}
-	if place, own := t.latest[id]; own && old.exists() && r.exists() {
-		if t.log[place], t.size = r, t.size+len(r)-len(old); place < t.indexed {
-			t.byKey, t.indexed = nil, 0
-		}
-		return nil
-	}
-	t.latest[id], t.log, t.size = len(t.log), append(t.log, r), t.size+len(r)+length
+	t.changes.put(id, old, r)
 	return nil
 }
 
-// noteEdge has every level abort a write to an edge if one of its ends is deleted first.
-func (t *local) noteEdge(p parts, update bool) {
+// hasRoomFor reports whether the transaction still fits one message after a write of r that touches
+// so many index keys.
+func (t *localTx) hasRoomFor(r record, touched int) bool {
+	const (
+		touchSize = 8
+		otherKeys = 8 // no write notes more keys than this, beside those of the index
+	)
+	update := t.changes.size + len(r) + maxLengthSize
+	sets := t.sets.Size() + touched*touchSize + otherKeys*transaction.KeySize
+	return update+sets <= transaction.MaxSize
+}
+
+// noteEdge makes a write to an edge conflict, at every level, with the deletion of either end.
+func (t *localTx) noteEdge(p parts, isUpdate bool) {
 	for _, end := range [...]string{p.from, p.to} {
-		if t.sets.Rely(presenceKey(end), t.at); update {
+		t.sets.Rely(presenceKey(end), t.at)
+		if isUpdate {
 			t.sets.Touch(incidentKey(end))
 		}
 	}
 }
 
-// notePresence has every level abort the deletion of a node if one of its edges is written
-// first. So a deletion takes just the edges that it saw, although its sets name none of
-// them, and those who read an edge note its ends instead.
-func (t *local) notePresence(id string, deleted bool) {
-	if t.sets.Touch(presenceKey(id)); !deleted {
-		return
-	}
-	for _, k := range [...]transaction.Key{outKey(id), inKey(id), incidentKey(id)} {
+// noteDeletion makes the deletion of a node conflict, at every level, with a write to any of its
+// edges. So a deletion removes exactly the edges that it saw. Its sets name none of those edges,
+// which is why a transaction that reads an edge also notes the edge's ends.
+func (t *localTx) noteDeletion(node string) {
+	t.sets.Touch(presenceKey(node))
+	for _, k := range [...]transaction.Key{outKey(node), inKey(node), incidentKey(node)} {
 		t.sets.Rely(k, t.at)
 		t.sets.Touch(k)
 	}
 	t.sets.Touch(anyDeletionKey)
-	if t.dropped == nil {
-		t.dropped = map[string]int{}
-	}
-	t.dropped[id] = len(t.log)
 }
 
-func (t *local) update() []byte {
-	buf := make([]byte, 0, t.size)
-	for _, r := range t.log {
-		buf = appendField(buf, string(r))
-	}
-	return buf
-}
+func (t *localTx) commit(ctx context.Context) error { return t.submit(ctx).Wait(ctx) }
 
-func (t *local) commit(ctx context.Context) error { return t.submit(ctx).Wait(ctx) }
+func (t *localTx) abort() { t.db.end(t, errEnded) }
 
-func (t *local) abort() { t.db.close(t) }
-
-func (t *local) doomed() error { return t.db.vet(t) }
+func (t *localTx) failure() error { return t.revalidate() }

@@ -30,5 +30,6 @@ func (p *pool[T]) take() handle {
 
 func (p *pool[T]) release(h handle) {
 	var zero T
-	*p.at(h), p.free = zero, append(p.free, h)
+	*p.at(h) = zero
+	p.free = append(p.free, h)
 }

@@ -16,20 +16,23 @@ const (
 	backward
 )
 
-// maxWatched is how many neighbours a query notes one by one. With more, it depends on no
-// node at all being deleted.
+func (d direction) opposite() direction { return 1 - d }
+
+// maxWatched is how many nodes of an answer a query notes one by one. A query with more conflicts
+// with the deletion of any node at all.
 const maxWatched = 256
 
 // noteRead notes that the transaction has seen an item, or that there is none.
-func (t *local) noteRead(id string, r record) {
-	if t.sets.Read(itemKey(id), t.at); r.isEdge() {
+func (t *localTx) noteRead(id string, r record) {
+	t.sets.Read(itemKey(id), t.at)
+	if r.isEdge() {
 		p := r.fields()
 		t.sets.Read(presenceKey(p.from), t.at)
 		t.sets.Read(presenceKey(p.to), t.at)
 	}
 }
 
-func (t *local) get(_ context.Context, ids []string) ([]*Item, error) {
+func (t *localTx) get(_ context.Context, ids []string) ([]*Item, error) {
 	items := make([]*Item, len(ids))
 	err := t.step(func() error {
 		for i, id := range ids {
@@ -38,7 +41,8 @@ func (t *local) get(_ context.Context, ids []string) ([]*Item, error) {
 				return err
 			}
 			t.sets.Fetch(itemKey(id), t.at)
-			if t.noteRead(id, r); r != "" {
+			t.noteRead(id, r)
+			if r != "" {
 				items[i] = r.item()
 			}
 		}
@@ -59,7 +63,7 @@ func sortedSet(ids []string) []string {
 	return slices.Compact(ids)
 }
 
-func (t *local) neighbours(_ context.Context, d direction, id, typ string) (ids []string, err error) {
+func (t *localTx) neighbours(_ context.Context, d direction, id, typ string) (ids []string, err error) {
 	err = t.step(func() (err error) {
 		ids, err = t.adjacent(d, id, typ)
 		t.watch(ids)
@@ -69,7 +73,7 @@ func (t *local) neighbours(_ context.Context, d direction, id, typ string) (ids 
 }
 
 // watch notes that an answer would lose these nodes if they were deleted.
-func (t *local) watch(nodes []string) {
+func (t *localTx) watch(nodes []string) {
 	if len(nodes) > maxWatched {
 		t.sets.Read(anyDeletionKey, t.at)
 		return
@@ -79,7 +83,8 @@ func (t *local) watch(nodes []string) {
 	}
 }
 
-func (t *local) adjacent(d direction, id, typ string) ([]string, error) {
+// adjacent returns the nodes at the other ends of a node's edges, in one direction.
+func (t *localTx) adjacent(d direction, id, typ string) ([]string, error) {
 	key := outKey
 	if d == backward {
 		key = inKey
@@ -98,7 +103,7 @@ func (t *local) adjacent(d direction, id, typ string) ([]string, error) {
 	return sortedSet(ids), err
 }
 
-func (t *local) find(_ context.Context, label, name string, value Value) (ids []string, err error) {
+func (t *localTx) find(_ context.Context, label, name string, value Value) (ids []string, err error) {
 	key, want := labelKey(label), jsontext.Comparable(value.text)
 	if want != "" {
 		key = propKey(label, name, want)
@@ -108,7 +113,7 @@ func (t *local) find(_ context.Context, label, name string, value Value) (ids []
 		ids = make([]string, 0, len(found))
 		for _, r := range found {
 			p := r.fields()
-			if name != "" && want == "" { // no index says who lacks a property
+			if name != "" && want == "" { // no index key covers the nodes that lack a property
 				t.noteRead(p.id, r)
 			}
 			if p.hasLabel(label) && jsontext.Comparable(p.skipTo(name)) == want {
@@ -120,12 +125,16 @@ func (t *local) find(_ context.Context, label, name string, value Value) (ids []
 	return unlessFailed(sortedSet(ids), err)
 }
 
-func (t *local) path(ctx context.Context, from, to string) (nodes []string, err error) {
+func (t *localTx) path(ctx context.Context, from, to string) (nodes []string, err error) {
 	err = t.step(func() error {
 		for _, end := range []string{from, to} {
 			t.sets.Read(presenceKey(end), t.at)
-			if r, err := t.lookUp(end); !r.isNode() {
+			r, err := t.lookUp(end)
+			if err != nil {
 				return err
+			}
+			if !r.isNode() {
+				return nil // there is no path
 			}
 		}
 		nodes, err = t.search(ctx, from, to)
@@ -135,50 +144,60 @@ func (t *local) path(ctx context.Context, from, to string) (nodes []string, err 
 	return unlessFailed(nodes, err)
 }
 
-// search goes breadth first from both ends, a whole level of the smaller side at a time.
-// An edge that would make a path as short, or shorter, starts or ends at a node whose
-// edges it has read, and so noted.
-func (t *local) search(ctx context.Context, from, to string) ([]string, error) {
-	via := [...]map[string]string{forward: {from: ""}, backward: {to: ""}}
-	level := [...][]string{forward: {from}, backward: {to}}
-	meeting := ""
+// search finds a shortest path, breadth first from both ends. It expands a whole level at a time,
+// on the side whose level is smaller.
+//
+// The answer is protected, because any new edge that would make a path as short, or shorter, starts
+// or ends at a node whose edges the search has read, and so noted.
+func (t *localTx) search(ctx context.Context, from, to string) ([]string, error) {
 	if from == to {
-		meeting = from
+		return []string{from}, nil
 	}
+	// For each direction, parents maps every node reached to the node that it was reached from.
+	parents := [...]map[string]string{forward: {from: ""}, backward: {to: ""}}
+	frontier := [...][]string{forward: {from}, backward: {to}}
+	meeting := ""
 	for meeting == "" {
 		d := forward
-		if len(level[backward]) < len(level[forward]) {
+		if len(frontier[backward]) < len(frontier[forward]) {
 			d = backward
 		}
 		var next []string
-		for _, node := range level[d] {
+		for _, node := range frontier[d] {
 			ids, err := t.adjacent(d, node, "")
 			if ctx.Err() != nil {
-				err = fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, outcome.Cause(ctx))
+				return nil, fmt.Errorf("%w: the search has not ended: %w", ErrUnavailable, outcome.Cause(ctx))
 			}
 			if err != nil {
 				return nil, err
 			}
 			for _, id := range ids {
-				if _, seen := via[d][id]; !seen {
-					via[d][id], next = node, append(next, id)
+				if _, seen := parents[d][id]; !seen {
+					parents[d][id] = node
+					next = append(next, id)
 				}
-				if _, met := via[1-d][id]; met && meeting == "" {
+				if _, met := parents[d.opposite()][id]; met && meeting == "" {
 					meeting = id
 				}
 			}
 		}
-		if level[d] = next; len(next) == 0 {
+		if len(next) == 0 {
 			return nil, nil
 		}
+		frontier[d] = next
 	}
+	return joinPath(meeting, parents[forward], parents[backward]), nil
+}
+
+// joinPath returns the path through the node at which the two sides of a search have met.
+func joinPath(meeting string, towardsStart, towardsEnd map[string]string) []string {
 	var nodes []string
-	for id := meeting; id != ""; id = via[forward][id] {
+	for id := meeting; id != ""; id = towardsStart[id] {
 		nodes = append(nodes, id)
 	}
 	slices.Reverse(nodes)
-	for id := via[backward][meeting]; id != ""; id = via[backward][id] {
+	for id := towardsEnd[meeting]; id != ""; id = towardsEnd[id] {
 		nodes = append(nodes, id)
 	}
-	return nodes, nil
+	return nodes
 }

@@ -9,12 +9,15 @@ import (
 	"github.com/pilha-go/pilha/transaction"
 )
 
-// A record is one version of an item, as it is kept, sent and stored: its kind, in one
-// byte, and then fields, each after its length. They are the id; for an edge its type and
-// ends, and for a node its labels and an empty field; and each property's name and value,
-// by name.
+// A record is one version of an item, as it is kept, sent and stored. It is one byte for its kind,
+// and then fields, each after its length:
 //
-// The empty record stands for no item, and so does a tombstone, which has only an id.
+//	node       id, each label, an empty field, the properties
+//	edge       id, type, from, to, the properties
+//	tombstone  id
+//
+// Each property is a name and a value, and the properties are sorted by name. Both a tombstone and
+// the empty record stand for no item.
 type record string
 
 const (
@@ -27,12 +30,15 @@ func appendField(buf []byte, field string) []byte {
 	return append(binary.AppendUvarint(buf, uint64(len(field))), field...)
 }
 
-// cutField splits the first field off s. A size under 2^21 takes three bytes at most.
+// cutField splits the first field off s. The field's length is a varint of at most three bytes,
+// since every field is shorter than 2^21.
 func cutField(s string) (field, rest string, ok bool) {
 	size := 0
 	for i := range min(3, len(s)) {
-		if size |= int(s[i]&0x7f) << (7 * i); s[i] < 0x80 {
-			if s = s[i+1:]; size > len(s) {
+		size |= int(s[i]&0x7f) << (7 * i)
+		if s[i] < 0x80 { // the last byte of the length
+			s = s[i+1:]
+			if size > len(s) {
 				break
 			}
 			return s[:size], s[size:], true
@@ -48,7 +54,9 @@ func recordOf(it *Item) record {
 	buf := appendField(append(make([]byte, 0, 128), kindNode), it.ID)
 	if it.IsEdge() {
 		buf[0] = kindEdge
-		buf = appendField(appendField(appendField(buf, it.Type), it.From), it.To)
+		buf = appendField(buf, it.Type)
+		buf = appendField(buf, it.From)
+		buf = appendField(buf, it.To)
 	} else {
 		labels := slices.Clone(it.Labels)
 		slices.Sort(labels)
@@ -58,7 +66,8 @@ func recordOf(it *Item) record {
 		buf = appendField(buf, "")
 	}
 	for _, name := range it.Props.names() {
-		buf = appendField(appendField(buf, name), it.Props[name].text)
+		buf = appendField(buf, name)
+		buf = appendField(buf, it.Props[name].text)
 	}
 	return record(buf)
 }
@@ -77,48 +86,66 @@ func (r record) id() string {
 // parts are a record's fields, with the labels and the properties still encoded.
 type parts struct{ id, labels, typ, from, to, props string }
 
+// parts splits a record, and reports whether all the fields before its properties are there.
 func (r record) parts() (p parts, ok bool) {
-	p.id, p.props, ok = cutField(string(r[1:]))
+	var rest string
+	p.id, rest, ok = cutField(string(r[1:]))
 	switch r[0] {
 	case kindEdge:
-		p.typ, p.props, _ = cutField(p.props)
-		p.from, p.props, _ = cutField(p.props)
-		p.to, p.props, ok = cutField(p.props)
+		p.typ, rest, _ = cutField(rest)
+		p.from, rest, _ = cutField(rest)
+		p.to, rest, ok = cutField(rest) // this fails too if an earlier field was cut short
 	case kindNode:
-		all := p.props
-		for label := p.id; label != ""; {
-			p.labels = all[:len(all)-len(p.props)]
-			label, p.props, ok = cutField(p.props)
+		afterID := rest
+		for field := p.id; field != ""; { // an empty field ends the labels
+			p.labels = afterID[:len(afterID)-len(rest)]
+			field, rest, ok = cutField(rest)
 		}
 	}
+	p.props = rest
 	return p, ok && p.id != ""
 }
 
-// fields is parts, for a record that is known to be whole.
+// fields is parts, for a record that is known to be well formed.
 func (r record) fields() parts {
 	p, _ := r.parts()
 	return p
 }
 
-// whole reports whether bytes from elsewhere are laid out as a record.
-func (r record) whole() bool {
+// wellFormed reports whether bytes from another process are laid out as a record.
+func (r record) wellFormed() bool {
 	if r == "" || r[0] < kindTombstone || r[0] > kindEdge {
 		return false
 	}
 	p, ok := r.parts()
-	for rest, before := p.props, ""; ok && rest != ""; {
+	if !ok {
+		return false
+	}
+	if !r.exists() {
+		return p.props == ""
+	}
+	previous := ""
+	for rest := p.props; rest != ""; {
 		var name, value string
 		name, rest, _ = cutField(rest)
 		value, rest, ok = cutField(rest)
-		ok, before = ok && name > before && r.exists() && jsontext.Valid(value), name
+		if !ok || name <= previous || !jsontext.Valid(value) {
+			return false
+		}
+		previous = name
 	}
-	return ok
+	return true
 }
 
 func (p *parts) eachLabel() iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for label, rest, ok := cutField(p.labels); ok && yield(label); {
-			label, rest, ok = cutField(rest)
+		labels := p.labels
+		for {
+			label, rest, ok := cutField(labels)
+			if !ok || !yield(label) {
+				return
+			}
+			labels = rest
 		}
 	}
 }
@@ -128,7 +155,8 @@ func (p *parts) eachProp() iter.Seq2[string, string] {
 		for rest := p.props; rest != ""; {
 			var name, value string
 			name, rest, _ = cutField(rest)
-			if value, rest, _ = cutField(rest); !yield(name, value) {
+			value, rest, _ = cutField(rest)
+			if !yield(name, value) {
 				return
 			}
 		}
@@ -147,9 +175,10 @@ func (r record) item() *Item {
 	return it
 }
 
-// Keys name what a transaction reads and changes. The first and the last four are
-// also those of the index.
+// Keys name what a transaction reads and changes. The store's index uses some of the same keys:
+// itemKey, outKey, inKey, labelKey and propKey.
 
+// itemKey changes when the item does.
 func itemKey(id string) transaction.Key { return transaction.KeyOf('i', id) }
 
 // presenceKey changes only when the node is created or deleted.
@@ -161,18 +190,22 @@ func incidentKey(id string) transaction.Key { return transaction.KeyOf('e', id) 
 // anyDeletionKey changes when any node is deleted.
 var anyDeletionKey = transaction.KeyOf('d')
 
+// outKey changes when an edge from the node is created or deleted.
 func outKey(id string) transaction.Key { return transaction.KeyOf('>', id) }
 
+// inKey changes when an edge to the node is created or deleted.
 func inKey(id string) transaction.Key { return transaction.KeyOf('<', id) }
 
+// labelKey changes when a node with the label is created or deleted.
 func labelKey(label string) transaction.Key { return transaction.KeyOf('l', label) }
 
-// propKey takes the value as jsontext.Comparable gives it.
+// propKey changes when a node with the label gains or loses that value of the property. The value
+// must be as jsontext.Comparable returns it.
 func propKey(label, name, value string) transaction.Key {
 	return transaction.KeyOf('p', label, name, value)
 }
 
-// eachKeyOnlyIn calls fn with the keys under which r is found and other is not.
+// eachKeyOnlyIn calls fn with the index keys under which r is found and other is not.
 func (r record) eachKeyOnlyIn(other record, fn func(transaction.Key)) {
 	if !r.exists() {
 		return

@@ -25,9 +25,9 @@ const (
 
 var le = binary.LittleEndian
 
-// A snapshotReader reads the store as it was when the reader was made. It does not hold
-// the horizon back, but keeps the first version that is overwritten of each item that it
-// has yet to read. It belongs to the stack's goroutine.
+// A snapshotReader reads the store as it was when the reader was made. It does not hold the horizon
+// back. Instead, when an item that it has yet to read is first overwritten, it saves the old
+// version. It belongs to the stack's goroutine.
 type snapshotReader struct {
 	store     *store
 	next, end handle
@@ -38,13 +38,20 @@ type snapshotReader struct {
 
 func (s *store) snapshot() (state io.ReadCloser, size int64) {
 	r := &snapshotReader{store: s, end: s.items.used, saved: map[handle]record{}}
-	r.unread = le.AppendUint64(le.AppendUint64(le.AppendUint64(nil, snapshotFormat), s.position), s.digest)
+	for _, word := range []uint64{snapshotFormat, s.position, s.digest} {
+		r.unread = le.AppendUint64(r.unread, word)
+	}
 	s.readers = append(s.readers, r)
-	return r, headerSize + s.bytes + int64(s.nodes+s.edges) // a little more, if records are long
+	// The size allows one byte for the length of each record, so it is a little low if records are long.
+	return r, headerSize + s.bytes + int64(s.nodes+s.edges)
 }
 
+// preserve must be called before each write to an item.
 func (r *snapshotReader) preserve(h handle, old record) {
-	if _, saved := r.saved[h]; !saved && h >= r.next && h < r.end {
+	if h < r.next || h >= r.end {
+		return // the item has been read, or is newer than the snapshot
+	}
+	if _, saved := r.saved[h]; !saved {
 		r.saved[h] = old
 	}
 }
@@ -55,7 +62,9 @@ func (r *snapshotReader) Read(buf []byte) (int, error) {
 			return 0, io.EOF
 		}
 		item, saved := r.saved[r.next]
-		if delete(r.saved, r.next); !saved {
+		if saved {
+			delete(r.saved, r.next)
+		} else {
 			item = r.store.items.at(r.next).record
 		}
 		if item.exists() {
@@ -75,21 +84,25 @@ func (r *snapshotReader) Close() error {
 
 // A decoder reads a snapshot that arrives in pieces.
 type decoder struct {
-	begun    bool
+	begun    bool // the header has been read
 	position uint64
-	owed     uint64 // the digest, less that of the records so far
-	partial  []byte
+	owed     uint64 // the header's digest, less the hash of each record so far
+	partial  []byte // the start of the header or of a record
 }
 
 var errDamaged = errors.New("it is incomplete, or does not match its digest")
 
+// write takes the next piece, and calls take with each record that it completes.
 func (d *decoder) write(data []byte, last bool, take func(record) error) error {
 	data = append(d.partial, data...)
 	if !d.begun && len(data) >= headerSize {
 		if format := le.Uint64(data); format != snapshotFormat {
 			return fmt.Errorf("it has format %d, and this program reads %d", format, snapshotFormat)
 		}
-		d.begun, d.position, d.owed, data = true, le.Uint64(data[8:]), le.Uint64(data[16:]), data[headerSize:]
+		d.position = le.Uint64(data[8:])
+		d.owed = le.Uint64(data[16:])
+		d.begun = true
+		data = data[headerSize:]
 	}
 	for d.begun {
 		first, rest, ok := codec.Cut(data)
@@ -97,15 +110,21 @@ func (d *decoder) write(data []byte, last bool, take func(record) error) error {
 			break
 		}
 		r := record(first)
-		if !r.whole() || !r.exists() {
+		if !r.wellFormed() || !r.exists() {
 			return errMalformed
 		}
 		if err := take(r); err != nil {
 			return err
 		}
-		d.owed, data = d.owed-xxhash.Sum64String(string(r)), rest
+		d.owed -= xxhash.Sum64String(string(r))
+		data = rest
 	}
-	if d.partial = append(d.partial[:0], data...); len(data) > maxRecord || last && (!d.begun || len(data) > 0 || d.owed != 0) {
+	d.partial = append(d.partial[:0], data...)
+	if len(d.partial) > maxRecord {
+		return errDamaged
+	}
+	complete := d.begun && len(d.partial) == 0 && d.owed == 0
+	if last && !complete {
 		return errDamaged
 	}
 	return nil
@@ -113,14 +132,18 @@ func (d *decoder) write(data []byte, last bool, take func(record) error) error {
 
 // A restorer builds a store from a snapshot.
 type restorer struct {
-	decoder
-	store *store
+	decoder decoder
+	store   *store
 }
 
 func (r *restorer) write(data []byte, last bool) error {
-	err := r.decoder.write(data, last, func(item record) error { r.store.put(item); return nil })
+	err := r.decoder.write(data, last, func(item record) error {
+		r.store.put(item)
+		return nil
+	})
 	if last {
-		r.store.position, r.store.horizon = r.position, r.position
+		r.store.position = r.decoder.position
+		r.store.horizon = r.decoder.position
 	}
 	return err
 }
@@ -129,14 +152,15 @@ func (r *restorer) write(data []byte, last bool) error {
 // the end does it know whether the snapshot is sound.
 func ReadSnapshot(state io.Reader, fn func(*Item) error) error {
 	var d decoder
-	for last := false; !last; {
+	for {
 		data, err := chunk.Read(state)
-		if last = errors.Is(err, io.EOF); err == nil || last {
-			err = d.write(data, last, func(r record) error { return fn(r.item()) })
+		last := errors.Is(err, io.EOF)
+		if err != nil && !last {
+			return err
 		}
-		if err != nil {
+		err = d.write(data, last, func(r record) error { return fn(r.item()) })
+		if err != nil || last {
 			return err
 		}
 	}
-	return nil
 }

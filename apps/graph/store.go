@@ -25,17 +25,17 @@ type store struct {
 
 	position, horizon uint64
 	nodes, edges      int
-	bytes             int64  // of their records
-	digest            uint64 // the sum of a hash of each
+	bytes             int64  // the total size of their records
+	digest            uint64 // the sum of a hash of each record
 
-	// items has each one's latest version. A place is given to another item once no version
-	// of the first is kept; until then, the index has it under its itemKey.
+	// items has the latest version of each item, and the index has its place under its itemKey.
+	// The place is given to another item only once no version of this one is kept.
 	items pool[version]
 	index index
 
-	older    map[handle][]version // oldest first
-	replaced queue.Queue[replacement]
-	readers  []*snapshotReader
+	older    map[handle][]version     // each item's earlier versions, oldest first
+	replaced queue.Queue[replacement] // one for each of those, in the order in which they were replaced
+	readers  []*snapshotReader        // the snapshots that are open
 }
 
 // A replacement says that an item's oldest version is hidden from a position on.
@@ -80,9 +80,9 @@ func (s *store) apply(update []byte) error {
 	s.position++
 	for len(update) > 0 {
 		var data []byte
-		data, update, _ = codec.Cut(update) // an empty record is not whole either
+		data, update, _ = codec.Cut(update) // an empty record is not well formed either
 		r := record(data)
-		if !r.whole() {
+		if !r.wellFormed() {
 			return errMalformed
 		}
 		s.put(r)
@@ -90,8 +90,8 @@ func (s *store) apply(update []byte) error {
 	return nil
 }
 
-// put writes a version at the store's position. Deleting a node deletes its edges, which
-// so need not be in the update.
+// put writes a version at the store's position. Deleting a node also deletes its edges, so
+// an update need not name them.
 func (s *store) put(r record) {
 	id := r.id()
 	key := itemKey(id)
@@ -108,7 +108,8 @@ func (s *store) put(r record) {
 	for _, reader := range s.readers {
 		reader.preserve(h, old.record)
 	}
-	if *v = (version{r, s.position}); known {
+	*v = version{record: r, at: s.position}
+	if known {
 		s.older[h] = append(s.older[h], old)
 		s.replaced.Push(replacement{h, s.position})
 	}
@@ -120,6 +121,7 @@ func (s *store) put(r record) {
 	}
 }
 
+// count adds a record to the totals, or with a sign of -1 takes it out.
 func (s *store) count(r record, sign int) {
 	switch {
 	case r.isNode():
@@ -134,7 +136,9 @@ func (s *store) count(r record, sign int) {
 }
 
 func (s *store) deleteEdges(node string) {
-	edges := slices.DeleteFunc(s.index.find(s.index.find(nil, outKey(node)), inKey(node)), func(h handle) bool { return !s.items.at(h).isEdge() })
+	edges := s.index.find(nil, outKey(node))
+	edges = s.index.find(edges, inKey(node))
+	edges = slices.DeleteFunc(edges, func(h handle) bool { return !s.items.at(h).isEdge() })
 	slices.Sort(edges) // so that a simulation repeats
 	for _, h := range slices.Compact(edges) {
 		if p := s.items.at(h).fields(); p.from == node || p.to == node {
@@ -143,13 +147,14 @@ func (s *store) deleteEdges(node string) {
 	}
 }
 
-// collect drops versions that are hidden at the horizon, about so many bytes of them. It
-// reports whether more are left.
+// collect moves the horizon forward, and drops about budget bytes of the versions that are hidden
+// there. It reports whether more are left.
 func (s *store) collect(horizon uint64, budget int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	const overhead = 128
-	for s.horizon = max(s.horizon, horizon); s.replaced.Len() > 0 && s.replaced.At(0).at <= s.horizon; {
+	s.horizon = max(s.horizon, horizon)
+	for s.replaced.Len() > 0 && s.replaced.At(0).at <= s.horizon {
 		if budget <= 0 {
 			return true
 		}
@@ -161,10 +166,14 @@ func (s *store) collect(horizon uint64, budget int) bool {
 }
 
 func (s *store) dropOldest(h handle) {
-	older, latest := s.older[h], s.items.at(h)
-	dropped, next := older[0].record, latest.record
-	if older[0] = (version{}); len(older) > 1 {
-		next, s.older[h] = older[1].record, older[1:]
+	older := s.older[h]
+	latest := s.items.at(h)
+	dropped := older[0].record
+	older[0] = version{}
+	next := latest.record // the version that follows the dropped one
+	if len(older) > 1 {
+		next = older[1].record
+		s.older[h] = older[1:]
 	} else {
 		delete(s.older, h)
 	}
@@ -191,7 +200,8 @@ func (s *store) get(id string, at uint64) (record, error) {
 // scanStep is how many items a scan looks at before it lets the stack have the lock.
 const scanStep = 4096
 
-// scan returns the items that had a key at a position, and perhaps others and some twice.
+// scan returns the items that had a key at a position. It may also return other items, and some
+// items twice.
 func (s *store) scan(k transaction.Key, at uint64) ([]record, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()

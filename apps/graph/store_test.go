@@ -14,7 +14,7 @@ import (
 	"github.com/pilha-go/pilha/transaction"
 )
 
-func update(records ...record) []byte { return (&local{changes: changes{log: records}}).update() }
+func update(records ...record) []byte { return (&changes{log: records}).encode() }
 
 func churn(t *testing.T, s *store, r *rand.Rand, count int) {
 	for range count {
@@ -88,12 +88,15 @@ func TestTheIndexIsAMultiset(t *testing.T) {
 
 // The keys in a stored log were made by the version that wrote it.
 func TestKeysNeverChange(t *testing.T) {
-	assert.Equal(t, "[a7e87ff4398c6e5b 65 7cf5a187f984004c]", fmt.Sprintf("%x", []transaction.Key{itemKey("a"), anyDeletionKey, propKey("L", "v", "1")}))
+	keys := []transaction.Key{itemKey("a"), anyDeletionKey, propKey("L", "v", "1")}
+	assert.Equal(t, "[a7e87ff4398c6e5b 65 7cf5a187f984004c]", fmt.Sprintf("%x", keys))
 }
 
 func sampleSnapshot(t testing.TB) []byte {
 	s := newStore()
-	require.NoError(t, s.apply(update(recordOf(&Item{ID: "a", Labels: []string{"L"}, Props: Props{"v": Text("x")}}), recordOf(&Item{ID: "e", From: "a", Type: "T", To: "a"}))))
+	node := recordOf(&Item{ID: "a", Labels: []string{"L"}, Props: Props{"v": Text("x")}})
+	edge := recordOf(&Item{ID: "e", From: "a", Type: "T", To: "a"})
+	require.NoError(t, s.apply(update(node, edge)))
 	state, _ := s.snapshot()
 	data, err := io.ReadAll(state)
 	require.NoError(t, err)

@@ -33,12 +33,12 @@ type runner interface {
 	remove(id string) error
 	commit(ctx context.Context) error
 	abort()
-	doomed() error
+	failure() error
 }
 
 var errEnded = fmt.Errorf("%w: the transaction has ended", ErrSyntax)
 
-// check returns the first thing that is wrong.
+// check returns errEnded if the transaction has ended, and otherwise the first error in the arguments.
 func (tx *Tx) check(arguments ...error) error {
 	if tx.runner == nil {
 		return errEnded
@@ -93,8 +93,8 @@ func (tx *Tx) Find(ctx context.Context, label string) ([]string, error) {
 	return tx.runner.find(ctx, label, "", Value{})
 }
 
-// FindBy returns those of them whose property has a value. Numbers are equal however they
-// are written. With null, it returns those that lack the property.
+// FindBy returns the nodes that have a label and a value of a property, sorted. Numbers are equal
+// however they are written. With null, it returns the nodes that lack the property.
 func (tx *Tx) FindBy(ctx context.Context, label, property string, value Value) ([]string, error) {
 	if err := tx.check(checkLabel(label), checkName("a property's name", property), value.check()); err != nil {
 		return nil, err
@@ -139,7 +139,7 @@ func (tx *Tx) Err() error {
 	if err := tx.check(); err != nil {
 		return err
 	}
-	return tx.runner.doomed()
+	return tx.runner.failure()
 }
 
 // Commit ends the transaction. After any error but ErrUnknown it has had no effect.
@@ -175,7 +175,8 @@ func run(ctx context.Context, begin func() (*Tx, error), fn func(*Tx) error) err
 	}
 	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := attempt()
-		if !errors.Is(err, ErrConflict) && !errors.Is(err, ErrUnavailable) || errors.Is(err, stack.ErrStopped) {
+		retryable := errors.Is(err, ErrConflict) || errors.Is(err, ErrUnavailable)
+		if !retryable || errors.Is(err, stack.ErrStopped) {
 			return err
 		}
 		select {

@@ -9,7 +9,7 @@ import (
 	"github.com/pilha-go/pilha/internal/jsontext"
 )
 
-// A Value is that of a property: any JSON. Numbers keep all their digits. The zero value
+// A Value is the value of a property: any JSON. Numbers keep all their digits. The zero value
 // is null, which is what a property that is not set holds.
 type Value struct {
 	text string // canonical; empty for null
@@ -114,7 +114,8 @@ func ParseProps(text string) (Props, error) {
 		return nil, err
 	}
 	if v.text == "" || v.text[0] != '{' {
-		return nil, fmt.Errorf(`%w: properties are a JSON object, such as {"name": "Ana"}, and %.40q is not`, ErrSyntax, text)
+		return nil, fmt.Errorf(`%w: properties are a JSON object, such as {"name": "Ana"}, and %.40q is not`,
+			ErrSyntax, text)
 	}
 	props := Props{}
 	for name, value := range jsontext.Members(v.text) {

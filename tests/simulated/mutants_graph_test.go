@@ -10,10 +10,10 @@ var graphMutants = []mutant{
 		{"layers/certify/snapshot.go", "w.add(in.keys(), int(cost))", "w.add(in.keys()[:0], int(cost))"},
 	}},
 	{"miss phantoms", isolation, []edit{
-		{"apps/graph/local.go", "	t.sets.Read(k, t.at)\n	found", "	found"},
+		{"apps/graph/local.go", "	t.sets.Read(k, t.at)\n	stored", "	stored"},
 	}},
 	{"let an edge's end be deleted meanwhile", isolation, []edit{
-		{"apps/graph/local.go", "if t.sets.Rely(presenceKey(end), t.at); update {", "if update {"},
+		{"apps/graph/local.go", "t.sets.Rely(presenceKey(end), t.at)\n", ""},
 	}},
 }
 
