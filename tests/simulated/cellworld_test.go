@@ -26,10 +26,10 @@ import (
 // A cellGroup is simulated register replicas over a mesh.
 type cellGroup struct {
 	*sim.Sim
-	mode     func(name string) []stack.Layer
-	see      func(layers.Datagram) layers.Datagram // what arrives
-	founders []string
-	replicas []*cellReplica // the latest process of each name
+	mode      cellMode
+	intercept interceptFunc
+	founders  []string
+	replicas  []*cellReplica // the latest process of each name
 }
 
 type cellReplica struct {
@@ -39,8 +39,11 @@ type cellReplica struct {
 	operator
 }
 
+// A cellMode returns the layers that the named process has between the mesh and the registers.
+type cellMode func(name string) []stack.Layer
+
 // votes is quorum mode. The servers that it does not name have one vote.
-func votes(cfg quorum.Config, weights map[string]int) func(string) []stack.Layer {
+func votes(cfg quorum.Config, weights map[string]int) cellMode {
 	return func(name string) []stack.Layer {
 		own := cfg // parallel tests share this function
 		own.Weight = weights[name]
@@ -49,14 +52,18 @@ func votes(cfg quorum.Config, weights map[string]int) func(string) []stack.Layer
 }
 
 // resolving is optimistic mode, in which b has the highest priority.
-func resolving(r optimistic.Resolver) func(string) []stack.Layer {
+func resolving(r optimistic.Resolver) cellMode {
 	return func(name string) []stack.Layer {
-		return []stack.Layer{hlc.New(), optimistic.New(optimistic.Config{Resolver: r, Priority: map[string]int{"b": 1}[name]})}
+		cfg := optimistic.Config{Resolver: r}
+		if name == "b" {
+			cfg.Priority = 1
+		}
+		return []stack.Layer{hlc.New(), optimistic.New(cfg)}
 	}
 }
 
 func newCellGroup(cfg sim.Config, founders ...string) *cellGroup {
-	return &cellGroup{Sim: sim.New(cfg), founders: founders, see: func(d layers.Datagram) layers.Datagram { return d }}
+	return &cellGroup{Sim: sim.New(cfg), founders: founders, intercept: passUnchanged}
 }
 
 func (w *cellGroup) at(name string) *cellReplica {
@@ -70,29 +77,42 @@ func (w *cellGroup) running() []*cellReplica {
 	return slices.DeleteFunc(slices.Clone(w.replicas), func(r *cellReplica) bool { return !r.Up() })
 }
 
-// start lets only the first process of a founder found the group.
 func (w *cellGroup) start(names ...string) {
 	for _, name := range names {
-		r, cfg, old := &cellReplica{regs: register.New(register.Config{Size: 16}), panel: control.New()}, mesh.Config{Name: name}, w.at(name)
-		if old == nil && slices.Contains(w.founders, name) {
-			cfg.Expect = len(w.founders)
-		}
-		var err error
-		below := []stack.Layer{&meddler{see: func(d layers.Datagram) layers.Datagram { return w.see(d) }}, reliable.New(), mesh.New(cfg)}
-		if r.Node, err = w.Start(name, w.founders, slices.Concat(below, w.mode(name), []stack.Layer{&r.operator, r.panel, r.regs})...); err != nil {
-			panic(err)
-		}
-		if old != nil {
-			w.replicas[slices.Index(w.replicas, old)] = r
-		} else {
-			w.replicas = append(w.replicas, r)
-		}
+		w.startOne(name)
+	}
+}
+
+// startOne lets only the first process of a founder found the group.
+func (w *cellGroup) startOne(name string) {
+	old := w.at(name)
+	cfg := mesh.Config{Name: name}
+	if old == nil && slices.Contains(w.founders, name) {
+		cfg.Expect = len(w.founders)
+	}
+	r := &cellReplica{regs: register.New(register.Config{Size: 16}), panel: control.New()}
+	// A test may set w.intercept after the process has started.
+	intercept := func(d layers.Datagram) layers.Datagram { return w.intercept(d) }
+	below := []stack.Layer{&interceptor{intercept: intercept}, reliable.New(), mesh.New(cfg)}
+	above := []stack.Layer{&r.operator, r.panel, r.regs}
+	node, err := w.Start(name, w.founders, slices.Concat(below, w.mode(name), above)...)
+	if err != nil {
+		panic(err)
+	}
+	r.Node = node
+	if old != nil {
+		w.replicas[slices.Index(w.replicas, old)] = r
+	} else {
+		w.replicas = append(w.replicas, r)
 	}
 }
 
 func (r *cellReplica) status() control.Status { return r.panel.Status() }
 
 func (r *cellReplica) serving() bool { return r.Up() && r.status().State == view.Serving }
+
+// counting reports whether the replica's vote counts in quorums.
+func (r *cellReplica) counting() bool { return r.Up() && r.status().State != view.Joining }
 
 func (r *cellReplica) begin(ops ...register.Op) *register.Call {
 	defer r.Wake()
@@ -124,23 +144,25 @@ func (w *cellGroup) unsettled() string {
 	return ""
 }
 
-func (w *cellGroup) rest(limit time.Duration) bool {
+// awaitSettled runs until the replicas have settled, and reports whether they did within limit.
+func (w *cellGroup) awaitSettled(limit time.Duration) bool {
 	for end := w.Now() + limit; w.Now() < end; {
-		if w.Run(200 * time.Millisecond); w.unsettled() == "" {
+		w.Run(200 * time.Millisecond)
+		if w.unsettled() == "" {
 			return true
 		}
 	}
 	return false
 }
 
-// A cellWorld is the stage of one scenario.
+// A cellWorld is the harness of one scenario on a cellGroup.
 type cellWorld struct {
 	*cellGroup
 	t *testing.T
 }
 
-// cellScenario plays with several seeds, once the founders serve.
-func cellScenario(t *testing.T, mode func(string) []stack.Layer, seeds uint64, founders string, play func(w cellWorld)) {
+// cellScenario runs play on a new group for each of several seeds, once the founders serve.
+func cellScenario(t *testing.T, mode cellMode, seeds uint64, founders string, play func(w cellWorld)) {
 	t.Helper()
 	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
 		w := cellWorld{newCellGroup(cfg, words(founders)...), t}
@@ -154,7 +176,7 @@ func cellScenario(t *testing.T, mode func(string) []stack.Layer, seeds uint64, f
 
 func (w cellWorld) settle() {
 	w.t.Helper()
-	w.rest(time.Minute)
+	w.awaitSettled(time.Minute)
 	require.Empty(w.t, w.unsettled())
 }
 
@@ -172,6 +194,7 @@ func (w cellWorld) split(sides ...string) {
 	w.Run(5 * time.Second)
 }
 
+// try makes a call, and waits for it as a client would.
 func (w cellWorld) try(at string, op register.Op) register.Result {
 	c := w.at(at).begin(op)
 	w.RunUntil(10*time.Second, func() bool { return finished(c) })

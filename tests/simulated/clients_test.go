@@ -15,11 +15,21 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+// expired is a context that has been cancelled, so a wait on it returns what there is at once.
 var expired = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	return ctx
 }()
+
+func closed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
 
 func finished(c *register.Call) bool { return closed(c.Done()) }
 
@@ -41,6 +51,7 @@ type clients struct {
 	stale  []staleRead
 }
 
+// A state is a register and a value that it has held.
 type state struct {
 	index int
 	value int64
@@ -49,7 +60,8 @@ type state struct {
 // A staleRead is a best-effort read, which may return any earlier state.
 type staleRead struct {
 	state
-	number, begunAtEnd int
+	number     int // in the history
+	begunAtEnd int // how many operations had begun when it ended
 }
 
 type call struct {
@@ -58,8 +70,8 @@ type call struct {
 	ops      []register.Op
 	numbers  []int // in the history
 	deadline time.Duration
-	final    bool
-	began    view.GroupID
+	final    bool         // it comes after all writes, so even a best-effort read must be fresh
+	began    view.GroupID // the group that its process was in at the start
 }
 
 func (c *clients) randomOp() register.Op {
@@ -118,8 +130,10 @@ func (c *clients) collect() {
 	})
 }
 
+// record enters the result of one operation in the history. If it does not, the outcome stays unknown.
 func (c *clients) record(k *call, op register.Op, number int, r register.Result) {
 	known := r.Err == nil && k.at.LastGroup() == c.group
+	beganElsewhere := c.group != 0 && k.began != 0 && k.began != c.group
 	switch {
 	case errors.Is(r.Err, register.ErrUnavailable):
 		c.history.Void(number)
@@ -135,21 +149,21 @@ func (c *clients) record(k *call, op register.Op, number int, r register.Result)
 		if first, ok := c.states[state{op.Index, r.Value}]; !ok || number < first {
 			c.states[state{op.Index, r.Value}] = number
 		}
-	case c.group != 0 && k.began != 0 && k.began != c.group && k.at.LastGroup() != c.group:
+	case beganElsewhere && k.at.LastGroup() != c.group:
 		// It began and ended in another group. One that began before its process
 		// had joined may have been applied in the first, and stays unknown.
 		c.history.Void(number)
 	}
 }
 
-// check first drops the stale reads that another call vouches for: they all
-// overlap, and Porcupine would try every subset of them.
+// check holds the history against the model. It first drops each stale read whose value another
+// call has shown: stale reads all overlap, and Porcupine would try every subset of them.
 func (c *clients) check() error {
 	for _, r := range c.stale {
 		if first, ok := c.states[r.state]; r.value == 0 || ok && first < r.begunAtEnd {
 			c.history.Void(r.number)
 		} else {
-			c.states[r.state] = r.begunAtEnd - 1 // it stays, and vouches for later ones
+			c.states[r.state] = r.begunAtEnd - 1 // this read stays, and shows the value for later ones
 		}
 	}
 	return model.Registers.Check(&c.history)

@@ -18,48 +18,11 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// durably is scenario for a group on disks, whose members have been founded.
-func durably(t *testing.T, mode, names string, seeds uint64, play func(w *world)) {
-	t.Helper()
-	scenario(t, mode, seeds, func(w *world) {
-		w.order = durableStack(8 << 10)
-		if names != "" {
-			w.StartAll(words(names)...)
-			w.settle("")
-			w.Run(time.Second)
-		}
-		play(w)
-	})
-}
-
-// leader returns the name of the leader, and those of the other members.
-func (w *world) leader() (leader string, rest []string) {
-	for _, m := range w.Running()[0].View.Members[1:] {
-		rest = append(rest, m.Name)
-	}
-	return w.Running()[0].View.Leader().Name, rest
-}
-
-func (w *world) crashAll() {
-	for _, m := range w.Running() {
-		m.Crash()
-	}
-}
-
-// awaitRefusal waits until the process has stopped for the given reason.
-func (w *world) awaitRefusal(m *sim.Member, reason string) {
-	w.t.Helper()
-	w.until(m.Name()+" to stop", func() bool { return !m.Up() })
-	var refused *view.RefusedError
-	require.ErrorAs(w.t, m.Err(), &refused)
-	require.Contains(w.t, refused.Reason, reason)
-	w.refused = append(w.refused, m)
-}
-
 // onDisk has the next processes use the disk of another name, and go by it.
 func (w *world) onDisk(name string) {
 	w.order = func(m *sim.Member, above ...stack.Layer) []stack.Layer {
-		below := []stack.Layer{reliable.New(), w.Disk(name).Layer(), raft.New(raft.Config{Name: name, Expect: m.Command.Expect}), statetransfer.New(), m.OrderTap()}
+		cfg := raft.Config{Name: name, Expect: m.Command.Expect}
+		below := []stack.Layer{reliable.New(), w.Disk(name).Layer(), raft.New(cfg), statetransfer.New(), m.OrderTap()}
 		return append(below, above...)
 	}
 }
@@ -70,14 +33,18 @@ func TestPowerFailsOnAllMembers(t *testing.T) {
 			durably(t, mode, "a b c", 15, func(w *world) {
 				var calls []*register.Call
 				for range 3 {
-					stop := w.every(300*time.Microsecond, func() { calls = append(calls, w.begin(words("a b c")[w.Rand().IntN(3)], add(1))) })
+					stop := w.every(300*time.Microsecond, func() {
+						at := pick(w.Rand(), "a", "b", "c")
+						calls = append(calls, w.begin(at, add(1)))
+					})
 					w.Run(w.Between(5*time.Millisecond, 40*time.Millisecond))
 					stop()
 					w.crashAll()
 					w.StartAll("a", "b", "c")
 					w.settle("")
 				}
-				acknowledged := slices.DeleteFunc(slices.Clone(calls), func(c *register.Call) bool { return c.Wait(expired)[0].Err != nil })
+				failed := func(c *register.Call) bool { return c.Wait(expired)[0].Err != nil }
+				acknowledged := slices.DeleteFunc(slices.Clone(calls), failed)
 				sum := w.result(w.begin("b", add(0)))
 				require.NoError(w.t, sum.Err)
 				assert.NotEmpty(w.t, acknowledged)
@@ -131,11 +98,14 @@ func TestAVoterReturnsWithAnEmptyDiskAndDoesNotVoteBeforeItHasResynced(t *testin
 		w.restart("b")
 		w.restart("c")
 		w.Run(time.Minute)
-		assert.Equal(w.t, []view.State{view.Joining, view.Joining}, []view.State{w.state("b"), w.state("c")}, "together they would lose the write")
+		// Together, b and c would lose the write.
+		assert.Equal(w.t, view.Joining, w.state("b"))
+		assert.Equal(w.t, view.Joining, w.state("c"))
 		w.restart("a")
 		w.settle("")
 		w.expect("b", read, 1)
-		assert.Equal(w.t, view.Status{Name: "b", Addr: w.Addr("b"), State: view.Serving, Voters: 3}, w.Member("b").Status)
+		want := view.Status{Name: "b", Addr: w.Addr("b"), State: view.Serving, Voters: 3}
+		assert.Equal(w.t, want, w.Member("b").Status)
 	})
 }
 
@@ -186,10 +156,17 @@ func (slowNames) Spec() stack.Spec { return stack.Spec{Name: "slow names", Local
 func (slowNames) Attach(p *stack.Port) error {
 	var latest layers.Contacts
 	resolved := false
-	resolver := p.NewTimer(func() { resolved = true; stack.Up(p, latest) })
-	p.OnStart(func() error { resolver.After(300 * time.Millisecond); return nil })
+	resolver := p.NewTimer(func() {
+		resolved = true
+		stack.Up(p, latest)
+	})
+	p.OnStart(func() error {
+		resolver.After(300 * time.Millisecond)
+		return nil
+	})
 	stack.OnUp(p, func(c layers.Contacts) {
-		if latest = c; !resolved {
+		latest = c
+		if !resolved {
 			c = layers.Contacts{Seeded: c.Seeded}
 		}
 		stack.Up(p, c)
@@ -279,6 +256,7 @@ func TestAPromiseToAFoundingOutlivesARestart(t *testing.T) {
 }
 
 func TestAMemberWhoseDiskIsStuckIsEvictedAndComesBack(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	for _, who := range words("leader follower") {
 		t.Run(who, func(t *testing.T) {
 			durably(t, "talk", "a b c", 2, func(w *world) {

@@ -13,13 +13,15 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// It could otherwise crash, forget the term, and lead it again with other entries.
+// A leader could otherwise crash, forget the term, and lead it again with other entries.
 func TestNobodyLeadsATermThatItHasNotStored(t *testing.T) {
 	durably(t, "besteffort", "a b c", 30, func(w *world) {
 		leader, rest := w.leader()
 		w.Disk(rest[0]).Stall(true) // it is the first to stand
 		elections := w.Steps()["raft: elected"]
-		w.WhenAny("raft: elected", func(m *sim.Member) { assert.NotEqual(w.t, rest[0], m.Name(), "elected with nothing stored") })
+		w.WhenAny("raft: elected", func(m *sim.Member) {
+			assert.NotEqual(w.t, rest[0], m.Name(), "elected with nothing stored")
+		})
 		w.Member(leader).Crash()
 		w.Run(2 * time.Millisecond)
 		w.restart(leader)
@@ -53,15 +55,7 @@ func TestALeaderWhoseDiskStallsBeforeAnyoneIsAMemberGivesWay(t *testing.T) {
 	})
 }
 
-// flood has a talker send so many MiB, which must all be delivered.
-func (w *world) flood(name string, mib int) {
-	a := w.talkers[name]
-	goal := a.delivered + 2*mib
-	defer w.every(20*time.Millisecond, func() { w.say(name, 4, 512<<10) })()
-	w.until("the flood to pass", func() bool { return a.delivered >= goal })
-}
-
-// A holder takes nothing in, in any incarnation.
+// A holder is a layer that holds the senders back in every view, while its flag is set.
 type holder struct{ on *bool }
 
 func (holder) Spec() stack.Spec { return stack.Spec{Name: "holder", Local: true} }
@@ -74,9 +68,14 @@ func (h holder) Attach(p *stack.Port) error {
 	return nil
 }
 
-// Each has a server outside the view for longer than a log may grow.
+// Each case keeps a server outside the view for longer than a log may grow.
 func TestAServerThatStaysOutOfTheViewNeitherStopsTheGroupNorGrowsItsLog(t *testing.T) {
-	for _, cause := range []string{"it does not hear the leader", "it does not reach a member", "it leads and takes nothing in"} {
+	skipIfShort(t, "it fills Raft's log")
+	for _, cause := range []string{
+		"it does not hear the leader",
+		"it does not reach a member",
+		"it leads and takes nothing in",
+	} {
 		t.Run(cause, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
 				holds := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool)}

@@ -23,13 +23,16 @@ func atAnyPhase(t *testing.T, seeds uint64, play func(w *world)) {
 }
 
 func TestWritesResumeSoonAfterAnyMemberFails(t *testing.T) {
+	crash := func(w *world, victim string) { w.Member(victim).Crash() }
+	pause := func(w *world, victim string) { w.Member(victim).Pause() }
+	isolate := func(w *world, victim string) { w.Partition(words(victim), words("a b c")) }
 	for name, c := range map[string]struct {
 		fault  func(w *world, victim string)
 		within time.Duration
 	}{
-		"a crash":     {func(w *world, victim string) { w.Member(victim).Crash() }, 100 * time.Millisecond},
-		"a pause":     {func(w *world, victim string) { w.Member(victim).Pause() }, 1200 * time.Millisecond},
-		"a partition": {func(w *world, victim string) { w.Partition(words(victim), words("a b c")) }, 1200 * time.Millisecond},
+		"a crash":     {crash, 100 * time.Millisecond},
+		"a pause":     {pause, 1200 * time.Millisecond},
+		"a partition": {isolate, 1200 * time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {
 			atAnyPhase(t, 20, func(w *world) {

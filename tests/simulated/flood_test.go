@@ -11,24 +11,27 @@ import (
 // A flood is a storm under so much load that logs, tails and joiners' queues fill. Each seed moves
 // hundreds of MiB, so these sweeps run few.
 func TestFloodSweep(t *testing.T) {
+	skipIfShort(t, "a seed moves hundreds of MiB")
 	rare := []string{
 		"sequencer: slowing the group's writers to the pace of this server's state transfer",
 		"sequencer: fetched what it had missed",
 		"sequencer: it has missed more than the others have kept; asking for the whole state",
 	}
-	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return floodWeather(cfg, false) })
+	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return runFloodStorm(cfg, false) })
 }
 
 func TestDurableFloodSweep(t *testing.T) {
+	skipIfShort(t, "a seed moves hundreds of MiB")
 	rare := []string{
 		"raft: the log is full, and waits for a snapshot",
 		"raft: compacting with a copied snapshot",
-		"raft: gave up bringing a server up to date, as the group writes faster than it takes in; it will be tried again",
+		"raft: gave up bringing a server up to date, as the group writes faster than it takes in; " +
+			"it will be tried again",
 	}
-	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return floodWeather(cfg, true) })
+	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return runFloodStorm(cfg, true) })
 }
 
-func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
+func runFloodStorm(cfg sim.Config, durable bool) (*sim.Group, error) {
 	r := rand.New(rand.NewPCG(cfg.Seed, 8))
 	w := &talkLoad{below: orderedStack, ordered: true, ballast: 8 << 20}
 	if durable {
@@ -44,9 +47,10 @@ func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
 		plan.Commands = append(plan.Commands, m.Command)
 	}
 
-	// One server is troubled for long enough to fall far behind. The storm comes on top of that.
+	// One server is slowed, cut off or paused for long enough to fall far behind. The storm comes on top of that.
 	members := g.Running()[0].View.Members
-	writer, laggard := g.Member(members[1].Name), members[2].Name
+	writer := members[1].Name
+	laggard := members[2].Name
 	switch cfg.Seed % 3 {
 	case 0:
 		joiner := sim.Command{Name: "d", Seeds: names}
@@ -63,7 +67,7 @@ func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
 		}
 		g.Start(joiner)
 	case 1:
-		g.Partition([]string{writer.Name()}, []string{laggard})
+		g.Partition([]string{writer}, []string{laggard})
 	default:
 		g.Member(laggard).Pause()
 		g.After(g.Between(2*time.Second, 4*time.Second), g.Member(laggard).Resume)
@@ -71,8 +75,8 @@ func floodWeather(cfg sim.Config, durable bool) (*sim.Group, error) {
 	flooding := true
 	var flood func()
 	flood = func() {
-		if m := g.Member(writer.Name()); flooding {
-			w.say(m, 2, 256<<10)
+		if flooding {
+			w.say(g.Member(writer), 2, 256<<10)
 			g.After(30*time.Millisecond, flood)
 		}
 	}

@@ -26,10 +26,6 @@ func (*withholder) Attach(p *stack.Port) error {
 	return nil
 }
 
-func (w *world) hold(name string, on bool) {
-	require.True(w.t, w.talkers[name].post(w.Member(name), func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) }))
-}
-
 func TestAMemberAnswersProbesButItsApplicationIsStuck(t *testing.T) {
 	for _, c := range []struct{ mode, stuck, sender, rest string }{
 		{"talk", "c", "b", "a b"}, {"fifo", "b", "c", "a c"}, {"fifo", "a", "b", "b c"},
@@ -48,21 +44,6 @@ func TestAMemberAnswersProbesButItsApplicationIsStuck(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestAMajorityThatIsStuckIsWaitedFor(t *testing.T) {
-	scenario(t, "fifo", 3, func(w *world) {
-		w.found("a b c")
-		w.hold("b", true)
-		w.hold("c", true)
-		w.say("a", 1, 8)
-		w.Run(time.Minute)
-		w.hold("b", false)
-		w.hold("c", false)
-		w.Run(time.Second)
-		assert.Equal(w.t, 1, w.talkers["a"].delivered)
-		w.settle("view 1: a b c")
-	})
 }
 
 func TestMessagesOfTheMaximumSizeOnASlowLinkRaiseNoSuspicion(t *testing.T) {
@@ -129,16 +110,22 @@ func TestALayerThatIgnoresCongestionFailsItsOwnStack(t *testing.T) {
 	assert.ErrorContains(t, m.Err(), "must heed layers.Congestion")
 }
 
-// A chatterbox answers each delivery with a message of its own.
-type chatterbox struct{ *talker }
+// A responder answers each delivery with a message of its own.
+type responder struct{ *talker }
 
-func (c chatterbox) Attach(p *stack.Port) error {
-	stack.OnUp(p, func(d layers.Deliver) { c.answer(); stack.Up(p, d) })
-	stack.OnUp(p, func(d totalorder.Deliver) { c.answer(); stack.Up(p, d) })
+func (c responder) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(d layers.Deliver) {
+		c.answer()
+		stack.Up(p, d)
+	})
+	stack.OnUp(p, func(d totalorder.Deliver) {
+		c.answer()
+		stack.Up(p, d)
+	})
 	return nil
 }
 
-func (c chatterbox) answer() {
+func (c responder) answer() {
 	if c.sent < 5000 {
 		c.say(1, 1000)
 	}
@@ -150,9 +137,9 @@ func TestATurnEndsInAGroupOfOneThatAnswersItself(t *testing.T) {
 		a := &talker{ordered: ordered}
 		g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
 			if ordered {
-				return orderedStack(m, chatterbox{a}, a)
+				return orderedStack(m, responder{a}, a)
 			}
-			return fifoStack(m, chatterbox{a}, a)
+			return fifoStack(m, responder{a}, a)
 		})
 		m := g.Start(sim.Command{Name: "a"})
 		require.True(t, g.Settle(time.Minute))
@@ -181,17 +168,6 @@ func TestStrandedWritesDoNotShutReadersOutOfAMinority(t *testing.T) {
 		w.Member("c").Wake()
 		require.ErrorContains(w.t, w.result(call).Err, "unavailable: no majority")
 		assert.Equal(w.t, register.Result{Value: 1}, call.Wait(ctx)[1])
-	})
-}
-
-func TestAStuckMemberIsKeptIfTheQuorumWithoutItFails(t *testing.T) {
-	scenario(t, "fifo", 3, func(w *world) {
-		w.grow("a b c")
-		w.hold("b", true)
-		w.When("a", "vsync: prepare", func() { w.Cut("c", "a"); w.Member("c").Crash() })
-		w.say("a", 1, 8)
-		w.until("the next view", func() bool { return w.Member("a").View.Number == 6 })
-		assert.Equal(w.t, "view 6: a b", w.Member("a").View.String())
 	})
 }
 

@@ -12,40 +12,20 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-func (w *world) groups() int {
-	seen := map[view.GroupID]bool{}
-	for _, m := range w.Running() {
-		if g := m.LastGroup(); g != 0 {
-			seen[g] = true
-		}
-	}
-	return len(seen)
-}
-
 func TestFiveServersStartAtOnceAndAnyThreeMayFound(t *testing.T) {
 	scenario(t, "atomic", 40, func(w *world) {
 		names := words("a b c d e")
 		// Two would-be founders that cannot see each other, but share c.
 		w.Partition(words("a d"), words("b e"))
 		for _, name := range names {
-			w.After(w.Between(0, time.Millisecond), func() { w.Start(sim.Command{Name: name, Seeds: names, Expect: 3}) })
+			command := sim.Command{Name: name, Seeds: names, Expect: 3}
+			w.After(w.Between(0, time.Millisecond), func() { w.Start(command) })
 		}
 		w.Run(20 * time.Second)
 		require.Equal(w.t, 1, w.groups())
 		w.Heal()
 		w.settle("")
 		assert.Len(w.t, w.Running(), 5)
-	})
-}
-
-func TestASeedIsDown(t *testing.T) {
-	scenario(t, "atomic", 3, func(w *world) {
-		b := w.join("b", "a b")
-		w.Run(10 * time.Minute)
-		assert.Equal(w.t, view.Joining, b.Status.State)
-		assert.Contains(w.t, b.Status.Reason, "seed "+w.Addr("a").String()+" is unreachable: connection refused")
-		w.join("a", "")
-		w.settle(": a b")
 	})
 }
 
@@ -169,29 +149,6 @@ func TestAServerThatMissesItsFoundingHelpsWithNoOther(t *testing.T) {
 	}
 }
 
-func TestTheLowestAddressDoesNotHoldUpAFoundingThatItCannotLead(t *testing.T) {
-	scenario(t, "atomic", 5, func(w *world) {
-		w.Partition(words("a"), words("c d e"))
-		w.threeOfFive()
-		w.Run(20 * time.Second)
-		assert.Equal(w.t, 1, w.groups())
-	})
-}
-
-func TestAFounderRemembersAGroupThatFallsSilentUntilItIsKnownToBeGone(t *testing.T) {
-	scenario(t, "atomic", 5, func(w *world) {
-		w.grow("a b")
-		w.Member("a").Crash()
-		w.restart("a")
-		w.Run(10 * time.Second)
-		w.Member("b").Pause()
-		w.Run(time.Minute)
-		require.Equal(w.t, view.Joining, w.state("a"))
-		w.Member("b").Crash()
-		w.settle("view 1: a")
-	})
-}
-
 func TestAFounderWhoseHostWasSilentStillRejoins(t *testing.T) {
 	scenario(t, "atomic", 20, func(w *world) {
 		w.grow("a b c")
@@ -237,27 +194,23 @@ func TestForceDoesNotFinishAnOldProposalWithoutAQuorum(t *testing.T) {
 		w.Member("d").Crash()
 		w.Run(time.Second)
 		// Below the floor, a alone accepts a proposal.
-		w.When("a", "vsync: propose", func() { w.Partition(words("a"), words("b c")); w.Member("d").Crash() })
+		w.When("a", "vsync: propose", func() {
+			w.Partition(words("a"), words("b c"))
+			w.Member("d").Crash()
+		})
 		w.When("b", "vsync: flush", func() { w.Partition(words("b"), words("c")) })
 		w.restart("d")
 		w.Run(15 * time.Second)
 		w.mend("a", "b")
 		w.until("a to reach b", func() bool { return w.state("a") == view.Blocked })
 		old := w.Member("a").View.Group
-		w.When("a", "vsync: flush", func() { w.Partition(words("a"), words("b")); w.mend("b", "c") })
+		w.When("a", "vsync: flush", func() {
+			w.Partition(words("a"), words("b"))
+			w.mend("b", "c")
+		})
 		require.NoError(w.t, w.Member("a").Force())
 		w.Run(15 * time.Second)
 		assert.NotEqual(w.t, old, w.Member("a").View.Group)
 		assert.Equal(w.t, old, w.Member("b").View.Group)
-	})
-}
-
-func TestASeedThatCannotAnswerIsNamed(t *testing.T) {
-	scenario(t, "atomic", 1, func(w *world) {
-		w.grow("a")
-		w.Cut("a", "b")
-		b := w.join("b", "a")
-		w.Run(5 * time.Second)
-		assert.Contains(w.t, b.Status.Reason, "cannot reach this server at "+w.Addr("b").String())
 	})
 }

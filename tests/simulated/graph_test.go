@@ -45,15 +45,6 @@ func (tx graphTx) submit() *graph.Call {
 	return tx.Submit(context.Background())
 }
 
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
 func (w *world) verdict(p *graph.Call) error {
 	w.RunUntil(10*time.Second, func() bool { return closed(p.Done()) })
 	return p.Wait(expired)
@@ -90,8 +81,10 @@ func (w *world) metric(at, name string) int {
 // bothCommit submits two transactions at once, so that certification must decide and
 // neither learns early that it is doomed.
 func bothCommit(t1, t2 graphTx) bool {
-	p1, p2 := t1.submit(), t2.submit()
-	err1, err2 := t1.w.verdict(p1), t1.w.verdict(p2)
+	call1 := t1.submit()
+	call2 := t2.submit()
+	err1 := t1.w.verdict(call1)
+	err2 := t1.w.verdict(call2)
 	require.Contains(t1.w.t, []string{"OK OK", "OK conflict", "conflict OK"}, codeOf(err1)+" "+codeOf(err2))
 	return err1 == nil && err2 == nil
 }
@@ -150,7 +143,8 @@ func TestEachLevelAllowsJustItsAnomalies(t *testing.T) {
 				scenario(t, "graph", 2, func(w *world) {
 					w.found("a b c")
 					w.change("a", "NODE x L 0; NODE y L 0")
-					assert.Equal(w.t, strings.Contains(c.allowed, level.String()), c.occurs(w.tx("b", level), w.tx("c", level)))
+					occurred := c.occurs(w.tx("b", level), w.tx("c", level))
+					assert.Equal(w.t, strings.Contains(c.allowed, level.String()), occurred)
 					w.sameGraphs()
 				})
 			})
@@ -158,9 +152,12 @@ func TestEachLevelAllowsJustItsAnomalies(t *testing.T) {
 	}
 }
 
-const square = "NODE p L 1; NODE q L 2; NODE r M 1; NODE s M 1; NODE lone M; EDGE pq p T q; EDGE qr q T r; EDGE rs r T s"
+// smallGraph makes the path p, q, r, s, and a node without edges.
+const smallGraph = "NODE p L 1; NODE q L 2; NODE r M 1; NODE s M 1; NODE lone M; " +
+	"EDGE pq p T q; EDGE qr q T r; EDGE rs r T s"
 
-// race has a commit at the leader come first in the order, before tx has heard of it.
+// race commits the commands first at the leader, and then tx, whose replica has not yet heard of them.
+// It returns the outcome of tx.
 func (w *world) race(first string, tx graphTx) error {
 	w.Delay("a", tx.at, 100*time.Millisecond)
 	other := w.tx("a", transaction.Serializable)
@@ -209,10 +206,14 @@ func TestSerializableProtectsQueriesAndAbsencesAndLittleElse(t *testing.T) {
 		t.Run(c.read+" and "+c.meanwhile, func(t *testing.T) {
 			scenario(t, "graph", 1, func(w *world) {
 				w.found("a b c")
-				w.change("a", square)
+				w.change("a", smallGraph)
 				tx := w.tx("b", transaction.Serializable)
 				tx.do(c.read + "; NODE mark Mark")
-				assert.Equal(w.t, map[bool]string{true: "conflict", false: "OK"}[c.conflicts], codeOf(w.race(c.meanwhile, tx)))
+				want := "OK"
+				if c.conflicts {
+					want = "conflict"
+				}
+				assert.Equal(w.t, want, codeOf(w.race(c.meanwhile, tx)))
 			})
 		})
 	}
@@ -229,7 +230,7 @@ func TestNoLevelLeavesAnEdgeWithoutItsEnds(t *testing.T) {
 			t.Run(fmt.Sprint(level, "/", c), func(t *testing.T) {
 				scenario(t, "graph", 1, func(w *world) {
 					w.found("a b c")
-					w.change("a", square)
+					w.change("a", smallGraph)
 					tx := w.tx("b", level)
 					require.Equal(w.t, "OK", tx.do(c[1]))
 					assert.Equal(w.t, c[2], codeOf(w.race(c[0], tx)))
@@ -266,14 +267,15 @@ func TestQueriesTooLargeToNoteOneByOneAreStillProtected(t *testing.T) {
 		}
 		w.change("c", "DELETE hub")
 		w.Run(time.Second)
-		assert.Equal(w.t, graph.Summary{Nodes: 299, Applied: 305, Digest: w.graphs["b"].Summary().Digest}, w.graphs["a"].Summary())
+		want := graph.Summary{Nodes: 299, Applied: 305, Digest: w.graphs["b"].Summary().Digest}
+		assert.Equal(w.t, want, w.graphs["a"].Summary())
 	})
 }
 
 func TestADoomedTransactionLearnsSoAndSendsNothing(t *testing.T) {
 	scenario(t, "graph", 1, func(w *world) {
 		w.found("a b c")
-		w.change("a", square)
+		w.change("a", smallGraph)
 		writer, reader := w.tx("b", transaction.Serializable), w.tx("b", transaction.Serializable)
 		writer.do("GET p; SET q v 7")
 		before := reader.do("GET p")
@@ -314,7 +316,7 @@ func TestVersionsAreKeptForAnOpenTransactionUntilItsTimeIsUp(t *testing.T) {
 	bothOrders(t, "graph", 1, func(w *world) {
 		w.StartAll("a", "b", "c")
 		w.settle("")
-		w.change("a", square)
+		w.change("a", smallGraph)
 		old := w.tx("c", transaction.Snapshot)
 		for i := range 10 {
 			w.change("a", fmt.Sprint("SET p v ", 10+i))
@@ -339,7 +341,7 @@ func TestAHistoryThatOutgrowsItsBoundAbortsTheOldestTransactions(t *testing.T) {
 	scenario(t, "graph", 1, func(w *world) {
 		w.history = 4 << 10
 		w.found("a b c")
-		w.change("a", square)
+		w.change("a", smallGraph)
 		reader, writer := w.tx("b", transaction.Snapshot), w.tx("c", transaction.Snapshot)
 		writer.do("SET q v 5")
 		w.Delay("c", "a", 150*time.Millisecond)
@@ -359,7 +361,7 @@ func TestAHistoryThatOutgrowsItsBoundAbortsTheOldestTransactions(t *testing.T) {
 // The verdicts come from what was committed before the snapshot was taken.
 func TestAJoinerReachesTheSameVerdictsOnTransactionsFromBeforeItJoined(t *testing.T) {
 	scenario(t, "graph", 3, func(w *world) {
-		held := &holdback{}
+		held := &broadcastDelayer{}
 		w.extra = func(name string) []stack.Layer {
 			if name == "b" {
 				return []stack.Layer{held}
@@ -367,7 +369,7 @@ func TestAJoinerReachesTheSameVerdictsOnTransactionsFromBeforeItJoined(t *testin
 			return nil
 		}
 		w.found("a b c")
-		w.change("a", square)
+		w.change("a", smallGraph)
 		loser, winner := w.tx("b", transaction.Snapshot), w.tx("b", transaction.Snapshot)
 		loser.do("SET p v 5")
 		winner.do("SET q v 5")
@@ -385,21 +387,21 @@ func TestAJoinerReachesTheSameVerdictsOnTransactionsFromBeforeItJoined(t *testin
 	})
 }
 
-// A holdback is a layer that keeps broadcasts until it is told to release them.
-type holdback struct {
+// A broadcastDelayer is a layer that keeps broadcasts until it is told to release them.
+type broadcastDelayer struct {
 	port *stack.Port
 	held []totalorder.Broadcast
 }
 
-func (*holdback) Spec() stack.Spec { return stack.Spec{Name: "holdback", Local: true} }
+func (*broadcastDelayer) Spec() stack.Spec { return stack.Spec{Name: "broadcast delayer", Local: true} }
 
-func (h *holdback) Attach(p *stack.Port) error {
+func (h *broadcastDelayer) Attach(p *stack.Port) error {
 	h.port = p
 	stack.OnDown(p, func(b totalorder.Broadcast) { h.held = append(h.held, b) })
 	return nil
 }
 
-func (h *holdback) release() {
+func (h *broadcastDelayer) release() {
 	for _, b := range h.held {
 		stack.Down(h.port, b)
 	}

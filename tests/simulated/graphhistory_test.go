@@ -35,10 +35,10 @@ type graphHistory struct {
 	serializable bool // whether it must be
 	runs         []*graphRun
 	committed    []*graphRun
-	states       []plainGraph // after each of those, from none
+	states       []plainGraph // the empty graph, and then the graph after each commit
 }
 
-// check holds the history against the model. Final reads the last state.
+// check holds the history against the model. The transaction final reads the last state.
 func (h *graphHistory) check(final *graph.Tx, sum graph.Summary) error {
 	h.states = []plainGraph{{}}
 	for _, t := range h.committed {
@@ -46,7 +46,8 @@ func (h *graphHistory) check(final *graph.Tx, sum graph.Summary) error {
 		for _, s := range t.steps {
 			// This is also what leaves no edge without its ends.
 			if s.wrote() && state.do(s.op) != "OK" {
-				return fmt.Errorf("transaction %d has committed %v, which the graph did not allow by then", t.number, s.op)
+				return fmt.Errorf("transaction %d has committed %v, which the graph did not allow by then",
+					t.number, s.op)
 			}
 		}
 		h.states = append(h.states, state)
@@ -62,7 +63,8 @@ func (h *graphHistory) check(final *graph.Tx, sum graph.Summary) error {
 	}
 	var done []*graphRun
 	for _, t := range h.runs {
-		outcome, applied := "none", slices.Contains(h.committed, t)
+		applied := slices.Contains(h.committed, t)
+		outcome := "none"
 		if t.pending != nil {
 			outcome = codeOf(t.pending.Wait(expired))
 		}
@@ -118,12 +120,14 @@ type precedence map[*graphRun][]*graphRun
 // whose changes they would have shown. As the answer to a query is one thing that is read,
 // that covers phantoms. Those that change one item follow the order of their commits.
 func (h *graphHistory) precedence(done []*graphRun) precedence {
-	p, lastWriter := precedence{}, map[string]*graphRun{}
+	p := precedence{}
+	lastWriter := map[string]*graphRun{}
 	for at, t := range h.committed {
 		for _, state := range h.states[at : at+2] {
 			for id := range state {
 				if before := lastWriter[id]; h.states[at][id] != h.states[at+1][id] && before != t {
-					p[before], lastWriter[id] = append(p[before], t), t
+					p[before] = append(p[before], t)
+					lastWriter[id] = t
 				}
 			}
 		}

@@ -58,8 +58,8 @@ func codeOf(err error) string {
 	return code
 }
 
-// on returns the answer, or the error's code. Of a path it is the number of nodes, since
-// any shortest one will do.
+// on runs the command in a transaction, and returns the answer or the error's code. The answer to
+// PATH is the number of nodes, since any shortest path will do.
 func (op graphOp) on(tx *graph.Tx) string {
 	ctx := context.Background()
 	var ids []string
@@ -73,7 +73,8 @@ func (op graphOp) on(tx *graph.Tx) string {
 		return codeOf(tx.Delete(op[1]))
 	case "GET":
 		var it *graph.Item
-		if it, err = tx.Get(ctx, op[1]); err == nil {
+		it, err = tx.Get(ctx, op[1])
+		if err == nil {
 			return showItem(it)
 		}
 	case "OUT":
@@ -87,7 +88,8 @@ func (op graphOp) on(tx *graph.Tx) string {
 			ids, err = tx.FindBy(ctx, op[1], op[2], op.value())
 		}
 	case "PATH":
-		if ids, err = tx.Path(ctx, op[1], op[2]); err == nil {
+		ids, err = tx.Path(ctx, op[1], op[2])
+		if err == nil {
 			return checkPath(tx, op, ids)
 		}
 	}
@@ -118,9 +120,9 @@ type plainGraph map[string]*graph.Item
 
 func (g plainGraph) isNode(id string) bool { return g[id] != nil && !g[id].IsEdge() }
 
-func (g plainGraph) collect(pick func(*graph.Item) (string, bool)) (ids []string) {
+func (g plainGraph) collect(match func(*graph.Item) (string, bool)) (ids []string) {
 	for _, it := range g {
-		if id, ok := pick(it); ok {
+		if id, ok := match(it); ok {
 			ids = append(ids, id)
 		}
 	}
@@ -129,15 +131,19 @@ func (g plainGraph) collect(pick func(*graph.Item) (string, bool)) (ids []string
 }
 
 func (g plainGraph) out(id, typ string) []string {
-	return g.collect(func(it *graph.Item) (string, bool) { return it.To, it.From == id && (typ == "" || it.Type == typ) })
+	return g.collect(func(it *graph.Item) (string, bool) {
+		return it.To, it.From == id && (typ == "" || it.Type == typ)
+	})
 }
 
+// do runs the command on the model, and returns what graphOp.on should.
 func (g plainGraph) do(op graphOp) string {
 	old := g[op[1]]
 	switch op[0] {
 	case "NODE", "EDGE":
 		it := op.item()
-		if old != nil || it.IsEdge() && (!g.isNode(it.From) || !g.isNode(it.To)) {
+		lacksAnEnd := it.IsEdge() && (!g.isNode(it.From) || !g.isNode(it.To))
+		if old != nil || lacksAnEnd {
 			return "range"
 		}
 		g[it.ID] = &it
@@ -147,12 +153,15 @@ func (g plainGraph) do(op graphOp) string {
 		}
 		it := *old
 		it.Props = maps.Clone(old.Props)
-		it.Props[op[2]], g[op[1]] = op.value(), &it
+		it.Props[op[2]] = op.value()
+		g[op[1]] = &it
 	case "DELETE":
 		if old == nil {
 			return "range"
 		}
-		maps.DeleteFunc(g, func(id string, it *graph.Item) bool { return id == op[1] || it.From == op[1] || it.To == op[1] })
+		maps.DeleteFunc(g, func(id string, it *graph.Item) bool {
+			return id == op[1] || it.From == op[1] || it.To == op[1]
+		})
 	case "GET":
 		return showItem(old)
 	case "OUT":
@@ -180,7 +189,8 @@ func (g plainGraph) distance(from, to string) int {
 	for queue := slices.Collect(maps.Keys(reached)); len(queue) > 0; queue = queue[1:] {
 		for _, next := range g.out(queue[0], "") {
 			if reached[next] == 0 {
-				reached[next], queue = reached[queue[0]]+1, append(queue, next)
+				reached[next] = reached[queue[0]] + 1
+				queue = append(queue, next)
 			}
 		}
 	}

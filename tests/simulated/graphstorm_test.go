@@ -24,9 +24,15 @@ import (
 )
 
 func TestGraphSweep(t *testing.T) {
-	rare := []string{"certify: collecting", "crash at certify: collecting", "statetransfer: restored", "raft: loading the snapshot"}
+	rare := []string{
+		"certify: collecting",
+		"crash at certify: collecting",
+		"statetransfer: restored",
+		"raft: loading the snapshot",
+	}
 	sweep(t, *seeds/4, rare, func(cfg sim.Config) (*sim.Group, error) {
-		return graphWeather(cfg, levels[max(0, int(cfg.Seed%5)-2)], false)
+		level := levels[max(0, int(cfg.Seed%5)-2)] // three seeds in five are serializable
+		return runGraphStorm(cfg, level, false)
 	})
 }
 
@@ -34,20 +40,26 @@ func TestThePrecedenceGraphShowsWriteSkew(t *testing.T) {
 	t.Parallel()
 	var err error
 	for seed := uint64(1); err == nil && seed <= 100; seed++ {
-		_, err = graphWeather(sim.Config{Seed: seed}, transaction.Snapshot, true)
+		_, err = runGraphStorm(sim.Config{Seed: seed}, transaction.Snapshot, true)
 	}
 	require.ErrorContains(t, err, errCycle.Error())
 }
 
-func graphWeather(cfg sim.Config, level transaction.Level, asSerializable bool) (*sim.Group, error) {
+// runGraphStorm runs transactions at a level. With asSerializable, their history must be
+// serializable even if the level does not promise that.
+func runGraphStorm(cfg sim.Config, level transaction.Level, asSerializable bool) (*sim.Group, error) {
 	r := rand.New(rand.NewPCG(cfg.Seed, 2))
-	w := &graphLoad{below: orderedStack, history: []int{0, 0, 2 << 10}[r.IntN(3)], maxOpen: []time.Duration{0, time.Second}[r.IntN(2)]}
-	w.level, w.serializable = level, asSerializable || level == transaction.Serializable
+	w := &graphLoad{below: orderedStack}
+	w.history = pick(r, 0, 0, 2<<10)
+	w.maxOpen = pick(r, 0, time.Second)
+	w.level = level
+	w.serializable = asSerializable || level == transaction.Serializable
 	if cfg.Seed%2 == 0 {
 		w.below = durableStack(1 << (10 + 2*r.IntN(4)))
 	}
-	g, err := endure(cfg, r, w, time.Duration(4+r.IntN(12))*time.Second)
-	if v := (*sim.Violation)(nil); err != nil && !errors.As(err, &v) {
+	g, err := runWorkload(cfg, r, w, time.Duration(4+r.IntN(12))*time.Second)
+	var violation *sim.Violation
+	if err != nil && !errors.As(err, &violation) {
 		err = &sim.Violation{Property: isolation, At: g.Now(), Detail: err.Error()}
 	}
 	return g, err
@@ -73,12 +85,16 @@ type graphLoad struct {
 func (w *graphLoad) String() string { return fmt.Sprint("a graph, ", w.level) }
 
 func (w *graphLoad) start(g *sim.Group) {
-	w.g, w.dbs, w.open, w.groups = g, map[*sim.Member]*graph.DB{}, map[*sim.Member][]*graphRun{}, map[view.GroupID]bool{}
+	w.g = g
+	w.dbs = map[*sim.Member]*graph.DB{}
+	w.open = map[*sim.Member][]*graphRun{}
+	w.groups = map[view.GroupID]bool{}
 }
 
 func (w *graphLoad) declare(m *sim.Member) []stack.Layer {
 	w.dbs[m] = graph.New(graph.Config{MaxOpen: w.maxOpen})
-	return w.below(m, propagation.Atomic(), certify.New(certify.Config{MaxHistory: w.history}), commitTap{w, m}, w.dbs[m])
+	certifier := certify.New(certify.Config{MaxHistory: w.history})
+	return w.below(m, propagation.Atomic(), certifier, commitTap{w, m}, w.dbs[m])
 }
 
 // A commitTap notes each transaction's position, by the stamp in its update.
@@ -105,32 +121,51 @@ func (t commitTap) Attach(p *stack.Port) error {
 
 func (w *graphLoad) randomOp() graphOp {
 	r := w.g.Rand()
-	one := func(of string) string { all := words(of); return all[r.IntN(len(all))] }
-	node, edge := func() string { return one("m n o p q r") }, func() string { return one("e f g h i j k l r") }
-	typ, value := one("S T"), one("1 2 3 null")
-	return []graphOp{
-		{"NODE", node(), one("A B A:B"), value}, {"NODE", node(), "A", value},
-		{"EDGE", edge(), node(), typ, node()}, {"EDGE", edge(), node(), typ, node()}, {"EDGE", edge(), node(), typ, node()},
-		{"SET", node(), "v", value}, {"SET", edge(), "v", value}, {"DELETE", one(node() + " " + edge())},
-		{"GET", node()}, {"GET", edge()}, {"OUT", node()}, {"IN", node(), typ}, {"PATH", node(), node()},
-		{"FIND", one("A B")}, {"FIND", one("A B"), "v", value},
-	}[r.IntN(15)]
+	one := func(of string) string { return pick(r, words(of)...) }
+	node := func() string { return one("m n o p q r") }
+	edge := func() string { return one("e f g h i j k l r") }
+	typ := one("S T")
+	value := one("1 2 3 null")
+	ops := []graphOp{
+		{"NODE", node(), one("A B A:B"), value},
+		{"NODE", node(), "A", value},
+		{"EDGE", edge(), node(), typ, node()},
+		{"EDGE", edge(), node(), typ, node()},
+		{"EDGE", edge(), node(), typ, node()},
+		{"SET", node(), "v", value},
+		{"SET", edge(), "v", value},
+		{"DELETE", one(node() + " " + edge())},
+		{"GET", node()},
+		{"GET", edge()},
+		{"OUT", node()},
+		{"IN", node(), typ},
+		{"PATH", node(), node()},
+		{"FIND", one("A B")},
+		{"FIND", one("A B"), "v", value},
+	}
+	return pick(r, ops...)
 }
 
 func (w *graphLoad) act(m *sim.Member) {
-	r, db := w.g.Rand(), w.dbs[m]
-	w.open[m] = slices.DeleteFunc(w.open[m], func(t *graphRun) bool { return t.pending != nil && closed(t.pending.Done()) })
+	r := w.g.Rand()
+	db := w.dbs[m]
+	hasEnded := func(t *graphRun) bool { return t.pending != nil && closed(t.pending.Done()) }
+	w.open[m] = slices.DeleteFunc(w.open[m], hasEnded)
+
+	// A replica has three clients. One without a transaction begins one, and the others go on.
 	i := r.IntN(3)
 	if i >= len(w.open[m]) {
 		if tx, err := db.Begin(expired, w.level); err == nil {
 			t := &graphRun{tx: tx, number: len(w.runs), snapshot: int(db.Summary().Applied)}
-			w.runs, w.open[m] = append(w.runs, t), append(w.open[m], t)
+			w.runs = append(w.runs, t)
+			w.open[m] = append(w.open[m], t)
 		}
 		return
 	}
 	t := w.open[m][i]
 	for n := 1 + r.IntN(3); n > 0 && t.pending == nil; n-- {
-		if op := w.randomOp(); r.IntN(5) > 0 {
+		op := w.randomOp()
+		if r.IntN(5) > 0 {
 			t.steps = append(t.steps, step{op, op.on(t.tx), int(db.Summary().Applied)})
 			w.g.Logf("transaction %d at %s: %v", t.number, m.Name(), t.steps[len(t.steps)-1])
 		} else {
@@ -139,10 +174,12 @@ func (w *graphLoad) act(m *sim.Member) {
 	}
 }
 
-// submit stamps the update with a node that comes and goes.
+// submit asks for the commit. It first stamps the update with the transaction's number, by creating
+// and deleting a node that is named after it.
 func (t *graphRun) submit(m *sim.Member) {
-	if id := fmt.Sprintf("<%d>", t.number); t.wrote() {
-		_ = cmp.Or(t.tx.Create(graph.Item{ID: id}), t.tx.Delete(id)) // the commit says so too
+	if t.wrote() {
+		id := fmt.Sprintf("<%d>", t.number)
+		_ = cmp.Or(t.tx.Create(graph.Item{ID: id}), t.tx.Delete(id)) // an error shows again in the commit
 	}
 	t.pending = t.tx.Submit(context.Background())
 	m.Wake()
@@ -161,13 +198,14 @@ func (w *graphLoad) finish() error {
 		if err != nil {
 			return err
 		}
-		op, at := graphOp{"NODE", fmt.Sprint("calm", i), "C"}, int(w.dbs[m].Summary().Applied)
+		op := graphOp{"NODE", fmt.Sprint("calm", i), "C"}
+		at := int(w.dbs[m].Summary().Applied)
 		t := &graphRun{tx: tx, number: len(w.runs), snapshot: at, steps: []step{{op, op.on(tx), at}}}
 		w.runs = append(w.runs, t)
 		t.submit(m)
 		w.g.RunUntil(time.Minute, func() bool { return closed(t.pending.Done()) })
 		if err := t.pending.Wait(expired); err != nil {
-			return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s in the calm: %v", m.Name(), err)}
+			return violationf(sim.Progress, w.g.Now(), "%s in the calm: %v", m.Name(), err)
 		}
 	}
 	w.g.Run(2 * time.Second)

@@ -77,6 +77,7 @@ func (w kvWorld) drop(at string, keys ...string) {
 }
 
 func TestRepairTrafficFollowsTheDifference(t *testing.T) {
+	skipIfShort(t, "it writes 100,000 keys")
 	kvScenario(t, onDiskSynced, 1, "a b", func(w kvWorld) {
 		w.partition.Partitions = 1
 		w.found()
@@ -91,7 +92,8 @@ func TestRepairTrafficFollowsTheDifference(t *testing.T) {
 			w.until("b is ready", w.server("b").serving)
 			w.settle()
 			require.InDelta(w.t, lost, w.server("b").measure("records_copied_total"), 0)
-			sent := w.server("a").measure("copy_sent_bytes_total") - before + w.server("b").measure("copy_sent_bytes_total")
+			sentByA := w.server("a").measure("copy_sent_bytes_total") - before
+			sent := sentByA + w.server("b").measure("copy_sent_bytes_total")
 			w.t.Logf("%d of %d records: %.0f bytes", lost, keys, sent)
 			return sent
 		}
@@ -135,7 +137,8 @@ func TestAReadRepairsBothWays(t *testing.T) {
 		results := w.do("a", getOp(key), getOp(other))
 		assert.Equal(w.t, "from the other", valueOf(results[0]))
 		assert.Equal(w.t, "from the master", valueOf(results[1]))
-		assert.InDelta(w.t, 2, w.server("a").measure("read_repairs_total")+w.server("b").measure("read_repairs_total"), 0)
+		repairs := w.server("a").measure("read_repairs_total") + w.server("b").measure("read_repairs_total")
+		assert.InDelta(w.t, 2, repairs, 0)
 		has := w.server("a").records(allHashes)
 		assert.Equal(w.t, "from the other", has[key].value)
 		assert.Equal(w.t, "from the master", has[other].value)
@@ -206,7 +209,8 @@ func TestWritesThatAreSentAgainCostTheirOwnSize(t *testing.T) {
 
 func TestAReadRepairsARecordThatManyHoldersBring(t *testing.T) {
 	kvScenario(t, inMemory, 1, "a b c d", func(w kvWorld) {
-		w.partition.Redundancy, w.partition.Partitions = 4, 1
+		w.partition.Redundancy = 4
+		w.partition.Partitions = 1
 		w.found()
 		holders := w.holders("a", "k")
 		master, large := w.server(holders[0]), strings.Repeat("x", 2<<20)
@@ -222,6 +226,7 @@ func TestAReadRepairsARecordThatManyHoldersBring(t *testing.T) {
 }
 
 func TestAMasterReadsNoFurtherAheadThanItsLinkCarries(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	kvScenario(t, inMemory, 1, "a b", func(w kvWorld) {
 		w.partition.Redundancy = 1
 		w.found()
@@ -261,7 +266,8 @@ func TestAHolderThatHasJustStartedKeepsWhatItAnswersFor(t *testing.T) {
 
 func TestAReadDoesNotRepairAHolderThatIsDraining(t *testing.T) {
 	kvScenario(t, inMemory, 1, "a", func(w kvWorld) {
-		w.partition.Redundancy, w.partition.Partitions = 1, 256
+		w.partition.Redundancy = 1
+		w.partition.Partitions = 256
 		w.found()
 		w.fill("a", "old", 0, 3000)
 		w.start("b")
@@ -278,7 +284,7 @@ func TestAReadDoesNotRepairAHolderThatIsDraining(t *testing.T) {
 		p := draining()[len(draining())-1]
 		var ops []kv.Op
 		for i := 0; len(ops) < 2; i++ {
-			if key := fmt.Sprint("big", i); shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, 256) == p {
+			if key := fmt.Sprint("big", i); partitionOf(key, 256) == p {
 				w.do("b", setOp(key, strings.Repeat("x", 1<<20)))
 				ops = append(ops, kv.Op{Kind: kv.OpExists, Key: []byte(key)})
 			}

@@ -12,6 +12,9 @@ import (
 	"github.com/pilha-go/pilha/layers/sim"
 )
 
+// never is the end of an operation that has not succeeded.
+const never = time.Duration(math.MaxInt64)
+
 // A kvEvent is an operation. One that has not succeeded never ends.
 type kvEvent struct {
 	kv.Op
@@ -21,7 +24,7 @@ type kvEvent struct {
 	began, ended time.Duration
 }
 
-func (e *kvEvent) succeeded() bool { return e.ended != math.MaxInt64 }
+func (e *kvEvent) succeeded() bool { return e.ended != never }
 
 // value is what the operation has read, or would leave.
 func (e *kvEvent) value() string {
@@ -36,12 +39,13 @@ func (e *kvEvent) value() string {
 
 func (e *kvEvent) String() string {
 	verb := [...]string{kv.OpGet: "GET", kv.OpSet: "SET", kv.OpDel: "DEL", kv.OpCAS: "CAS"}[e.Kind]
-	return fmt.Sprintf("#%d %s %s=%s at %s from %.6f: %v %v", e.number, verb, e.Key, e.value(), e.at.Name(), e.began.Seconds(), e.OK, e.Err)
+	return fmt.Sprintf("#%d %s %s=%s at %s from %.6f: %v %v",
+		e.number, verb, e.Key, e.value(), e.at.Name(), e.began.Seconds(), e.OK, e.Err)
 }
 
 type kvHistory struct {
 	events    []*kvEvent
-	finalFrom int // the reads that come after all has settled
+	finalFrom int // the number of the first read that comes after all has settled
 }
 
 func (h *kvHistory) check(rough, skewed bool) error {
@@ -49,67 +53,90 @@ func (h *kvHistory) check(rough, skewed bool) error {
 	for _, e := range h.events {
 		byKey[string(e.Key)] = append(byKey[string(e.Key)], e)
 	}
-	// Across a partition, clocks that are wrong order only what one process has done.
-	before := func(a, b *kvEvent) bool { return a.ended < b.began && (a.at == b.at || !rough || !skewed) }
+	before := func(a, b *kvEvent) bool {
+		// Across a partition, clocks that are wrong order only what one process has done.
+		clocksOrderThem := a.at == b.at || !rough || !skewed
+		return a.ended < b.began && clocksOrderThem
+	}
 	for _, e := range h.events {
 		final := e.number >= h.finalFrom
-		switch {
-		case final && !e.succeeded():
+		if final && !e.succeeded() {
 			return &sim.Violation{Property: sim.Progress, Detail: e.String()}
-		case e.Kind != kv.OpGet || !e.succeeded() || string(e.Key) == counterKey:
-		default:
-			if why := explain(e, byKey[string(e.Key)], before, final || !rough); why != "" {
-				return &sim.Violation{Property: lastWriter, Detail: e.String() + ", but " + why}
-			}
+		}
+		if e.Kind != kv.OpGet || !e.succeeded() || string(e.Key) == counterKey {
+			continue
+		}
+		mustBeFresh := final || !rough
+		if why := explainRead(e, byKey[string(e.Key)], before, mustBeFresh); why != "" {
+			return &sim.Violation{Property: lastWriter, Detail: e.String() + ", but " + why}
 		}
 	}
-	if why := counted(byKey[counterKey]); why != "" && !rough {
+	if why := checkCounter(byKey[counterKey]); why != "" && !rough {
 		return &sim.Violation{Property: atomicSwaps, Detail: why}
 	}
 	return nil
 }
 
-// explain looks for a write that a read may have returned, and says why there is none. If the
-// read must be fresh, that write may not have been superseded.
-func explain(read *kvEvent, events []*kvEvent, before func(a, b *kvEvent) bool, fresh bool) (why string) {
-	var later []*kvEvent // writes that were over when it began
+// mayBeSourceOf reports whether e is a write whose value the read can have returned.
+func (e *kvEvent) mayBeSourceOf(read *kvEvent) bool {
+	if e.Kind == kv.OpGet || errors.Is(e.Err, kv.ErrUnavailable) {
+		return false
+	}
+	return e.value() == read.value() && e.began <= read.ended
+}
+
+// explainRead looks among the events on a key for a write that a read may have returned, and says
+// why there is none. If the read must be fresh, that write must not have been superseded.
+func explainRead(read *kvEvent, events []*kvEvent, before func(a, b *kvEvent) bool, mustBeFresh bool) (why string) {
+	var completed []*kvEvent // the writes that the read must take into account
 	for _, e := range events {
-		if fresh && e.Kind != kv.OpGet && e.ended < read.began {
-			later = append(later, e)
+		if mustBeFresh && e.Kind != kv.OpGet && e.ended < read.began {
+			completed = append(completed, e)
 		}
 	}
-	if why = "nobody has written that"; read.value() == missing && len(later) == 0 {
+	if read.value() == missing && len(completed) == 0 {
 		return ""
 	}
+
+	why = "nobody has written that"
 	for _, source := range events {
-		if source.Kind == kv.OpGet || source.value() != read.value() || source.began > read.ended || errors.Is(source.Err, kv.ErrUnavailable) {
+		if !source.mayBeSourceOf(read) {
 			continue
 		}
-		sightings := []*kvEvent{source}
+		// The source had taken effect by the end of each of these events. The value of a SET is
+		// unique, so a read that has returned it is evidence too.
+		evidence := []*kvEvent{source}
 		if source.Kind == kv.OpSet {
-			sightings = slices.DeleteFunc(slices.Clone(events), func(e *kvEvent) bool { return e.value() != read.value() })
+			evidence = slices.DeleteFunc(slices.Clone(events), func(e *kvEvent) bool {
+				return e.value() != read.value()
+			})
 		}
-		i := slices.IndexFunc(later, func(w *kvEvent) bool {
-			return w != source && slices.ContainsFunc(sightings, func(s *kvEvent) bool { return before(s, w) })
+		superseding := slices.IndexFunc(completed, func(write *kvEvent) bool {
+			return write != source && slices.ContainsFunc(evidence, func(e *kvEvent) bool { return before(e, write) })
 		})
-		if i < 0 {
+		if superseding < 0 {
 			return ""
 		}
-		why = fmt.Sprint(source, " was superseded by ", later[i])
+		why = fmt.Sprint(source, " was superseded by ", completed[superseding])
 	}
 	return why
 }
 
-// counted checks a counter that only CAS has changed, by one at a time.
-func counted(events []*kvEvent) (why string) {
-	winners, doubtful := map[string]*kvEvent{}, map[string]bool{}
+// checkCounter checks a counter that only CAS has changed, by one at a time, and says what is wrong.
+func checkCounter(events []*kvEvent) (why string) {
+	winners := map[string]*kvEvent{} // the CAS that has set each value
+	doubtful := map[string]bool{}    // the values that a CAS with an unknown outcome may have set
 	for _, e := range events {
+		if e.Kind != kv.OpCAS {
+			continue
+		}
+		swapped := e.succeeded() && e.OK
 		switch {
-		case e.Kind == kv.OpCAS && e.succeeded() && e.OK && winners[e.value()] != nil:
+		case swapped && winners[e.value()] != nil:
 			return fmt.Sprint("both ", winners[e.value()], " and ", e)
-		case e.Kind == kv.OpCAS && e.succeeded() && e.OK:
+		case swapped:
 			winners[e.value()] = e
-		case e.Kind == kv.OpCAS && !e.succeeded() && !errors.Is(e.Err, kv.ErrUnavailable):
+		case !e.succeeded() && !errors.Is(e.Err, kv.ErrUnavailable):
 			doubtful[e.value()] = true
 		}
 	}

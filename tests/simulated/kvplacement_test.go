@@ -13,7 +13,7 @@ import (
 )
 
 func TestARollingRestartLosesNoKey(t *testing.T) {
-	for how, stop := range map[string]func(*kvServer){"stopped": func(s *kvServer) { s.Leave() }, "killed": func(s *kvServer) { s.Crash() }} {
+	for how, stop := range map[string]func(*kvServer){"stopped": (*kvServer).Leave, "killed": (*kvServer).Crash} {
 		t.Run(how, func(t *testing.T) {
 			everyStorage(t, 5, "a b c d", func(w kvWorld) {
 				w.found()
@@ -46,8 +46,8 @@ func TestAServerInMemoryHandsOverItsOnlyCopy(t *testing.T) {
 func TestAHolderLetsGoOnlyOnceOthersHaveCaughtUp(t *testing.T) {
 	everyStorage(t, 3, "a b", func(w kvWorld) {
 		w.found()
-		ballast := strings.Repeat("x", 4000)
-		w.fill("a", ballast, 0, 500)
+		largeValue := strings.Repeat("x", 4000)
+		w.fill("a", largeValue, 0, 500)
 		w.start("c", "d")
 		for _, to := range words("c d") {
 			w.Throttle("a", to, 100<<10)
@@ -55,7 +55,7 @@ func TestAHolderLetsGoOnlyOnceOthersHaveCaughtUp(t *testing.T) {
 		}
 		written := 500
 		for ; w.unsettled() != ""; written++ {
-			w.fill("b", ballast, written, written+1)
+			w.fill("b", largeValue, written, written+1)
 			copies := map[string]int{}
 			for _, s := range w.servers {
 				for key := range s.records(allHashes) {
@@ -68,7 +68,7 @@ func TestAHolderLetsGoOnlyOnceOthersHaveCaughtUp(t *testing.T) {
 			w.Run(100 * time.Millisecond)
 		}
 		assert.Greater(w.t, written, 505, "writes went on during the copies")
-		w.holds("d", ballast, 300, 500)
+		w.holds("d", largeValue, 300, 500)
 	})
 }
 
@@ -92,6 +92,7 @@ func TestAJoinerWithOtherSettingsOrATakenNameIsRefused(t *testing.T) {
 var manyServers = flag.Int("servers", 32, "how many key-value servers are tested for balance and traffic; at most 128")
 
 func TestBalanceAndTrafficOfManyServers(t *testing.T) {
+	skipIfShort(t, "it runs dozens of servers")
 	kvScenario(t, inMemory, 1, "s0", func(w kvWorld) {
 		const keys, each = 20_000, 32
 		servers := *manyServers
@@ -136,14 +137,15 @@ func TestBalanceAndTrafficOfManyServers(t *testing.T) {
 		w.fill("s1", "w", 0, keys)
 		write := (sum(sent) - before) / keys
 		assert.Less(w.t, write, 150.0)
-		w.t.Logf("%d to %d partitions a server; each sends %.0f bytes a second when idle; a write takes %.0f", slices.Min(held), slices.Max(held), idle, write)
+		w.t.Logf("%d to %d partitions a server; each sends %.0f bytes a second when idle; a write takes %.0f",
+			slices.Min(held), slices.Max(held), idle, write)
 	})
 }
 
 func TestARollingReplacementLosesNoKey(t *testing.T) {
 	kvScenario(t, inMemory, 3, "a b c", func(w kvWorld) {
 		w.found()
-		w.fill("a", ballast, 0, 2000)
+		w.fill("a", largeValue, 0, 2000)
 		w.Throttle("b", "c", 1<<20)
 		w.server("a").Crash()
 		w.mesh.Expect = 0
@@ -151,7 +153,7 @@ func TestARollingReplacementLosesNoKey(t *testing.T) {
 		w.server("b").Crash()
 		w.Run(5 * time.Second)
 		for i := 0; i < 2000; i += 50 {
-			w.holds("c", ballast, i, i+50)
+			w.holds("c", largeValue, i, i+50)
 		}
 	})
 }

@@ -12,11 +12,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/view"
 )
 
 func TestATombstoneWaitsForTheReplicaThatMissedIt(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	everyStorage(t, 3, "a b c", func(w kvWorld) {
 		w.found()
 		w.fill("a", "v", 0, 100)
@@ -90,15 +90,17 @@ func TestAMajorityInMemoryForgetsByItself(t *testing.T) {
 	})
 }
 
-// ballast is a value that makes a copy slow.
-var ballast = strings.Repeat("x", 10_000)
+// largeValue is a value that makes a copy slow.
+var largeValue = strings.Repeat("x", 10_000)
 
+// purge waits until no running server has a tombstone.
 func (w kvWorld) purge() {
 	w.t.Helper()
 	w.until("the tombstones are purged", func() bool { return w.tombstones() == 0 })
 }
 
 func TestAServerThatHasNotCaughtUpConsentsToNoPurge(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	kvScenario(t, onDiskSynced, 3, "a b c", func(w kvWorld) {
 		w.repair.KeepDeleted = 2 * time.Second
 		w.found()
@@ -107,7 +109,7 @@ func TestAServerThatHasNotCaughtUpConsentsToNoPurge(t *testing.T) {
 		w.server("c").Crash()
 		w.Run(5 * time.Second)
 		w.do("a", delOp(key))
-		w.fill("a", ballast, 0, 2000)
+		w.fill("a", largeValue, 0, 2000)
 		w.Run(10 * time.Second)
 		for _, from := range words("a b") {
 			w.Throttle(from, "c", 300<<10)
@@ -153,8 +155,8 @@ func TestAForgottenServerCannotUndoADeleteThroughANewcomer(t *testing.T) {
 	})
 }
 
-// D hears of the purge from e, in a session that was open before either knew of it, while c's
-// records are on their way.
+// Server d hears of the purge from e, in a session that was open before either knew of it, while
+// c's records are on their way.
 func TestAForgottenServerCannotUndoADeleteThroughANewcomerThatHearsOfThePurgeLate(t *testing.T) {
 	kvScenario(t, onDiskSynced, 30, "a b c", func(w kvWorld) {
 		w.found()
@@ -187,7 +189,8 @@ func TestAForgottenServerCannotUndoADeleteThroughANewcomerThatHearsOfThePurgeLat
 
 func TestAPurgeWaitsUntilAFormerHolderHasLetGoOnItsDisk(t *testing.T) {
 	kvScenario(t, onDiskSynced, 3, "a", func(w kvWorld) {
-		w.partition.Redundancy, w.repair.KeepDeleted = 1, time.Second
+		w.partition.Redundancy = 1
+		w.repair.KeepDeleted = time.Second
 		w.found()
 		w.fill("a", "old", 0, 200)
 		w.start("b")
@@ -197,7 +200,8 @@ func TestAPurgeWaitsUntilAFormerHolderHasLetGoOnItsDisk(t *testing.T) {
 			parts := w.server("a").store.Placement().Partitions
 			for i := range 200 {
 				key = fmt.Sprint(i)
-				if slices.Contains(parts[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(parts))].Holders, kv.Holder{Name: "a", State: "draining"}) {
+				holders := parts[partitionOf(key, len(parts))].Holders
+				if slices.Contains(holders, kv.Holder{Name: "a", State: "draining"}) {
 					return true
 				}
 			}
@@ -252,7 +256,8 @@ func TestAForgottenServerCannotUndoADeleteThroughAnother(t *testing.T) {
 		w.Run(7 * time.Second)
 		w.server("a").forget("d")
 		w.until("the majority has purged", func() bool {
-			return w.server("a").store.Summary().Tombstones+w.server("b").store.Summary().Tombstones+w.server("e").store.Summary().Tombstones == 0
+			hasTombstones := func(name string) bool { return w.server(name).store.Summary().Tombstones > 0 }
+			return !slices.ContainsFunc(words("a b e"), hasTombstones)
 		})
 		require.NoError(w.t, w.server("a").forgotten.Err)
 		w.Heal()
@@ -363,7 +368,7 @@ func TestAPausedServerWithTheOnlyCopyConsentsToNoPurge(t *testing.T) {
 func TestPurgesBreakNoSessionBetweenHealthyServers(t *testing.T) {
 	kvScenario(t, inMemory, 3, "a b c", func(w kvWorld) {
 		w.repair.KeepDeleted = 100 * time.Millisecond
-		w.Delay("c", "b", 100*time.Millisecond) // so b hears of a purge before c's consent to it
+		w.Delay("c", "b", 100*time.Millisecond) // so b hears of a purge before c's watermark allows it
 		for i, name := range words("a b c") {
 			w.start(name)
 			w.Run(130*time.Millisecond + time.Duration(i)*690*time.Millisecond)
@@ -373,13 +378,15 @@ func TestPurgesBreakNoSessionBetweenHealthyServers(t *testing.T) {
 		w.Run(3 * time.Second)
 		for i := range 60 {
 			w.server("a").begin(setOp(fmt.Sprint("k", i), "v"), delOp(fmt.Sprint("k", i)))
-			require.False(w.t, w.RunUntil(500*time.Millisecond, func() bool { return w.server("b").measure("servers_in_reach") < 2 }))
+			sessionBroke := func() bool { return w.server("b").measure("servers_in_reach") < 2 }
+			require.False(w.t, w.RunUntil(500*time.Millisecond, sessionBroke))
 		}
 		assert.Positive(w.t, w.server("b").measure("tombstones_purged_total"))
 	})
 }
 
 func TestBriefOutagesDoNotStarvePurges(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	kvScenario(t, onDisk, 1, "a b c", func(w kvWorld) {
 		w.repair.KeepDeleted = 2 * time.Minute
 		w.found()
@@ -395,8 +402,10 @@ func TestBriefOutagesDoNotStarvePurges(t *testing.T) {
 	})
 }
 
-// C's consent stands still while it is forgotten, and then moves at other moments than the rest's.
+// The purge watermark of c stands still while c is forgotten. Afterwards it moves at other moments
+// than those of the other servers.
 func TestAShortCalmSufficesAfterAForgottenServerHasComeBack(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	kvScenario(t, onDisk, 1, "a b c", func(w kvWorld) {
 		w.repair.KeepDeleted = 16 * time.Minute
 		w.found()

@@ -3,7 +3,6 @@ package simulated
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"testing"
@@ -15,13 +14,15 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// What a storm on a key-value store checks by itself.
+// A storm on a key-value store checks these properties by itself.
 const (
-	convergence  sim.Property = "convergence"
-	lastWriter   sim.Property = "the last writer wins"
-	atomicSwaps  sim.Property = "atomic CAS"
-	callDeadline              = 10 * time.Second
+	convergence sim.Property = "convergence"
+	lastWriter  sim.Property = "the last writer wins"
+	atomicSwaps sim.Property = "atomic CAS"
 )
+
+// callDeadline is how long the clients of a storm on a mesh wait for an answer.
+const callDeadline = 10 * time.Second
 
 func TestKVSweep(t *testing.T) {
 	sweep(t, *seeds/3, []string{
@@ -33,24 +34,27 @@ func TestKVSweep(t *testing.T) {
 		"repair: a read has found a difference",
 		"repair: checksums differ",
 		"repair: purged tombstones",
-	}, kvWeather)
+	}, runKVStorm)
 }
 
-// A kvStorm is random faults under random calls.
+// A kvStorm is random faults under random calls, on a key-value store.
 //
-// An orderly one has servers join, leave and crash, and links that are slow or reset, but
-// nobody is taken for lost who is not. Every read and CAS is then checked. A rough one adds
-// partitions and pauses, and only what is left in the end is checked.
+// In a mild storm, servers join, leave and crash, and links are slow or reset, but no running
+// server is suspected. Every read and CAS is then checked. A rough storm adds partitions and
+// pauses, and only what is left in the end is checked.
 type kvStorm struct {
-	*store
-	rough, skewed bool
-	names         []string
-	weatherman
-	spare   map[string]bool // it has stopped with nothing that others lack
-	leaver  *kvServer       // the last that was told to leave
+	*kvGroup
+	nemesis
+	rough  bool
+	skewed bool // the servers' clocks are up to an hour off
+	names  []string
+
+	redundant map[string]bool // the server has stopped with nothing that the others lack
+	leaver    *kvServer       // the last server that was told to leave
+
 	history kvHistory
-	open    []*kvCall
-	counter int // as last seen
+	open    []*kvCall // the calls that have not ended
+	counter int       // the value of counterKey that was last seen
 }
 
 type kvCall struct {
@@ -59,14 +63,21 @@ type kvCall struct {
 	events []*kvEvent
 }
 
-func kvWeather(cfg sim.Config) (*kvStorm, error) {
-	w := &kvStorm{store: newStore(cfg, storage(cfg.Seed%3)), rough: cfg.Seed/3%3 > 0, spare: map[string]bool{}}
+func runKVStorm(cfg sim.Config) (*kvStorm, error) {
+	w := &kvStorm{
+		kvGroup:   newKVGroup(cfg, storage(cfg.Seed%3)),
+		rough:     cfg.Seed/3%3 > 0,
+		redundant: map[string]bool{},
+	}
 	r := w.Rand()
-	w.world = w.Sim
-	w.names, w.skewed = words("a b c d e f")[:2+r.IntN(5)], r.IntN(2) == 0
-	w.seeds, w.mesh.Expect = w.names, len(w.names)
-	w.partition.Partitions, w.partition.Redundancy = 1+r.IntN(8), 2+r.IntN(2)
-	w.repair.KeepDeleted = []time.Duration{time.Millisecond, time.Second, 0}[r.IntN(3)]
+	w.sim = w.Sim
+	w.names = words("a b c d e f")[:2+r.IntN(5)]
+	w.skewed = r.IntN(2) == 0
+	w.seeds = w.names
+	w.mesh.Expect = len(w.names)
+	w.partition.Partitions = 1 + r.IntN(8)
+	w.partition.Redundancy = 2 + r.IntN(2)
+	w.repair.KeepDeleted = pick(r, time.Millisecond, time.Second, 0)
 	w.Logf("%v, rough %v, %+v, %+v", w.storage, w.rough, w.partition, w.repair)
 	for _, name := range w.names {
 		if cfg.Seed%4 == 0 && r.IntN(2) == 0 {
@@ -74,9 +85,10 @@ func kvWeather(cfg sim.Config) (*kvStorm, error) {
 		}
 		w.boot(name)
 	}
-	if err := w.rest(); err != nil {
+	if err := w.awaitConvergence(); err != nil {
 		return w, err
 	}
+
 	w.AfterEachStep(w.collect)
 	w.issue(w.servers[0], setOp(counterKey, "0"))
 	w.Run(time.Second)
@@ -85,9 +97,10 @@ func kvWeather(cfg sim.Config) (*kvStorm, error) {
 	w.Run(time.Duration(10+r.IntN(20)) * time.Second)
 	w.calm = true
 	w.Run(callDeadline + time.Second)
-	if err := w.rest(); err != nil {
+	if err := w.awaitConvergence(); err != nil {
 		return w, err
 	}
+
 	final := []kv.Op{getOp(counterKey)}
 	for key := range stormKeys {
 		final = append(final, getOp(strconv.Itoa(key)))
@@ -101,9 +114,11 @@ func kvWeather(cfg sim.Config) (*kvStorm, error) {
 	return w, w.history.check(w.rough, w.skewed)
 }
 
+// boot starts a server, as an operator would.
 func (w *kvStorm) boot(name string) {
 	if w.skewed {
-		w.Skew(name, time.Duration(w.Rand().IntN(3)-1)*w.Between(0, time.Hour))
+		sign := pick[time.Duration](w.Rand(), -1, 0, 1)
+		w.Skew(name, sign*w.Between(0, time.Hour))
 	}
 	if w.server(name) != nil {
 		w.MaxLevel(name, level.Latest) // a restart upgrades it
@@ -118,16 +133,17 @@ func (w *kvStorm) boot(name string) {
 	w.start(name)
 }
 
-// rest starts all servers, and waits for them to converge.
-func (w *kvStorm) rest() error {
-	if !w.await(time.Minute, func() bool {
+// awaitConvergence starts all servers, and waits for them to converge.
+func (w *kvStorm) awaitConvergence() error {
+	converged := w.await(time.Minute, func() bool {
 		for _, s := range w.servers {
 			if !s.Up() && w.Check() == nil {
 				w.boot(s.Name())
 			}
 		}
 		return w.Check() != nil || w.unsettled() == ""
-	}) {
+	})
+	if !converged {
 		return &sim.Violation{Property: convergence, At: w.Now(), Detail: w.unsettled()}
 	}
 	return w.Check()
@@ -135,54 +151,69 @@ func (w *kvStorm) rest() error {
 
 // expendable reports whether, by what the servers say, one can vanish and take no record with it.
 func (w *kvStorm) expendable() bool {
-	isMissed := func(s *kvServer) bool { return !s.Up() && !w.spare[s.Name()] }
+	isMissed := func(s *kvServer) bool { return !s.Up() && !w.redundant[s.Name()] }
 	isLeaving := w.leaver != nil && w.leaver.Up() // it still counts as a holder, and will soon be none
-	if w.disturbed > 0 || isLeaving || slices.ContainsFunc(w.servers, isMissed) {
+	if w.activeFaults > 0 || isLeaving || slices.ContainsFunc(w.servers, isMissed) {
 		return false
 	}
 	return len(w.running()) > 1 && w.misplaced() == ""
 }
 
+// fault injects one random fault, or deals with a server that has stopped.
 func (w *kvStorm) fault() {
 	r := w.Rand()
-	order := r.Perm(len(w.servers))
-	s, o := w.servers[order[0]], w.servers[order[1]]
-	a, b := s.Name(), o.Name()
+	shuffled := r.Perm(len(w.servers))
+	victim := w.servers[shuffled[0]]
+	other := w.servers[shuffled[1]]
+	name := victim.Name()
 	kinds := 6
 	if w.rough {
 		kinds = 12
 	}
-	switch kind := r.IntN(kinds); {
-	case !s.Up() && kind == 0 && w.spare[a]:
-		o.forget(a)
-	case !s.Up():
-		w.boot(a)
+	kind := r.IntN(kinds)
+	switch {
+	case !victim.Up() && kind == 0 && w.redundant[name]:
+		other.forget(name)
+	case !victim.Up():
+		w.boot(name)
 	case kind <= 2:
-		// One that syncs keeps all that it has answered for, though it may be out of reach.
-		if w.spare[a] = w.expendable(); !w.spare[a] && (!w.rough || w.storage != onDiskSynced) {
-			return
-		}
-		w.spare[a] = w.spare[a] && !w.rough // a partition may yet leave it alone with a write
-		if kind == 0 && !w.rough {
-			w.leaver = s
-			w.during(s.Leave, func() {})
-		} else {
-			s.Crash()
-		}
-		w.After(w.Between(0, 6*time.Second), func() {
-			if w.server(a) == s && !s.Up() {
-				w.boot(a)
-			}
-		})
+		cleanly := kind == 0 && !w.rough
+		w.stopForAWhile(victim, cleanly)
 	case kind <= 4:
-		w.slow(a, b)
+		w.mildFault(name, other.Name())
 	case kind == 5:
-		w.Disk(a).Slow(w.Between(time.Millisecond, 30*time.Millisecond))
+		w.Disk(name).Slow(w.Between(time.Millisecond, 30*time.Millisecond))
 	case kind == 6 && w.storage != inMemory:
-		w.during(func() { w.Disk(a).Stall(true) }, func() { w.Disk(a).Stall(false) })
+		w.temporarily(func() { w.Disk(name).Stall(true) }, func() { w.Disk(name).Stall(false) })
 	default:
-		w.disturb(s.Node, b, w.names)
+		w.anyFault(victim.Node, other.Name(), w.names)
 	}
+}
+
+// stopForAWhile stops a server and restarts it later, unless that could lose a record.
+func (w *kvStorm) stopForAWhile(s *kvServer, cleanly bool) {
+	name := s.Name()
+	expendable := w.expendable()
+	// In a rough storm, a partition may yet leave the server alone with a write.
+	w.redundant[name] = expendable && !w.rough
+	// A server that syncs keeps all that it has answered for. Those records are out of reach while it
+	// is down, which only the checks of a rough storm allow.
+	keepsItsRecords := w.rough && w.storage == onDiskSynced
+	if !expendable && !keepsItsRecords {
+		return
+	}
+
+	if cleanly {
+		w.leaver = s
+		w.temporarily(s.Leave, func() {})
+	} else {
+		s.Crash()
+	}
+	w.After(w.Between(0, 6*time.Second), func() {
+		if w.server(name) == s && !s.Up() {
+			w.boot(name)
+		}
+	})
 }
 
 const (
@@ -192,14 +223,15 @@ const (
 
 func (w *kvStorm) call() {
 	r := w.Rand()
-	s := w.servers[r.IntN(len(w.servers))]
+	s := pick(r, w.servers...)
 	if !s.serving() {
 		return
 	}
 	if r.IntN(4) == 0 {
-		for _, rival := range w.servers { // all at once, in case that they differ on the master
+		for _, rival := range w.servers { // all at once, in case they differ on who the master is
 			if rival.serving() {
-				w.issue(rival, casOp(counterKey, strconv.Itoa(w.counter), strconv.Itoa(w.counter+1)), getOp(counterKey))
+				increment := casOp(counterKey, strconv.Itoa(w.counter), strconv.Itoa(w.counter+1))
+				w.issue(rival, increment, getOp(counterKey))
 			}
 		}
 		return
@@ -208,7 +240,8 @@ func (w *kvStorm) call() {
 	for range 1 + r.IntN(3) {
 		// Some keys are seldom written, so that a write which is lost stays lost.
 		key := strconv.Itoa(r.IntN(1 + r.IntN(stormKeys)))
-		switch kind := r.IntN(6); {
+		kind := r.IntN(6)
+		switch {
 		case kind < 3:
 			ops = append(ops, getOp(key))
 		case kind < 5:
@@ -223,11 +256,15 @@ func (w *kvStorm) call() {
 func (w *kvStorm) issue(s *kvServer, ops ...kv.Op) {
 	c := &kvCall{at: s}
 	for _, op := range ops {
-		c.events = append(c.events, &kvEvent{Op: op, number: len(w.history.events) + len(c.events), at: s, began: w.Now(), ended: math.MaxInt64})
+		e := &kvEvent{Op: op, number: len(w.history.events), at: s, began: w.Now(), ended: never}
+		c.events = append(c.events, e)
+		w.history.events = append(w.history.events, e)
 	}
-	c.Call, w.history.events, w.open = s.begin(ops...), append(w.history.events, c.events...), append(w.open, c)
+	c.Call = s.begin(ops...)
+	w.open = append(w.open, c)
 }
 
+// collect records the calls that have ended, and gives up those that are late.
 func (w *kvStorm) collect() {
 	w.open = slices.DeleteFunc(w.open, func(c *kvCall) bool {
 		if c.at.Up() && !ended(c.Call) && w.Now()-c.events[0].began < callDeadline {
@@ -235,7 +272,8 @@ func (w *kvStorm) collect() {
 		}
 		for i, result := range c.Wait(expired) {
 			e := c.events[i]
-			if e.Result = result; result.Err == nil {
+			e.Result = result
+			if result.Err == nil {
 				e.ended = w.Now()
 			}
 			if n, err := strconv.Atoi(string(result.Value)); err == nil {

@@ -14,7 +14,6 @@ import (
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/internal/shard"
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/hlc"
 	"github.com/pilha-go/pilha/layers/memtable"
 	"github.com/pilha-go/pilha/layers/mesh"
@@ -36,14 +35,14 @@ const (
 
 func (s storage) String() string { return [...]string{"in memory", "on disk", "synced"}[s] }
 
-// A store is a simulated group of key-value servers.
-type store struct {
+// A kvGroup is a simulated group of key-value servers.
+type kvGroup struct {
 	*sim.Sim
 	storage   storage
 	mesh      mesh.Config
 	repair    repair.Config
 	partition partition.Config
-	see       func(layers.Datagram) layers.Datagram // what arrives
+	intercept interceptFunc
 	seeds     []string
 	servers   []*kvServer // the latest process of each name
 }
@@ -52,30 +51,31 @@ type kvServer struct {
 	*sim.Node
 	store *kv.Store
 	panel *control.Panel
-	probe
+	tableProbe
 	operator
 }
 
-// A probe stands right above the table, and lets a test at it.
-type probe struct {
+// A tableProbe is a layer right above the table, through which a test reads or damages the records.
+type tableProbe struct {
 	table  shard.Table
 	onPut  func(shard.Key, shard.Head)
 	tamper func(shard.Table) // it is run once, with the next job
 }
 
-// An operator stands right above the mesh.
+// An operator is a layer through which a test sends FORCE and FORGET down the stack.
 type operator struct {
 	port      *stack.Port
 	forgotten *view.Forgotten
 }
 
-func (*probe) Spec() stack.Spec { return stack.Spec{Name: "probe", Local: true} }
+func (*tableProbe) Spec() stack.Spec { return stack.Spec{Name: "probe", Local: true} }
 
-func (b *probe) Attach(p *stack.Port) error {
+func (b *tableProbe) Attach(p *stack.Port) error {
 	stack.OnDown(p, func(j shard.Job) {
 		stack.Down(p, shard.Job{Do: func(t shard.Table) {
 			b.table = t
-			if j.Do(probed{t, b}); b.tamper != nil {
+			j.Do(probedTable{t, b})
+			if b.tamper != nil {
 				b.tamper(t)
 				b.tamper = nil
 			}
@@ -84,13 +84,15 @@ func (b *probe) Attach(p *stack.Port) error {
 	return nil
 }
 
-type probed struct {
+// A probedTable tells its probe of every Put.
+type probedTable struct {
 	shard.Table
-	*probe
+	*tableProbe
 }
 
-func (t probed) Put(k shard.Key, old, h shard.Head, value []byte) {
-	if t.Table.Put(k, old, h, value); t.onPut != nil {
+func (t probedTable) Put(k shard.Key, old, h shard.Head, value []byte) {
+	t.Table.Put(k, old, h, value)
+	if t.onPut != nil {
 		t.onPut(k, h)
 	}
 }
@@ -103,44 +105,63 @@ func (o *operator) Attach(p *stack.Port) error {
 	return nil
 }
 
-func newStore(cfg sim.Config, where storage, seeds ...string) *store {
-	return &store{
-		Sim: sim.New(cfg), storage: where, seeds: seeds, see: func(d layers.Datagram) layers.Datagram { return d },
-		mesh: mesh.Config{Expect: len(seeds)}, partition: partition.Config{Partitions: 16},
+func newKVGroup(cfg sim.Config, where storage, seeds ...string) *kvGroup {
+	return &kvGroup{
+		Sim:       sim.New(cfg),
+		storage:   where,
+		seeds:     seeds,
+		intercept: passUnchanged,
+		mesh:      mesh.Config{Expect: len(seeds)},
+		partition: partition.Config{Partitions: 16},
 	}
 }
 
-func (w *store) server(name string) *kvServer {
+func (w *kvGroup) server(name string) *kvServer {
 	if i := slices.IndexFunc(w.servers, func(s *kvServer) bool { return s.Name() == name }); i >= 0 {
 		return w.servers[i]
 	}
 	return nil
 }
 
-func (w *store) running() []*kvServer {
+func (w *kvGroup) running() []*kvServer {
 	return slices.DeleteFunc(slices.Clone(w.servers), func(s *kvServer) bool { return !s.Up() })
 }
 
-func (w *store) start(names ...string) {
+func (w *kvGroup) start(names ...string) {
 	for _, name := range names {
 		w.startAs(name, name)
 	}
 }
 
 // startAs starts a server on the given host.
-func (w *store) startAs(host, name string) *kvServer {
-	s, cfg, table := &kvServer{store: kv.New(kv.Config{}), panel: control.New()}, w.mesh, memtable.New()
-	if cfg.Name = name; w.storage != inMemory {
+func (w *kvGroup) startAs(host, name string) *kvServer {
+	table := memtable.New()
+	if w.storage != inMemory {
 		table = w.Disk(host).TableLayer(w.storage == onDiskSynced)
 	}
+	cfg := w.mesh
+	cfg.Name = name
 	if !slices.Contains(w.seeds, host) {
 		cfg.Expect = 0
 	}
-	var err error
-	if s.Node, err = w.Start(host, w.seeds, table, &s.probe, &meddler{see: w.see}, reliable.New(), mesh.New(cfg), &s.operator, s.panel,
-		hlc.New(), repair.New(w.repair), partition.New(w.partition), s.store); err != nil {
+	s := &kvServer{store: kv.New(kv.Config{}), panel: control.New()}
+	node, err := w.Start(host, w.seeds,
+		table,
+		&s.tableProbe,
+		&interceptor{intercept: w.intercept},
+		reliable.New(),
+		mesh.New(cfg),
+		&s.operator,
+		s.panel,
+		hlc.New(),
+		repair.New(w.repair),
+		partition.New(w.partition),
+		s.store,
+	)
+	if err != nil {
 		panic(err)
 	}
+	s.Node = node
 	if i := slices.Index(w.servers, w.server(host)); i >= 0 {
 		w.servers[i] = s
 	} else {
@@ -153,7 +174,8 @@ func (s *kvServer) serving() bool { return s.Up() && s.panel.Status().State == v
 
 func (s *kvServer) forget(name string) {
 	s.forgotten = nil
-	_ = s.port.Post(context.Background(), func() { stack.Down(s.port, view.Forget{Name: name}) }) // unless it has stopped
+	// Post fails only if the server has stopped.
+	_ = s.port.Post(context.Background(), func() { stack.Down(s.port, view.Forget{Name: name}) })
 	s.Wake()
 }
 
@@ -166,57 +188,62 @@ func ended(c *kv.Call) bool { return closed(c.Done()) }
 
 func (s *kvServer) measure(name string) float64 { return s.Report().Samples(name)[0].Value }
 
-// A stored is a record as a table has it.
-type stored struct {
+// A storedRecord is a record as a table has it.
+type storedRecord struct {
 	shard.Head
 	value string
 }
 
-func (s *kvServer) records(span shard.Span) map[string]stored {
-	all := map[string]stored{}
+func (s *kvServer) records(span shard.Span) map[string]storedRecord {
+	all := map[string]storedRecord{}
 	if s.table != nil { // it has had a job
-		s.table.Scan(span, func(k shard.Key, h shard.Head) { all[string(k.Name)] = stored{h, string(s.table.Value(k, nil))} })
+		s.table.Scan(span, func(k shard.Key, h shard.Head) {
+			all[string(k.Name)] = storedRecord{h, string(s.table.Value(k, nil))}
+		})
 	}
 	return all
 }
 
 var allHashes = shard.Span{Last: math.MaxUint64}
 
-// misplaced says why the running servers do not report that they are at rest: all in each
-// other's reach, and agreed on the right number of ready holders.
-func (w *store) misplaced() string {
+// misplaced says why the running servers do not report that they are at rest, or returns "". At
+// rest they are all in each other's reach, and agree on the right number of ready holders.
+func (w *kvGroup) misplaced() string {
 	up := w.running()
-	var want kv.Placement
+	notReady := func(h kv.Holder) bool { return h.State != shard.Ready.String() }
+	var first kv.Placement
 	for i, s := range up {
 		if !s.serving() {
 			return s.Name() + " is not serving: " + s.panel.Status().Reason
 		}
-		l := s.store.Placement()
+		placement := s.store.Placement()
 		if i == 0 {
-			want = l
+			first = placement
 		}
-		if len(l.Servers) != len(up) {
-			return fmt.Sprint(s.Name(), " reaches ", l.Servers)
+		if len(placement.Servers) != len(up) {
+			return fmt.Sprint(s.Name(), " reaches ", placement.Servers)
 		}
-		for p, part := range l.Partitions {
-			if len(part.Holders) != min(l.Redundancy, len(up)) || !slices.Equal(part.Holders, want.Partitions[p].Holders) ||
-				slices.ContainsFunc(part.Holders, func(h kv.Holder) bool { return h.State != shard.Ready.String() }) {
-				return fmt.Sprint("to ", s.Name(), " partition ", p, " is on ", part.Holders, ", and to ", want.Self, " on ", want.Partitions[p].Holders)
+		for p, part := range placement.Partitions {
+			hasEnough := len(part.Holders) == min(placement.Redundancy, len(up))
+			agrees := slices.Equal(part.Holders, first.Partitions[p].Holders)
+			if !hasEnough || !agrees || slices.ContainsFunc(part.Holders, notReady) {
+				return fmt.Sprintf("to %s partition %d is on %v, and to %s on %v",
+					s.Name(), p, part.Holders, first.Self, first.Partitions[p].Holders)
 			}
 		}
 	}
 	return ""
 }
 
-// unsettled also requires the same live records on those holders, and none on others.
-func (w *store) unsettled() string {
+// unsettled is misplaced, and also requires the same live records on all holders and none elsewhere.
+func (w *kvGroup) unsettled() string {
 	if why := w.misplaced(); why != "" {
 		return why
 	}
 	up := w.running()
 	want := up[0].store.Placement()
 	for p, part := range want.Partitions {
-		var first map[string]stored
+		var first map[string]storedRecord
 		for _, s := range up {
 			has := s.records(shard.SpanOf(p, len(want.Partitions)))
 			if !slices.ContainsFunc(part.Holders, func(h kv.Holder) bool { return h.Name == s.panel.Status().Name }) {
@@ -225,7 +252,8 @@ func (w *store) unsettled() string {
 				}
 				continue
 			}
-			if maps.DeleteFunc(has, func(_ string, r stored) bool { return !r.Live }); first == nil {
+			maps.DeleteFunc(has, func(_ string, r storedRecord) bool { return !r.Live })
+			if first == nil {
 				first = has
 			} else if !maps.Equal(first, has) {
 				return fmt.Sprint("the holders of partition ", p, " differ: ", part.Holders)
@@ -235,27 +263,30 @@ func (w *store) unsettled() string {
 	return ""
 }
 
-// await looks every so often, as looking is costly.
-func (w *store) await(limit time.Duration, ok func() bool) bool {
-	for end := w.Now() + limit; !ok(); w.Run(100 * time.Millisecond) {
+// await runs until ok holds, for at most limit. It asks only every 100 ms, since asking is costly.
+func (w *kvGroup) await(limit time.Duration, ok func() bool) bool {
+	end := w.Now() + limit
+	for !ok() {
 		if w.Now() >= end {
 			return false
 		}
+		w.Run(100 * time.Millisecond)
 	}
 	return true
 }
 
-// A kvWorld is the stage of one scenario.
+// A kvWorld is the harness of one scenario on a key-value store.
 type kvWorld struct {
-	*store
+	*kvGroup
 	t *testing.T
 }
 
-// kvScenario plays with several seeds, on servers that the seeds named found once they are started.
+// kvScenario runs play on a new store for each of several seeds. No server runs yet: found starts
+// the founders.
 func kvScenario(t *testing.T, where storage, seeds uint64, founders string, play func(w kvWorld)) {
 	t.Helper()
 	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
-		w := kvWorld{newStore(cfg, where, words(founders)...), t}
+		w := kvWorld{newKVGroup(cfg, where, words(founders)...), t}
 		play(w)
 		require.NoError(t, w.Check())
 	})
@@ -337,7 +368,7 @@ func (w kvWorld) fill(at, prefix string, first, end int) {
 	}
 }
 
-// holds requires what fill has set.
+// holds requires that the keys from first up to end have what fill has set.
 func (w kvWorld) holds(at, prefix string, first, end int) {
 	w.t.Helper()
 	var ops []kv.Op
@@ -349,6 +380,7 @@ func (w kvWorld) holds(at, prefix string, first, end int) {
 	}
 }
 
+// isolate cuts a server off from all others, and lets them notice.
 func (w kvWorld) isolate(name string) {
 	var rest []string
 	for _, s := range w.servers {
@@ -367,13 +399,18 @@ func (w kvWorld) tombstones() (n int) {
 	return n
 }
 
-// holders returns those of a key as a server sees them, the master first.
+// holders returns the holders of a key as a server sees them, the master first.
 func (w kvWorld) holders(at, key string) (names []string) {
-	l := w.server(at).store.Placement()
-	for _, h := range l.Partitions[shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, len(l.Partitions))].Holders {
+	partitions := w.server(at).store.Placement().Partitions
+	for _, h := range partitions[partitionOf(key, len(partitions))].Holders {
 		names = append(names, h.Name)
 	}
 	return names
+}
+
+// partitionOf returns which of so many partitions a key falls in.
+func partitionOf(key string, partitions int) int {
+	return shard.PartitionOf(shard.KeyOf([]byte(key)).Hash, partitions)
 }
 
 // keyOn returns a key that is held by just these servers, the first of which is its master.

@@ -33,6 +33,7 @@ func (w *world) count(first, last int64, every time.Duration) {
 	}
 }
 
+// within reads register 0 with a bound on its staleness.
 func (w *world) within(name string, bound layers.Staleness) register.Result {
 	c := w.arrays[name].SubmitWithin(context.Background(), bound, 0)
 	w.Member(name).Wake()
@@ -40,6 +41,7 @@ func (w *world) within(name string, bound layers.Staleness) register.Result {
 	return c.Wait(expired)[0]
 }
 
+// finds requires that a read within the bound returns want.
 func (w *world) finds(name string, bound layers.Staleness, want int64) {
 	w.t.Helper()
 	require.Equal(w.t, register.Result{Value: want}, w.within(name, bound))
@@ -131,7 +133,8 @@ func TestAReaderWaitsForAStrategyThatIsNoHybrid(t *testing.T) {
 func TestANewMasterAndAJoinerHaveAllThatWasHeldBack(t *testing.T) {
 	lazily(t, freshness.Config{}, func(w *world) {
 		w.count(1, 10, 0)
-		require.ErrorContains(w.t, w.result(w.begin("b", add(1))).Err, "unavailable: this replica takes no writes; send them to the master, a")
+		refusal := w.result(w.begin("b", add(1))).Err
+		require.ErrorContains(w.t, refusal, "unavailable: this replica takes no writes; send them to the master, a")
 		w.Member("a").Crash()
 		w.settle("b c")
 		w.expect("b", add(1), 11)
@@ -165,7 +168,10 @@ func TestForceOnAnExcludedReplicaKeepsWhatItHeldBack(t *testing.T) {
 		w.count(1, 100, time.Millisecond)
 		w.Member("c").Pause()
 		w.awaitMembers("a", "a b")
-		w.When("c", "vsync: excluded from the group; will rejoin", func() { w.Member("a").Crash(); w.Member("b").Crash() })
+		w.When("c", "vsync: excluded from the group; will rejoin", func() {
+			w.Member("a").Crash()
+			w.Member("b").Crash()
+		})
 		w.Member("c").Resume()
 		w.until("a and b crash", func() bool { return !w.Member("a").Up() })
 		w.Run(20 * time.Second)

@@ -111,7 +111,10 @@ func TestAnOlderServerThatTheLevelOvertakesAsItJoinsIsRefused(t *testing.T) {
 		w.restartAs("a", level.Latest)
 		w.restartAs("b", level.Latest)
 		w.MaxLevel("d", level.First)
-		w.When("d", "raft: joining", func() { w.Partition(words("d"), words("a b c")); w.Member("d").Pause() })
+		w.When("d", "raft: joining", func() {
+			w.Partition(words("d"), words("a b c"))
+			w.Member("d").Pause()
+		})
 		d := w.join("d", "a")
 		w.Run(5 * time.Second)
 		w.Member("c").Crash()
@@ -267,29 +270,29 @@ func TestServersThatWereDownWhileAnOlderOneJoinedDoNotStoreTheLevel(t *testing.T
 	})
 }
 
-// A forger sends what a later release might, from its place in the stack.
-type forger struct{ port *stack.Port }
+// An injector sends what a later release might, from its place in the stack.
+type injector struct{ port *stack.Port }
 
-func (f *forger) Attach(p *stack.Port) error {
+func (f *injector) Attach(p *stack.Port) error {
 	f.port = p
 	return nil
 }
 
 func TestAnOrderedMessageOfAnUnknownKindStopsTheMember(t *testing.T) {
 	const unknownKind = 99
+	broadcast := func(p *stack.Port) { stack.Down(p, totalorder.Broadcast{Msg: codec.Header(unknownKind)}) }
+	cast := func(p *stack.Port) { stack.Down(p, layers.Cast{Msg: codec.Header(unknownKind)}) }
 	for name, c := range map[string]struct {
 		order order
-		place int // of the forger, from the top of the order's layers
+		place int // of the injector, from the top of the order's layers
 		send  func(*stack.Port)
 	}{
-		"propagation": {orderedStack, 0, func(p *stack.Port) { stack.Down(p, totalorder.Broadcast{Msg: codec.Header(unknownKind)}) }},
-		"sequencer":   {orderedStack, 3, func(p *stack.Port) { stack.Down(p, layers.Cast{Msg: codec.Header(unknownKind)}) }},
-		"timestamp": {timestampStack(time.Second, true), 3, func(p *stack.Port) {
-			stack.Down(p, layers.Cast{Msg: codec.Header(unknownKind)})
-		}},
+		"propagation": {orderedStack, 0, broadcast},
+		"sequencer":   {orderedStack, 3, cast},
+		"timestamp":   {timestampStack(time.Second, true), 3, cast},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := &forger{}
+			f := &injector{}
 			g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
 				all := c.order(m)
 				return append(slices.Insert(all, len(all)-c.place, stack.Layer(f)), modeLayers("atomic")...)

@@ -11,17 +11,6 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
-func bothOrders(t *testing.T, mode string, seeds uint64, play func(w *world)) {
-	for name, below := range map[string]order{"in memory": orderedStack, "on disk": durableStack(0)} {
-		t.Run(name, func(t *testing.T) {
-			scenario(t, mode, seeds, func(w *world) {
-				w.order = below
-				play(w)
-			})
-		})
-	}
-}
-
 func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
 	bothOrders(t, "talk", 1, func(w *world) {
 		w.StartAll("a", "b", "c")
@@ -40,7 +29,8 @@ func TestEveryMemberShowsWhoIsHoldingTheGroupBack(t *testing.T) {
 		stop := w.every(10*time.Millisecond, func() { w.say(rest[0], 1, 64<<10) })
 		w.Run(4 * time.Second)
 		stop()
-		for _, want[rest[1]] = range []bool{true, false} {
+		for _, isBehind := range []bool{true, false} {
+			want[rest[1]] = isBehind
 			for _, at := range words("a b c") {
 				assert.Equal(w.t, want, lags(at), "at %s", at)
 			}
@@ -75,7 +65,8 @@ func TestAWriteGoesDownOnceAndUpOnceAtEachReplica(t *testing.T) {
 			// The others tell the writer that they have applied it, and the writer confirms it.
 			"a propagation/atomic": {1, 1}, "c propagation/atomic": {1, 1}, "b propagation/atomic": {1, 2},
 		} {
-			assert.Equal(w.t, want, events{after[layer].down - before[layer].down, after[layer].up - before[layer].up}, layer)
+			got := events{down: after[layer].down - before[layer].down, up: after[layer].up - before[layer].up}
+			assert.Equal(w.t, want, got, layer)
 		}
 	})
 }
@@ -83,7 +74,10 @@ func TestAWriteGoesDownOnceAndUpOnceAtEachReplica(t *testing.T) {
 func TestALongTransferShowsInTheStatusAndTheLog(t *testing.T) {
 	bothOrders(t, "atomic", 1, func(w *world) {
 		panels := map[string]*control.Panel{}
-		w.extra = func(name string) []stack.Layer { panels[name] = control.New(); return []stack.Layer{panels[name]} }
+		w.extra = func(name string) []stack.Layer {
+			panels[name] = control.New()
+			return []stack.Layer{panels[name]}
+		}
 		w.size = 1 << 20
 		w.StartAll("a")
 		w.settle("")

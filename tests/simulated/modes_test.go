@@ -108,15 +108,20 @@ func TestOneSeedGivesOneTraceByteForByte(t *testing.T) {
 	t.Parallel()
 	trace := func(seed uint64) string {
 		var b strings.Builder
-		_, err := weather(sim.Config{Seed: seed, Trace: &b, TraceFrames: true}, seed%2 == 0)
+		_, err := runStorm(sim.Config{Seed: seed, Trace: &b, TraceFrames: true}, seed%2 == 0)
 		require.NoError(t, err)
 		return b.String()
 	}
 	previous := ""
-	for seed := range uint64(20) {
+	seeds := uint64(20)
+	if testing.Short() {
+		seeds = 2
+	}
+	for seed := range seeds {
 		first := trace(seed)
 		require.Contains(t, first, "installed")
-		require.True(t, first == trace(seed), "seed %d gives two traces", seed) //nolint:testifylint // Too long to print.
+		isRepeated := first == trace(seed) // the traces are too long for Equal to print
+		require.True(t, isRepeated, "seed %d gives two traces", seed)
 		require.NotEqual(t, previous, first)
 		previous = first
 	}

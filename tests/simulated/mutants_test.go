@@ -37,7 +37,8 @@ func catch(t *testing.T, mutants []mutant, sweep string) {
 				return
 			}
 			// The sweep runs until a seed violates the property, and so should fail.
-			out, _ := files.GoTest(t, "./tests/simulated", "-run", sweep+"$", "-seeds", "3000", "-only", string(m.caught))
+			out, _ := files.GoTest(t, "./tests/simulated",
+				"-run", sweep+"$", "-seeds", "3000", "-only", string(m.caught))
 			found := regexp.MustCompile(`seed \d+: violated[ at\d.]*: ` + string(m.caught) + `.*`).FindString(out)
 			require.NotEmpty(t, found, "not caught:\n%s", out)
 			t.Log(found)

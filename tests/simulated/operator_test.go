@@ -178,7 +178,10 @@ func TestAServerGivesUpItsLogOnlyForAStateThatHoldsAllOfIt(t *testing.T) {
 
 func TestFoundersThatMissedAForceHaveNoVoteInTheForcedGroup(t *testing.T) {
 	durably(t, "atomic", "", 5, func(w *world) {
-		w.When("a", "raft: founding a new group", func() { w.Member("b").Crash(); w.Member("c").Crash() })
+		w.When("a", "raft: founding a new group", func() {
+			w.Member("b").Crash()
+			w.Member("c").Crash()
+		})
 		w.StartAll("a", "b", "c")
 		w.Run(10 * time.Second)
 		require.NoError(w.t, w.Member("a").Force())

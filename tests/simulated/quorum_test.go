@@ -39,7 +39,8 @@ func TestWeightsAndNotHeadsMakeAQuorum(t *testing.T) {
 		w.set("c", 7)
 		assert.Equal(w.t, view.Minority, w.at("a").status().State)
 		require.ErrorIs(w.t, w.try("a", write(8)).Err, register.ErrUnavailable)
-		require.ErrorContains(w.t, w.try("b", read).Err, "unavailable: no quorum is in reach: 2 of 5 votes, and it takes 3")
+		refusal := w.try("b", read).Err
+		require.ErrorContains(w.t, refusal, "unavailable: no quorum is in reach: 2 of 5 votes, and it takes 3")
 		w.Heal()
 		w.settle()
 		w.expect("a", read, 7)
@@ -214,7 +215,7 @@ func TestForceDoesNotLingerInAServerWithoutASeat(t *testing.T) {
 	})
 }
 
-// C's hello has been waiting for a, and is followed by one which says that it has gone.
+// A hello from c has been waiting for a, and is followed by one which says that c has gone.
 func TestAServerThatLeavesAsAPartitionHealsIsNoLongerInReach(t *testing.T) {
 	cellScenario(t, threeVotes, 8, "a b", func(w cellWorld) {
 		w.Partition(words("a"), words("b c"))

@@ -13,6 +13,9 @@ import (
 	"github.com/pilha-go/pilha/layers/quorum"
 )
 
+// A seat is a slot for votes, which one server at a time holds. These scenarios are about servers
+// that add a new seat to the group.
+
 func TestVotesAreNeverGivenOutTwice(t *testing.T) {
 	cellScenario(t, threeVotes, 10, "a b", func(w cellWorld) {
 		w.set("a", 7)
@@ -41,7 +44,7 @@ func TestVotesAreNeverGivenOutTwice(t *testing.T) {
 	})
 }
 
-// D has had c's seat, but a and d restart and are forced before they have heard of that.
+// Server d has had c's seat, but a and d restart and are forced before they have heard of that.
 func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
 	cellScenario(t, threeVotes, 3, "a b c", func(w cellWorld) {
 		w.at("c").Leave()
@@ -73,8 +76,8 @@ func TestQuorumsMeetAfterAForceHasMadeAFourthVoteOfThree(t *testing.T) {
 	})
 }
 
-// writeOutlivesNAndA writes at a, forgets n, and restarts a where it cannot reach x. B must not then
-// answer with an older value.
+// writeOutlivesNAndA writes at a, forgets n, and restarts a where it cannot reach x. Server b must not
+// then answer with an older value.
 func (w cellWorld) writeOutlivesNAndA(value int64) {
 	w.set("a", value)
 	w.at("n").Crash()
@@ -87,7 +90,7 @@ func (w cellWorld) writeOutlivesNAndA(value int64) {
 	w.notStale("b", value)
 }
 
-// Only a and x hear that n counts in its new seat. N is forgotten, and a restarts.
+// Only a and x hear that n counts in its new seat. Server n is forgotten, and a restarts.
 func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 	cellScenario(t, fiveVotes, 2, "a b x y", func(w cellWorld) {
 		w.set("a", 7)
@@ -107,14 +110,14 @@ func TestANewSeatIsNotTakenForUnusedWhenItsServerIsForgotten(t *testing.T) {
 // tableArrives returns a test of whether a table with so many known seats has arrived anywhere.
 func (w cellWorld) tableArrives(known int) func() bool {
 	arrived := false
-	w.see = func(d layers.Datagram) layers.Datagram {
+	w.intercept = func(d layers.Datagram) layers.Datagram {
 		arrived = arrived || bytes.Count(d.Msg.AppendTo(nil), []byte("Known\xc3")) == known
 		return d
 	}
 	return func() bool { return arrived }
 }
 
-// Only x hears that n's new seat is known. N restarts, and is then forgotten, and a restarts.
+// Only x hears that n's new seat is known. Server n restarts, and is then forgotten, and a restarts.
 func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 	cellScenario(t, fiveVotes, 3, "a b x y", func(w cellWorld) {
 		w.set("a", 7)
@@ -146,7 +149,8 @@ func TestAllHearThatASeatIsKnownEvenIfItsServerRestarts(t *testing.T) {
 }
 
 func TestOneOfTwoHeirsTakesTheVoteThatIsNotGivenOut(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 7, Read: 3, Write: 5}, map[string]int{"h": 2}), 2, "a b c d h", func(w cellWorld) {
+	mode := votes(quorum.Config{Total: 7, Read: 3, Write: 5}, map[string]int{"h": 2})
+	cellScenario(t, mode, 2, "a b c d h", func(w cellWorld) {
 		w.set("a", 7)
 		w.at("d").Leave()
 		w.at("h").Leave()
@@ -157,9 +161,10 @@ func TestOneOfTwoHeirsTakesTheVoteThatIsNotGivenOut(t *testing.T) {
 	})
 }
 
-// X has not heard that p has g's seat, and a has lost its memory.
+// Server x has not heard that p has g's seat, and a has lost its memory.
 func TestANewSeatNeedsEnoughDonorsToLearnOfEveryHeir(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 9}, map[string]int{"a": 3, "g": 2, "p": 2, "n": 3}), 2, "a g x", func(w cellWorld) {
+	mode := votes(quorum.Config{Total: 9}, map[string]int{"a": 3, "g": 2, "p": 2, "n": 3})
+	cellScenario(t, mode, 2, "a g x", func(w cellWorld) {
 		w.set("a", 7)
 		w.at("g").Leave()
 		w.Run(time.Second)
@@ -176,9 +181,10 @@ func TestANewSeatNeedsEnoughDonorsToLearnOfEveryHeir(t *testing.T) {
 	})
 }
 
-// B takes n's seat for a reservation, so it would miss a round that n had completed for p.
+// Server b takes n's seat for a reservation, so it would miss a round that n had completed for p.
 func TestASeatThatHasNotOpenedIsNoWitness(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5}, map[string]int{"n": 2}), 2, "a b g", func(w cellWorld) {
+	mode := votes(quorum.Config{Total: 5}, map[string]int{"n": 2})
+	cellScenario(t, mode, 2, "a b g", func(w cellWorld) {
 		w.set("a", 7)
 		w.split("a", "b")
 		known := w.tableArrives(4)
@@ -197,7 +203,7 @@ func TestASeatThatHasNotOpenedIsNoWitness(t *testing.T) {
 	})
 }
 
-// N's seat is vacant too, but would need x.
+// Server n's seat is vacant too, but would need x.
 func TestAnHeirPrefersASeatThatHasOpened(t *testing.T) {
 	cellScenario(t, votes(quorum.Config{Total: 6}, nil), 2, "a b c x z", func(w cellWorld) {
 		w.set("a", 7)

@@ -13,6 +13,9 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+// A seat is a slot for votes, which one server at a time holds. These scenarios are about a seat
+// that passes from one server to its successor, or heir.
+
 func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
 	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
 		w.set("a", 7)
@@ -28,8 +31,6 @@ func TestTwoServersCannotBothTakeAVacantSeat(t *testing.T) {
 		w.set("a", 8)
 	})
 }
-
-func (r *cellReplica) counting() bool { return r.Up() && r.status().State != view.Joining }
 
 func TestRivalsForAVacantSeatGainNothingByRestarting(t *testing.T) {
 	cellScenario(t, readOneWriteAll, 4, "a b c", func(w cellWorld) {
@@ -68,7 +69,8 @@ func TestARivalThatNobodyRemembersCannotTakeTheSeat(t *testing.T) {
 	})
 }
 
-// The second c has bid for the seat, and only a knows. The third must not count without hearing from a.
+// The second c has bid for the seat, and only a knows. The third c must not count until it has
+// heard from a.
 func TestARestartedServerIsNotOutrankedByItsPredecessor(t *testing.T) {
 	cellScenario(t, readOneWriteAll, 6, "a b c", func(w cellWorld) {
 		w.Delay("a", "b", 100*time.Millisecond)
@@ -102,6 +104,7 @@ func TestTwoServersAreReplacedAtOnce(t *testing.T) {
 	})
 }
 
+// connect mends the links between a server and each of the others.
 func (w cellWorld) connect(name, others string) {
 	for _, o := range words(others) {
 		w.Mend(name, o)
@@ -152,7 +155,7 @@ func TestLateNewsOfFalseStartsUnseatsNobody(t *testing.T) {
 	})
 }
 
-// E's bid for g's seat is held up until d has the seat and is out of reach.
+// Server e's bid for g's seat is held up until d has the seat and is out of reach.
 func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
 	for _, c := range []struct {
 		cfg      quorum.Config
@@ -171,7 +174,8 @@ func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
 				w.Partition(words("e"), append(words(rest)[1:], "d"))
 				w.Delay("e", "a", 200*time.Millisecond)
 				w.start("e")
-				w.until("e has bid", func() bool { return strings.HasPrefix(w.at("e").status().Reason, "copying the state") })
+				hasBid := func() bool { return strings.HasPrefix(w.at("e").status().Reason, "copying the state") }
+				w.until("e has bid", hasBid)
 				w.Partition(words("e"), words("a"))
 				w.Run(5 * time.Second)
 				w.start("d")
@@ -189,7 +193,8 @@ func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
 
 // Only z hears an earlier d leave, and that news later takes the running d off every roster.
 func TestAPredecessorsLeaveDoesNotFreeTheSeat(t *testing.T) {
-	cellScenario(t, votes(quorum.Config{Total: 5, Read: 2, Write: 4}, map[string]int{"d": 2, "e": 2}), 3, "a b d z", func(w cellWorld) {
+	mode := votes(quorum.Config{Total: 5, Read: 2, Write: 4}, map[string]int{"d": 2, "e": 2})
+	cellScenario(t, mode, 3, "a b d z", func(w cellWorld) {
 		w.set("a", 7)
 		w.at("d").Crash()
 		w.split("z d", "a b")
@@ -240,8 +245,8 @@ func TestAServerThatIsForgottenByMistakeEarnsItsVoteAgain(t *testing.T) {
 	})
 }
 
-// P and q each lack one vote. C restarts on p's side, so p counts; a then restarts on q's, before
-// q has noticed that c, which has answered it, is gone.
+// Servers p and q each lack one vote. Server c restarts on p's side, so p counts; a then restarts on
+// q's, before q has noticed that c, which has answered it, is gone.
 func TestARoundNeedsItsVotesAllAtOneTime(t *testing.T) {
 	cellScenario(t, votes(quorum.Config{Total: 5, Read: 2, Write: 4}, nil), 6, "a b c d g", func(w cellWorld) {
 		w.set("a", 7)
@@ -273,9 +278,9 @@ func TestRivalsDoNotOutbidEachOtherForEver(t *testing.T) {
 		w.at("c").Leave()
 		w.Run(time.Second)
 		for _, holder := range words("a b") {
-			for _, heir := range words("d e") {
-				w.Delay(holder, heir, 40*time.Millisecond)
-				w.Delay(heir, holder, 40*time.Millisecond)
+			for _, successor := range words("d e") {
+				w.Delay(holder, successor, 40*time.Millisecond)
+				w.Delay(successor, holder, 40*time.Millisecond)
 			}
 		}
 		w.start("d")

@@ -7,74 +7,93 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/tests/internal/model"
 )
 
 func TestSeatSweep(t *testing.T) {
-	sweep(t, *seeds/10, []string{"quorum: another server has taken the votes", "quorum: outbid"}, seatWeather)
+	rare := []string{"quorum: another server has taken the votes", "quorum: outbid"}
+	sweep(t, *seeds/10, rare, runSeatStorm)
 }
 
-// A seatStorm has a few names come and go, and compete for the same votes, while the network is
-// split anew in every round.
+// A seatStorm has a few names come and go, and compete for the same vote slots, or seats, while
+// the network is split anew in every round.
 type seatStorm struct {
 	*cellStorm
-	all, restless []string
+	all      []string // every name that may run
+	churning []string // the names that come and go
 }
 
-func seatWeather(cfg sim.Config) (*cellStorm, error) {
+func runSeatStorm(cfg sim.Config) (*cellStorm, error) {
 	w := seatStorm{cellStorm: newCellStorm(cfg)}
 	r := w.Rand()
-	total := []int{3, 5, 5, 7}[r.IntN(4)]
-	q := quorum.Config{Total: total, Write: total/2 + 1 + r.IntN(3)/2*r.IntN(total/2+1)}
+	total := pick(r, 3, 5, 5, 7)
+	q := quorum.Config{Total: total}
+	q.Write = total/2 + 1 + pick(r, 0, 0, 1)*r.IntN(total/2+1) // mostly a bare majority
 	q.Read = total - q.Write + 1
 	w.Logf("%+v", q)
-	w.mode, w.founders = votes(q, nil), words("a b c d e f g")[:total]
+	w.mode = votes(q, nil)
+	w.founders = words("a b c d e f g")[:total]
 	w.all = slices.Concat(w.founders, words("x y"))
 	leavers := w.founders[:max(1, total/2-r.IntN(2))]
-	w.restless = slices.Concat(leavers[:r.IntN(2)], words("x y"))
+	w.churning = slices.Concat(leavers[:r.IntN(2)], words("x y"))
 	history, call := w.record()
-	if w.start(w.founders...); !w.rest(time.Minute) {
-		return w.cellStorm, w.stuck()
+
+	w.start(w.founders...)
+	if !w.awaitSettled(time.Minute) {
+		return w.cellStorm, w.noProgress()
 	}
 	for _, name := range leavers {
 		w.at(name).Leave()
 	}
 	w.Run(time.Second)
 	for round := range 2 + r.Int64N(12) {
-		if w.divide(); round == 0 {
+		w.splitNetwork()
+		if round == 0 {
 			w.start("x", "y")
 			w.Run(3 * time.Second)
 		}
 		for range 1 + r.IntN(3) {
 			w.churn()
-			w.Run(w.Between(0, []time.Duration{time.Millisecond, 3 * time.Second}[min(r.IntN(4), 1)]))
+			longestPause := pick(r, time.Millisecond, 3*time.Second, 3*time.Second, 3*time.Second)
+			w.Run(w.Between(0, longestPause))
 		}
-		for i, at := range slices.Concat(w.running(), w.running()) {
-			if op := read; at.counting() {
-				if i == int(round)%len(w.running()) {
-					op = write(round + 1)
-				}
-				call(at, op)
-				w.Run(5 * time.Millisecond)
-			}
-		}
+		w.callEverywhere(round, call)
 	}
+
 	w.Heal()
-	if w.Run(callDeadline + time.Second); !w.refill() {
-		return w.cellStorm, w.stuck()
+	w.Run(callDeadline + time.Second)
+	if !w.replaceStoppedServers() {
+		return w.cellStorm, w.noProgress()
 	}
 	return w.cellStorm, errors.Join(w.Check(), model.Registers.Check(history))
 }
 
-// divide leaves one side large, and the restless servers anywhere.
-func (w seatStorm) divide() {
+// callEverywhere makes two calls at each server whose vote counts. One of all the calls is a write,
+// at a different server in each round, and the others are reads.
+func (w seatStorm) callEverywhere(round int64, call func(*cellReplica, ...register.Op)) {
+	for i, at := range slices.Concat(w.running(), w.running()) {
+		if !at.counting() {
+			continue
+		}
+		op := read
+		if i == int(round)%len(w.running()) {
+			op = write(round + 1)
+		}
+		call(at, op)
+		w.Run(5 * time.Millisecond)
+	}
+}
+
+// splitNetwork makes three sides. Most servers are on the first, and the churning ones anywhere.
+func (w seatStorm) splitNetwork() {
 	var sides [3][]string
 	for _, name := range w.all {
-		side := max(0, w.Rand().IntN(8)-5)
-		if slices.Contains(w.restless, name) {
-			side = w.Rand().IntN(5) / 2
+		side := pick(w.Rand(), 0, 0, 0, 0, 0, 0, 1, 2)
+		if slices.Contains(w.churning, name) {
+			side = pick(w.Rand(), 0, 0, 1, 1, 2)
 		}
 		sides[side] = append(sides[side], name)
 	}
@@ -85,39 +104,45 @@ func (w seatStorm) divide() {
 
 func (w seatStorm) stopped(name string) bool { return w.at(name) == nil || !w.at(name).Up() }
 
+// churn starts, stops or forgets one of the churning servers.
 func (w seatStorm) churn() {
 	r := w.Rand()
-	switch name, kind := w.restless[r.IntN(len(w.restless))], r.IntN(4); {
+	name := pick(r, w.churning...)
+	kind := r.IntN(4)
+	switch {
 	case w.stopped(name) && kind == 0:
-		w.running()[r.IntN(len(w.running()))].forget(name)
+		pick(r, w.running()...).forget(name)
 	case w.stopped(name):
 		w.start(name)
 	case kind < 2:
 		w.at(name).Leave()
+	case kind == 2:
+		w.at(name).Crash()
+		w.start(name)
 	default:
-		if w.at(name).Crash(); kind == 2 {
-			w.start(name)
-		}
+		w.at(name).Crash()
 	}
 }
 
-// refill does what an operator would until every vote has a server, with FORCE only if one asks for it.
-func (w seatStorm) refill() bool {
+// replaceStoppedServers does what an operator would until every vote has a server, and reports
+// whether that has worked. It uses FORCE only on a server that asks for it.
+func (w seatStorm) replaceStoppedServers() bool {
+	asksForForce := func(r *cellReplica) bool { return r.Up() && strings.Contains(r.status().Reason, "FORCE YES") }
 	for range 2 * len(w.all) {
 		running := w.running()
-		if len(running) == len(w.founders) && w.rest(time.Second) {
+		if len(running) == len(w.founders) && w.awaitSettled(time.Second) {
 			return true
 		}
 		idle := slices.DeleteFunc(slices.Clone(w.all), func(name string) bool { return !w.stopped(name) })
 		for _, name := range idle {
-			running[w.Rand().IntN(len(running))].forget(name)
+			pick(w.Rand(), running...).forget(name)
 		}
 		w.Run(2 * time.Second)
-		asks := slices.IndexFunc(running, func(r *cellReplica) bool { return r.Up() && strings.Contains(r.status().Reason, "FORCE YES") })
+		asker := slices.IndexFunc(running, asksForForce)
 		if len(running) < len(w.founders) {
 			w.start(idle[0])
-		} else if asks >= 0 {
-			running[asks].force()
+		} else if asker >= 0 {
+			running[asker].force()
 		}
 		w.Run(5 * time.Second)
 	}

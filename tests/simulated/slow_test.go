@@ -16,28 +16,19 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// eachLink calls fn for each direction between two of the names.
-func eachLink(names string, fn func(from, to string)) {
-	for _, from := range words(names) {
-		for _, to := range words(names) {
-			if from != to {
-				fn(from, to)
-			}
-		}
-	}
-}
-
-// A pulse watches for the longest time in which a talker delivers nothing.
-type pulse struct {
+// A deliveryGaps finds the longest time in which a talker delivers nothing.
+type deliveryGaps struct {
 	seen          int
 	last, longest time.Duration
 }
 
-func (w *world) watchPulse(name string) *pulse {
-	p := &pulse{last: w.Now()}
+// watchPulse follows a talker's deliveries from now on.
+func (w *world) watchPulse(name string) *deliveryGaps {
+	p := &deliveryGaps{last: w.Now()}
 	w.every(10*time.Millisecond, func() {
 		if n := w.talkers[name].delivered; n != p.seen {
-			p.seen, p.last = n, w.Now()
+			p.seen = n
+			p.last = w.Now()
 		}
 		p.longest = max(p.longest, w.Now()-p.last)
 	})
@@ -67,6 +58,7 @@ func TestASlowDiskHoldsNobodyBackAndIsNamed(t *testing.T) {
 }
 
 func TestADiskThatCannotTakeTheLoadIsExcludedOnceUntilItIsQuick(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	for _, who := range words("leader follower") {
 		t.Run(who, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
@@ -75,11 +67,13 @@ func TestADiskThatCannotTakeTheLoadIsExcludedOnceUntilItIsQuick(t *testing.T) {
 				w.settle("")
 				w.Run(time.Second)
 				leader, rest := w.leader()
-				slow, writer := map[string]string{"leader": leader, "follower": rest[0]}[who], rest[1]
+				slow := map[string]string{"leader": leader, "follower": rest[0]}[who]
+				writer := rest[1]
 				w.Disk(slow).Slow(2 * time.Second)
 				stop := w.every(20*time.Millisecond, func() { w.say(writer, 1, 100<<10) })
 				w.Run(15 * time.Second)
-				stable, before := w.Member(writer).View, w.talkers[writer].delivered
+				stable := w.Member(writer).View
+				before := w.talkers[writer].delivered
 				require.Len(w.t, stable.Members, 2)
 				w.Run(15 * time.Second)
 				assert.Equal(w.t, stable, w.Member(writer).View)
@@ -149,8 +143,10 @@ func TestALeaderThatDependsOnASlowDiskHandsOverToAVoterOutsideTheView(t *testing
 }
 
 func TestACopyThatTheGroupOutpacesIsGivenUpAndStopsNobody(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	durably(t, "talk", "", 1, func(w *world) {
-		w.ballast, w.order = 16<<20, durableStack(0)
+		w.ballast = 16 << 20
+		w.order = durableStack(0)
 		w.StartAll("a", "b", "c")
 		w.settle("")
 		w.Run(time.Second)
@@ -172,6 +168,7 @@ func TestACopyThatTheGroupOutpacesIsGivenUpAndStopsNobody(t *testing.T) {
 }
 
 func TestInMemoryAJoinerOnAThinLinkSlowsTheWritersAndGetsItsStateOnce(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	scenario(t, "talk", 1, func(w *world) {
 		w.ballast = 64 << 20
 		w.found("a b c")
@@ -189,11 +186,18 @@ func TestInMemoryAJoinerOnAThinLinkSlowsTheWritersAndGetsItsStateOnce(t *testing
 
 // The load is five times what the links carry.
 func TestRaftFillsThinLinksAndExcludesNobody(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	const rate, seconds = 600 << 10, 20
 	for _, c := range []struct {
 		writers, size int
 		allLinks      bool
-	}{{1, 32 << 10, false}, {1, layers.MaxPayload, false}, {1, 32 << 10, true}, {3, 32 << 10, true}, {3, layers.MaxPayload, true}} {
+	}{
+		{writers: 1, size: 32 << 10},
+		{writers: 1, size: layers.MaxPayload},
+		{writers: 1, size: 32 << 10, allLinks: true},
+		{writers: 3, size: 32 << 10, allLinks: true},
+		{writers: 3, size: layers.MaxPayload, allLinks: true},
+	} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			durably(t, "talk", "a b c", 1, func(w *world) {
 				leader, rest := w.leader()
@@ -315,6 +319,7 @@ func (w *world) awaitServiceWithout(absent *sim.Member) {
 }
 
 func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
+	skipIfShort(t, "it fills Raft's log")
 	for _, names := range []string{"a", "a b c"} {
 		t.Run(names, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
@@ -327,6 +332,7 @@ func TestPowerFailsWhileTheLogIsFull(t *testing.T) {
 }
 
 func TestTheOnlyMembersDiskStallsWhileAllLogsAreFull(t *testing.T) {
+	skipIfShort(t, "it fills Raft's log")
 	durably(t, "talk", "", 1, func(w *world) {
 		w.restartWithALargeState("a b c")
 		only := w.awaitOnlyMember()
@@ -353,6 +359,7 @@ func (h snapshotWithholder) Attach(p *stack.Port) error {
 }
 
 func TestTheOnlyMembersApplicationSticksWhileAllLogsAreFull(t *testing.T) {
+	skipIfShort(t, "it fills Raft's log")
 	for _, fault := range []string{"it holds the senders back", "it gives no snapshot"} {
 		t.Run(fault, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
@@ -400,6 +407,7 @@ func (h slowSnapshotter) Attach(p *stack.Port) error {
 }
 
 func TestFullLogsAreShortenedThoughEverySnapshotTakesOverAMinute(t *testing.T) {
+	skipIfShort(t, "it fills Raft's log")
 	durably(t, "talk", "", 1, func(w *world) {
 		slow := false
 		w.extra = func(name string) []stack.Layer { return []stack.Layer{slowSnapshotter{w, name, &slow}} }
@@ -458,6 +466,7 @@ func TestAServerWhoseDiskStaysSlowAfterAStallHasAnotherTry(t *testing.T) {
 }
 
 func TestADiskThatSetsThePaceIsNamedThoughItAnswersInTime(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	durably(t, "talk", "", 1, func(w *world) {
 		w.order = durableStack(0)
 		w.StartAll("a", "b", "c")

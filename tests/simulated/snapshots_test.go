@@ -37,12 +37,16 @@ func TestALargeSnapshotIsCopiedOnceAndStallsNobody(t *testing.T) {
 		w.Run(time.Second)
 		leader, rest := w.leader()
 		w.Throttle(leader, "d", 4<<20)
-		copies, last, gap := w.Steps()["raft: copying a snapshot"], w.Now(), time.Duration(0)
-		seen, snapshots := 0, w.Steps()["raft: stored a snapshot"]
+		copies := w.Steps()["raft: copying a snapshot"]
+		snapshots := w.Steps()["raft: stored a snapshot"]
+		seen := 0
+		last := w.Now()
+		var gap time.Duration // the longest between two deliveries
 		stop := w.every(5*time.Millisecond, func() {
 			w.say(rest[0], 1, 10<<10)
 			if n := w.talkers[rest[0]].delivered; n > seen {
-				seen, last = n, w.Now()
+				seen = n
+				last = w.Now()
 			}
 			gap = max(gap, w.Now()-last)
 		})
@@ -94,7 +98,8 @@ func TestARestoredBackupFoundsANewGroupOnOneServerOnly(t *testing.T) {
 	durably(t, "talk", "", 3, func(w *world) {
 		for _, name := range words("a b") {
 			state := bytes.NewReader([]byte{0, 0, 0, 42})
-			require.NoError(w.t, w.Disk(name).Create(raft.Backup{Settings: stack.Settings{{Name: "stack", Value: "another"}}, State: state}.Store))
+			backup := raft.Backup{Settings: stack.Settings{{Name: "stack", Value: "another"}}, State: state}
+			require.NoError(w.t, w.Disk(name).Create(backup.Store))
 		}
 		w.StartAll("a", "b", "c")
 		w.Run(time.Minute)

@@ -24,22 +24,30 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// modeLayers returns what regserver has above the order, but for lazy mode's strategy.
+// modeLayers returns what regserver has above the order, except for lazy mode's strategy.
 func modeLayers(mode string) []stack.Layer {
-	all := []stack.Layer{propagation.New(propagation.Config{Mode: mode, AwaitAll: mode == "atomic" || mode == "primary", Barrier: mode == "atomic" || mode == "lazy"})}
+	all := []stack.Layer{propagation.New(propagation.Config{
+		Mode:     mode,
+		AwaitAll: mode == "atomic" || mode == "primary",
+		Barrier:  mode == "atomic" || mode == "lazy",
+	})}
 	if mode == "primary" || mode == "lazy" {
 		all = append(all, primary.New())
 	}
 	return all
 }
 
+func newVsync(m *sim.Member) stack.Layer {
+	return vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect})
+}
+
 func fifoStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
-	below := []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), m.CastTap()}
+	below := []stack.Layer{reliable.New(), newVsync(m), m.CastTap()}
 	return append(below, above...)
 }
 
 func causalStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
-	below := []stack.Layer{reliable.New(), vsync.New(vsync.Config{Name: m.Command.Name, Expect: m.Command.Expect}), causal.New(), m.CausalTap()}
+	below := []stack.Layer{reliable.New(), newVsync(m), causal.New(), m.CausalTap()}
 	return append(below, above...)
 }
 
@@ -47,10 +55,11 @@ func orderedStack(m *sim.Member, above ...stack.Layer) []stack.Layer {
 	return append(fifoStack(m, sequencer.New(), statetransfer.New(), m.OrderTap()), above...)
 }
 
-// An order is the layers that provide the total order, and its check.
+// An order returns the stack of a process: the layers that provide the total order, the tap that
+// checks it, and then the layers above.
 type order func(m *sim.Member, above ...stack.Layer) []stack.Layer
 
-// timestampStack returns the preventive order. Its check is for runs in which nothing is late.
+// timestampStack returns the preventive order. Set checked only for runs in which nothing is late.
 func timestampStack(maxDelay time.Duration, checked bool) order {
 	return func(m *sim.Member, above ...stack.Layer) []stack.Layer {
 		all := fifoStack(m, timestamp.New(timestamp.Config{MaxDelay: maxDelay}), statetransfer.New())
@@ -61,17 +70,18 @@ func timestampStack(maxDelay time.Duration, checked bool) order {
 	}
 }
 
-// durableStack returns the order on Raft. A short log brings snapshots on often.
+// durableStack returns the order on Raft. A short log makes snapshots frequent.
 func durableStack(logSize int) order {
 	return func(m *sim.Member, above ...stack.Layer) []stack.Layer {
 		cfg := raft.Config{Name: m.Command.Name, Expect: m.Command.Expect, LogSize: logSize}
-		return append([]stack.Layer{reliable.New(), m.Disk(), raft.New(cfg), statetransfer.New(), m.OrderTap()}, above...)
+		below := []stack.Layer{reliable.New(), m.Disk(), raft.New(cfg), statetransfer.New(), m.OrderTap()}
+		return append(below, above...)
 	}
 }
 
 // A talker is an application that sends numbered messages of any size, straight
 // to vsync or to the order layer. Its state is a checksum of all that it has
-// delivered, and some ballast to make snapshots large.
+// delivered, and ballast, which is bytes of padding that make snapshots large.
 type talker struct {
 	ordered bool
 	ballast int
@@ -82,9 +92,9 @@ type talker struct {
 	sent      uint64
 	delivered int
 	checksum  uint32
-	restores  int // begun
-	restoring []byte
-	restored  int // bytes of the current one
+	restores  int    // how many have begun
+	restoring []byte // the checksum in the snapshot that is arriving
+	restored  int    // how many bytes of that snapshot have arrived
 }
 
 var filler = make([]byte, layers.MaxPayload)
@@ -98,30 +108,40 @@ func (a *talker) Attach(p *stack.Port) error {
 		a.delivered++
 		a.checksum = crc32.Update(a.checksum, crc32.IEEETable, d.Msg.Bytes()[:min(d.Msg.Len(), 24)])
 	})
-	stack.OnDown(p, func(s totalorder.Snapshot) {
-		head := bytes.NewReader(binary.BigEndian.AppendUint32(nil, a.checksum))
-		s.State = io.MultiReader(head, io.LimitReader(zeros{}, int64(a.ballast)))
-		stack.Down(p, s)
-	})
+	stack.OnDown(p, a.onSnapshot)
 	stack.OnUp(p, func(totalorder.Resumed) {})
-	stack.OnUp(p, func(r totalorder.Restore) {
-		if r.First {
-			a.restores++
-			a.restoring, a.restored = bytes.Clone(r.Data[:4]), 0
-		}
-		if a.restored += len(r.Data); r.Last {
-			a.checksum = binary.BigEndian.Uint32(a.restoring)
-			if a.restored != 4+a.ballast {
-				p.Fail(errors.New("the snapshot has the wrong length"))
-			}
-		}
-	})
+	stack.OnUp(p, a.onRestore)
 	return nil
+}
+
+func (a *talker) onSnapshot(s totalorder.Snapshot) {
+	head := bytes.NewReader(binary.BigEndian.AppendUint32(nil, a.checksum))
+	s.State = io.MultiReader(head, io.LimitReader(zeros{}, int64(a.ballast)))
+	stack.Down(a.port, s)
+}
+
+func (a *talker) onRestore(r totalorder.Restore) {
+	if r.First {
+		a.restores++
+		a.restoring = bytes.Clone(r.Data[:crc32.Size])
+		a.restored = 0
+	}
+	a.restored += len(r.Data)
+	if !r.Last {
+		return
+	}
+	a.checksum = binary.BigEndian.Uint32(a.restoring)
+	if a.restored != crc32.Size+a.ballast {
+		a.port.Fail(errors.New("the snapshot has the wrong length"))
+	}
 }
 
 type zeros struct{}
 
-func (zeros) Read(buf []byte) (int, error) { clear(buf); return len(buf), nil }
+func (zeros) Read(buf []byte) (int, error) {
+	clear(buf)
+	return len(buf), nil
+}
 
 // post runs fn as a handler, unless m has stopped or has been paused for so long
 // that its inbox is full.
@@ -130,7 +150,7 @@ func (a *talker) post(m *sim.Member, fn func(*talker)) bool {
 	return a.port.Post(expired, func() { fn(a) }) == nil
 }
 
-// say sends up to count messages of about size bytes, as a handler.
+// say sends up to count messages of about size bytes. It must run as a handler.
 func (a *talker) say(count, size int) {
 	for ; count > 0 && a.serving && !a.congested; count-- {
 		a.sent++

@@ -24,98 +24,130 @@ type workload interface {
 	finish() error
 }
 
-// weather runs one seed, which decides everything: the stack, the size of the
+// runStorm runs one seed, which decides everything: the stack, the size of the
 // group, the load and the faults.
-func weather(cfg sim.Config, durable bool) (*sim.Group, error) {
+func runStorm(cfg sim.Config, durable bool) (*sim.Group, error) {
 	r := rand.New(rand.NewPCG(cfg.Seed, 1))
 	below := order(orderedStack)
 	if durable {
 		below = durableStack(1 << (10 + 2*r.IntN(6)))
 	}
-	var w workload
 	duration := time.Duration(4+r.IntN(12)) * time.Second
-	switch n := r.IntN(20); {
-	case n < 9:
-		w = &registerLoad{mode: "atomic", below: below}
-	case n < 13:
-		w = &registerLoad{mode: "besteffort", below: below}
-	default:
-		talk := &talkLoad{below: below, ordered: n < 18 || durable, heavy: r.IntN(8) == 0, ballast: r.IntN(2) * r.IntN(5<<20)}
-		talk.causal = !talk.ordered && cfg.Seed%2 == 0
-		if w = talk; r.IntN(6) == 0 {
-			talk.stalls, duration = 1+r.IntN(3), duration+15*time.Second // long enough to be excluded for it
-		}
+	kind := r.IntN(20)
+	if kind < 9 {
+		return runWorkload(cfg, r, &registerLoad{mode: "atomic", below: below}, duration)
 	}
-	return endure(cfg, r, w, duration)
+	if kind < 13 {
+		return runWorkload(cfg, r, &registerLoad{mode: "besteffort", below: below}, duration)
+	}
+
+	talk := &talkLoad{below: below, ordered: kind < 18 || durable}
+	talk.heavy = r.IntN(8) == 0
+	talk.ballast = r.IntN(2) * r.IntN(5<<20)
+	talk.causal = !talk.ordered && cfg.Seed%2 == 0
+	if r.IntN(6) == 0 {
+		talk.stalls = 1 + r.IntN(3)
+		duration += 15 * time.Second // long enough for a member to be excluded for a stall
+	}
+	return runWorkload(cfg, r, talk, duration)
 }
 
-// endure runs a workload through a storm and the calm after it.
-func endure(cfg sim.Config, r *rand.Rand, w workload, duration time.Duration) (*sim.Group, error) {
+// runWorkload runs a workload through a storm and the calm after it.
+func runWorkload(cfg sim.Config, r *rand.Rand, w workload, duration time.Duration) (*sim.Group, error) {
 	g := sim.NewGroup(cfg, w.declare)
 	w.start(g)
-	names := []string{"a", "b", "c", "d", "e", "f", "g"}[:[]int{1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7}[r.IntN(12)]]
-	expect := len(names)/2 + 1 + r.IntN((len(names)+1)/2)
-	plan := sim.Storm{Duration: duration, Reckless: r.IntN(5) == 0}
-	if r.IntN(3) == 0 {
-		expect = len(names)
+	plan, expect := planStorm(g, r, duration)
+	size := len(plan.Commands)
+	g.Logf("%s; %d processes, expect %d, reckless %v", w, size, expect, plan.Reckless)
+	firstToStart := expect + r.IntN(size-expect+1)
+	for _, c := range plan.Commands[:firstToStart] {
+		g.Start(c)
 	}
-	joinersExpect, mixed := r.IntN(3) > 0, r.IntN(4) == 0
+	if r.IntN(8) > 0 { // otherwise the storm hits the bootstrap too
+		g.Settle(10 * time.Second)
+	}
+
+	users := &stormUsers{g: g, rand: r, load: w}
+	users.actInBursts()
+	plan.OnFault = users.actAroundFault
+	g.Storm(plan)
+	users.stopped = true
+	w.stop()
+
+	g.Calm(plan.Commands)
+	if err := g.Check(); err != nil {
+		return g, err
+	}
+	err := w.finish()
+	if violation := g.Check(); violation != nil {
+		return g, violation
+	}
+	return g, err
+}
+
+// planStorm draws the processes of a storm, and how many of them it takes to found the group. It
+// may limit some to the previous release's feature level.
+func planStorm(g *sim.Group, r *rand.Rand, duration time.Duration) (plan sim.Storm, expect int) {
+	size := pick(r, 1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7)
+	names := words("a b c d e f g")[:size]
+	expect = size/2 + 1 + r.IntN((size+1)/2)
+	plan = sim.Storm{Duration: duration, Reckless: r.IntN(5) == 0}
+	if r.IntN(3) == 0 {
+		expect = size
+	}
+	joinersExpect := r.IntN(3) > 0
+	mixedReleases := r.IntN(4) == 0
 	for i, name := range names {
 		c := sim.Command{Name: name, Seeds: names}
 		if i < expect || joinersExpect {
 			c.Expect = expect
 		}
 		plan.Commands = append(plan.Commands, c)
-		if mixed && r.IntN(2) == 0 {
+		if mixedReleases && r.IntN(2) == 0 {
 			g.MaxLevel(name, level.Latest-1)
 		}
 	}
-	g.Logf("%s; %d processes, expect %d, reckless %v", w, len(names), expect, plan.Reckless)
-	for _, c := range plan.Commands[:expect+r.IntN(len(names)-expect+1)] {
-		g.Start(c)
-	}
-	if r.IntN(8) > 0 { // otherwise the storm hits the founding too
-		g.Settle(10 * time.Second)
-	}
-
-	// Users act in bursts, and around each fault.
-	stormy := true
-	var act func()
-	act = func() {
-		if !stormy {
-			return
-		}
-		if running := g.Running(); len(running) > 0 {
-			w.act(running[r.IntN(len(running))])
-		}
-		g.After(g.Between(0, []time.Duration{300 * time.Microsecond, 3 * time.Millisecond, 150 * time.Millisecond}[r.IntN(3)]), act)
-	}
-	act()
-	plan.OnFault = func() {
-		for _, m := range g.Running() {
-			for range 2 {
-				g.After(g.Between(0, 3*time.Millisecond), func() {
-					if stormy && m.Up() {
-						w.act(m)
-					}
-				})
-			}
-		}
-	}
-	g.Storm(plan)
-	stormy = false
-	w.stop()
-	g.Calm(plan.Commands)
-	if err := g.Check(); err != nil {
-		return g, err
-	}
-	err := w.finish()
-	if first := g.Check(); first != nil {
-		return g, first
-	}
-	return g, err
+	return plan, expect
 }
 
+// stormUsers decide when, and at which process, a workload acts.
+type stormUsers struct {
+	g       *sim.Group
+	rand    *rand.Rand
+	load    workload
+	stopped bool
+}
+
+func (u *stormUsers) actInBursts() {
+	if u.stopped {
+		return
+	}
+	if running := u.g.Running(); len(running) > 0 {
+		u.load.act(pick(u.rand, running...))
+	}
+	longestPause := pick(u.rand, 300*time.Microsecond, 3*time.Millisecond, 150*time.Millisecond)
+	u.g.After(u.g.Between(0, longestPause), u.actInBursts)
+}
+
+// actAroundFault has every process act twice within the next moments.
+func (u *stormUsers) actAroundFault() {
+	for _, m := range u.g.Running() {
+		for range 2 {
+			u.g.After(u.g.Between(0, 3*time.Millisecond), func() {
+				if !u.stopped && m.Up() {
+					u.load.act(m)
+				}
+			})
+		}
+	}
+}
+
+// violationf returns the violation of a property that a storm checks by itself.
+func violationf(p sim.Property, at time.Duration, format string, args ...any) error {
+	return &sim.Violation{Property: p, At: at, Detail: fmt.Sprintf(format, args...)}
+}
+
+// A registerLoad is random calls on registers, whose history is checked against a model.
 type registerLoad struct {
 	mode  string
 	below order
@@ -130,7 +162,14 @@ func (w *registerLoad) declare(m *sim.Member) []stack.Layer {
 }
 
 func (w *registerLoad) start(g *sim.Group) {
-	w.clients = clients{g: g, atomic: w.mode == "atomic", keys: 16, arrays: map[*sim.Member]*register.Array{}, last: map[int]int64{}, states: map[state]int{}}
+	w.clients = clients{
+		g:      g,
+		atomic: w.mode == "atomic",
+		keys:   16,
+		arrays: map[*sim.Member]*register.Array{},
+		last:   map[int]int64{},
+		states: map[state]int{},
+	}
 	g.AfterEachStep(w.collect)
 }
 
@@ -166,6 +205,7 @@ func (w *registerLoad) finish() error {
 			return err
 		}
 	}
+	// First each member adds to a register, and then each reads all registers.
 	for _, final := range []bool{false, true} {
 		w.g.RunUntil(time.Minute, idle)
 		w.g.Drain(10 * time.Second)
@@ -180,7 +220,7 @@ func (w *registerLoad) finish() error {
 			k.final = final
 			w.g.RunUntil(time.Minute, idle)
 			if err := k.Wait(expired)[0].Err; err != nil {
-				return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s in the calm: %v", m.Name(), err)}
+				return violationf(sim.Progress, w.g.Now(), "%s in the calm: %v", m.Name(), err)
 			}
 		}
 	}
@@ -199,16 +239,20 @@ func (w *registerLoad) followIntoNewGroup(m *sim.Member) error {
 	if err := w.check(); err != nil {
 		return err
 	}
-	w.history, w.stale, w.group = sim.History[register.Op, register.Result]{}, nil, m.LastGroup()
+	w.history = sim.History[register.Op, register.Result]{}
+	w.stale = nil
+	w.group = m.LastGroup()
 	for i, r := range k.Wait(expired) {
 		if r.Err != nil {
-			return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s in the calm: %v", m.Name(), r.Err)}
+			return violationf(sim.Progress, w.g.Now(), "%s in the calm: %v", m.Name(), r.Err)
 		}
-		w.history.End(w.history.Begin(register.Op{Kind: register.OpWrite, Index: i, Value: r.Value}), r)
+		number := w.history.Begin(register.Op{Kind: register.OpWrite, Index: i, Value: r.Value})
+		w.history.End(number, r)
 	}
 	return nil
 }
 
+// sameState returns an error unless all running processes have the same state.
 func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {
 	running := g.Running()
 	for _, m := range running {
@@ -219,18 +263,23 @@ func sameState[S comparable](g *sim.Group, state func(*sim.Member) S) error {
 	return nil
 }
 
+// A talkLoad is talkers that send random messages, and now and then stop taking any in.
 type talkLoad struct {
-	below                  order
-	ordered, causal, heavy bool
-	ballast                int
-	g                      *sim.Group
-	talkers                map[*sim.Member]*talker
-	budget                 int // of heavy bytes
-	stalls                 int // how many more applications may stop taking messages in
+	below   order
+	ordered bool // the messages go through the total order, and not straight to vsync
+	causal  bool
+	heavy   bool // some bursts are large enough to fill the windows
+	ballast int
+	stalls  int // how many more applications may stop taking messages in
+
+	g       *sim.Group
+	talkers map[*sim.Member]*talker
+	budget  int // how many more bytes the heavy bursts may send
 }
 
 func (w *talkLoad) String() string {
-	return fmt.Sprintf("messages, ordered %v, causal %v, heavy %v, state of %d bytes", w.ordered, w.causal, w.heavy, w.ballast)
+	return fmt.Sprintf("messages, ordered %v, causal %v, heavy %v, state of %d bytes",
+		w.ordered, w.causal, w.heavy, w.ballast)
 }
 
 func (w *talkLoad) declare(m *sim.Member) []stack.Layer {
@@ -245,14 +294,18 @@ func (w *talkLoad) declare(m *sim.Member) []stack.Layer {
 }
 
 func (w *talkLoad) start(g *sim.Group) {
-	w.g, w.budget, w.talkers = g, 40<<20, map[*sim.Member]*talker{}
+	w.g = g
+	w.budget = 40 << 20
+	w.talkers = map[*sim.Member]*talker{}
 }
 
 func (w *talkLoad) act(m *sim.Member) {
 	r := w.g.Rand()
-	count, size := 1+r.IntN(3), r.IntN(100)
+	count := 1 + r.IntN(3)
+	size := r.IntN(100)
 	if w.heavy && w.budget > 0 && r.IntN(16) == 0 { // enough to fill the windows
-		count, size = 1+r.IntN(12), r.IntN(layers.MaxPayload)
+		count = 1 + r.IntN(12)
+		size = r.IntN(layers.MaxPayload)
 		w.budget -= count * size
 	}
 	w.say(m, count, size)
@@ -270,7 +323,8 @@ func (w *talkLoad) stop() {
 }
 
 func (w *talkLoad) hold(m *sim.Member, on bool) {
-	if !w.talkers[m].post(m, func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) }) && m.Up() && !on {
+	posted := w.talkers[m].post(m, func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) })
+	if !posted && m.Up() && !on { // its inbox is full, and the hold must be lifted all the same
 		w.g.After(time.Second, func() { w.hold(m, false) })
 	}
 }
@@ -290,7 +344,7 @@ func (w *talkLoad) finish() error {
 	w.g.Run(time.Second)
 	for _, m := range running {
 		if got := w.talkers[m].delivered; got != want[m] {
-			return &sim.Violation{Property: sim.Progress, At: w.g.Now(), Detail: fmt.Sprintf("%s has delivered %d messages, not %d", m.Name(), got, want[m])}
+			return violationf(sim.Progress, w.g.Now(), "%s has delivered %d messages, not %d", m.Name(), got, want[m])
 		}
 	}
 	return sameState(w.g, func(m *sim.Member) uint32 { return w.talkers[m].checksum })

@@ -71,7 +71,7 @@ var rareDurablePaths = []string{
 }
 
 func TestSweep(t *testing.T) {
-	sweep(t, *seeds, rarePaths, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, false) })
+	sweep(t, *seeds, rarePaths, func(cfg sim.Config) (*sim.Group, error) { return runStorm(cfg, false) })
 }
 
 func TestDurableSweep(t *testing.T) {
@@ -79,14 +79,25 @@ func TestDurableSweep(t *testing.T) {
 	if *seeds < 600 { // it takes so many to reach them all, and CI runs so many
 		rare = nil
 	}
-	sweep(t, *seeds, rare, func(cfg sim.Config) (*sim.Group, error) { return weather(cfg, true) })
+	sweep(t, *seeds, rare, func(cfg sim.Config) (*sim.Group, error) { return runStorm(cfg, true) })
 }
 
-func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (S, error)) {
+// A simulation is a run that has ended. It tells how often each step was logged.
+type simulation interface{ Steps() map[string]int }
+
+// shortSweepShare is by how much -short divides the seeds of a sweep.
+const shortSweepShare = 25
+
+// sweep calls run for so many seeds, on all cores. Each of rarePaths must be logged in some run.
+func sweep[S simulation](t *testing.T, seeds uint64, rarePaths []string, run func(sim.Config) (S, error)) {
 	if *replay != 0 {
 		_, err := run(sim.Config{Seed: *replay, Trace: os.Stdout, TraceFrames: *frames})
 		require.NoError(t, err)
 		return
+	}
+	if testing.Short() {
+		seeds = max(1, seeds/shortSweepShare)
+		rarePaths = nil // so few seeds do not reach them all
 	}
 	defer debug.SetGCPercent(debug.SetGCPercent(400)) // a third faster
 	var (
@@ -97,13 +108,17 @@ func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, ra
 		workers  sync.WaitGroup
 		began    = time.Now()
 	)
-	enough := int32(10)
+	maxFailures := int32(10)
 	if *only != "" {
-		enough = 1
+		maxFailures = 1
 	}
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for n := next.Add(1); n <= seeds && failures.Load() < enough; n = next.Add(1) {
+			for failures.Load() < maxFailures {
+				n := next.Add(1)
+				if n > seeds {
+					return
+				}
 				seed := *first + n - 1
 				cfg := sim.Config{Seed: seed}
 				printChecksums := sumTrace(&cfg)
@@ -111,7 +126,8 @@ func sweep[S interface{ Steps() map[string]int }](t *testing.T, seeds uint64, ra
 				printChecksums(fmt.Sprintf("%s/seed_%d", t.Name(), seed))
 				if err != nil && strings.Contains(err.Error(), *only) {
 					failures.Add(1)
-					t.Errorf("seed %d: %v\nreplay it with: go test ./tests/simulated -run '%s$' -seed %d", seed, err, t.Name(), seed)
+					command := fmt.Sprintf("go test ./tests/simulated -run '%s$' -seed %d", t.Name(), seed)
+					t.Errorf("seed %d: %v\nreplay it with: %s", seed, err, command)
 				}
 				mu.Lock()
 				for step, count := range g.Steps() {

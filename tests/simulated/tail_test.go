@@ -45,6 +45,7 @@ func TestAnExcludedMemberFetchesOnlyWhatItHasMissed(t *testing.T) {
 }
 
 func TestAMemberThatHasMissedMoreThanTheTailCopiesTheState(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	scenario(t, "talk", 1, func(w *world) {
 		w.found("a b c")
 		w.missWrites("c", "b", 50<<20)
@@ -54,6 +55,7 @@ func TestAMemberThatHasMissedMoreThanTheTailCopiesTheState(t *testing.T) {
 }
 
 func TestAnEarlierAbsenteeDoesNotCostALaterOneItsTail(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	scenario(t, "talk", 1, func(w *world) {
 		w.found("a b c d e")
 		write := func(mib int) {

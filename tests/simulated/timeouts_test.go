@@ -8,21 +8,17 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func (w *world) suspectAfter(each map[string]time.Duration) {
+func (w *world) allSuspectAfter(silence time.Duration) {
 	for _, name := range words("a b c") {
-		w.SuspectAfter(name, each[name])
+		w.SuspectAfter(name, silence)
 	}
-}
-
-func allThree(d time.Duration) map[string]time.Duration {
-	return map[string]time.Duration{"a": d, "b": d, "c": d}
 }
 
 func TestWritesResumeWhenTheSilenceThatWasSetHasPassed(t *testing.T) {
 	for _, silence := range []time.Duration{250 * time.Millisecond, 10 * time.Second, time.Minute} {
 		t.Run(silence.String(), func(t *testing.T) {
 			bothOrders(t, "atomic", 5, func(w *world) {
-				w.suspectAfter(allThree(silence))
+				w.allSuspectAfter(silence)
 				w.StartAll("a", "b", "c")
 				w.settle("")
 				w.Run(w.Between(time.Second, 2*time.Second))
@@ -44,7 +40,7 @@ func TestWritesResumeWhenTheSilenceThatWasSetHasPassed(t *testing.T) {
 
 func TestALongSilenceSuitsLongAndLossyLinks(t *testing.T) {
 	bothOrders(t, "atomic", 5, func(w *world) {
-		w.suspectAfter(allThree(10 * time.Second))
+		w.allSuspectAfter(10 * time.Second)
 		eachLink("a b c", func(from, to string) {
 			w.Delay(from, to, 300*time.Millisecond)
 			w.Lose(from, to, 0.05)
@@ -66,7 +62,9 @@ func TestMembersMayDifferInTheSilenceAfterWhichTheySuspect(t *testing.T) {
 	bothOrders(t, "atomic", 6, func(w *world) {
 		silences := []time.Duration{250 * time.Millisecond, 1050 * time.Millisecond, time.Minute}
 		order := w.Rand().Perm(3)
-		w.suspectAfter(map[string]time.Duration{"a": silences[order[0]], "b": silences[order[1]], "c": silences[order[2]]})
+		for i, name := range words("a b c") {
+			w.SuspectAfter(name, silences[order[i]])
+		}
 		w.StartAll("a", "b", "c")
 		w.settle("")
 		before := w.Running()[0].View

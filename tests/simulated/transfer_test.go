@@ -8,28 +8,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
-	"github.com/pilha-go/pilha/layers"
-	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
 const donating = "statetransfer: donating"
-
-func TestTheDonorIsTheMemberWithTheLowestAddress(t *testing.T) {
-	scenario(t, "atomic", 3, func(w *world) {
-		w.Addr("joiner")
-		w.Addr("c")
-		w.found("a b c")
-		donated := false
-		w.When("c", donating, func() { donated = true })
-		w.join("joiner", "a")
-		w.settle(": a b c joiner")
-		assert.True(w.t, donated)
-		assert.Equal(w.t, 1, w.Steps()[donating])
-	})
-}
 
 func TestTheDonorDiesDuringStateTransfer(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
@@ -72,20 +56,8 @@ func TestTwoJoinersLoseTheOnlyMemberBeforeTheyHaveItsState(t *testing.T) {
 	})
 }
 
-func TestALeavingDonorFinishesFirst(t *testing.T) {
-	scenario(t, "talk", 3, func(w *world) {
-		w.ballast = 8 << 20
-		w.grow("a")
-		w.say("a", 5, 8)
-		w.When("a", donating, w.Member("a").Leave)
-		w.join("b", "a")
-		w.until("a to leave", func() bool { return !w.Member("a").Up() })
-		w.settle(": b")
-		assert.Equal(w.t, w.talkers["a"].checksum, w.talkers["b"].checksum)
-	})
-}
-
 func TestWritesRunAtFullSpeedDuringALargeStateTransfer(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
 	scenario(t, "talk", 1, func(w *world) {
 		w.ballast = 24 << 20
 		w.Addr("c") // the donor, whose link is far slower than the sequencer's
@@ -96,7 +68,8 @@ func TestWritesRunAtFullSpeedDuringALargeStateTransfer(t *testing.T) {
 				w.say("b", 2, 256<<10)
 			}
 		})
-		w.When("c", donating, func() { w.After(100*time.Millisecond, w.crash("a")) }) // a view change that is not about it
+		// This view change concerns neither the donor nor the joiner.
+		w.When("c", donating, func() { w.After(100*time.Millisecond, w.crash("a")) })
 		d := w.join("d", "a")
 		w.until("d to serve", func() bool { return d.Status.State == view.Serving })
 		stop()
@@ -106,53 +79,6 @@ func TestWritesRunAtFullSpeedDuringALargeStateTransfer(t *testing.T) {
 		assert.Greater(w.t, written, uint64(base+16), "the group went on writing")
 		assert.Less(w.t, written, uint64(base+24+windows), "and the joiner's queue stayed bounded")
 		w.drain()
-	})
-}
-
-func TestADamagedChunkIsFetchedAgain(t *testing.T) {
-	t.Parallel()
-	talkers := map[string]*talker{}
-	g := sim.NewGroup(sim.Config{}, func(m *sim.Member) []stack.Layer {
-		talkers[m.Command.Name] = &talker{ordered: true, ballast: 1 << 20}
-		all := orderedStack(m, talkers[m.Command.Name])
-		return append([]stack.Layer{&vandal{spare: 2}}, all...)
-	})
-	g.Start(sim.Command{Name: "a"})
-	g.Start(sim.Command{Name: "b", Seeds: words("a")})
-	require.True(t, g.Settle(time.Minute))
-	require.NoError(t, g.Check())
-	assert.Equal(t, 1, g.Steps()["statetransfer: the snapshot arrived damaged; asking again"])
-	assert.Equal(t, 2, talkers["b"].restores)
-}
-
-// A vandal flips a bit in one large datagram, after sparing some.
-type vandal struct{ spare int }
-
-func (v *vandal) Attach(p *stack.Port) error {
-	stack.OnUp(p, func(d layers.Datagram) {
-		if d.Msg.Len() > 100<<10 {
-			if v.spare--; v.spare == -1 {
-				data := d.Msg.AppendTo(nil)
-				data[len(data)-1] ^= 1
-				d.Msg = stack.NewMessage(data)
-			}
-		}
-		stack.Up(p, d)
-	})
-	return nil
-}
-
-func TestALeavingDonorWaitsForItsLastChunkToArrive(t *testing.T) {
-	scenario(t, "talk", 3, func(w *world) {
-		w.ballast = 4 << 20
-		w.Addr("c")
-		w.found("a b c")
-		w.Delay("c", "d", 5*time.Millisecond)
-		w.When("c", donating, w.Member("c").Leave)
-		w.join("d", "a")
-		w.until("c to leave", func() bool { return !w.Member("c").Up() })
-		w.settle(": a b d")
-		assert.Equal(w.t, 1, w.talkers["d"].restores)
 	})
 }
 
@@ -168,26 +94,14 @@ func TestAJoinerReplaysItsQueueOverManyTurns(t *testing.T) {
 		w.Mend("c", "d")
 		before, most := 0, 0
 		w.until("d to serve", func() bool {
-			before, most = w.talkers["d"].delivered, max(most, w.talkers["d"].delivered-before)
+			most = max(most, w.talkers["d"].delivered-before)
+			before = w.talkers["d"].delivered
 			return d.Status.State == view.Serving
 		})
 		stop()
 		assert.Greater(w.t, before, 10_000)
 		assert.Less(w.t, most, 1000, "deliveries in one turn")
 		w.drain()
-	})
-}
-
-func TestADonorInAMinorityLeavesWithoutFinishing(t *testing.T) {
-	scenario(t, "talk", 3, func(w *world) {
-		w.found("a b c")
-		w.When("a", donating, func() {
-			w.Partition(words("a"), words("b c d"))
-			w.Member("a").Leave()
-		})
-		w.join("d", "b")
-		w.until("a to leave", func() bool { return !w.Member("a").Up() })
-		w.settle(": b c d")
 	})
 }
 

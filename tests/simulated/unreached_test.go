@@ -22,7 +22,8 @@ func TestAMinoritySaysWhyEachServerIsOutOfReach(t *testing.T) {
 		w.Member("d").Pause()
 		w.restart("c")
 		w.Run(10 * time.Second)
-		assert.Regexp(w.t, `b at \S+ connection refused; c at \S+ it has restarted; d at \S+ timed out`, w.Member("a").Status.Reason)
+		const want = `b at \S+ connection refused; c at \S+ it has restarted; d at \S+ timed out`
+		assert.Regexp(w.t, want, w.Member("a").Status.Reason)
 	})
 }
 
@@ -45,7 +46,8 @@ func (wrongKey) Spec() stack.Spec { return stack.Spec{Name: "wrong key", Local: 
 
 func (wrongKey) Attach(p *stack.Port) error {
 	stack.OnUp(p, func(d layers.LinkDown) {
-		d.Cause, d.Detail = layers.Foreign, "it has another key"
+		d.Cause = layers.Foreign
+		d.Detail = "it has another key"
 		stack.Up(p, d)
 	})
 	return nil

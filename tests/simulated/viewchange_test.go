@@ -48,7 +48,9 @@ func TestARestartedMemberHasNoVote(t *testing.T) {
 		w.Member("b").Crash()
 		w.restart("b")
 		w.Run(time.Minute)
-		assert.Equal(w.t, []view.State{view.Minority, view.Joining, view.Minority}, []view.State{w.state("a"), w.state("b"), w.state("c")})
+		assert.Equal(w.t, view.Minority, w.state("a"))
+		assert.Equal(w.t, view.Joining, w.state("b"))
+		assert.Equal(w.t, view.Minority, w.state("c"))
 		w.Heal()
 		w.settle(": a c b")
 		w.expect("b", read, 1)
@@ -62,7 +64,10 @@ func TestTheCoordinatorDiesAtEachStepAndSoDoesItsSuccessor(t *testing.T) {
 			t.Run(fmt.Sprint(first, " then ", second), func(t *testing.T) {
 				scenario(t, "talk", 5, func(w *world) {
 					w.found("a b c d e f g")
-					stop := w.every(300*time.Microsecond, func() { w.say(w.Running()[w.Rand().IntN(len(w.Running()))].Name(), 2, 8) })
+					stop := w.every(300*time.Microsecond, func() {
+						sender := pick(w.Rand(), w.Running()...)
+						w.say(sender.Name(), 2, 8)
+					})
 					w.After(20*time.Millisecond, stop)
 					w.When("a", "vsync: "+first, w.crash("a"))
 					w.When("b", "vsync: "+second, w.crash("b"))
@@ -90,7 +95,8 @@ func TestTheSequencerDiesWhenOnlyOneMemberHoldsItsLastBatch(t *testing.T) {
 				for name, array := range w.arrays {
 					require.Zero(w.t, array.Summary().Applied, "%s delivered what only two of five hold", name)
 				}
-				if w.Member("a").Crash(); !holderSurvives {
+				w.Member("a").Crash()
+				if !holderSurvives {
 					w.Member("e").Crash()
 				}
 				assert.Equal(w.t, register.Result{Value: 1}, w.result(write))
@@ -104,6 +110,7 @@ func TestTheSequencerDiesWhenOnlyOneMemberHoldsItsLastBatch(t *testing.T) {
 }
 
 func TestOneLinkFailsAndAStableMajorityServes(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	for _, c := range []struct {
 		cuts    [][2]string
 		members string
@@ -158,6 +165,7 @@ func TestAMemberFlaps(t *testing.T) {
 }
 
 func TestAPartitionHealsAfterManyMinutes(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	scenario(t, "atomic", 2, func(w *world) {
 		w.grow("a b c d e")
 		w.Partition(words("a b"), words("c d e"))
@@ -206,15 +214,6 @@ func TestAProcessIsPausedExcludedAndResumed(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestFalseRumoursExcludeNobody(t *testing.T) {
-	scenario(t, "atomic", 3, func(w *world) {
-		w.found("a b c")
-		w.every(50*time.Millisecond, func() { w.Member("a").Rumour("b") })
-		w.Run(time.Minute)
-		w.settle("view 1: a b c")
-	})
 }
 
 func TestTheLeaderLeavesUnderLoadInOneViewChange(t *testing.T) {

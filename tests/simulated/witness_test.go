@@ -14,6 +14,9 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+// A witness is a server that has been excluded from the view and may still be running. It keeps its
+// vote on the next view.
+
 // pauseUntilExcluded has a member of three excluded so many times. It runs again afterwards.
 func (w *world) pauseUntilExcluded(name string, times int) {
 	for i := range times {
@@ -63,6 +66,7 @@ func TestOnDiskBackoffEndsWhenTheViewHasNoMajority(t *testing.T) {
 }
 
 func TestAMajorityThatHasKeptItsMemoryNeedsNoForce(t *testing.T) {
+	skipIfShort(t, "it simulates many minutes")
 	for _, c := range []struct{ all, paused, crashed string }{
 		{"a b c", "a", "b"}, {"a b c", "c", "a"}, {"a b c", "c", "b"},
 		{"a b c d e", "d e", "a b"}, {"a b c d e", "a b", "c e"}, {"a b c d", "d", "a"},
@@ -304,7 +308,9 @@ func TestAWitnessThatReturnsToAMinorityAfterMinutesKeepsItsVote(t *testing.T) {
 		w.Run(w.Between(90*time.Second, 91*time.Second))
 		w.Member("d").Resume()
 		w.Member("e").Resume()
-		w.until("b to serve", func() bool { return w.state("b") == view.Serving && len(w.Member("b").View.Members) == 4 })
+		w.until("b to serve", func() bool {
+			return w.state("b") == view.Serving && len(w.Member("b").View.Members) == 4
+		})
 		assert.Zero(w.t, w.Steps()["vsync: an excluded server has been silent for too long to keep its vote"])
 	})
 }
@@ -498,6 +504,7 @@ func TestAJoinerIsPromotedThoughItsOnlyMemberReachesTooFew(t *testing.T) {
 		w.Run(400 * time.Millisecond)
 		w.Partition(words("b"), words("d"))
 		w.Run(30 * time.Second)
-		require.True(w.t, slices.ContainsFunc(w.Running(), func(m *sim.Member) bool { return m.Status.State == view.Serving }))
+		serves := func(m *sim.Member) bool { return m.Status.State == view.Serving }
+		require.True(w.t, slices.ContainsFunc(w.Running(), serves))
 	})
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/graph"
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/certify"
 	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/propagation"
@@ -20,30 +21,49 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// A world is the stage of one scenario: a checked group of register replicas,
-// or of talkers: over the order with mode "talk", and over vsync with "fifo"
-// or "causal". With "graph" it is one of graphs.
+// A world is the harness of one scenario on a group with views. The simulator checks the group as
+// it runs.
 type world struct {
 	*sim.Group
-	t        *testing.T
-	mode     string // of the next process to start
-	size     int
-	order    order // of the next process to start
-	ballast  int
+	t *testing.T
+
+	// These fields configure the next process to start.
+
+	// mode chooses the application. It is a mode of regserver, such as "atomic", for registers, and
+	// "graph" for a graph. It is "talk" for a talker over the order, and "fifo" for one over vsync.
+	mode     string
+	order    order
 	extra    func(name string) []stack.Layer // local layers, on top of the order
-	arrays   map[string]*register.Array
-	talkers  map[string]*talker
-	graphs   map[string]*graph.DB
-	history  int // of certify
-	strategy freshness.Config
-	started  []*sim.Member
-	refused  []*sim.Member // those of them whose refusal is expected
+	size     int                             // how many registers there are
+	ballast  int                             // of a talker
+	history  int                             // the MaxHistory of certify
+	strategy freshness.Config                // in lazy mode
+
+	// These hold the application of the latest process of each name.
+
+	arrays  map[string]*register.Array
+	talkers map[string]*talker
+	graphs  map[string]*graph.DB
+
+	started []*sim.Member
+	refused []*sim.Member // those of the started whose refusal is expected
+}
+
+// skipIfShort skips a test under -short, and says what makes it slow.
+func skipIfShort(t *testing.T, why string) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("too slow for -short: " + why)
+	}
 }
 
 // eachSeed runs a scenario with several seeds, until one fails. A failure comes with its trace.
 func eachSeed(t *testing.T, seeds uint64, run func(*testing.T, sim.Config)) {
 	t.Helper()
 	t.Parallel()
+	if testing.Short() {
+		seeds = 1
+	}
 	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			var trace strings.Builder
@@ -60,11 +80,18 @@ func eachSeed(t *testing.T, seeds uint64, run func(*testing.T, sim.Config)) {
 	}
 }
 
-// scenario plays with several seeds. The checkers watch throughout.
+// scenario runs play on a new world for each of several seeds. The simulator's checks must hold.
 func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 	t.Helper()
 	eachSeed(t, seeds, func(t *testing.T, cfg sim.Config) {
-		w := &world{t: t, mode: mode, order: orderedStack, arrays: map[string]*register.Array{}, talkers: map[string]*talker{}, graphs: map[string]*graph.DB{}}
+		w := &world{
+			t:       t,
+			mode:    mode,
+			order:   orderedStack,
+			arrays:  map[string]*register.Array{},
+			talkers: map[string]*talker{},
+			graphs:  map[string]*graph.DB{},
+		}
 		w.Group = sim.NewGroup(cfg, w.declare)
 		play(w)
 		require.NoError(t, w.Check())
@@ -76,6 +103,32 @@ func scenario(t *testing.T, mode string, seeds uint64, play func(w *world)) {
 	})
 }
 
+// durably is scenario for a group on disks. It first has the named servers, if any, found the group.
+func durably(t *testing.T, mode, names string, seeds uint64, play func(w *world)) {
+	t.Helper()
+	scenario(t, mode, seeds, func(w *world) {
+		w.order = durableStack(8 << 10)
+		if names != "" {
+			w.StartAll(words(names)...)
+			w.settle("")
+			w.Run(time.Second)
+		}
+		play(w)
+	})
+}
+
+// bothOrders runs a scenario on the sequencer, and again on Raft.
+func bothOrders(t *testing.T, mode string, seeds uint64, play func(w *world)) {
+	for name, below := range map[string]order{"in memory": orderedStack, "on disk": durableStack(0)} {
+		t.Run(name, func(t *testing.T) {
+			scenario(t, mode, seeds, func(w *world) {
+				w.order = below
+				play(w)
+			})
+		})
+	}
+}
+
 func (w *world) declare(m *sim.Member) []stack.Layer {
 	w.started = append(w.started, m)
 	name := m.Command.Name
@@ -83,32 +136,31 @@ func (w *world) declare(m *sim.Member) []stack.Layer {
 	if w.extra != nil {
 		above = w.extra(name)
 	}
-	if w.mode == "causal" {
-		w.talkers[name] = &talker{}
-		return causalStack(m, w.talkers[name])
-	}
-	if w.mode == "fifo" {
+	switch w.mode {
+	case "fifo":
 		w.talkers[name] = &talker{}
 		return fifoStack(m, w.talkers[name])
-	}
-	if w.mode == "talk" {
+	case "talk":
 		w.talkers[name] = &talker{ordered: true, ballast: w.ballast}
-		return w.order(m, append(above, w.talkers[name])...)
-	}
-	if w.mode == "graph" {
+		above = append(above, w.talkers[name])
+	case "graph":
 		w.graphs[name] = graph.New(graph.Config{})
-		return w.order(m, append(above, propagation.Atomic(), certify.New(certify.Config{MaxHistory: w.history}), w.graphs[name])...)
+		certifier := certify.New(certify.Config{MaxHistory: w.history})
+		above = append(above, propagation.Atomic(), certifier, w.graphs[name])
+	default:
+		w.arrays[name] = register.New(register.Config{Size: w.size})
+		above = append(above, modeLayers(w.mode)...)
+		if w.mode == "lazy" {
+			above = append(above, freshness.New(w.strategy))
+		}
+		above = append(above, w.arrays[name])
 	}
-	w.arrays[name] = register.New(register.Config{Size: w.size})
-	if above = append(above, modeLayers(w.mode)...); w.mode == "lazy" {
-		above = append(above, freshness.New(w.strategy))
-	}
-	return w.order(m, append(above, w.arrays[name])...)
+	return w.order(m, above...)
 }
 
 func words(s string) []string { return strings.Fields(s) }
 
-// found starts equals, and waits for their first view.
+// found starts processes that all expect each other, and waits for their first view.
 func (w *world) found(names string) {
 	w.t.Helper()
 	w.StartAll(words(names)...)
@@ -135,6 +187,7 @@ func (w *world) mend(a, b string) {
 	w.Mend(b, a)
 }
 
+// crash returns a function that crashes the process, for When and After.
 func (w *world) crash(name string) func() { return func() { w.Member(name).Crash() } }
 
 func (w *world) until(what string, ok func() bool) {
@@ -142,8 +195,8 @@ func (w *world) until(what string, ok func() bool) {
 	require.True(w.t, w.RunUntil(2*time.Minute, ok), "waited in vain for %s", what)
 }
 
-// settle waits for one view of all who run. Want is that view, or its members
-// after a colon, or empty.
+// settle waits until all running processes serve in one view. That view's text must end with want,
+// such as "view 3: a b" or ": a b". An empty want accepts any view.
 func (w *world) settle(want string) {
 	w.t.Helper()
 	w.until("the group to settle", w.Settled)
@@ -158,6 +211,7 @@ func (w *world) awaitMembers(at, want string) {
 
 func (w *world) state(name string) view.State { return w.Member(name).Status.State }
 
+// begin makes a call on the registers, and does not wait for it.
 func (w *world) begin(name string, op register.Op) *register.Call {
 	defer w.Member(name).Wake()
 	return w.arrays[name].Submit(context.Background(), op)
@@ -179,6 +233,7 @@ func (w *world) expect(name string, op register.Op, want int64) {
 	require.Equal(w.t, register.Result{Value: want}, w.result(w.begin(name, op)), "at %s", name)
 }
 
+// say has a talker send up to count messages of the given size.
 func (w *world) say(name string, count, size int) {
 	w.talkers[name].post(w.Member(name), func(a *talker) { a.say(count, size) })
 }
@@ -204,4 +259,65 @@ func (w *world) drain() {
 	w.Drain(time.Minute)
 	require.NoError(w.t, w.Check())
 	require.NoError(w.t, sameState(w.Group, func(m *sim.Member) uint32 { return w.talkers[m.Name()].checksum }))
+}
+
+// leader returns the name of the leader, and those of the other members.
+func (w *world) leader() (leader string, rest []string) {
+	for _, m := range w.Running()[0].View.Members[1:] {
+		rest = append(rest, m.Name)
+	}
+	return w.Running()[0].View.Leader().Name, rest
+}
+
+// groups returns how many separate groups the running processes have last been in.
+func (w *world) groups() int {
+	seen := map[view.GroupID]bool{}
+	for _, m := range w.Running() {
+		if g := m.LastGroup(); g != 0 {
+			seen[g] = true
+		}
+	}
+	return len(seen)
+}
+
+func (w *world) crashAll() {
+	for _, m := range w.Running() {
+		m.Crash()
+	}
+}
+
+// awaitRefusal waits until the process has stopped for the given reason.
+func (w *world) awaitRefusal(m *sim.Member, reason string) {
+	w.t.Helper()
+	w.until(m.Name()+" to stop", func() bool { return !m.Up() })
+	var refused *view.RefusedError
+	require.ErrorAs(w.t, m.Err(), &refused)
+	require.Contains(w.t, refused.Reason, reason)
+	w.refused = append(w.refused, m)
+}
+
+// hold has a talker stop taking messages in, or go on.
+func (w *world) hold(name string, on bool) {
+	posted := w.talkers[name].post(w.Member(name), func(a *talker) { stack.Down(a.port, layers.Hold{On: on}) })
+	require.True(w.t, posted)
+}
+
+// flood has a talker send so many MiB, which must all be delivered.
+func (w *world) flood(name string, mib int) {
+	a := w.talkers[name]
+	goal := a.delivered + 2*mib
+	stop := w.every(20*time.Millisecond, func() { w.say(name, 4, 512<<10) })
+	defer stop()
+	w.until("the flood to pass", func() bool { return a.delivered >= goal })
+}
+
+// eachLink calls fn for each direction between two of the names.
+func eachLink(names string, fn func(from, to string)) {
+	for _, from := range words(names) {
+		for _, to := range words(names) {
+			if from != to {
+				fn(from, to)
+			}
+		}
+	}
 }
