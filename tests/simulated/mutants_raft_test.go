@@ -11,17 +11,17 @@ import (
 
 var durableMutants = []mutant{
 	{"acknowledge entries before they are synced", sim.UniformOrder, []edit{
-		{"totalorder/raft/node.go", "l.commit(c, answer)", "l.commit(c, func() {}); answer()"},
-		{"totalorder/raft/node.go", "l.whenStored(answer)", "answer()"},
+		{"totalorder/raft/ready.go", "n.store.commit(change, respond)", "n.store.commit(change, func() {}); respond()"},
+		{"totalorder/raft/ready.go", "n.store.disk.whenStored(respond)", "respond()"},
 	}},
 	{"deliver a batch that is in the log twice", sim.ExactlyOnce, []edit{
-		{"totalorder/raft/deliver.go", "sent == nil || b.First != *sent", "sent == nil"},
+		{"totalorder/raft/deliverer.go", "sent == nil || b.First != *sent", "sent == nil"},
 	}},
 	{"leave the senders' counts out of a snapshot", sim.UniformOrder, []edit{
-		{"totalorder/raft/deliver.go", "at.Sent = slices.Clone(at.Sent)", "at.Sent = slices.Clone(at.Sent[:0])"},
+		{"totalorder/raft/deliverer.go", "at.Sent = slices.Clone(at.Sent)", "at.Sent = slices.Clone(at.Sent[:0])"},
 	}},
 	{"do not submit again", sim.NothingLost, []edit{
-		{"totalorder/raft/submit.go", "	l.session.outbox.Rewind()\n", ""},
+		{"totalorder/raft/submitter.go", "	s.outbox.Rewind()\n", ""},
 	}},
 }
 
@@ -31,7 +31,11 @@ func TestMutantsOfTheDurableOrderAreCaught(t *testing.T) {
 
 // The sweep's loads send few direct messages, so it is the conformance suite that must catch this one.
 func TestMutantsOfDirectMessagesAreCaught(t *testing.T) {
-	overtake := overlay.Edit{File: "totalorder/raft/session.go", Old: "if e.number <= s.view.Number {", New: "if true {"}
+	overtake := overlay.Edit{
+		File: "totalorder/raft/session.go",
+		Old:  "if m.viewNumber > s.view.Number {",
+		New:  "if false {",
+	}
 	files := overlay.Apply(t, overtake)
 	if !*runMutants {
 		return

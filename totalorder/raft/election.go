@@ -3,170 +3,196 @@ package raft
 import (
 	"time"
 
-	etcd "go.etcd.io/raft/v3"
-
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
+// Voters stand in the order of the configuration, one turn apart, so that the first usually wins
+// unopposed. Each further attempt waits twice as long as the one before.
 const (
-	// Voters stand in the roster's order, one turn apart, so that the first usually
-	// wins unopposed. Each further attempt waits twice as long, up to maxDoublings,
-	// which comes to outlast a slow network, and syncs of several seconds.
+	// maxDoublings lets the wait come to outlast a slow network, and syncs of several seconds.
 	maxDoublings = 9
-	// votingDoublings is where the wait starts while an election is under way.
-	votingDoublings = 3
-	// reportTicks is the longest that a follower goes without reporting to its leader.
-	reportTicks = 3
+	// contestedDoublings is where the wait starts while another server's election is under way.
+	contestedDoublings = 3
 )
 
-// election is what a process knows of who leads.
+// An election decides when this server gives its leader up, and when it stands for election. It takes
+// the place of Raft's own election timer.
 type election struct {
-	campaigner   *stack.Timer
-	leader       identity // zero if none is known
-	term         uint64
-	silence      int // ticks since the leader was heard
-	lostAt       int // when there last was one
-	doublings    int
+	*environment
+	node    *node
+	store   *store
+	cluster *cluster
+	timer   *stack.Timer // runs onTurn
+
+	leaderSilence int // ticks since the leader was heard
+	leaderLostAt  int // when there last was a leader
+	doublings     int // of the wait before the next attempt
+
 	abstainUntil int // after it has resigned
-	resignations int // since it last committed as the leader
+	resignations int // since it last committed anything as the leader
 }
 
-func (l *layer) tickNode() {
-	switch l.drive(); {
-	case l.lead != nil:
-		l.tickLeadership()
-		l.node.Tick()
-		l.driver.Schedule()
-	case l.leader != 0:
-		if l.silence++; l.silence >= l.timeouts.Heartbeat {
-			l.loseLeader()
-		}
-		if l.ticks-l.toldAt >= reportTicks {
-			l.shareStanding(true) // the heartbeats are queued behind other traffic
-		}
-	default:
-		l.shareStanding(true) // there are no heartbeats to answer
+// start begins afresh, with a node that has just started.
+func (e *election) start() {
+	e.leaderSilence = 0
+	e.leaderLostAt = e.now
+	e.doublings = 0
+	e.abstainUntil = 0
+	e.resignations = 0
+	e.awaitTurn()
+}
+
+func (e *election) stop() { e.timer.Stop() }
+
+// noteHeard takes a message from a server for a heartbeat, if that server is the leader.
+func (e *election) noteHeard(from serverID) {
+	if from == e.node.leader {
+		e.leaderSilence = 0
 	}
 }
 
-// onArriving takes a long message for the heartbeats, or their answers, that wait behind it.
-func (l *layer) onArriving(a layers.Arriving) {
-	if l.leader != 0 && l.addrOf(l.leader) == a.Peer {
-		l.silence = 0
-	}
-	for _, s := range l.roster.Servers {
-		if p := l.peer(s.Identity); p != nil && p.addr == a.Peer && l.linked(&s) {
-			l.noteSubmitting(p)
-		}
+// tickFollower gives up a leader that has been silent for too long.
+func (e *election) tickFollower() {
+	e.leaderSilence++
+	if e.leaderSilence >= e.timeouts.Heartbeat {
+		e.node.forgetLeader()
 	}
 }
 
-// loseLeader frees the process to vote for another.
-func (l *layer) loseLeader() {
-	_ = l.node.ForgetLeader() // it cannot fail
-	l.drive()
-}
-
-// noteLeader follows Raft's news of the leader and the term.
-func (l *layer) noteLeader() {
-	s := l.node.BasicStatus()
-	leader, term := identity(s.Lead), s.GetTerm()
-	if leader == l.leader && term == l.term {
+func (e *election) onLeaderChange(formerLeader serverID, formerTerm uint64) {
+	e.leaderSilence = 0
+	if formerLeader != 0 {
+		e.leaderLostAt = e.now
+		e.doublings = 0
+	}
+	if e.node.hasLeader() {
+		e.stop()
 		return
 	}
-	if l.leader != 0 {
-		l.lostAt, l.doublings = l.ticks, 0
+	if e.node.term != formerTerm {
+		e.doublings = max(e.doublings, contestedDoublings)
 	}
-	if leader == 0 && term != l.term {
-		l.doublings = max(l.doublings, votingDoublings)
-	}
-	l.leader, l.term, l.silence, l.lead = leader, term, 0, nil
-	l.review.Schedule()
-	if leader == 0 {
-		l.awaitTurn()
-		return
-	}
-	l.campaigner.Stop()
-	l.metrics.terms.Add(1)
-	if s.RaftState == etcd.StateLeader {
-		l.port.Log().Debug("elected", "term", term)
-		l.lead = newLeadership(l.ticks)
-	}
-	l.shareStanding(true)
-	l.resubmit()
+	e.awaitTurn()
 }
 
-func (l *layer) awaitTurn() {
-	turn := l.timeouts.ElectionTurn
-	wait := turn << l.doublings
-	if l.doublings == 0 {
-		ahead := true
-		wait = turn * time.Duration(l.roster.count(func(s *server) bool {
-			ahead = ahead && s.Identity != l.identity
-			return ahead && s.Votes && l.inReach(s)
-		}))
-	}
-	l.campaigner.After(wait + time.Duration(l.port.Rand().Int64N(int64(turn<<l.doublings)/2)))
+// hasLongBeenLeaderless reports whether an election has had all the time that it should need.
+func (e *election) hasLongBeenLeaderless() bool {
+	return !e.node.hasLeader() && e.since(e.leaderLostAt) >= e.timeouts.Leaderless
 }
 
-func (l *layer) campaign() {
-	if l.mayStand() {
-		l.port.Log().Debug("standing for election")
-		_ = l.node.Campaign() // it cannot fail
-		l.driver.Schedule()
-		l.doublings = min(l.doublings+1, maxDoublings)
+// awaitTurn sets the timer for this server's next attempt.
+func (e *election) awaitTurn() {
+	turn := e.timeouts.ElectionTurn
+	backoff := turn << e.doublings
+	jitter := time.Duration(e.port.Rand().Int64N(int64(backoff) / 2))
+	if e.doublings == 0 {
+		e.timer.After(turn*time.Duration(e.votersAhead()) + jitter)
 	} else {
-		l.doublings = min(l.doublings+1, votingDoublings)
+		e.timer.After(backoff + jitter)
 	}
-	l.awaitTurn()
 }
 
-func (l *layer) mayStand() bool {
-	switch {
-	case l.departed || !l.roster.votes(l.identity) || !l.quorate():
+// votersAhead counts the voters in reach whose turn comes before this server's.
+func (e *election) votersAhead() int {
+	ahead := 0
+	for _, s := range e.cluster.config.Servers {
+		if s.ID == e.self.server {
+			break
+		}
+		if s.IsVoter && e.cluster.inReach(&s) {
+			ahead++
+		}
+	}
+	return ahead
+}
+
+// hasten has a server without a leader try again soon, because something has changed.
+func (e *election) hasten() {
+	isWaiting := e.node.isRunning() && !e.node.hasLeader()
+	if isWaiting && e.doublings >= contestedDoublings {
+		e.doublings = 1
+		e.awaitTurn()
+	}
+}
+
+func (e *election) onTurn() {
+	if e.mayStand() {
+		e.port.Log().Debug("standing for election")
+		e.node.campaign()
+		e.doublings = min(e.doublings+1, maxDoublings)
+	} else {
+		e.doublings = min(e.doublings+1, contestedDoublings)
+	}
+	e.awaitTurn()
+}
+
+func (e *election) mayStand() bool {
+	if e.self.departed || !e.cluster.isVoter() || !e.cluster.hasQuorum() {
 		return false
-	case l.disk.stalled() || l.abstains():
+	}
+	if e.store.disk.health.isStalled() || e.abstains() || e.letsOthersGoFirst() {
 		return false
-	case l.logFull() && !l.admitted && l.ticks-l.lostAt < l.timeouts.Leaderless:
-		return false // others first: it would only hand the lead on, perhaps to one that has just resigned
-	case l.veteran:
-		return !l.leaving || l.ticks-l.lostAt > 1 // others first
-	case l.successor() != nil:
+	}
+	return e.self.everAdmitted || e.trustsItsStorage()
+}
+
+// letsOthersGoFirst reports whether this server waits a while, since it would only hand the lead on.
+func (e *election) letsOthersGoFirst() bool {
+	waited := e.since(e.leaderLostAt)
+	needsAnothersSnapshot := e.store.isLogFull() && !e.self.admitted
+	if needsAnothersSnapshot && waited < e.timeouts.Leaderless {
+		return true
+	}
+	return e.self.everAdmitted && e.self.leaving && waited <= 1
+}
+
+// trustsItsStorage reports whether a process that has just started has heard enough to go on with the
+// group of its storage. Standing for election writes to the storage, which may yet have to be refused.
+func (e *election) trustsItsStorage() bool {
+	if e.cluster.successorGroup() != nil {
 		return false
-	case l.roster.voters() == 1:
-		// It may have been given the wrong directory, which its seeds will show once
-		// they have resolved.
-		return l.listened() || !l.contacts.Seeded
+	}
+	if e.hasListened() {
+		return true
+	}
+	if e.cluster.config.voters() == 1 {
+		// It may have been given the wrong directory, which its seeds will show once they have resolved.
+		return !e.cluster.contacts.Seeded
 	}
 	// A voter that has not answered yet may have been forced to go on alone.
-	return l.listened() || l.roster.count(func(s *server) bool { return s.Votes && !l.inReach(s) }) == 0
+	return len(e.cluster.unreachedVoters()) == 0
 }
 
-// learnCommit lets a process without a leader hear that a roster in its log is
-// committed. With the one before, it might wait for ever for the vote of a server
-// that has the longer log and knows that it may no longer stand.
-func (l *layer) learnCommit(g *greeting) {
-	l.drive()
-	// Any leader of this process's term must have the entry, since Raft acknowledges it.
-	// And a storage that may yet be refused is not to be written to.
-	if l.node == nil || l.leader != 0 || g.Term > l.marks.term || g.Committed.Index <= l.marks.commit || !l.listened() || l.successor() != nil {
+// resign gives up the lead with no successor. For a while the server then abstains, and that while
+// doubles if the lead keeps coming back to it.
+func (e *election) resign() {
+	e.abstainUntil = e.now + e.timeouts.Abstention<<e.resignations
+	e.resignations = min(e.resignations+1, maxDoublings)
+	e.node.enterTerm(e.store.hard.term + 1)
+}
+
+// abstains reports whether this server has resigned of late, and its disk is still bad. It then
+// neither stands for election nor lends its snapshot.
+func (e *election) abstains() bool { return e.now < e.abstainUntil && e.store.disk.health.wasSlow() }
+
+// learnCommit lets a server without a leader learn from a hello that a configuration in its log is
+// committed. Under the configuration before, it might wait for ever for the vote of a server that has
+// the longer log and knows that it may no longer stand.
+func (e *election) learnCommit(h *hello) {
+	e.node.drive()
+	if !e.node.isRunning() || e.node.hasLeader() {
 		return
 	}
-	if term, err := (storage{l}).Term(g.Committed.Index); err == nil && term == g.Committed.Term {
-		l.showSnapshot(g.Identity, &ledger{At: g.Committed, Roster: l.roster}) // Raft only moves its commit index
-		l.loseLeader()
+	// Raft will acknowledge the entry to the leader of this server's term, so that leader must have it.
+	if h.Term > e.store.hard.term {
+		return
 	}
-}
-
-// listened reports whether the process has run for long enough to have heard
-// from all who are there.
-func (l *layer) listened() bool { return l.ticks >= l.timeouts.Listen(l.self.Addr) }
-
-// hasten has a voter without a leader try again soon, as something has changed.
-func (l *layer) hasten() {
-	if l.node != nil && l.leader == 0 && l.doublings >= votingDoublings {
-		l.doublings = 1
-		l.awaitTurn()
+	mayBeRefused := !e.hasListened() || e.cluster.successorGroup() != nil
+	if mayBeRefused { // such a storage is not to be written to
+		return
+	}
+	if h.Committed.Index > e.store.hard.commit && e.store.log.has(h.Committed) {
+		e.node.showSnapshot(h.Server, &checkpoint{At: h.Committed, Config: e.cluster.config})
+		e.node.forgetLeader()
 	}
 }

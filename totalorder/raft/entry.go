@@ -1,7 +1,6 @@
 package raft
 
 import (
-	"errors"
 	"fmt"
 
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -12,45 +11,64 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
+// An entryID identifies an entry of the log. It is stored under the names of its fields.
+type entryID struct{ Term, Index uint64 }
+
+func idOf(e *pb.Entry) entryID { return entryID{Term: e.GetTerm(), Index: e.GetIndex()} }
+
+// after reports whether a log that ends at id is more up to date than one that ends at other.
+func (id entryID) after(other entryID) bool {
+	if id.Term != other.Term {
+		return id.Term > other.Term
+	}
+	return id.Index > other.Index
+}
+
 func batchEntry(b *batch.Batch) *pb.Entry {
 	msg := b.Message(uint64(b.Sender))
 	return &pb.Entry{Data: msg.Bytes()}
 }
 
-func batchOf(e *pb.Entry) (b batch.Batch, err error) {
+func batchOf(e *pb.Entry) (batch.Batch, error) {
+	var b batch.Batch
 	msg := stack.NewMessage(e.Data)
 	if !codec.Pop(&msg, (*uint64)(&b.Sender)) || !b.Parse(msg) {
-		err = fmt.Errorf("entry %d of the log is no batch", e.GetIndex())
+		return b, fmt.Errorf("entry %d of the log is no batch", e.GetIndex())
 	}
-	return b, err
+	return b, nil
 }
 
-// rosterEntry makes every roster a change of configuration to Raft, which then
-// allows one at a time and holds no election while one is committed and not
-// applied. The change that it names is a blank: the real ones follow from the
-// difference between two rosters.
-func rosterEntry(r roster) *pb.Entry {
-	blank := &pb.ConfChangeSingle{Type: pb.ConfChangeUpdateNode.Enum(), NodeId: new(uint64)}
-	data, err := proto.Marshal(&pb.ConfChangeV2{Changes: []*pb.ConfChangeSingle{blank}, Context: encode(r)})
+// configurationEntry marks every configuration as a change of voters, even one that changes only the
+// view. Raft then allows one at a time, and holds no election while one is committed and not applied.
+// The change that the entry names does nothing: the real ones come from [configuration.changesTo].
+func configurationEntry(c configuration) *pb.Entry {
+	noChange := &pb.ConfChangeSingle{Type: pb.ConfChangeUpdateNode.Enum(), NodeId: new(uint64)}
+	data, err := proto.Marshal(&pb.ConfChangeV2{Changes: []*pb.ConfChangeSingle{noChange}, Context: encode(c)})
 	if err != nil {
 		panic(err) // no value of that type fails
 	}
 	return &pb.Entry{Type: pb.EntryConfChangeV2.Enum(), Data: data}
 }
 
-func isRoster(e *pb.Entry) bool { return e.GetType() == pb.EntryConfChangeV2 }
+func isConfiguration(e *pb.Entry) bool { return e.GetType() == pb.EntryConfChangeV2 }
 
-// rosterOf returns the roster in e, which must follow the one before.
-func rosterOf(e *pb.Entry, before *roster) (r roster, err error) {
+// configurationOf returns the configuration in e, which must be the one after previous.
+func configurationOf(e *pb.Entry, previous *configuration) (configuration, error) {
 	var change pb.ConfChangeV2
-	if err = proto.Unmarshal(e.Data, &change); err == nil {
-		r, err = codec.Decode[roster](stack.NewMessage(change.Context))
+	if err := proto.Unmarshal(e.Data, &change); err != nil {
+		return configuration{}, fmt.Errorf("entry %d of the log: %w", e.GetIndex(), err)
 	}
-	if err == nil && (!r.valid() || r.Version != before.Version+1) {
-		err = errors.New("its roster does not follow the one before")
-	}
+	c, err := codec.Decode[configuration](stack.NewMessage(change.Context))
 	if err != nil {
-		err = fmt.Errorf("entry %d of the log: %w", e.GetIndex(), err)
+		return c, fmt.Errorf("entry %d of the log: %w", e.GetIndex(), err)
 	}
-	return r, err
+	if !c.valid() || c.Version != previous.Version+1 {
+		return c, fmt.Errorf("entry %d of the log: its configuration does not follow the one before", e.GetIndex())
+	}
+	return c, nil
+}
+
+func encode[T any](v T) []byte {
+	msg := codec.Encode(v)
+	return msg.Bytes()
 }

@@ -7,102 +7,119 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 )
 
-// entryOverhead is what an entry counts against a bound in bytes, beside its data.
+// entryOverhead is what an entry counts against a bound in bytes, beside its data. The sum of the
+// two is the entry's cost.
 const entryOverhead = 192
 
-// A log is the entries that a server has, in memory, since Raft cannot wait for a
-// read. It may be ahead of the disk; see persist.
+// A log is the entries that a server has. It is in memory, since Raft cannot wait for a read, and
+// it may be ahead of the disk.
 type log struct {
-	base    place // of the entry before the first
+	base    entryID // the entry before the first
 	entries []*pb.Entry
-	costs   []int // of all entries up to each, since some earlier base
-	dropped int   // the cost at base
+
+	// These are running totals, so only the difference between two has a meaning.
+	costs    []int // up to and including each entry
+	baseCost int   // up to and including base
 }
 
-func (g *log) last() place {
-	if n := len(g.entries); n > 0 {
-		return place{g.entries[n-1].GetTerm(), g.entries[n-1].GetIndex()}
+func (l *log) last() entryID {
+	if len(l.entries) == 0 {
+		return l.base
 	}
-	return g.base
+	return idOf(l.entries[len(l.entries)-1])
 }
 
-func (g *log) at(index uint64) *pb.Entry { return g.entries[index-g.base.Index-1] }
+// offset returns where the entry of that index is in the slices.
+func (l *log) offset(index uint64) uint64 { return index - l.base.Index - 1 }
 
-// append replaces any entries from the first one's index on.
-func (g *log) append(entries ...*pb.Entry) {
-	if len(entries) == 0 {
-		return
-	}
-	keep := int(entries[0].GetIndex() - g.base.Index - 1)
-	g.entries, g.costs = append(g.entries[:keep], entries...), g.costs[:keep]
-	for _, e := range entries {
-		g.costs = append(g.costs, g.costUpTo(e.GetIndex()-1)+len(e.Data)+entryOverhead)
-	}
-}
+func (l *log) at(index uint64) *pb.Entry { return l.entries[l.offset(index)] }
 
-func (g *log) costUpTo(index uint64) int {
-	if index <= g.base.Index || len(g.costs) == 0 {
-		return g.dropped
-	}
-	return g.costs[min(index-g.base.Index, uint64(len(g.costs)))-1]
-}
-
-// costAfter returns the cost of the entries that follow index.
-func (g *log) costAfter(index uint64) int { return g.costUpTo(g.last().Index) - g.costUpTo(index) }
-
-// trim drops the entries up to index.
-func (g *log) trim(index uint64) {
-	if index <= g.base.Index {
-		return
-	}
-	n := index - g.base.Index
-	g.dropped, g.base = g.costUpTo(index), place{g.at(index).GetTerm(), index}
-	clear(g.entries[:n])
-	g.entries, g.costs = g.entries[n:], g.costs[n:]
-}
-
-// storage is the layer as Raft reads it.
-type storage struct{ l *layer }
-
-func (s storage) InitialState() (*pb.HardState, *pb.ConfState, error) {
-	m := s.l.marks
-	return &pb.HardState{Term: &m.term, Vote: &m.vote, Commit: &m.commit}, s.l.roster.confState(), nil
-}
-
-func (s storage) Entries(lo, hi, maxSize uint64) ([]*pb.Entry, error) {
-	g := &s.l.log
+// term returns the term of an entry, or Raft's error for one that the log does not have.
+func (l *log) term(index uint64) (uint64, error) {
 	switch {
-	case lo <= g.base.Index:
+	case index < l.base.Index:
+		return 0, etcd.ErrCompacted
+	case index == l.base.Index:
+		return l.base.Term, nil
+	case index > l.last().Index:
+		return 0, etcd.ErrUnavailable
+	default:
+		return l.at(index).GetTerm(), nil
+	}
+}
+
+// has reports whether the log is known to have that very entry.
+func (l *log) has(id entryID) bool {
+	term, err := l.term(id.Index)
+	return err == nil && term == id.Term
+}
+
+// lacks reports whether the log is known to be without an entry. A term of zero matches any.
+func (l *log) lacks(id entryID) bool {
+	if id.Index > l.last().Index {
+		return true
+	}
+	term, err := l.term(id.Index)
+	return err == nil && id.Term != 0 && term != id.Term
+}
+
+// slice returns the entries from lo to before hi. It stops at maxCost, but returns at least one.
+func (l *log) slice(lo, hi, maxCost uint64) ([]*pb.Entry, error) {
+	if lo <= l.base.Index {
 		return nil, etcd.ErrCompacted
-	case hi > g.last().Index+1:
+	}
+	if hi > l.last().Index+1 {
 		return nil, etcd.ErrUnavailable
 	}
 	end := min(lo+1, hi)
-	for end < hi && uint64(g.costUpTo(end)-g.costUpTo(lo-1)) <= maxSize {
+	for end < hi && uint64(l.costBetween(lo-1, end)) <= maxCost {
 		end++
 	}
-	return slices.Clone(g.entries[lo-g.base.Index-1 : end-g.base.Index-1]), nil
+	return slices.Clone(l.entries[l.offset(lo):l.offset(end)]), nil
 }
 
-func (s storage) Term(index uint64) (uint64, error) {
-	switch g := &s.l.log; {
-	case index < g.base.Index:
-		return 0, etcd.ErrCompacted
-	case index == g.base.Index:
-		return g.base.Term, nil
-	case index > g.last().Index:
-		return 0, etcd.ErrUnavailable
-	default:
-		return g.at(index).GetTerm(), nil
+// append replaces any entries from the first one's index on.
+func (l *log) append(entries ...*pb.Entry) {
+	if len(entries) == 0 {
+		return
+	}
+	kept := l.offset(entries[0].GetIndex())
+	l.entries = append(l.entries[:kept], entries...)
+	l.costs = l.costs[:kept]
+	for _, e := range entries {
+		before := l.costUpTo(e.GetIndex() - 1)
+		l.costs = append(l.costs, before+len(e.Data)+entryOverhead)
 	}
 }
 
-func (s storage) LastIndex() (uint64, error) { return s.l.log.last().Index, nil }
-
-func (s storage) FirstIndex() (uint64, error) { return s.l.log.base.Index + 1, nil }
-
-// Snapshot says only where the stored one is: Raft's message becomes an offer.
-func (s storage) Snapshot() (*pb.Snapshot, error) {
-	at := s.l.head.Snapshot.At
-	return &pb.Snapshot{Metadata: &pb.SnapshotMetadata{Index: &at.Index, Term: &at.Term}}, nil
+// trim drops the entries up to and including index.
+func (l *log) trim(index uint64) {
+	if index <= l.base.Index {
+		return
+	}
+	dropped := index - l.base.Index
+	l.baseCost = l.costUpTo(index)
+	l.base = idOf(l.at(index))
+	clear(l.entries[:dropped])
+	l.entries = l.entries[dropped:]
+	l.costs = l.costs[dropped:]
 }
+
+// costUpTo returns the running total at an index, or at the nearest end of the log.
+func (l *log) costUpTo(index uint64) int {
+	if index <= l.base.Index || len(l.costs) == 0 {
+		return l.baseCost
+	}
+	lastOffset := uint64(len(l.costs) - 1)
+	return l.costs[min(l.offset(index), lastOffset)]
+}
+
+// costBetween returns the cost of the entries after one index, up to and including another. It is
+// negative if the second is the earlier.
+func (l *log) costBetween(after, upTo uint64) int { return l.costUpTo(upTo) - l.costUpTo(after) }
+
+// costAfter returns the cost of the entries that follow index.
+func (l *log) costAfter(index uint64) int { return l.costBetween(index, l.last().Index) }
+
+// cost returns the cost of all entries.
+func (l *log) cost() int { return l.costAfter(0) }

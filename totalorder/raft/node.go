@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	stdlog "log"
-	"slices"
 
 	etcd "go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -14,266 +13,198 @@ import (
 )
 
 const (
-	// A follower has so many appends, and bytes, on their way or waiting for its disk at most.
-	// A slow disk takes seconds' worth of small appends in one sync.
-	appendSize  = 256 << 10
+	// appendSize bounds the entries in one append message, unless it has only one.
+	appendSize = 256 << 10
+	// maxAppends and appendBytes bound what is on its way to one follower, or waits for its disk. The
+	// number is high because a slow disk takes seconds' worth of small appends in one sync.
 	maxAppends  = 16 << 10
 	appendBytes = 4 << 20
 	// maxUnanswered bounds the messages whose answers wait for the disk.
 	maxUnanswered = 4 * maxAppends
 )
 
-// quiet is Raft's logger. Its panics still stop the stack; the rest is told in
-// this layer's own words.
-type quiet struct{ *etcd.DefaultLogger }
+// A node runs etcd's Raft state machine on the store and the network. This file has its commands,
+// and ready.go carries out what Raft asks for in return.
+type node struct {
+	*environment
+	store    *store
+	cluster  *cluster
+	network  *network
+	observer nodeObserver
 
-func (quiet) Infof(string, ...any) {}
+	raw     *etcd.RawNode // nil while the process is in no group
+	applied uint64        // the last entry that Raft has handed over as committed
 
-// resume goes on with the group of the stored head.
-func (l *layer) resume() {
-	s := &l.head.Snapshot
-	l.identity, l.group, l.applied, l.roster, l.node = l.head.Identity, l.head.Group, s.At.Index, s.Roster, nil
-	for l.rosterAt = s.At; l.applied < l.marks.commit; {
-		l.apply(l.log.at(l.applied + 1))
-	}
-	l.durable = l.roster
-	l.listPeers()
-	l.reportVoters()
-	l.startNode()
+	// These follow Raft at the end of each round of drive.
+	leader  serverID // zero if none is known
+	term    uint64
+	leading *leaderState // nil unless this server leads
 }
 
-func (l *layer) startNode() {
-	node, err := etcd.NewRawNode(&etcd.Config{
-		ID: uint64(l.identity), Storage: storage{l}, Applied: l.applied, AsyncStorageWrites: true,
-		HeartbeatTick: 1, ElectionTick: l.timeouts.Quorum,
-		PreVote: true, CheckQuorum: true, StepDownOnRemoval: true, DisableProposalForwarding: true,
-		MaxSizePerMsg: appendSize, MaxInflightMsgs: maxAppends, MaxInflightBytes: appendBytes,
+// A nodeObserver hears of what happens in Raft, during [node.drive].
+type nodeObserver interface {
+	// onLeaderChange follows a change of the leader or the term, and is given the earlier ones.
+	onLeaderChange(formerLeader serverID, formerTerm uint64)
+	// onConfiguration is given each committed configuration, once Raft counts its votes by it.
+	onConfiguration(configuration)
+	// onSnapshotNeeded names a follower that needs entries which this leader has dropped.
+	onSnapshotNeeded(follower serverID)
+	// onSnapshotAccepted says that Raft has replaced its log by the snapshot that it was shown.
+	onSnapshotAccepted()
+}
+
+// leaderState is what a node keeps for one term as the leader.
+type leaderState struct {
+	electedAt int
+	// isCurrent is true once it has applied an entry of its own term, and so every earlier configuration.
+	isCurrent bool
+	// isReconfiguring is true while a configuration that it has proposed is not yet applied.
+	isReconfiguring bool
+
+	// progress is a copy of Raft's, from the last tick or review.
+	progress          map[serverID]tracker.Progress
+	appliedAtLastTick uint64
+}
+
+func (n *node) isRunning() bool { return n.raw != nil }
+func (n *node) isLeader() bool  { return n.leading != nil }
+func (n *node) hasLeader() bool { return n.leader != 0 }
+
+// replay finds the latest committed configuration in the store, before Raft is started on it.
+func (n *node) replay() {
+	stored := &n.store.meta.Snapshot
+	n.applied = stored.At.Index
+	n.cluster.config = stored.Config
+	n.cluster.configAt = stored.At
+	for n.applied < n.store.hard.commit {
+		n.applied++
+		e := n.store.log.at(n.applied)
+		if !isConfiguration(e) {
+			continue
+		}
+		next, err := configurationOf(e, &n.cluster.config)
+		if err != nil {
+			n.port.Fail(err)
+			continue
+		}
+		n.cluster.configAt = idOf(e)
+		n.cluster.setConfig(next)
+	}
+	n.cluster.storedConfig = n.cluster.config
+}
+
+func (n *node) start() error {
+	raw, err := etcd.NewRawNode(&etcd.Config{
+		ID:                 uint64(n.self.server),
+		Storage:            raftStorage{store: n.store, cluster: n.cluster},
+		Applied:            n.applied,
+		AsyncStorageWrites: true,
+		Logger:             quietLogger{&etcd.DefaultLogger{Logger: stdlog.New(io.Discard, "", 0)}},
+
+		HeartbeatTick:             1,
+		ElectionTick:              n.timeouts.Quorum,
+		PreVote:                   true,
+		CheckQuorum:               true,
+		StepDownOnRemoval:         true,
+		DisableProposalForwarding: true,
+
+		MaxSizePerMsg:            appendSize,
+		MaxInflightMsgs:          maxAppends,
+		MaxInflightBytes:         appendBytes,
 		MaxCommittedSizePerReady: layers.MaxBacklog,
-		Logger:                   quiet{&etcd.DefaultLogger{Logger: stdlog.New(io.Discard, "", 0)}},
 	})
 	if err != nil {
-		l.port.Fail(fmt.Errorf("starting Raft: %w", err))
-		return
+		return fmt.Errorf("starting Raft: %w", err)
 	}
-	l.node, l.lead = node, nil
-	l.reporter.Advance(l.port.Now())
-	l.election = election{campaigner: l.campaigner, lostAt: l.ticks}
-	l.awaitTurn()
+	n.raw = raw
+	return nil
 }
 
-// stopNode leaves the process with no Raft, and in no view.
-func (l *layer) stopNode() {
-	l.renew(&l.roster)
-	l.abandonCopy()
-	l.node, l.lead, l.leader = nil, nil, 0
-	l.campaigner.Stop()
+func (n *node) stop() {
+	n.raw = nil
+	n.leader = 0
+	n.term = 0
+	n.leading = nil
 }
 
-func (l *layer) step(m *pb.Message) {
-	_ = l.node.Step(m) // it refuses answers from servers that it does not know
-	l.driver.Schedule()
+// A quietLogger drops Raft's messages, since this layer logs in its own words. A panic still stops the stack.
+type quietLogger struct{ *etcd.DefaultLogger }
+
+func (quietLogger) Infof(string, ...any) {}
+
+func (n *node) step(m *pb.Message) {
+	_ = n.raw.Step(m) // it only refuses answers from servers that it does not know
+	n.tasks.drive.Schedule()
 }
 
-// enterTerm makes this server a follower in a later term, without a leader.
-func (l *layer) enterTerm(term uint64) {
-	l.step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(etcd.LocalAppendThread), Term: &term})
+// stepFrom gives Raft a message as one from another server.
+func (n *node) stepFrom(from serverID, m *pb.Message) {
+	m.From = new(uint64(from))
+	m.To = new(uint64(n.self.server))
+	n.step(m)
 }
 
-func (l *layer) onRaft(from *peer, m *pb.Message, match uint64) {
-	m.From, m.To = new(uint64(from.identity)), new(uint64(l.identity))
-	l.drive() // so that the log and the marks are Raft's
-	last := l.log.last().Index
-	switch kind := m.GetType(); {
-	case l.disk.afterwards >= maxUnanswered:
-		return
-	case kind == pb.MsgApp && l.refusesAppends():
-		return
-	case kind == pb.MsgAppResp && !m.GetReject() && m.GetTerm() == l.marks.term && m.GetIndex() > last:
-		return
-	case l.provisional() && (kind == pb.MsgVote || kind == pb.MsgPreVote || kind == pb.MsgApp && m.GetIndex() == 0):
-		return
-	case kind == pb.MsgHeartbeat && m.GetTerm() >= l.marks.term && l.lacks(place{m.GetLogTerm(), max(match, m.GetCommit())}):
-		// Raft would panic, and the leader never takes back what it has counted. A
-		// higher term makes it step down, and its successor asks afresh.
-		l.port.Log().Error("the disk has lost entries that it had synced; fetching them again", "place", l.disk.place)
-		l.enterTerm(m.GetTerm() + 1)
-		return
-	case kind == pb.MsgPreVote && from.identity == l.leader:
-		l.loseLeader()
-	}
-	l.step(m)
-	if m.GetType() == pb.MsgHeartbeatResp || m.GetType() == pb.MsgAppResp {
-		from.respondedAt = l.ticks
-	}
-	if m.GetType() == pb.MsgHeartbeat || m.GetType() == pb.MsgApp {
-		l.drive()
-		if from.identity == l.leader {
-			l.silence = 0
-		}
-		if m.GetType() == pb.MsgHeartbeat {
-			l.shareStanding(true)
-		}
-	}
+// tick is for the leader alone. A follower's election timer would draw on global randomness.
+func (n *node) tick() {
+	n.raw.Tick()
+	n.tasks.drive.Schedule()
 }
 
-// lacks reports whether the log is without an entry. A term of zero is unknown.
-func (l *layer) lacks(entry place) bool {
-	term, err := storage{l}.Term(entry.Index)
-	return entry.Index > l.log.last().Index || err == nil && entry.Term != 0 && term != entry.Term
+func (n *node) campaign() {
+	_ = n.raw.Campaign() // it cannot fail
+	n.tasks.drive.Schedule()
 }
 
-// drive does all that Raft asks for.
-func (l *layer) drive() {
-	for l.node != nil && l.node.HasReady() {
-		var canvass []*pb.Message
-		for _, m := range l.node.Ready().Messages {
-			switch {
-			case m.GetType() == pb.MsgVote:
-				// Raft would send these at once, and may win on the others' votes alone. A
-				// leader that then lost its unsynced term could lead that term again, with
-				// other entries. They wait for the append, which comes later in this list.
-				canvass = append(canvass, m)
-			case m.GetTo() == etcd.LocalAppendThread:
-				m.Responses = slices.Concat(canvass, m.Responses) // in front: persist looks at the last
-				l.persist(m)
-			case m.GetTo() == etcd.LocalApplyThread:
-				for _, e := range m.Entries {
-					l.apply(e)
-				}
-				l.route(m.Responses)
-				l.deliverer.Schedule()
-			default:
-				l.transmit(m)
-			}
-		}
-		l.noteLeader()
-	}
+// forgetLeader frees the server to vote for another.
+func (n *node) forgetLeader() {
+	_ = n.raw.ForgetLeader() // it cannot fail
+	n.drive()
 }
 
-func (l *layer) route(messages []*pb.Message) {
-	for _, m := range messages {
-		if m.GetTo() == uint64(l.identity) {
-			l.step(m)
-		} else {
-			l.transmit(m)
-		}
-	}
+// enterTerm makes this server a follower in a later term, without a leader. Raft has no call for
+// that, but does it for any message with a later term.
+func (n *node) enterTerm(term uint64) {
+	n.step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(etcd.LocalAppendThread), Term: &term})
 }
 
-func (l *layer) transmit(m *pb.Message) {
-	to := identity(m.GetTo())
-	var match uint64
-	switch m.GetType() {
-	case pb.MsgSnap:
-		l.offer(to)
-		return
-	case pb.MsgHeartbeatResp:
-		// A leader must not count towards its quorum a server that can store nothing. It
-		// would stay in office, unable to commit, while a majority could elect another.
-		if l.disk.stalled() {
-			return
-		}
-	case pb.MsgHeartbeat:
-		if l.lead != nil && l.term == m.GetTerm() {
-			match = l.lead.followers[to].Match
-		}
-		// The follower checks that it still has that very entry, before it commits it.
-		if term, err := (storage{l}).Term(max(match, m.GetCommit())); err == nil {
-			m.LogTerm = &term
-		} else {
-			m.Commit = nil
-		}
-	}
-	l.send(to, kindRaft, packRaft(m, match))
+// propose reports whether the entries are now in the leader's log.
+func (n *node) propose(entries ...*pb.Entry) bool {
+	n.tasks.drive.Schedule()
+	err := n.raw.Step(&pb.Message{Type: pb.MsgProp.Enum(), From: new(uint64(n.self.server)), Entries: entries})
+	return err == nil
 }
 
-// persist stores what Raft asks for, and only then lets out the acknowledgements
-// and votes that depend on it. A new commit index alone is not worth a sync: the
-// next leader finds it again.
-//
-// Raft is told at once that the entries are stored, since it can read them from memory.
-// It then hands them over as soon as a majority has synced them, with or without this
-// server, whose own acknowledgement still waits for the disk.
-func (l *layer) persist(m *pb.Message) {
-	before, node := l.marks, l.node
-	if m.Term != nil {
-		l.marks = marks{m.GetTerm(), m.GetVote(), m.GetCommit()}
-	}
-	// Raft puts the message by which it is told last among the responses.
-	var stored []*pb.Message
-	if last := len(m.Responses) - 1; last >= 0 && m.Responses[last].GetType() == pb.MsgStorageAppendResp {
-		stored, m.Responses = m.Responses[last:], m.Responses[:last]
-	}
-	answer := func() {
-		if l.node == node {
-			l.route(m.Responses)
-		}
-	}
-	if m.Snapshot != nil {
-		l.installCopy()
-	}
-	var c layers.Commit
-	if len(m.Entries) > 0 {
-		if first := m.Entries[0].GetIndex(); first <= l.log.last().Index {
-			l.port.Log().Debug("replaced entries that were never committed", "from", first)
-			c.Erase = []layers.Span{{First: first, Last: wholeLog.Last}}
-		}
-		c.Put = make([]layers.Record, 0, len(m.Entries)+1)
-		for _, e := range m.Entries {
-			c.Put = append(c.Put, entryRecord(e))
-		}
-		l.log.append(m.Entries...)
-	}
-	if !l.provisional() && (len(c.Put) > 0 || l.marks.term != before.term || l.marks.vote != before.vote) {
-		l.commit(c, answer)
-	} else if len(m.Responses) > 0 {
-		l.whenStored(answer)
-	}
-	l.route(stored)
+func (n *node) isTransferringLead() bool { return n.raw.BasicStatus().LeadTransferee != 0 }
+
+func (n *node) transferLead(to serverID) {
+	n.raw.TransferLeader(uint64(to))
+	n.tasks.drive.Schedule()
 }
 
-// apply takes a committed entry as far as Raft is concerned.
-func (l *layer) apply(e *pb.Entry) {
-	if l.applied = e.GetIndex(); l.lead != nil && !l.lead.current && e.GetTerm() == l.term {
-		l.lead.current = true
-		l.review.Schedule()
+// showSnapshot tells Raft of a snapshot, as if a leader had just sent it. If the log already has that
+// entry, Raft only moves its commit index. Otherwise it accepts the snapshot in place of the log.
+func (n *node) showSnapshot(from serverID, c *checkpoint) {
+	at := c.At
+	servers := c.Config.confState()
+	if !c.Config.lists(n.self.server) {
+		// The snapshot is older than this server. Raft ignores one that does not name the receiver.
+		servers.Learners = append(servers.Learners, uint64(n.self.server))
 	}
-	if !isRoster(e) {
-		return
-	}
-	next, err := rosterOf(e, &l.roster)
-	if err != nil {
-		l.port.Fail(err)
-		return
-	}
-	if l.rosterAt = (place{e.GetTerm(), e.GetIndex()}); l.node == nil { // the start is reading what it has stored
-		l.noteRetirement(&next)
-		l.roster = next
-		return
-	}
-	for _, change := range l.roster.changesTo(&next) {
-		l.node.ApplyConfChange(change)
-	}
-	if l.lead != nil {
-		l.lead.proposing = false
-	}
-	l.adopt(next)
-	// The commit index is stored now, lest a restart wait for a voter that has gone.
-	l.commit(layers.Commit{}, l.nowDurable(next))
+	n.stepFrom(from, &pb.Message{
+		Type:     pb.MsgSnap.Enum(),
+		Term:     new(n.store.hard.term),
+		Snapshot: &pb.Snapshot{Metadata: &pb.SnapshotMetadata{Index: &at.Index, Term: &at.Term, ConfState: servers}},
+	})
 }
 
-func (l *layer) nowDurable(r roster) func() {
-	return func() {
-		if r.Group == l.group {
-			l.durable = r
-		}
-		l.review.Schedule()
-	}
-}
-
-// followers returns the leader's progress with each server, by identity.
-func (l *layer) followers() map[identity]tracker.Progress {
-	all := map[identity]tracker.Progress{}
-	l.node.WithProgress(func(id uint64, _ etcd.ProgressType, p tracker.Progress) { all[identity(id)] = p })
+// progress returns how far the leader has come with each server, at this moment.
+func (n *node) progress() map[serverID]tracker.Progress {
+	all := map[serverID]tracker.Progress{}
+	n.raw.WithProgress(func(id uint64, _ etcd.ProgressType, p tracker.Progress) { all[serverID(id)] = p })
 	return all
+}
+
+// awaitsSnapshot reports whether Raft sends a follower no entries until it has copied a snapshot.
+func (s *leaderState) awaitsSnapshot(id serverID) bool {
+	return s.progress[id].State == tracker.StateSnapshot
 }

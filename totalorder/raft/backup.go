@@ -23,19 +23,22 @@ type Backup struct {
 // that is to hold it; it suits disk.Create. A process that starts on that storage
 // founds a new group of one, which others can then join.
 func (b Backup) Store(write func(layers.WriteChunk) error) (layers.Commit, error) {
-	h := head{Snapshot: snapshot{File: 1}}
-	s := &h.Snapshot
+	meta := metadata{Snapshot: snapshot{File: 1}}
+	s := &meta.Snapshot
 	s.Position = b.Position
-	s.Roster.Settings = slices.DeleteFunc(slices.Clone(b.Settings), func(s stack.Setting) bool { return s.Name == "group" || s.Name == "stack" })
-	for last := false; !last; {
+	s.Config.Settings = slices.DeleteFunc(slices.Clone(b.Settings), mayDifferInNewGroup)
+	for isLast := false; !isLast; {
 		data, err := chunk.Read(b.State)
-		if last = errors.Is(err, io.EOF); err == nil || last {
-			err = write(layers.WriteChunk{File: s.File, Index: s.Chunks, Data: data, Last: last})
-		}
-		if err != nil {
+		isLast = errors.Is(err, io.EOF)
+		if err != nil && !isLast {
 			return layers.Commit{}, err
 		}
-		s.add(data)
+		if err := write(layers.WriteChunk{File: s.File, Index: s.Chunks, Data: data, Last: isLast}); err != nil {
+			return layers.Commit{}, err
+		}
+		s.addChunk(data)
 	}
-	return layers.Commit{Put: []layers.Record{h.record()}}, nil
+	return layers.Commit{Put: []layers.Record{meta.record()}}, nil
 }
+
+func mayDifferInNewGroup(s stack.Setting) bool { return s.Name == "group" || s.Name == "stack" }
