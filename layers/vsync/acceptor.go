@@ -1,94 +1,112 @@
 package vsync
 
-import (
-	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/stack"
-)
+import "github.com/pilha-go/pilha/internal/codec"
 
-// answerDeferred answers the prepares that have come in. One waits while
-// another member is fitter to coordinate, so that a member who has merely lost its
-// link to the leader cannot unseat it.
-func (l *layer) answerDeferred() {
-	e := l.cur
-	c := e.coordinator()
-	for _, from := range e.peers {
-		p := from.deferred
-		if p == nil {
-			continue
-		}
-		outranked := c != nil && c.outranks(from)
-		if p.Force || !outranked {
-			from.deferred = nil
-			l.onPrepare(from, *p)
-		}
+// An acceptor is a process's side of the Paxos instance that ends its view: it answers coordinators.
+// Joiners run one too, in order to be flushed, but their answers count towards no quorum.
+type acceptor struct {
+	peers *participants
+	casts *multicast
+	out   output
+
+	promised ballot    // it ignores lower ballots
+	accepted *proposal // the last that it has accepted, or nil
+
+	waiting     []*prepare // the unanswered prepare of each process, by peer.index
+	wedgedTicks int        // since its first promise
+}
+
+func newAcceptor(peers *participants, casts *multicast, out output) *acceptor {
+	return &acceptor{peers: peers, casts: casts, out: out, waiting: make([]*prepare, len(peers.inView))}
+}
+
+func (a *acceptor) tick() {
+	if a.casts.wedged {
+		a.wedgedTicks++
 	}
 }
 
-// promise binds this process to ignore lower ballots, and wedges it: what it
-// reports from now on includes all that it has delivered or acknowledged.
-func (l *layer) promise(to *peer, b ballot) bool {
-	e := l.cur
-	if b.By != to.ID || !to.member {
+// promise binds this process to ignore ballots below b, and wedges its multicast. If it has promised
+// a higher ballot, it tells the coordinator so and reports false.
+func (a *acceptor) promise(coordinator *peer, b ballot) bool {
+	if b.By != coordinator.ID || !coordinator.member {
 		return false
 	}
-	if b.less(e.promised) {
-		l.send(to, kindOutbid, codec.Encode(e.promised))
+	if b.less(a.promised) {
+		a.out.send(coordinator, kindReject, codec.Encode(a.promised))
 		return false
 	}
-	e.promised, e.highestRound = b, max(e.highestRound, b.Round)
+	a.promised = b
+	a.casts.wedged = true
 	return true
 }
 
-func (l *layer) onPrepare(from *peer, p prepare) {
-	e := l.cur
-	if len(p.Held) != len(e.peers) || !l.promise(from, p.Ballot) {
-		return
-	}
-	l.port.Log().Debug("wedged", "view", e.View.Number, "round", p.Ballot.Round, "by", from.Name)
-	held := e.held()
-	l.relay(from, p.Held, held)
-	l.send(from, kindReport, codec.Encode(report{Ballot: p.Ballot, Held: held, Accepted: e.accepted}))
+func (a *acceptor) onPrepare(from *peer, p prepare) {
+	a.waiting[from.index] = &p
+	a.answerPrepares()
 }
 
-// relay sends the casts after have and up to want. None of them has been
-// trimmed: that takes an acknowledgement from everyone.
-func (l *layer) relay(to *peer, have, want []uint64) {
-	if to == l.cur.me {
-		return
-	}
-	for i, p := range l.cur.peers {
-		for seq := max(have[i], p.trimmed); seq < want[i]; seq++ {
-			msg := *p.log.At(int(seq - p.trimmed))
-			codec.Push(&msg, uint64(i), seq+1)
-			l.send(to, kindRelay, msg)
+// answerPrepares answers the prepares that need wait no longer. A prepare waits while another member
+// is fitter to coordinate than its sender, so that a member which has merely lost its own link to
+// the leader cannot unseat it. The prepare of a FORCE never waits.
+func (a *acceptor) answerPrepares() {
+	fittest := a.peers.coordinator()
+	for _, from := range a.peers.inView {
+		p := a.waiting[from.index]
+		if p == nil {
+			continue
 		}
+		outranked := fittest != nil && fittest.outranks(from)
+		if outranked && !p.Force {
+			continue
+		}
+		a.waiting[from.index] = nil
+		a.answerPrepare(from, p)
 	}
 }
 
-func (l *layer) onRelay(msg stack.Message) {
-	e := l.cur
-	var index, seq uint64
-	if !codec.Pop(&msg, &index, &seq) || index >= uint64(len(e.peers)) || !e.wedged() {
+// answerPrepare promises the ballot, and hands the coordinator the casts that it lacks.
+func (a *acceptor) answerPrepare(from *peer, p *prepare) {
+	if len(p.Held) != len(a.peers.inView) {
 		return
 	}
-	if p := e.peers[index]; p != e.me && seq == p.held()+1 {
-		p.keep(msg)
+	promised := a.promise(from, p.Ballot)
+	if !promised {
+		return
+	}
+	a.out.log().Debug("wedged", "view", a.peers.config.View.Number, "round", p.Ballot.Round, "by", from.Name)
+	held := a.casts.held()
+	a.casts.relay(from, p.Held, held)
+	a.out.send(from, kindPromise, codec.Encode(promise{Ballot: p.Ballot, Held: held, Accepted: a.accepted}))
+}
+
+// onFlush confirms that this process holds the cut. The coordinator's relays have come first.
+func (a *acceptor) onFlush(from *peer, f flush) {
+	if !a.casts.holdsAll(f.Cut) {
+		return
+	}
+	promised := a.promise(from, f.Ballot)
+	if promised {
+		a.out.send(from, kindFlushed, codec.Encode(f.Ballot))
 	}
 }
 
-func (l *layer) onFlush(from *peer, f flush) {
-	if l.cur.holds(f.Cut) && l.promise(from, f.Ballot) {
-		l.send(from, kindFlushed, codec.Encode(f.Ballot))
+// onAccept accepts a proposal. A process that the proposed view includes must hold its cut.
+//
+// A process that the view leaves out need not. It may lack some of the cut if the proposal was made
+// while it was out of reach, and only a witness has passed the proposal on.
+func (a *acceptor) onAccept(from *peer, p proposal) {
+	if !p.Value.valid() {
+		return
 	}
-}
-
-// onAccept lets a process that the next view leaves out accept without the cut. It lacks some of
-// that if the proposal was made while it was out of reach, and only a witness has passed it on.
-func (l *layer) onAccept(from *peer, p proposal) {
-	e := l.cur
-	flushed := e.holds(p.Value.Cut) || !p.Value.View.Has(e.me.ID)
-	if p.Value.valid() && flushed && l.promise(from, p.Ballot) {
-		e.accepted = &p
-		l.send(from, kindAccepted, codec.Encode(p.Ballot))
+	staysInView := p.Value.View.Has(a.peers.me.ID)
+	if staysInView && !a.casts.holdsAll(p.Value.Cut) {
+		return
 	}
+	promised := a.promise(from, p.Ballot)
+	if !promised {
+		return
+	}
+	a.accepted = &p
+	a.out.send(from, kindAccepted, codec.Encode(p.Ballot))
 }

@@ -7,183 +7,280 @@ import (
 	"github.com/pilha-go/pilha/stack"
 )
 
+// A coordinator is the proposer of the Paxos instance that ends a view. Every process has one, and
+// it is idle unless layer.coordinate starts a round.
+type coordinator struct {
+	peers    *participants
+	casts    *multicast
+	acceptor *acceptor // this process's own
+	out      output
+
+	round        *round // the attempt under way, or nil
+	highestRound uint64 // of the ballots that it has used, or been rejected for
+	backingOff   bool   // a round has failed, and the next must wait for a tick
+}
+
+// The phases of a round, each named after what the coordinator is doing.
 type phase int
 
 const (
-	preparing phase = iota
-	flushing
-	accepting
+	preparing phase = iota // it has sent prepares, and collects promises
+	flushing               // it has sent the cut, and collects confirmations
+	accepting              // it has sent the proposal, and collects acceptances
 )
 
 // A round is one ballot's attempt to decide the next view.
 type round struct {
-	ballot   ballot
-	force    bool
+	ballot ballot
+	force  bool // it carries out a FORCE
+
 	phase    phase
-	asked    []*peer
-	answered []*peer
-	reports  map[*peer]report
-	earlier  *proposal // the highest that any of them has accepted
-	cut      []uint64
-	value    charter
+	asked    []*peer // the processes and witnesses that take part in this phase
+	answered []*peer // those of them that have answered
+
+	held     map[*peer][]uint64 // what each process held when it promised
+	earlier  *proposal          // the highest proposal that any promise has told of, or nil
+	cut      []uint64           // set when the flush begins
+	proposed configuration      // set when the flush ends
 }
 
-// coordinate starts, advances or gives up this process's round.
-func (l *layer) coordinate() {
-	e := l.cur
-	inCharge := l.forcing || e.coordinator() == e.me
-	switch r := e.round; {
-	case r != nil && (!inCharge || r.force != l.forcing):
-		e.round = nil
-		l.review.Schedule()
-	case r != nil:
-		l.advance(r)
-	case inCharge && !e.outbid && l.wantsNextView():
-		l.prepare()
+// A chooser returns the next configuration, without its cut, given who has flushed.
+type chooser func(flushed []*peer, force bool) configuration
+
+// start begins a round with a ballot above all that this process has seen.
+func (c *coordinator) start(force bool) {
+	c.highestRound = max(c.highestRound, c.acceptor.promised.Round) + 1
+	b := ballot{Round: c.highestRound, By: c.peers.me.ID}
+	everyone := slices.Concat(c.peers.inView, c.peers.witnesses)
+	c.round = &round{
+		ballot: b,
+		force:  force,
+		phase:  preparing,
+		asked:  filter(everyone, (*peer).trusted),
+		held:   map[*peer][]uint64{},
 	}
+	// It promises without waiting for its own prepare, because only a wedged process takes relays.
+	c.acceptor.promise(c.peers.me, b)
+	c.out.log().Debug("prepare", "view", c.peers.config.View.Number, "round", b.Round, "force", force)
+	c.askAll(kindPrepare, codec.Encode(prepare{Ballot: b, Held: c.casts.held(), Force: force}))
 }
 
-func (l *layer) wantsNextView() bool {
-	return l.forcing || l.cur.needsChange() || l.nextLevel() > l.cur.level
-}
-
-// needsChange reports whether the next view would differ, or must end a wedge.
-func (e *epoch) needsChange() bool {
-	if slices.ContainsFunc(e.peers, e.callsForChange) {
-		return true
+// advance ends the round's phase if the answers allow, and begins the next. It returns the next
+// configuration once that is decided, and otherwise nil.
+func (c *coordinator) advance(choose chooser) *configuration {
+	r := c.round
+	hasQuorum := c.peers.isQuorum(r.hasAnswered)
+	if r.mustWait(hasQuorum) {
+		return nil
 	}
-	if slices.ContainsFunc(e.witnesses, e.isLost) {
-		return true
+	if !hasQuorum && r.needsQuorum() {
+		c.fail()
+		return nil
 	}
-	next := e.choose(e.peers)
-	return len(next.kept) < len(e.peers) || len(next.admitted) > 0
-}
+	r.endPhase()
 
-func (e *epoch) callsForChange(p *peer) bool {
-	canLeave := !p.member || len(e.View.Members) > 1
-	leaves := p.standing.Leaving && canLeave
-	awaitsVote := p.standing.CaughtUp && !p.member
-	mustGo := p.suspected() || e.dispensable(p)
-	return mustGo || leaves || awaitsVote || p.standing.Wedged
-}
-
-func (l *layer) prepare() {
-	e := l.cur
-	e.highestRound++
-	r := &round{
-		ballot:  ballot{e.highestRound, e.me.ID},
-		force:   l.forcing,
-		asked:   slices.DeleteFunc(slices.Concat(e.peers, e.witnesses), (*peer).suspected),
-		reports: map[*peer]report{},
+	switch r.phase {
+	case preparing:
+		if !hasQuorum {
+			r.earlier = nil // This is a FORCE, and it starts a new line of views.
+		}
+		c.beginFlush()
+	case flushing:
+		c.propose(choose)
+	case accepting:
+		c.out.log().Debug("decided", "next", r.proposed.View)
+		return &r.proposed
 	}
-	e.round = r
-	l.promise(e.me, r.ballot) // at once, to be wedged when relays come in
-	l.port.Log().Debug("prepare", "view", e.View.Number, "round", r.ballot.Round, "force", r.force)
-	msg := codec.Encode(prepare{Ballot: r.ballot, Held: e.held(), Force: r.force})
-	l.ask(r, kindPrepare, msg)
+	return nil
 }
 
-// ask sends a phase's message to those that the round waits for.
-func (l *layer) ask(r *round, kind uint64, msg stack.Message) {
+// beginFlush fixes the cut, and sends each process the casts that it lacks. The cut is all that this
+// process holds, which includes all that was relayed to it with the promises.
+func (c *coordinator) beginFlush() {
+	r := c.round
+	r.phase = flushing
+	r.cut = c.casts.held()
+	c.out.log().Debug("flush", "view", c.peers.config.View.Number, "cut", r.cut)
+
+	msg := codec.Encode(flush{Ballot: r.ballot, Cut: r.cut})
 	for _, p := range r.asked {
 		if p.witness {
-			l.pollWitness(p, r)
-		} else {
-			l.send(p, kind, msg)
+			// A witness has nothing to flush, and safety does not rest on this phase's quorum.
+			r.answered = append(r.answered, p)
+			continue
+		}
+		c.casts.relay(p, r.held[p], r.cut)
+		c.out.send(p, kindFlush, msg)
+	}
+}
+
+// propose asks for the next configuration to be accepted. As in any Paxos, the coordinator is free
+// to choose only if no promise has told of an earlier proposal, since that may have been decided.
+func (c *coordinator) propose(choose chooser) {
+	r := c.round
+	r.phase = accepting
+	if r.earlier != nil {
+		r.proposed = r.earlier.Value
+		c.out.log().Debug("adopted an earlier proposal", "round", r.earlier.Ballot.Round)
+	} else {
+		r.proposed = choose(r.asked, r.force)
+		r.proposed.Cut = r.cut
+	}
+	c.out.log().Debug("propose", "next", r.proposed.View)
+	c.askAll(kindAccept, codec.Encode(proposal{Ballot: r.ballot, Value: r.proposed}))
+}
+
+// abandon drops the round. Another may start at once.
+func (c *coordinator) abandon() { c.round = nil }
+
+// fail drops the round, and keeps the next from starting before a tick has passed.
+func (c *coordinator) fail() {
+	c.round = nil
+	c.backingOff = true
+}
+
+// tick ends a back-off, and repeats the requests to witnesses, which may have been lost.
+func (c *coordinator) tick() {
+	c.backingOff = false
+	if c.round == nil {
+		return
+	}
+	for _, w := range c.peers.witnesses {
+		if c.round.awaits(w) {
+			c.askWitness(w)
 		}
 	}
 }
 
-func (l *layer) onReport(from *peer, rep report) {
-	e := l.cur
-	if !e.holds(rep.Held) || rep.Accepted != nil && !rep.Accepted.Value.valid() ||
-		!l.onVote(from, rep.Ballot, preparing) {
+// askAll sends a message to every process in the phase, and its equivalent to every witness.
+func (c *coordinator) askAll(kind uint64, msg stack.Message) {
+	for _, p := range c.round.asked {
+		if p.witness {
+			c.askWitness(p)
+		} else {
+			c.out.send(p, kind, msg)
+		}
+	}
+}
+
+// askWitness asks a witness to promise the round's ballot or, in the last phase, to accept.
+func (c *coordinator) askWitness(w *peer) {
+	config := c.peers.config
+	request := witnessRequest{
+		Group:   config.View.Group,
+		Number:  config.View.Number,
+		Witness: w.ID,
+		Ballot:  c.round.ballot,
+		Current: *config,
+	}
+	if c.round.phase == accepting {
+		request.Value = &c.round.proposed
+	}
+	c.out.sendDatagram(w.Addr, kindWitnessRequest, codec.Encode(request))
+}
+
+// onPromise counts a promise only if this process holds all that the sender does, as it should
+// after the sender's relays.
+func (c *coordinator) onPromise(from *peer, p promise) {
+	if !c.casts.holdsAll(p.Held) || !validProposalOrNil(p.Accepted) {
 		return
 	}
-	e.round.reports[from] = rep
-	e.round.noteAccepted(rep.Accepted)
-}
-
-func (r *round) noteAccepted(a *proposal) {
-	if a != nil && (r.earlier == nil || r.earlier.Ballot.less(a.Ballot)) {
-		r.earlier = a
+	counted := c.count(from, p.Ballot, preparing)
+	if counted {
+		c.round.held[from] = p.Held
+		c.round.noteAccepted(p.Accepted)
 	}
 }
 
-// onVote counts an answer, if it is one that the round waits for.
-func (l *layer) onVote(from *peer, b ballot, ph phase) bool {
-	r := l.cur.round
-	if r == nil || r.ballot != b || r.phase != ph || !slices.Contains(r.asked, from) || r.has(from) {
+func (c *coordinator) onFlushed(from *peer, b ballot) { c.count(from, b, flushing) }
+
+func (c *coordinator) onAccepted(from *peer, b ballot) { c.count(from, b, accepting) }
+
+// onReject learns of a ballot that a voter has promised, and gives up a round with a lower one.
+func (c *coordinator) onReject(_ *peer, promised ballot) {
+	c.highestRound = max(c.highestRound, promised.Round)
+	if c.round != nil && c.round.ballot.less(promised) {
+		c.out.log().Debug("outbid", "view", c.peers.config.View.Number, "round", c.round.ballot.Round)
+		c.fail()
+	}
+}
+
+// onWitnessReply takes a witness's state as a rejection, an acceptance or a promise.
+func (c *coordinator) onWitnessReply(reply witnessReply) {
+	if !c.peers.config.isView(reply.Group, reply.Number) || !validProposalOrNil(reply.Accepted) {
+		return
+	}
+	i := slices.IndexFunc(c.peers.witnesses, func(w *peer) bool { return w.ID == reply.Witness })
+	if i < 0 {
+		return
+	}
+	witness := c.peers.witnesses[i]
+
+	c.onReject(witness, reply.Promised) // It rejects the round only if the ballot is higher.
+	if reply.Accepted != nil && reply.Accepted.Ballot == reply.Promised {
+		c.count(witness, reply.Promised, accepting)
+		return
+	}
+	counted := c.count(witness, reply.Promised, preparing)
+	if counted {
+		c.round.noteAccepted(reply.Accepted)
+	}
+}
+
+// count records an answer to a phase of a ballot, and reports whether the round was waiting for it.
+func (c *coordinator) count(from *peer, b ballot, answers phase) bool {
+	r := c.round
+	isCurrent := r != nil && r.ballot == b && r.phase == answers
+	if !isCurrent || !r.awaits(from) {
 		return false
 	}
 	r.answered = append(r.answered, from)
 	return true
 }
 
-func (r *round) has(p *peer) bool { return slices.Contains(r.answered, p) }
+func (r *round) hasAnswered(p *peer) bool { return slices.Contains(r.answered, p) }
 
-func (l *layer) onOutbid(_ *peer, b ballot) {
-	e := l.cur
-	e.highestRound = max(e.highestRound, b.Round)
-	if e.round != nil && e.round.ballot.less(b) {
-		l.port.Log().Debug("outbid", "view", e.View.Number, "round", e.round.ballot.Round)
-		e.round, e.outbid = nil, true
+// awaits reports whether p takes part in the phase, and has not answered.
+func (r *round) awaits(p *peer) bool { return slices.Contains(r.asked, p) && !r.hasAnswered(p) }
+
+// noteAccepted keeps the highest of the proposals that the promises tell of.
+func (r *round) noteAccepted(accepted *proposal) {
+	if accepted == nil {
+		return
+	}
+	if r.earlier == nil || r.earlier.Ballot.less(accepted.Ballot) {
+		r.earlier = accepted
 	}
 }
 
-// advance ends a phase once all who are not suspected have answered. Waiting
-// for more than a quorum is not for safety: it keeps the slower members in the
-// next view. Witnesses are waited for only to make a quorum.
-func (l *layer) advance(r *round) {
-	e := l.cur
-	quorum := e.quorum(r.has)
-	decided := r.phase == accepting && quorum
-	awaited := func(p *peer) bool {
-		if p.witness && quorum {
-			return false
-		}
-		return !r.has(p) && !p.suspected()
+// mustWait reports whether the phase needs more answers. A quorum of acceptances is a decision. The
+// other phases wait for every process that is not suspected. That is not for safety: it keeps the
+// slower processes in the next view. Witnesses are waited for only to make a quorum.
+func (r *round) mustWait(hasQuorum bool) bool {
+	if r.phase == accepting && hasQuorum {
+		return false
 	}
-	if !decided && slices.ContainsFunc(r.asked, awaited) {
-		return
-	}
-	// FORCE may do without a quorum for a new group, but not to finish a view of the old.
-	if adopting := r.phase != preparing && r.earlier != nil; !quorum && (!r.force || adopting) {
-		e.round, e.outbid = nil, true
-		return
-	}
-	// A witness that has not promised yet can still accept: the value is chosen already.
-	present := slices.DeleteFunc(slices.Clone(r.asked), func(p *peer) bool { return !r.has(p) && !p.witness })
-	r.asked, r.answered = present, nil
-	switch r.phase {
-	case preparing:
-		if !quorum {
-			r.earlier = nil // FORCE starts a new line of views
+	for _, p := range r.asked {
+		if p.witness && hasQuorum {
+			continue
 		}
-		r.phase, r.cut = flushing, e.held()
-		l.port.Log().Debug("flush", "view", e.View.Number, "cut", r.cut)
-		msg := codec.Encode(flush{r.ballot, r.cut})
-		for _, p := range present {
-			if p.witness { // it has nothing to flush, and safety does not rest on this phase's quorum
-				r.answered = append(r.answered, p)
-				continue
-			}
-			l.relay(p, r.reports[p].Held, r.cut)
-			l.send(p, kindFlush, msg)
+		if p.trusted() && !r.hasAnswered(p) {
+			return true
 		}
-	case flushing:
-		r.phase = accepting
-		if r.earlier != nil {
-			r.value = r.earlier.Value // it may have been decided
-			l.port.Log().Debug("adopted an earlier proposal", "round", r.earlier.Ballot.Round)
-		} else {
-			r.value = l.nextCharter(present, r.force)
-			r.value.Cut = r.cut
-		}
-		l.port.Log().Debug("propose", "next", r.value.View)
-		l.ask(r, kindAccept, codec.Encode(proposal{r.ballot, r.value}))
-	case accepting:
-		l.port.Log().Debug("decided", "next", r.value.View)
-		l.install(r.value)
 	}
+	return false
+}
+
+// needsQuorum reports whether the phase fails without a quorum. A FORCE may do without one to make a
+// new group, but not to finish an earlier proposal, which is a view of the old group.
+func (r *round) needsQuorum() bool {
+	finishesEarlier := r.phase != preparing && r.earlier != nil
+	return !r.force || finishesEarlier
+}
+
+// endPhase leaves out of the round the processes that have not answered. A witness stays even if it
+// has not promised: it can still accept, because by then the value is fixed.
+func (r *round) endPhase() {
+	r.asked = filter(r.asked, func(p *peer) bool { return p.witness || r.hasAnswered(p) })
+	r.answered = nil
 }

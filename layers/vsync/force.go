@@ -1,7 +1,6 @@
 package vsync
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 
@@ -10,140 +9,100 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// onForce starts a new line of views. On a member that is a view change that
-// makes do with those in reach. On a process without a vote, and only if no
-// member is in reach, it is a group of one with whatever state the process has.
+// onForce starts a new line of views, under a new group ID. On a member, that is a view change which
+// makes do with the members in reach; layer.coordinate runs it. A process that is no member may force
+// only if no member is in reach, and makes a group of one.
 func (l *layer) onForce(force view.Force) {
-	err := cmp.Or(l.mayForce(), membership.CheckForce(force, l.unreachedServers()))
+	err := l.checkForce()
+	if err == nil {
+		err = membership.CheckForce(force, l.unreachedServers())
+	}
 	if err != nil {
-		stack.Up(l.port, view.Forced{Err: err})
+		stack.Up(l.proc.port, view.Forced{Err: err})
 		return
 	}
-	l.port.Log().Warn("FORCE: going on without the members that are out of reach")
+	l.proc.log().Warn("FORCE: going on without the members that are out of reach")
 	l.forcing = true
-	l.review.Schedule()
-	if l.cur != nil && l.cur.me.member {
-		return
+	l.reviewTask.Schedule()
+	if !l.current.isMember() {
+		l.forceAlone()
 	}
-	if l.cur != nil {
-		l.exclude(l.cur.charter)
-	}
-	l.reincarnate()
-	c := l.forced(*l.outside.former, 0) // members of the old group have more than this process
-	c.View.Number++
-	c.View.Members, c.View.Joiners = []view.Member{l.self}, nil
-	c.raiseFloor()
-	l.admit(c)
 }
 
-func (l *layer) mayForce() error {
-	better := func(m view.Member) error {
-		return fmt.Errorf("this server has not caught up, but %s at %s has; use FORCE there", m.Name, m.Addr)
+// forceAlone makes a group of this process alone, with whatever state it has.
+func (l *layer) forceAlone() {
+	if l.current != nil {
+		l.exclude(*l.current.config) // It is a joiner, and gives that up first.
 	}
-	e := l.cur
-	switch {
-	case l.forcing || l.leaving:
+	l.proc.reincarnate()
+
+	// The parent view is 0, so that no member of the old group gives that group up for this one: any
+	// member has more of the state than this process.
+	config := *l.history.lastConfig
+	config.fork(l.proc.newGroupID(), 0)
+	config.View.Number++
+	config.View.Members = []view.Member{l.proc.self}
+	config.View.Joiners = nil
+	config.raiseFloor()
+	l.admit(config)
+}
+
+// checkForce says why this process is the wrong place for a FORCE, or why none is needed.
+func (l *layer) checkForce() error {
+	if l.forcing || l.proc.leaving {
 		return errors.New("the server is already forcing or leaving")
-	case e == nil && l.outside.former == nil:
+	}
+	if !l.hasBeenInGroup() {
 		return errors.New("this server has not been in a group; use FORCE on one that has")
-	case l.laterState() != nil:
-		return fmt.Errorf("%s at %s has a later state than this server; use FORCE there", l.ahead.Name, l.ahead.Addr)
-	case e == nil:
-		for _, s := range l.neighbours.sightings {
-			if s.Charter != nil && l.mayJoin(s.Charter) && s.Charter.View.IsMember(s.From.ID) {
-				return better(s.From)
-			}
+	}
+	v := l.current
+	if ahead := l.history.whoIsAhead(v); ahead != nil {
+		return fmt.Errorf("%s at %s has a later state than this server; use FORCE there", ahead.Name, ahead.Addr)
+	}
+	if !v.isMember() {
+		if m, found := l.memberInReach(); found {
+			return fmt.Errorf("this server has not caught up, but %s at %s has; use FORCE there", m.Name, m.Addr)
 		}
-	case !e.me.member:
-		if first := e.trusted()[0]; first.member {
-			return better(first.Member)
-		}
-	case e.serves() && e.leaderIsStranded():
-		return errors.New("a majority is in reach of this server, so FORCE would change nothing" + e.describeBrokenLinks())
-	case e.serves():
-		return errors.New("the group has a majority and is serving; there is nothing to force")
-	}
-	return nil
-}
-
-// A processAhead is one that is no member and has a later state than this process, and so is the
-// better place for a FORCE.
-type processAhead struct {
-	view.Member
-	stateOf stateMark
-	until   int // in ticks
-}
-
-// noteLaterState takes in a greeting, which may be from such a process.
-func (l *layer) noteLaterState(g *greeting) {
-	if g.StateOf == nil || !l.isBehind(*g.StateOf) {
-		return
-	}
-	if l.laterState() == nil || !g.StateOf.before(&l.ahead.stateOf) {
-		l.ahead = processAhead{g.From, *g.StateOf, l.ticks + l.timeouts.Greeting}
-	}
-}
-
-// latestState returns how far this process's state goes, or nil if it has never had the group's.
-func (l *layer) latestState() *stateMark {
-	e := l.cur
-	if e == nil || !e.me.member && !l.caughtUp {
-		return l.stateOf
-	}
-	mark := &stateMark{Group: e.View.Group, Number: e.View.Number}
-	for _, p := range e.peers {
-		mark.Delivered += p.delivered
-	}
-	return mark
-}
-
-// isBehind reports whether this process is no member, and its state is before a mark of its group.
-func (l *layer) isBehind(v stateMark) bool {
-	known := l.outside.former
-	if l.cur != nil {
-		known = &l.cur.charter
-	}
-	isMember := l.cur != nil && l.cur.me.member
-	if isMember || known == nil || known.View.Group != v.Group {
-		return false
-	}
-	own := l.latestState()
-	return own == nil || own.Group != v.Group || own.before(&v)
-}
-
-// laterState returns a process in reach that has a later state than this one, or nil.
-func (l *layer) laterState() *processAhead {
-	if l.ticks >= l.ahead.until || !l.isBehind(l.ahead.stateOf) {
 		return nil
 	}
-	return &l.ahead
-}
-
-// whereToForce returns the name of the process that an operator should use FORCE on.
-func (l *layer) whereToForce(otherwise string) string {
-	if ahead := l.laterState(); ahead != nil {
-		return ahead.Name
+	if !v.peers.serves() {
+		return nil
 	}
-	return otherwise
+	if v.planner.leaderIsStranded() {
+		const noUse = "a majority is in reach of this server, so FORCE would change nothing"
+		return errors.New(noUse + describeBrokenLinks(v.peers))
+	}
+	return errors.New("the group has a majority and is serving; there is nothing to force")
 }
 
-// forced returns c as the charter of a new group.
-func (l *layer) forced(c charter, parentView uint64) charter {
-	c.Parent, c.ParentView = c.View.Group, parentView
-	c.View.Group, c.View.Floor = view.GroupID(l.random()), 0
-	c.Witnesses = nil
-	return c
+// memberInReach is for a process that is no member. It returns a member of its group that it hears.
+func (l *layer) memberInReach() (member view.Member, found bool) {
+	if l.current != nil {
+		oldest := l.current.peers.inReach()[0] // Members come before joiners.
+		return oldest.Member, oldest.member
+	}
+	for _, n := range l.discovery.neighbours {
+		if n.isFromMember() && l.history.mayJoin(n.Config) {
+			return n.From, true
+		}
+	}
+	return view.Member{}, false
 }
 
-// settleForce answers a FORCE once the process serves, by whatever means.
-func (l *layer) settleForce() {
-	switch e := l.cur; {
-	case !l.forcing:
-	case e == nil:
+// answerForce answers a FORCE once the process serves, by whatever means, or has been excluded.
+func (l *layer) answerForce() {
+	if !l.forcing {
+		return
+	}
+	v := l.current
+	if v == nil {
 		l.forcing = false
-		stack.Up(l.port, view.Forced{Err: errors.New("the group turned out to be alive, and this server is rejoining it")})
-	case !e.wedged() && e.serves():
+		err := errors.New("the group turned out to be alive, and this server is rejoining it")
+		stack.Up(l.proc.port, view.Forced{Err: err})
+		return
+	}
+	if !v.casts.wedged && v.peers.serves() {
 		l.forcing = false
-		stack.Up(l.port, view.Forced{})
+		stack.Up(l.proc.port, view.Forced{})
 	}
 }

@@ -1,7 +1,6 @@
 package vsync
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,205 +9,203 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
-	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/view"
 )
 
-// outside is the state of a process that is looking for its group.
-type outside struct {
-	former  *charter // the latest view known of the group that excluded it
-	offer   offer
-	greeted offer            // the view whose members have been greeted without waiting for a tick
-	asked   bool             // a request has gone out during this tick
-	reached []netip.AddrPort // as that request said
-	reason  string
+// beingAdmitted is what a process waits for once nothing stands in its way.
+const beingAdmitted = "being admitted"
+
+// A joiner asks an existing group to admit this process.
+type joiner struct {
+	proc      *process
+	discovery *discovery
+	history   *history
+	bootstrap *bootstrap
+	holds     *membership.Holds
+	sendHello func(to netip.AddrPort)
+
 	backoff membership.Backoff
+	// probed names the last view whose processes were sent hellos without waiting for a tick.
+	probed offer
 
-	founding
+	askedThisTick bool
+	askedReaches  []netip.AddrPort // joinRequest.Reaches of the last request
 }
 
-// An offer is what an incarnation has been offered to: the successor of a
-// view, or with Number 0 a founding.
-type offer struct {
-	Group  view.GroupID
-	Number uint64
-}
+func (j *joiner) tick() { j.askedThisTick = false }
 
-func (o *outside) admitted(now int) {
-	o.backoff.Admitted(now)
-	o.founding = founding{}
-}
+func (j *joiner) admitted() { j.backoff.Admitted(j.proc.ticks) }
 
-func (o *outside) excluded(later charter, now int, t *timeouts.Timeouts) {
-	o.backoff.Excluded(now, t)
-	o.former = &later
-	o.reason = "excluded from the group, and looking for it"
-}
+func (j *joiner) excluded() { j.backoff.Excluded(j.proc.ticks, &j.proc.timeouts) }
 
-// knowsLaterThan reports whether the process has heard of a later view of c's group.
-func (o *outside) knowsLaterThan(c *charter) bool {
-	return o.former != nil && o.former.View.Group == c.View.Group && o.former.View.Number > c.View.Number
-}
-
-// makeOffer readies an incarnation that has been offered to nothing else.
-func (l *layer) makeOffer(to offer) {
-	if l.outside.offer == to {
-		return
-	}
-	if l.outside.offer != (offer{}) {
-		l.reincarnate()
-	}
-	l.outside.offer, l.outside.asked = to, false
-}
-
-// mayJoin reports whether this process may join c's group. One that has been in
-// a group joins only that group, or one forced from it.
-func (l *layer) mayJoin(c *charter) bool {
-	former := l.outside.former
-	return former == nil || c.View.Group == former.View.Group || c.Parent == former.View.Group
-}
-
-// bestGroup returns the sighting with the most promising view, or nil.
-func (l *layer) bestGroup() *sighting {
-	var best *sighting
-	rank := func(s *sighting) uint64 {
-		if s.Quorate {
-			return 1<<63 | s.Charter.View.Number
+// bestContact returns the neighbour whose view this process should ask to join, or nil.
+func (j *joiner) bestContact() *neighbour {
+	var best *neighbour
+	for _, n := range j.discovery.neighbours {
+		if n.Config == nil || !j.history.mayJoin(n.Config) {
+			continue
 		}
-		return s.Charter.View.Number
-	}
-	for _, s := range l.neighbours.sightings {
-		if s.Charter != nil && l.mayJoin(s.Charter) && (best == nil || rank(s) > rank(best)) {
-			best = s
+		if best == nil || n.isBetterContactThan(best) {
+			best = n
 		}
 	}
 	return best
 }
 
-// seekGroup takes the next step towards a view.
-func (l *layer) seekGroup() {
-	if l.leaving {
-		return
+// isBetterContactThan prefers a neighbour that has a quorum in reach, and then one in a later view.
+func (n *neighbour) isBetterContactThan(other *neighbour) bool {
+	if n.HasQuorum != other.HasQuorum {
+		return n.HasQuorum
 	}
-	if s := l.bestGroup(); s != nil {
-		l.outside.heardOfGroup(l.ticks)
-		l.outside.reason = l.join(s)
-		return
-	}
-	for _, s := range l.neighbours.sightings {
-		if s.Charter != nil && s.Charter.View.IsMember(s.From.ID) {
-			l.meetRival(s.greeting)
-		}
-	}
-	if reason := l.neighbours.contacts.Foreign(l.self.Addr); reason != "" && l.outside.former == nil {
-		l.port.Fail(&view.RefusedError{Reason: reason})
-		return
-	}
-	l.outside.reason = l.found()
+	return n.Config.View.Number > other.Config.View.Number
 }
 
-// join asks for admission once every process of the view has answered, so that
-// one with a broken link is not admitted only to be dropped. It returns what it
-// is waiting for.
+// join takes the next step towards the contact's view, and returns what the process is waiting for.
 //
-// A group that cannot serve as it is may do better to drop a member instead. The
-// process then tells all members that it reaches which those are.
-func (l *layer) join(s *sighting) string {
-	o, v := &l.outside, s.Charter.View
-	this := offer{v.Group, v.Number}
-	if v.Has(l.self.ID) || o.offer.Group == v.Group && o.offer.Number > v.Number {
-		return "being admitted"
+// The process asks the leader for admission once every process of the view has answered a hello, so
+// that one with a broken link is not admitted only to be dropped. But a group that cannot serve as it
+// is may do better to drop a member instead. The process then asks all the members that it reaches,
+// and tells them which addresses it reaches.
+func (j *joiner) join(contact *neighbour) string {
+	v := contact.Config.View
+	offered := j.proc.offer
+	hasAskedLaterView := offered.group == v.Group && offered.number > v.Number
+	if v.Has(j.proc.self.ID) || hasAskedLaterView {
+		return beingAdmitted
 	}
-	if _, differences := membership.Admit(l.profile, v.Settings, l.supported); differences != "" {
-		l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("%s (met at %s)", differences, s.From.Addr)})
+	_, differences := membership.Admit(j.proc.profile, v.Settings, j.proc.supported)
+	if differences != "" {
+		j.refuse(fmt.Sprintf("%s (met at %s)", differences, contact.From.Addr))
 		return differences
 	}
-	if !s.Quorate {
-		place := s.From.Name
-		if o.former != nil && !l.reachesMember(v) {
-			place = l.whereToForce(l.self.Name)
-		}
-		return "the group has lost its majority, and a new or restarted server has no vote; " +
-			"mend the network, or use FORCE on " + place
+	needsServers := j.viewNeedsServers(v)
+	if reason := j.reasonToWait(contact, needsServers); reason != "" {
+		return reason
 	}
-	if l.holds.On() {
-		return membership.Holding
+
+	answering, obstacle := j.probe(v)
+	if needsServers {
+		j.ask(v, answering, j.discovery.addressesInReach())
+		return "the group needs more servers that all reach each other" + j.describeUnreached(contact.Config)
 	}
-	short := l.heardShort(this)
-	if o.backoff.Bars(l.ticks, need(s.Charter, short), &l.timeouts) {
-		return membership.BackingOff
+	if obstacle != "" {
+		return obstacle
 	}
-	if len(v.All()) >= view.MaxMembers {
-		return fmt.Sprintf("the group is full, with %d members", view.MaxMembers)
-	}
-	reached, obstacle := l.reachView(v)
-	r := request{
-		Group: v.Group, Number: v.Number, Profile: l.profile, Expect: l.cfg.Expect,
-		Founder: !l.neighbours.contacts.Seeded, Supports: level.Announce(l.supported),
-	}
-	switch {
-	case short:
-		r.Reaches = l.addressesInReach()
-		l.request(r, reached)
-		return "the group needs more servers that all reach each other" + l.unreached(s.Charter)
-	case obstacle == "":
-		l.request(r, v.Members[:1])
-	}
-	return cmp.Or(obstacle, "being admitted")
+	leader := v.Members[:1]
+	j.ask(v, leader, nil)
+	return beingAdmitted
 }
 
-// heardShort reports whether any member of a view says that it needs the servers outside.
-func (l *layer) heardShort(of offer) bool {
-	return slices.ContainsFunc(l.neighbours.sightings, func(s *sighting) bool {
-		return s.Short && s.Charter != nil && of == offer{s.Charter.View.Group, s.Charter.View.Number}
+// refuse stops the stack, because the group will never admit this process.
+func (j *joiner) refuse(reason string) { j.proc.port.Fail(&view.RefusedError{Reason: reason}) }
+
+// viewNeedsServers reports whether any member of v has said that it needs the servers outside.
+func (j *joiner) viewNeedsServers(v view.View) bool {
+	return slices.ContainsFunc(j.discovery.neighbours, func(n *neighbour) bool {
+		return n.NeedsServers && n.Config != nil && n.Config.isView(v.Group, v.Number)
 	})
 }
 
-// need says how much a view lacks a server that is outside it. Of two voters, the younger cannot
-// go on alone.
-func need(c *charter, short bool) membership.Need {
-	switch {
-	case short || !c.View.Serves():
+// reasonToWait says why the process should not ask to join the contact's view yet, or returns "".
+func (j *joiner) reasonToWait(contact *neighbour, needsServers bool) string {
+	if !contact.HasQuorum {
+		return "the group has lost its majority, and a new or restarted server has no vote; " +
+			"mend the network, or use FORCE on " + j.whereToForce(contact)
+	}
+	if j.holds.On() {
+		return membership.Holding
+	}
+	if j.backoff.Bars(j.proc.ticks, needOf(contact.Config, needsServers), &j.proc.timeouts) {
+		return membership.BackingOff
+	}
+	if len(contact.Config.View.All()) >= view.MaxMembers {
+		return fmt.Sprintf("the group is full, with %d members", view.MaxMembers)
+	}
+	return ""
+}
+
+// whereToForce names the server on which an operator should use FORCE. It is the contact, unless no
+// member is heard and this process has been in the group itself.
+func (j *joiner) whereToForce(contact *neighbour) string {
+	isMember := func(n *neighbour) bool { return contact.Config.View.IsMember(n.From.ID) }
+	if j.history.lastConfig == nil || slices.ContainsFunc(j.discovery.neighbours, isMember) {
+		return contact.From.Name
+	}
+	return j.history.whereToForce()
+}
+
+// needOf says how much a view lacks a server that is outside it.
+func needOf(config *configuration, needsServers bool) membership.Need {
+	if needsServers || !config.View.Serves() {
 		return membership.Needed
-	case len(c.View.Members)+len(c.Witnesses) <= 2:
-		return membership.Wanted
+	}
+	if len(config.voters()) <= 2 {
+		return membership.Wanted // Of two voters, the younger cannot go on alone.
 	}
 	return membership.Spare
 }
 
-// reachView returns the members that answer, and why the process cannot join all of the view, or "".
-func (l *layer) reachView(v view.View) (reached []view.Member, obstacle string) {
-	o, this := &l.outside, offer{v.Group, v.Number}
+// probe checks the link to each process of v. It returns the members that answer, and why this process
+// cannot join the whole view, or "". The first time, it sends a hello to each that has not answered.
+func (j *joiner) probe(v view.View) (answering []view.Member, obstacle string) {
+	self := j.proc.self
+	isFirstProbe := j.probed != offerToFollow(v)
 	for _, m := range v.All() {
-		seen := l.neighbours.at(m.Addr)
+		answers := j.discovery.reaches(m.Addr) && j.discovery.at(m.Addr).From.ID == m.ID
 		switch {
-		case m.Addr == l.self.Addr:
+		case m.Addr == self.Addr:
 			obstacle = "waiting for the group to drop the member that was at this address"
-		case !l.reaches(seen) || seen.From.ID != m.ID:
+		case !answers:
 			obstacle = fmt.Sprintf("member %s at %s does not answer", m.Name, m.Addr)
-			if o.greeted != this {
-				l.greet(m.Addr, false)
+			if isFirstProbe {
+				j.sendHello(m.Addr)
 			}
-		case m.Name == l.self.Name:
-			l.port.Fail(&view.RefusedError{Reason: fmt.Sprintf("the name %s is taken by the member at %s", m.Name, m.Addr)})
+		case m.Name == self.Name:
+			j.refuse(fmt.Sprintf("the name %s is taken by the member at %s", m.Name, m.Addr))
 			return nil, "its name is taken"
 		case v.IsMember(m.ID):
-			reached = append(reached, m)
+			answering = append(answering, m)
 		}
 	}
-	o.greeted = this
-	return reached, obstacle
+	j.probed = offerToFollow(v)
+	return answering, obstacle
 }
 
-func (l *layer) reachesMember(v view.View) bool {
-	return slices.ContainsFunc(l.neighbours.sightings, func(s *sighting) bool { return v.IsMember(s.From.ID) })
+// ask sends some members of v a request to join the next view. It does so once a tick, and again if
+// the addresses that the process reaches have changed.
+func (j *joiner) ask(v view.View, members []view.Member, reaches []netip.AddrPort) {
+	if len(members) == 0 {
+		return
+	}
+	isNewOffer := j.proc.makeOffer(offerToFollow(v))
+	isRepeat := !isNewOffer && j.askedThisTick && slices.Equal(j.askedReaches, reaches)
+	if isRepeat {
+		return
+	}
+	j.askedThisTick = true
+	j.askedReaches = reaches
+	j.bootstrap.endPromise() // Any incarnation that was promised to a bootstrap has been replaced.
+
+	request := joinRequest{
+		From:     j.proc.self,
+		Group:    v.Group,
+		Number:   v.Number,
+		Profile:  j.proc.profile,
+		Expect:   j.proc.expect,
+		Unseeded: j.discovery.unseeded(),
+		Supports: level.Announce(j.proc.supported),
+		Reaches:  reaches,
+	}
+	for _, m := range members {
+		j.proc.sendDatagram(m.Addr, kindJoinRequest, codec.Encode(request))
+	}
 }
 
-// unreached names, after a semicolon, the members and witnesses that do not answer.
-func (l *layer) unreached(c *charter) string {
+// describeUnreached names, after a semicolon, the members and witnesses that do not answer.
+func (j *joiner) describeUnreached(config *configuration) string {
 	var names []string
-	for _, m := range slices.Concat(c.View.Members, c.Witnesses) {
-		if m.Name != l.self.Name && !l.reaches(l.neighbours.at(m.Addr)) {
+	for _, m := range config.voters() {
+		if m.Name != j.proc.self.Name && !j.discovery.reaches(m.Addr) {
 			names = append(names, m.Name)
 		}
 	}
@@ -216,58 +213,4 @@ func (l *layer) unreached(c *charter) string {
 		return ""
 	}
 	return "; this one cannot reach " + strings.Join(names, ", ")
-}
-
-func (l *layer) addressesInReach() (addrs []netip.AddrPort) {
-	for _, s := range l.neighbours.sightings {
-		if l.reaches(s) {
-			addrs = append(addrs, s.From.Addr)
-		}
-	}
-	return addrs
-}
-
-// request sends r from an incarnation that is offered to that view change alone. It does so once
-// a tick, and again if it has come to reach others.
-func (l *layer) request(r request, to []view.Member) {
-	if len(to) == 0 {
-		return
-	}
-	o := &l.outside
-	l.makeOffer(offer{r.Group, r.Number})
-	if o.asked && slices.Equal(o.reached, r.Reaches) {
-		return
-	}
-	o.asked, o.reached = true, r.Reaches
-	o.promise, o.leader = 0, view.Member{}
-	r.From = l.self
-	for _, m := range to {
-		l.post(m.Addr, kindRequest, codec.Encode(r))
-	}
-}
-
-func (l *layer) onRequest(from netip.AddrPort, r request) {
-	e := l.cur
-	if e == nil || r.From.Addr != from || !validMember(r.From) || r.Expect < 0 || r.Expect > view.MaxMembers {
-		return
-	}
-	if r.Group != e.View.Group || r.Number != e.View.Number {
-		l.greet(from, true)
-		return
-	}
-	e.requests = slices.DeleteFunc(e.requests, func(o request) bool { return r.clashes(o.From) })
-	_, differences := membership.Admit(r.Profile, e.View.Settings, r.Supports.Level())
-	known := e.View.Has(r.From.ID) || e.hasWitness(r.From.ID)
-	full := len(e.peers)+len(e.requests) >= view.MaxMembers
-	if differences != "" || l.leaving || known || full {
-		return
-	}
-	r.heardAt = l.ticks
-	e.requests = append(e.requests, r)
-}
-
-// seedTrouble says which seeds cannot be reached and why, after a semicolon.
-func (l *layer) seedTrouble() string {
-	n := &l.neighbours
-	return n.strangers.Objection(l.port.Now()) + n.contacts.Trouble(l.self.Addr, len(n.sightings) == 0)
 }

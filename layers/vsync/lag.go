@@ -4,58 +4,49 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/membership"
-	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
-// Lags are for operators only. A sender knows how many bytes of its own casts each
-// process has not acknowledged, and everyone adds up what the senders say.
-
-func (l *layer) measure(p *stack.Port) {
-	current := func() view.View {
-		if l.cur == nil {
-			return view.View{}
-		}
-		return l.cur.View
-	}
-	l.metrics = membership.Measure(p, &l.reporter, current, func(id view.ID) (bytes int) {
-		for _, sender := range l.cur.peers {
-			if sender.lags != nil {
-				bytes += sender.lags[l.cur.byID[id].index]
-			}
-		}
-		return bytes
-	})
+// A lagTable says how far behind each process of the view is. It is only for operators: no step of
+// the protocol depends on it.
+//
+// A sender knows how many bytes of its own casts each process has not acknowledged. It tells the
+// others, and every process adds up what the senders say.
+type lagTable struct {
+	peers *participants
+	out   output
+	// bySender[s][p] is how many bytes process p is behind sender s, both by peer.index. A row is nil
+	// if nobody is behind that sender.
+	bySender [][]int
 }
 
-func (l *layer) shareLags() {
-	e := l.cur
-	if l.ticks%l.timeouts.Ticks(membership.LagEvery) != 0 {
+func newLagTable(peers *participants, out output) *lagTable {
+	return &lagTable{peers: peers, out: out, bySender: make([][]int, len(peers.inView))}
+}
+
+// share records this process's own row, and sends it to the others if it has changed.
+func (t *lagTable) share(row []int) {
+	me := t.peers.me.index
+	if slices.Equal(row, t.bySender[me]) {
 		return
 	}
-	var lags []int // nil if nobody lags
-	for i, p := range e.peers {
-		for seq := max(p.acked, e.me.trimmed); seq < e.me.held(); seq++ {
-			if lags == nil {
-				lags = make([]int, len(e.peers))
-			}
-			lags[i] += codec.Cost(e.me.log.At(int(seq - e.me.trimmed)))
-		}
-	}
-	if !slices.Equal(lags, e.me.lags) {
-		e.me.lags = lags
-		msg := codec.Encode(lags)
-		for _, p := range e.peers {
-			if p != e.me {
-				l.send(p, kindLags, msg)
-			}
-		}
+	t.bySender[me] = row
+	sendToOthers(t.out, t.peers, kindLags, codec.Encode(row))
+}
+
+func (t *lagTable) onLags(from *peer, row []int) {
+	if row == nil || len(row) == len(t.bySender) {
+		t.bySender[from.index] = row
 	}
 }
 
-func (l *layer) onLags(from *peer, lags []int) {
-	if lags == nil || len(lags) == len(l.cur.peers) {
-		from.lags = lags
+// total returns how many bytes a process of the view is behind all senders together.
+func (t *lagTable) total(id view.ID) int {
+	bytes := 0
+	for _, row := range t.bySender {
+		if row != nil {
+			bytes += row[t.peers.byID[id].index]
+		}
 	}
+	return bytes
 }

@@ -2,40 +2,51 @@ package vsync
 
 import "github.com/pilha-go/pilha/internal/level"
 
-// The feature level is part of the charter, so it rises by a view change. A coordinator of the
-// first release would drop what it does not know from a charter. So while the level could rise,
-// each process says afresh in every view, in its standing, what it supports.
+// featureLevels decides when the group's feature level may rise.
+//
+// The level is part of the configuration, so it rises by a view change. What each process supports
+// cannot be kept there too, because a coordinator of the first release drops the fields that it does
+// not know. So while the level could rise, each process says what it supports afresh in every view,
+// in its member report.
+type featureLevels struct {
+	proc  *process
+	older level.Older // the servers that were lately seen to run an earlier release
+}
 
-// nextLevel returns the level of the next view. It rises only if all who decide that view, and
-// all who ask to join it, support the new level, and no server seems to be missing.
-func (l *layer) nextLevel() int {
-	e := l.cur
-	if e.level >= l.supported || len(e.View.Members) < e.Expect || l.older.Any(l.ticks) {
-		return e.level
+// next returns the level of the next view. The level rises only if all who decide that view, and all
+// who ask to join it, support the new level, and no server seems to be missing.
+func (f *featureLevels) next(peers *participants, requests []joinRequest) int {
+	if peers.level >= f.proc.supported {
+		return peers.level
 	}
-	common := l.supported
-	for _, p := range e.peers {
-		common = min(common, p.standing.Supports.Level())
+	serverIsMissing := len(peers.config.View.Members) < peers.config.Expect
+	if serverIsMissing || f.older.Any(f.proc.ticks) {
+		return peers.level
 	}
-	for _, r := range e.requests {
+	common := f.proc.supported
+	for _, p := range peers.inView {
+		common = min(common, p.report.Supports.Level())
+	}
+	for _, r := range requests {
 		common = min(common, r.Supports.Level())
 	}
-	return max(common, e.level)
+	return max(common, peers.level)
 }
 
-// noteRelease records what a process supports.
-func (l *layer) noteRelease(name string, supports level.Announcement) {
-	l.older.Meet(name, supports.Level() < l.supported, l.ticks+l.timeouts.Return)
+// note records what a server supports. An earlier release is remembered for as long as the group
+// allows an excluded server to come back.
+func (f *featureLevels) note(name string, supports level.Announcement) {
+	isOlder := supports.Level() < f.proc.supported
+	f.older.Meet(name, isOlder, f.proc.ticks+f.proc.timeouts.Return)
 }
 
-// noteReleasesInView runs at every tick. A process that has said nothing in a view that has
-// lasted a tick counts as an earlier release, until it does.
-func (l *layer) noteReleasesInView() {
-	e := l.cur
-	if e.level >= l.supported {
+// noteView runs at every tick. A process that has not said what it supports by a view's first tick
+// counts as an earlier release, until it does.
+func (f *featureLevels) noteView(peers *participants) {
+	if peers.level >= f.proc.supported {
 		return
 	}
-	for _, p := range e.peers {
-		l.noteRelease(p.Name, p.standing.Supports)
+	for _, p := range peers.inView {
+		f.note(p.Name, p.report.Supports)
 	}
 }

@@ -1,238 +1,359 @@
 package vsync
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
 
-const (
-	// window bounds the bytes of one sender's casts that are not yet stable,
-	// and so what everyone keeps for a flush. One message may pass it.
-	window = 4 << 20
-	// maxCast leaves room for the headers of this layer and those below.
-	maxCast = layers.MaxMessage - layers.MaxHeaders/2
-)
+// window bounds the bytes of one sender's casts that are not yet stable, and so what every process
+// keeps for a flush. The last cast that is sent may pass it.
+const window = 4 << 20
 
-func (l *layer) onCast(c layers.Cast) {
-	if l.cur == nil {
-		return
-	}
-	if size := c.Msg.Len(); size > maxCast {
-		l.port.Fail(fmt.Errorf("a cast of %d bytes is over the limit of %d", size, layers.MaxPayload))
-		return
-	}
-	l.backlog.Push(c)
-	if c.Within == 0 {
-		l.owed++
-	}
-	if l.backlogCost += codec.Cost(&c.Msg); l.backlogCost > layers.MaxBacklog {
-		l.port.Fail(errors.New("too many casts are waiting; the layer above must heed layers.Congestion"))
-		return
-	}
-	l.pump()
+// multicast sends, receives and delivers the casts of one view.
+//
+// A sender sends each cast to every process of the view, and counts their acknowledgements. From
+// those it derives two watermarks, which it tells the others:
+//
+//   - A cast is safe once so many members hold it that every quorum includes one of them. It will
+//     then be in the cut of any view change, so it may be delivered.
+//   - A cast is stable once every process of the view holds it. No flush can need it then, so it
+//     may be dropped from the logs.
+type multicast struct {
+	peers *participants
+	holds *membership.Holds
+	out   output
+
+	streams []*stream // one for each process of the view, by peer.index
+	mine    *stream
+
+	// safeCount is how many members must hold a cast for it to be safe: as many as make a majority of
+	// the voters, or all members if they are fewer than that.
+	safeCount int
+	stable    uint64 // this process's own casts are stable up to here
+
+	// wedged is set for good when a view change begins. From then on the process does not send,
+	// acknowledge or deliver casts, so its promise covers all that it has acknowledged or delivered.
+	wedged bool
+
+	memberAcks []uint64 // scratch space for countAcks
 }
 
-// pump sends what the window has room for. A process that holds the senders back
-// is one of them: under a sequencer, it may be the only one.
-func (l *layer) pump() {
-	e := l.cur
-	for l.backlog.Len() > 0 && !e.wedged() && !l.holds.On() && e.me.logCost < window {
-		c := l.backlog.Pop()
-		l.backlogCost -= codec.Cost(&c.Msg)
-		if c.Within == 0 {
-			l.owed--
-		} else if c.Within != e.View.Number {
+// A stream is the state of the multicast between this process and one peer, in both directions.
+type stream struct {
+	peer *peer
+
+	// These are about the peer's casts.
+	log       castLog
+	safe      uint64 // they are known to be safe up to here
+	delivered uint64 // this process has delivered them up to here
+	ackSent   uint64 // this process has acknowledged them up to here
+
+	// These are about this process's casts.
+	acked      uint64 // the peer has acknowledged them up to here
+	toldSafe   uint64 // the watermarks that the peer was last sent
+	toldStable uint64
+}
+
+func newMulticast(peers *participants, holds *membership.Holds, out output) *multicast {
+	m := &multicast{peers: peers, holds: holds, out: out}
+	for _, p := range peers.inView {
+		m.streams = append(m.streams, &stream{peer: p})
+	}
+	m.mine = m.streams[peers.me.index]
+	majority := len(peers.voters)/2 + 1
+	m.safeCount = min(majority, len(peers.config.View.Members))
+	return m
+}
+
+// maySend reports whether this process may send a cast now. A process that holds the senders back
+// holds itself back too: under a sequencer, it may be the only sender.
+func (m *multicast) maySend() bool {
+	return !m.wedged && !m.holds.On() && m.mine.log.cost < window
+}
+
+// send sends a cast to the view. The caller has checked maySend.
+func (m *multicast) send(msg stack.Message) {
+	mine := m.mine
+	mine.log.add(msg)
+	seq := mine.log.held()
+	mine.acked = seq
+
+	codec.Push(&msg, seq, mine.safe, m.stable)
+	for _, s := range m.streams {
+		if s == mine {
 			continue
 		}
-		e.me.keep(c.Msg)
-		e.me.acked = e.me.held()
-		codec.Push(&c.Msg, e.me.held(), e.me.safe, e.stable)
-		for _, p := range e.peers {
-			if p != e.me {
-				p.toldSafe, p.toldStable = e.me.safe, e.stable
-				l.send(p, kindCast, c.Msg)
-			}
-		}
-		// A sole member's cast is safe already. A task delivers it, so that the
-		// turn ends even if each delivery is answered with a cast.
-		l.acker.Schedule()
+		s.toldSafe = mine.safe
+		s.toldStable = m.stable
+		m.out.send(s.peer, kindCast, msg)
 	}
-	l.setCongested(l.backlogCost > window || l.congested && l.backlogCost > window/2)
-	if l.leaving {
-		l.review.Schedule()
-	}
+	// A sole member's cast is safe already. It is left to countAcks to deliver it, so that the
+	// stack's turn ends even if the layers above answer each delivery with a cast.
+	m.out.scheduleAcks()
 }
 
-func (l *layer) setCongested(full bool) {
-	if full != l.congested {
-		l.congested = full
-		stack.Up(l.port, layers.Congestion{Full: full})
-	}
-}
-
-func (l *layer) onData(from *peer, msg stack.Message) {
+func (m *multicast) onCast(from *peer, msg stack.Message) {
 	seq, ok := msg.Pop()
-	if !ok || !l.onMarks(from, &msg) || seq != from.held()+1 {
-		return // a relay has brought it already
-	}
-	from.keep(msg)
-	if l.cur.wedged() {
+	if !ok {
 		return
 	}
-	l.acker.Schedule()
-	if l.cur.pairIsMajority(from, l.cur.me) {
-		from.safe = seq
+	ok = m.onWatermarks(from, &msg)
+	if !ok {
+		return
 	}
-	l.deliver(from, from.safe)
+	s := m.streams[from.index]
+	if seq != s.log.held()+1 {
+		return // A relay has brought this cast already.
+	}
+	s.log.add(msg)
+	if m.wedged {
+		return
+	}
+	m.out.scheduleAcks()
+	if m.safeOnArrival(from) {
+		s.safe = seq
+	}
+	m.deliver(s, s.safe)
 }
 
-// pairIsMajority reports whether a cast is safe as soon as it has gone from one
-// of the two to the other, as in a group of three.
-func (e *epoch) pairIsMajority(a, b *peer) bool {
-	votes := 0
-	for _, p := range [...]*peer{a, b} {
-		if p.member {
-			votes++
-		}
+// safeOnArrival reports whether a cast is safe once this process and the other both hold it, as in
+// a group of three. The receiver then delivers it without waiting for the sender's watermark.
+func (m *multicast) safeOnArrival(other *peer) bool {
+	holders := 0
+	if m.peers.me.member {
+		holders++
 	}
-	return votes >= e.holders
+	if other.member {
+		holders++
+	}
+	return holders >= m.safeCount
 }
 
-// onMarks takes a sender's word on how far its casts are safe and stable.
-func (l *layer) onMarks(from *peer, msg *stack.Message) bool {
+// onWatermarks pops a sender's watermarks off a message, and delivers and trims accordingly. It
+// reports false if the message is too short.
+func (m *multicast) onWatermarks(from *peer, msg *stack.Message) bool {
 	var safe, stable uint64
-	if !codec.Pop(msg, &safe, &stable) {
+	ok := codec.Pop(msg, &safe, &stable)
+	if !ok {
 		return false
 	}
-	if !l.cur.wedged() {
-		from.safe = max(from.safe, safe)
-		l.deliver(from, from.safe)
-		from.trim(min(stable, from.delivered))
+	if m.wedged {
+		return true
 	}
+	s := m.streams[from.index]
+	s.safe = max(s.safe, safe)
+	m.deliver(s, s.safe)
+	s.log.trim(min(stable, s.delivered))
 	return true
 }
 
-func (l *layer) deliver(from *peer, upTo uint64) {
-	for ; from.delivered < min(upTo, from.held()); from.delivered++ {
-		stack.Up(l.port, layers.Deliver{From: from.ID, Msg: *from.log.At(int(from.delivered - from.trimmed))})
+// deliver delivers a peer's casts up to number upTo, or as many of those as have arrived.
+func (m *multicast) deliver(s *stream, upTo uint64) {
+	upTo = min(upTo, s.log.held())
+	for s.delivered < upTo {
+		s.delivered++
+		m.out.deliver(s.peer, *s.log.at(s.delivered))
 	}
 }
 
-func (l *layer) onAck(from *peer, msg stack.Message) {
-	e := l.cur
+func (m *multicast) onAck(from *peer, msg stack.Message) {
 	seq, ok := msg.Pop()
-	if !ok || seq <= from.acked || seq > e.me.held() || e.wedged() {
+	if !ok || m.wedged {
 		return
 	}
-	from.acked = seq
-	l.acker.Schedule()
+	s := m.streams[from.index]
+	if seq <= s.acked || seq > m.mine.log.held() {
+		return
+	}
+	s.acked = seq
+	m.out.scheduleAcks()
 }
 
-// countAcks moves the safe and stable marks of this process's own casts.
-func (l *layer) countAcks() {
-	e := l.cur
-	stable, votes := e.me.held(), e.scratch[:0]
-	for _, p := range e.peers {
-		stable = min(stable, p.acked)
-		if p.member {
-			votes = append(votes, p.acked)
+// countAcks moves the watermarks of this process's own casts, and delivers those that are safe.
+func (m *multicast) countAcks() {
+	stable := m.mine.log.held()
+	acks := m.memberAcks[:0]
+	for _, s := range m.streams {
+		stable = min(stable, s.acked)
+		if s.peer.member {
+			acks = append(acks, s.acked)
 		}
 	}
-	slices.Sort(votes)
-	e.scratch = votes
-	if safe := votes[len(votes)-e.holders]; safe > e.me.safe {
-		e.me.safe = safe
-		l.deliver(e.me, safe)
+	m.memberAcks = acks
+
+	// In rising order, the last safeCount members have all acknowledged as much as the first of them.
+	slices.Sort(acks)
+	safe := acks[len(acks)-m.safeCount]
+	if safe > m.mine.safe {
+		m.mine.safe = safe
+		m.deliver(m.mine, safe)
 	}
-	e.stable = stable
-	e.me.trim(stable)
+	m.stable = stable
+	m.mine.log.trim(stable)
 }
 
-// settleAcks runs once for a whole turn. It counts the acknowledgements that
-// have come, and tells each peer what has arrived from it and what it may deliver.
-func (l *layer) settleAcks() {
-	e := l.cur
-	if e == nil || e.wedged() {
-		return
-	}
-	l.countAcks()
-	l.pump()
-	for _, p := range e.peers {
-		if p == e.me {
+// sendAcks tells each peer which of its casts have arrived, and which of this process's are safe.
+func (m *multicast) sendAcks() {
+	for _, s := range m.streams {
+		if s == m.mine {
 			continue
 		}
-		if upTo := l.takeIn(p); upTo > p.ackSent {
-			p.ackSent = upTo
-			l.send(p, kindAck, codec.Header(p.ackSent))
+		upTo := m.takeIn(s)
+		if upTo > s.ackSent {
+			s.ackSent = upTo
+			m.out.send(s.peer, kindAck, codec.Header(upTo))
 		}
-		if p.toldSafe < e.me.safe && !e.pairIsMajority(e.me, p) {
-			l.sendMarks(p)
+		if s.toldSafe < m.mine.safe && !m.safeOnArrival(s.peer) {
+			m.sendWatermarks(s)
 		}
 	}
 }
 
-// takeIn returns how many of a peer's casts this process may acknowledge.
-func (l *layer) takeIn(p *peer) uint64 {
-	if !l.holds.On() {
-		return p.held()
+// takeIn returns how many of a peer's casts this process may acknowledge. A process holds a sender
+// back by not acknowledging, so under a hold each further cast spends credit.
+func (m *multicast) takeIn(s *stream) uint64 {
+	if !m.holds.On() {
+		return s.log.held()
 	}
-	upTo := max(p.ackSent, p.trimmed)
-	for upTo < p.held() && l.holds.Spend(codec.Cost(p.log.At(int(upTo-p.trimmed)))) {
+	upTo := max(s.ackSent, s.log.trimmed)
+	for upTo < s.log.held() {
+		paid := m.holds.Spend(codec.Cost(s.log.at(upTo + 1)))
+		if !paid {
+			break
+		}
 		upTo++
 	}
 	return upTo
 }
 
-func (l *layer) sendMarks(to *peer) {
-	to.toldSafe, to.toldStable = l.cur.me.safe, l.cur.stable
-	l.send(to, kindMarks, codec.Header(to.toldSafe, to.toldStable))
+func (m *multicast) sendWatermarks(to *stream) {
+	to.toldSafe = m.mine.safe
+	to.toldStable = m.stable
+	m.out.send(to.peer, kindWatermarks, codec.Header(to.toldSafe, to.toldStable))
 }
 
-func (l *layer) longestLog() (most int) {
-	if l.cur != nil {
-		for _, p := range l.cur.peers {
-			most = max(most, p.logCost)
+// shareStable tells the peers a stable watermark that no cast has carried to them, so that they can
+// drop the last casts of a burst.
+func (m *multicast) shareStable() {
+	for _, s := range m.streams {
+		if s != m.mine && s.toldStable < m.stable {
+			m.sendWatermarks(s)
 		}
 	}
-	return most
 }
 
-func (l *layer) onHold(h layers.Hold) {
-	l.holds.Update(h)
-	l.acker.Schedule()
+// owesAcks reports whether this process holds another's cast that it has not acknowledged.
+func (m *multicast) owesAcks() bool {
+	return slices.ContainsFunc(m.streams, func(s *stream) bool {
+		return s != m.mine && s.ackSent < s.log.held()
+	})
 }
 
-func (l *layer) onCredit(c membership.Credit) {
-	l.holds.Allow(c)
-	l.acker.Schedule()
+// ownCastsDelivered reports whether this process has delivered every cast that it has sent.
+func (m *multicast) ownCastsDelivered() bool { return m.mine.delivered == m.mine.log.held() }
+
+// deliveredCount returns how many casts this process has delivered in the view.
+func (m *multicast) deliveredCount() uint64 {
+	var count uint64
+	for _, s := range m.streams {
+		count += s.delivered
+	}
+	return count
 }
 
-// watchProgress lets the peers drop the last casts of a burst, and times how
-// long this process has been holding them back.
-func (l *layer) watchProgress() {
-	e := l.cur
-	if e.wedged() {
+// longestLog returns the most bytes that are kept of any one sender.
+func (m *multicast) longestLog() int {
+	longest := 0
+	for _, s := range m.streams {
+		longest = max(longest, s.log.cost)
+	}
+	return longest
+}
+
+// unackedBytes returns, for each process of the view, the bytes of this process's casts that it has
+// not acknowledged. It returns nil if all have acknowledged everything.
+func (m *multicast) unackedBytes() []int {
+	log := &m.mine.log
+	var unacked []int
+	for i, s := range m.streams {
+		for seq := max(s.acked, log.trimmed); seq < log.held(); seq++ {
+			if unacked == nil {
+				unacked = make([]int, len(m.streams))
+			}
+			unacked[i] += codec.Cost(log.at(seq + 1))
+		}
+	}
+	return unacked
+}
+
+// The rest of this file is the multicast's part in a view change.
+
+// held returns how many casts of each process of the view this process holds.
+func (m *multicast) held() []uint64 {
+	held := make([]uint64, len(m.streams))
+	for i, s := range m.streams {
+		held[i] = s.log.held()
+	}
+	return held
+}
+
+// holdsAll reports whether this process holds every cast up to a cut.
+func (m *multicast) holdsAll(cut []uint64) bool {
+	if len(cut) != len(m.streams) {
+		return false
+	}
+	for i, s := range m.streams {
+		if s.log.held() < cut[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// relay sends a peer the casts of every sender that come after theirs, up to the cut. If the peer
+// still lacks a cast, the log has it: a cast is trimmed only after everyone has acknowledged it.
+func (m *multicast) relay(to *peer, theirs, cut []uint64) {
+	if to == m.peers.me {
 		return
 	}
-	withholding := l.holds.On() && l.backlog.Len() > 0
-	for _, p := range e.peers {
-		if p == e.me {
-			continue
-		}
-		if p.toldStable < e.stable {
-			l.sendMarks(p)
-		}
-		withholding = withholding || l.holds.On() && p.ackSent < p.held()
-	}
-	if withholding {
-		if l.holds.Ticks++; l.holds.Ticks == l.timeouts.Stuck {
-			l.port.Log().Warn("this process has taken in nothing for too long, and may be excluded")
+	for i, s := range m.streams {
+		for sent := max(theirs[i], s.log.trimmed); sent < cut[i]; sent++ {
+			seq := sent + 1
+			msg := *s.log.at(seq)
+			codec.Push(&msg, uint64(i), seq)
+			m.out.send(to, kindRelay, msg)
 		}
 	}
+}
+
+// onRelay keeps a cast that another process has passed on. Only deliverCut will deliver it.
+func (m *multicast) onRelay(msg stack.Message) {
+	var sender, seq uint64
+	ok := codec.Pop(&msg, &sender, &seq)
+	if !ok || sender >= uint64(len(m.streams)) || !m.wedged {
+		return
+	}
+	s := m.streams[sender]
+	if s != m.mine && seq == s.log.held()+1 {
+		s.log.add(msg)
+	}
+}
+
+// deliverCut ends the view by delivering every cast up to the decided cut. An error means that view
+// synchrony has been broken, and then nothing is delivered.
+func (m *multicast) deliverCut(cut []uint64) error {
+	for i, s := range m.streams {
+		if s.delivered > cut[i] || s.log.held() < cut[i] {
+			return fmt.Errorf("view %d ends at cast %d of %s, but %d are delivered here and %d held",
+				m.peers.config.View.Number, cut[i], s.peer.Name, s.delivered, s.log.held())
+		}
+	}
+	for i, s := range m.streams {
+		m.deliver(s, cut[i])
+	}
+	return nil
 }

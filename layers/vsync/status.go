@@ -2,108 +2,129 @@ package vsync
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
 )
 
-func (l *layer) currentStatus() view.Status {
-	s := view.Status{Name: l.self.Name, Addr: l.self.Addr}
-	if l.cur != nil {
-		s.Absent = l.cur.missing()
+// maxLinksNamed bounds the broken links that a status names.
+const maxLinksNamed = 3
+
+// reportStatus tells the layers above whether the process serves and, if it does not, what an
+// operator can do. The reporter passes on only what has changed.
+func (l *layer) reportStatus() {
+	if l.departed {
+		return
 	}
-	s.Unreached = l.unreachedServers()
-	switch e := l.cur; {
-	case e == nil:
-		s.Reason = l.outside.reason
-	case !e.me.member && e.quorate():
-		s.Reason = "receiving the group's state" + e.describeBrokenLinks()
-	case !e.me.member:
-		s.Reason = "admitted, but cannot reach " + strings.Join(s.Absent, ", ") + "; mend the network or, if they have crashed, use FORCE"
-		if ahead := l.laterState(); ahead != nil {
-			s.Reason += " on " + ahead.Name
-		}
-	case !e.quorate():
-		s.State = view.Minority
-		s.Reason = "no majority: cannot reach " + e.unreachableVoters() +
-			"; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
-	case !e.View.Serves():
-		s.State = view.Blocked
-		s.Reason = fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE", len(e.View.Members), e.View.Floor)
-		s.Reason += e.describeBrokenLinks()
-	case !e.reachesFloor():
-		s.State = view.Blocked
-		s.Reason = fmt.Sprintf("cannot reach %s, which leaves fewer than the %d members that the view needs; "+
-			"mend the network, start more, or use FORCE", e.unreachableVoters(), e.View.Floor)
-	case e.leaderIsStranded():
-		s.State = view.Blocked
-		s.Reason = fmt.Sprintf("the leader, %s, reaches fewer than the %d members that the view needs%s",
-			e.View.Leader().Name, e.View.Floor, e.describeBrokenLinks())
+	status := view.Status{Name: l.proc.self.Name, Addr: l.proc.self.Addr, Unreached: l.unreachedServers()}
+	v := l.current
+	switch {
+	case v == nil:
+		status.Reason = l.waitingFor
+	case v.isMember():
+		status.Absent = absentMembers(v.peers)
+		status.State, status.Reason = memberStatus(v)
 	default:
-		s.State = view.Serving
+		status.Absent = absentMembers(v.peers)
+		status.Reason = joinerReason(v.peers, l.history.whoIsAhead(v))
 	}
-	return s
+	l.reporter.Report(l.proc.port, status)
 }
 
-// unreachedServers returns the voters that this process cannot reach: those of its view, or else of
-// the last that it knows.
-func (l *layer) unreachedServers() (unreached []view.Unreached) {
-	contacts := &l.neighbours.contacts
-	if l.cur != nil {
-		for _, p := range l.cur.voters {
-			switch {
-			case !p.suspected():
-			case p.stopped && !contacts.HasFailed(p.Addr):
-				unreached = append(unreached, membership.Gone(p.Member, "it has restarted"))
-			default:
-				unreached = append(unreached, contacts.Unreached(p.Member))
-			}
+// joinerReason says why a joiner does not serve yet. Ahead is a better place for a FORCE, or nil.
+func joinerReason(peers *participants, ahead *processAhead) string {
+	if peers.hasQuorum() {
+		return "receiving the group's state" + describeBrokenLinks(peers)
+	}
+	absent := strings.Join(absentMembers(peers), ", ")
+	reason := "admitted, but cannot reach " + absent + "; mend the network or, if they have crashed, use FORCE"
+	if ahead != nil {
+		reason += " on " + ahead.Name
+	}
+	return reason
+}
+
+// memberStatus returns the state of a member, and the reason if it does not serve.
+func memberStatus(v *viewState) (view.State, string) {
+	current := &v.config.View
+	if !v.peers.hasQuorum() {
+		return view.Minority, "no majority: cannot reach " + describeAbsentVoters(v.peers) +
+			"; mend the network or, if they have crashed, use FORCE: a restarted server has no vote"
+	}
+	if !current.Serves() {
+		reason := fmt.Sprintf("the view has %d of the %d members that it needs; start more, or use FORCE",
+			len(current.Members), current.Floor)
+		return view.Blocked, reason + describeBrokenLinks(v.peers)
+	}
+	if !v.peers.reachesFloor() {
+		reason := fmt.Sprintf("cannot reach %s, which leaves fewer than the %d members that the view needs",
+			describeAbsentVoters(v.peers), current.Floor)
+		return view.Blocked, reason + "; mend the network, start more, or use FORCE"
+	}
+	if v.planner.leaderIsStranded() {
+		reason := fmt.Sprintf("the leader, %s, reaches fewer than the %d members that the view needs",
+			current.Leader().Name, current.Floor)
+		return view.Blocked, reason + describeBrokenLinks(v.peers)
+	}
+	return view.Serving, ""
+}
+
+// unreachedServers returns the voters that this process cannot reach, each with the cause.
+func (l *layer) unreachedServers() []view.Unreached {
+	if l.current != nil {
+		return unreachedInView(l.current.peers, &l.discovery.contacts)
+	}
+	if contact := l.joiner.bestContact(); contact != nil {
+		return unreachedFromOutside(contact.Config, l.discovery)
+	}
+	if l.history.lastConfig != nil {
+		return unreachedFromOutside(l.history.lastConfig, l.discovery)
+	}
+	return nil
+}
+
+func unreachedInView(peers *participants, contacts *membership.Contacts) []view.Unreached {
+	var unreached []view.Unreached
+	for _, p := range peers.voters {
+		if p.trusted() {
+			continue
 		}
-		return unreached
-	}
-	known := l.outside.former
-	if s := l.bestGroup(); s != nil {
-		known = s.Charter
-	}
-	if known == nil {
-		return nil
-	}
-	for _, m := range slices.Concat(known.View.Members, known.Witnesses) {
-		if m.Addr != l.self.Addr && !l.reaches(l.neighbours.at(m.Addr)) {
-			unreached = append(unreached, contacts.Unreached(m))
+		if p.stopped && !contacts.HasFailed(p.Addr) {
+			unreached = append(unreached, membership.Gone(p.Member, "it has restarted"))
+		} else {
+			unreached = append(unreached, contacts.Unreached(p.Member))
 		}
 	}
 	return unreached
 }
 
-// leaderIsStranded reports whether the leader has long reached too few members to order anything,
-// and no view change has mended that.
-func (e *epoch) leaderIsStranded() bool {
-	if e.brokenLinkTicks < 2*e.timeouts.BrokenLink {
-		return false
+func unreachedFromOutside(config *configuration, d *discovery) []view.Unreached {
+	var unreached []view.Unreached
+	for _, m := range config.voters() {
+		if m.Addr != d.proc.self.Addr && !d.reaches(m.Addr) {
+			unreached = append(unreached, d.contacts.Unreached(m))
+		}
 	}
-	leader := e.peers[0]
-	reached := slices.DeleteFunc(membersOf(e.peers), leader.suspects)
-	return len(reached) < e.View.Floor
+	return unreached
 }
 
-// maxLinksNamed bounds the broken links that a status names.
-const maxLinksNamed = 3
-
-// describeBrokenLinks names, after a semicolon, the links within the view that need mending.
-func (e *epoch) describeBrokenLinks() string {
-	broken := graphOf(e.peers, nil).broken
+// describeBrokenLinks names, each after a semicolon, the links within the view that need mending.
+func describeBrokenLinks(peers *participants) string {
+	broken := graphOf(peers.inView, nil).broken
 	var text string
-	for _, k := range broken[:min(len(broken), maxLinksNamed)] {
-		text += fmt.Sprintf("; the link between %s and %s is broken", e.byID[k[1]].Name, e.byID[k[0]].Name)
+	for _, link := range broken[:min(len(broken), maxLinksNamed)] {
+		younger := peers.byID[link[0]]
+		older := peers.byID[link[1]]
+		text += fmt.Sprintf("; the link between %s and %s is broken", older.Name, younger.Name)
 	}
 	return text
 }
 
-func (e *epoch) missing() (names []string) {
-	for _, p := range e.peers {
+// absentMembers returns the names of the members that this process suspects.
+func absentMembers(peers *participants) []string {
+	var names []string
+	for _, p := range peers.inView {
 		if p.member && p.suspected() {
 			names = append(names, p.Name)
 		}
@@ -111,22 +132,13 @@ func (e *epoch) missing() (names []string) {
 	return names
 }
 
-func (e *epoch) unreachableVoters() string {
+// describeAbsentVoters lists the members and witnesses that this process suspects.
+func describeAbsentVoters(peers *participants) string {
 	var names []string
-	for _, p := range e.voters {
+	for _, p := range peers.voters {
 		if p.suspected() {
 			names = append(names, p.Name)
 		}
 	}
 	return strings.Join(names, ", ")
-}
-
-func (l *layer) reportStatus() {
-	if !l.departed {
-		l.reporter.Report(l.port, l.currentStatus())
-	}
-}
-
-func (l *layer) meetRival(g greeting) {
-	l.reporter.MeetRival(l.port, g.Charter.View, g.From.Addr)
 }

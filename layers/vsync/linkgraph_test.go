@@ -11,10 +11,12 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-// largestLinked tries every subset that has the first process.
+// largestLinked returns the size of the largest fully linked set that has process 1, by trying every
+// subset. A subset is a bit mask in which process n is bit n-1.
 func largestLinked(g linkGraph) (largest int) {
 	for set := uint(1); set < 1<<len(g.processes); set += 2 {
-		within := func(k brokenLink) bool { return set>>(k[0]-1)&1 == 1 && set>>(k[1]-1)&1 == 1 }
+		inSet := func(id view.ID) bool { return set&(1<<(id-1)) != 0 }
+		within := func(link brokenLink) bool { return inSet(link[0]) && inSet(link[1]) }
 		if !slices.ContainsFunc(g.broken, within) {
 			largest = max(largest, bits.OnesCount(set))
 		}
@@ -40,8 +42,8 @@ func TestAFullyLinkedSetIsFoundWheneverThereIsOne(t *testing.T) {
 		found := g.fullyLinked(1, size)
 		require.Len(t, found, size, "%v", g)
 		require.Contains(t, found, view.ID(1))
-		for _, k := range g.broken {
-			require.False(t, slices.Contains(found, k[0]) && slices.Contains(found, k[1]), "%v in %v", k, g)
+		for _, link := range g.broken {
+			require.False(t, slices.Contains(found, link[0]) && slices.Contains(found, link[1]), "%v in %v", link, g)
 		}
 	}
 }
