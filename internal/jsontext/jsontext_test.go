@@ -15,7 +15,7 @@ func TestCanonicalHasOneSpellingAndKeepsEveryDigit(t *testing.T) {
 	const array = `[1.50,{"a":"é/\u001b<","z":null},[]]`
 	got, err := Canonical(` { "b" : [1.50, {"z":null,"a":"\u00e9\/\u001b<"}, []], "a":` + number + ` } `)
 	require.NoError(t, err)
-	assert.Equal(t, `{"a":`+number+`,"b":`+array+`}`, got)
+	assert.Equal(t, `{"a":`+number+`,"b":`+array+`}`, got) //nolint:testifylint // The spelling is the point.
 	assert.Equal(t, map[string]string{"a": number, "b": array}, maps.Collect(Members(got)))
 
 	tooDeep := strings.Repeat("[", 40) + strings.Repeat("]", 40)

@@ -102,7 +102,7 @@ func TestSizeBoundsTheRequestWhateverIsReadAfterwards(t *testing.T) {
 	}
 }
 
-func FuzzRequestsAndLedgers(f *testing.F) {
+func FuzzRequestsAndWindows(f *testing.F) {
 	s := transaction.NewSets(transaction.Serializable, 4)
 	s.Write(3, 4)
 	f.Add(appendRequest(s, []byte("update")), sampleWindow().encode())

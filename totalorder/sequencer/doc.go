@@ -36,7 +36,7 @@
 //	fetching    It has been admitted again, and fetches the tail. New batches are queued.
 //	restoring   It has been admitted, and waits for a snapshot. New batches are queued.
 //	replaying   It has the state, and delivers the queue a step at a time.
-//	delivering  It delivers batches as they come. Only now does it submit its own.
+//	delivering  It delivers batches as they come. It submits its own only in this state.
 //
 // # Invariants
 //
