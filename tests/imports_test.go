@@ -16,31 +16,50 @@ import (
 
 const module = "github.com/pilha-go/pilha/"
 
-// rank places a package of this module; it may import only lower ranks.
-func rank(pkg string) int {
-	switch top, _, nested := strings.Cut(pkg, "/"); {
-	case pkg == "stack":
-		return 0
-	case pkg == "view", pkg == "internal/keymap":
-		return 1
-	case (top == "layers" || top == "totalorder" || top == "transaction") && !nested:
-		return 2
-	case pkg == "totalorder/ordertest", pkg == "apps/group":
-		return 6 // they declare stacks
-	case top == "internal":
-		return 3
-	case top == "layers" || top == "totalorder":
-		return 4
-	case top == "apps":
-		return 5
+// A rank places a package of this module. A package may import only those of lower ranks, except
+// that helpers may use each other, and so may programs and tests.
+type rank int
+
+const (
+	kernel rank = iota
+	vocabulary
+	contract
+	helper
+	layer
+	application
+	declaresStacks
+	programOrTest
+)
+
+func rankOf(pkg string) rank {
+	switch pkg {
+	case "stack":
+		return kernel
+	case "view", "internal/keymap":
+		return vocabulary
+	case "layers", "totalorder", "transaction":
+		return contract
+	case "totalorder/ordertest", "apps/group":
+		return declaresStacks
 	}
-	return 8
+	top, _, _ := strings.Cut(pkg, "/")
+	switch top {
+	case "internal":
+		return helper
+	case "layers", "totalorder":
+		return layer
+	case "apps":
+		return application
+	default:
+		return programOrTest
+	}
 }
 
 func imports(t *testing.T) map[string][]string {
 	t.Helper()
 	sources.Depend(t)
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, module+"...").Output()
+	const format = `{{.ImportPath}} {{join .Imports " "}}`
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", format, module+"...").Output()
 	require.NoError(t, err)
 	all := map[string][]string{}
 	for line := range strings.Lines(string(out)) {
@@ -55,10 +74,16 @@ func TestImportsRunOneWay(t *testing.T) {
 	for pkg, paths := range imports(t) {
 		for _, path := range paths {
 			used, ours := strings.CutPrefix(path, module)
-			switch from, to := rank(pkg), rank(used); {
-			case !ours || from == 8 || from == 3 && to == 3:
-			case from == 5:
-				assert.Less(t, to, 4, "%s knows its neighbours only through events, but imports %s", pkg, used)
+			if !ours {
+				continue
+			}
+			from, to := rankOf(pkg), rankOf(used)
+			switch from {
+			case programOrTest:
+			case helper:
+				assert.LessOrEqual(t, to, helper, "the helper %s imports %s", pkg, used)
+			case application:
+				assert.Less(t, to, layer, "%s knows its neighbours only through events, but imports %s", pkg, used)
 			default:
 				assert.Less(t, to, from, "%s imports %s", pkg, used)
 			}
@@ -66,26 +91,13 @@ func TestImportsRunOneWay(t *testing.T) {
 	}
 }
 
-func TestHelpersImportOnlyContractsAndOtherHelpers(t *testing.T) {
-	for pkg, paths := range imports(t) {
-		if !strings.HasPrefix(pkg, "internal/") {
-			continue
-		}
-		for _, path := range paths {
-			used, ours := strings.CutPrefix(path, module)
-			if ours {
-				assert.LessOrEqual(t, rank(used), rank("internal/any"), "%s imports %s", pkg, used)
-			}
-		}
-	}
-}
-
 func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
 	edges := []string{"layers/transport", "layers/gossip", "layers/disk", "layers/disktable", "layers/sim"}
+	banned := []string{"sync", "sync/atomic", "context", "os", "net", "math/rand", "math/rand/v2", "crypto/rand"}
 	for pkg, paths := range imports(t) {
-		if rank(pkg) == 4 && !slices.Contains(edges, pkg) {
-			for _, banned := range []string{"sync", "sync/atomic", "context", "os", "net", "math/rand", "math/rand/v2", "crypto/rand"} {
-				assert.NotContains(t, paths, banned, pkg)
+		if rankOf(pkg) == layer && !slices.Contains(edges, pkg) {
+			for _, path := range banned {
+				assert.NotContains(t, paths, path, pkg)
 			}
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -177,7 +179,9 @@ func (c *Panel) onTransfer(t view.Transfer) {
 		c.transferLogged = now
 	case now.Sub(c.transferLogged) >= logEvery:
 		c.transferLogged = now
-		c.port.Log().Info("receiving the state", "from", cmp.Or(t.From, "its disk"), "bytes", t.Bytes, "of", t.Total)
+		c.port.Log().Info("receiving the state",
+			"from", cmp.Or(t.From, "its disk"), "bytes", t.Bytes, "of", t.Total,
+			"event", logevent.ControlReceivingState)
 	}
 	c.update(func(s *Status) { s.Transfer = t })
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"golang.org/x/sync/semaphore"
 
 	"github.com/pilha-go/pilha/internal/shard"
@@ -173,7 +175,7 @@ func (co *coordinator) rerouteFromLostMasters() {
 			continue
 		}
 		delete(co.forwarded, ticket)
-		co.port.Log().Debug("a master was lost with a request")
+		co.port.Log().Debug("a master was lost with a request", "event", logevent.KVMasterLost)
 		r.noteMasterLost()
 		co.onAnswered(r, false)
 	}

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
@@ -140,7 +142,8 @@ func (s *Sequence) paceSenders() {
 		stack.Down(s.port, layers.Hold{On: full, By: s.name})
 	}
 	if c.holding && c.reminder.Due(s.port.Now()) {
-		s.port.Log().Warn("slowing the group's writers to the pace of this server's state transfer")
+		s.port.Log().Warn("slowing the group's writers to the pace of this server's state transfer",
+			"event", logevent.SequencerSlowingWriters)
 	}
 }
 

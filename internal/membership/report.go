@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -113,7 +115,7 @@ func (r *Reporter) MeetRival(p *stack.Port, theirs view.View, at netip.AddrPort)
 	if r.rivalReminder.Due(p.Now()) {
 		p.Log().Error("TWO SEPARATE GROUPS have the same name and will never merge; "+
 			"see which has the data, and restart the other's servers, without their state, so that they join it",
-			"other_group", theirs.Group, "other_view", theirs, "met_at", at)
+			"other_group", theirs.Group, "other_view", theirs, "met_at", at, "event", logevent.GroupRivalMet)
 	}
 	r.rival, r.rivalMet = theirs.Group, p.Now()
 }

@@ -20,11 +20,11 @@ import (
 // The kinds of datagram by which the membership layers recognise each other. Each layer has its
 // own kind of hello, and numbers its other kinds from there on.
 const (
-	KindMemoryGreeting = 1  // the hello of vsync
-	KindStranger       = 15 // followed by the sender's group, or 0
-	KindDiskGreeting   = 16 // the hello of raft
-	KindMeshGreeting   = 64 // the hello of mesh
-	KindOtherFamily    = 65 // followed by the sender's profile
+	KindMemoryHello = 1  // the hello of vsync
+	KindStranger    = 15 // followed by the sender's group, or 0
+	KindDiskHello   = 16 // the hello of raft
+	KindMeshHello   = 64 // the hello of mesh
+	KindOtherFamily = 65 // followed by the sender's profile
 )
 
 // MeshKey is the key of the one record in a mesh's storage. No Raft log begins with it.

@@ -50,10 +50,10 @@ type Timeouts struct {
 	// Unacknowledged is how long any peer may acknowledge nothing.
 	Unacknowledged int
 
-	// Greeting is how long the contents of another process's hello are believed.
-	Greeting int
-	// Founding is how long an attempt to bootstrap a group waits for promises.
-	Founding int
+	// Hello is how long the contents of another process's hello are believed.
+	Hello int
+	// Bootstrap is how long an attempt to bootstrap a group waits for promises.
+	Bootstrap int
 	// Name is how long a newcomer to a mesh waits for a silent predecessor to lose its name.
 	Name int
 	// FirstBackoff and MaxBackoff bound the wait of a member that keeps being excluded.
@@ -126,8 +126,8 @@ func From(suspectAfter time.Duration) Timeouts {
 	t.Doubt = t.Ticks(t.scale(600 * ms))
 	t.Unacknowledged = t.Ticks(t.scale(2800 * ms))
 
-	t.Greeting = t.Ticks(t.Grow(2 * s))
-	t.Founding = t.Ticks(t.Grow(2 * s))
+	t.Hello = t.Ticks(t.Grow(2 * s))
+	t.Bootstrap = t.Ticks(t.Grow(2 * s))
 	t.Name = t.Ticks(t.Grow(4 * s))
 	t.FirstBackoff = t.Ticks(t.scale(1 * s))
 	t.MaxBackoff = t.Ticks(t.scale(30 * s))

@@ -3,6 +3,8 @@ package causal
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
@@ -121,7 +123,7 @@ func (l *layer) onDeliver(d layers.Deliver) {
 		l.deliverWaiting()
 		return
 	}
-	l.port.Log().Debug("a cast waits for its cause")
+	l.port.Log().Debug("a cast waits for its cause", "event", logevent.CausalWaiting)
 	l.delayed.Add(1)
 	from.waiting.Push(waitingCast{msg: d.Msg, causes: unmet})
 	l.waitingCost += codec.Cost(&d.Msg)

@@ -3,6 +3,8 @@ package certify
 import (
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -92,7 +94,7 @@ func (c *collector) propose() {
 	}
 	horizon := c.safeHorizon()
 	if horizon > c.history.Horizon() {
-		c.port.Log().Debug("collecting", "horizon", horizon)
+		c.port.Log().Debug("collecting", "horizon", horizon, "event", logevent.CertifyCollecting)
 		c.proposed = horizon
 		stack.Down(c.port, layers.Update{Msg: codec.Header(kindCollect, horizon)})
 	}

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -72,7 +74,7 @@ func (rs *readers) onReadable(e layers.Readable, now time.Duration) {
 	for ; answered < e.Ticket; answered++ {
 		r := rs.atBarrier.Pop()
 		if e.Refused {
-			rs.port.Log().Debug("refused a read")
+			rs.port.Log().Debug("refused a read", "event", logevent.FreshnessReadRefused)
 			stack.Up(rs.port, layers.Met{Ticket: r.ticket, Refusal: cannotKnow})
 			continue
 		}
@@ -99,7 +101,7 @@ func (rs *readers) serve(r reader, now time.Duration) bool {
 		return true
 	}
 	if !rs.waitForStrategy {
-		rs.port.Log().Debug("refreshing for a read")
+		rs.port.Log().Debug("refreshing for a read", "event", logevent.FreshnessRefreshing)
 		rs.backlog.apply(plan...)
 		stack.Up(rs.port, layers.Met{Ticket: r.ticket, Cost: len(plan)})
 		return true

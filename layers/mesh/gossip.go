@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -105,7 +107,7 @@ func (l *layer) updateLinks() {
 
 // forget replaces a peer's entry by a tombstone, here and at every server in reach.
 func (l *layer) forget(p *peer) {
-	l.port.Log().Info("forgetting a server", "name", p.Name)
+	l.port.Log().Info("forgetting a server", "name", p.Name, "event", logevent.MeshForgetting)
 	tombstone := p.entry
 	tombstone.Gone = true
 	l.mergeEntries(tombstone)

@@ -66,7 +66,7 @@ func (l *layer) sendHello(to netip.AddrPort, h hello) {
 		h.PromisedTo = l.bootstrap.promisedTo
 	}
 	msg := codec.Encode(h)
-	msg.Push(membership.KindMeshGreeting)
+	msg.Push(membership.KindMeshHello)
 	stack.Down(l.port, layers.Datagram{Peer: to, Msg: msg})
 }
 
@@ -105,7 +105,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		return
 	}
 	switch kind {
-	case membership.KindMeshGreeting:
+	case membership.KindMeshHello:
 		h, err := codec.Decode[hello](d.Msg)
 		if err != nil || !h.From.valid() {
 			return
@@ -113,7 +113,7 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		if h.From.Addr == d.Peer && h.From.Process != l.members.self.Process {
 			l.onHello(&h)
 		}
-	case membership.KindMemoryGreeting, membership.KindDiskGreeting, membership.KindOtherFamily:
+	case membership.KindMemoryHello, membership.KindDiskHello, membership.KindOtherFamily:
 		l.contacts.MeetOtherFamily(l.port, kind, d, l.group.known())
 	}
 }

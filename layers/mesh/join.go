@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
@@ -176,7 +178,7 @@ func (l *layer) advanceBootstrap() (backers []candidate, waitingFor string) {
 func (l *layer) found(backers []candidate) {
 	g := group{id: view.GroupID(randomID(l.port)), settings: slices.Clone(l.profile)}
 	l.bootstrap.founded = true
-	l.port.Log().Info("founding a new group", "group", g.id)
+	l.port.Log().Info("founding a new group", "group", g.id, "event", logevent.MeshBootstrapped)
 
 	var members []entry
 	for _, b := range backers {

@@ -1,6 +1,9 @@
 package mesh
 
-import "github.com/pilha-go/pilha/internal/level"
+import (
+	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
+)
 
 // The feature level is part of the group's settings. No server decides for all, so it rises in two steps.
 //
@@ -62,7 +65,7 @@ func (l *layer) storeLevel(wanted int) {
 		l.onLevelStored(wanted)
 		return
 	}
-	l.port.Log().Info(level.Storing, "level", wanted, "place", l.store.place)
+	l.port.Log().Info(level.Storing, "level", wanted, "place", l.store.place, "event", logevent.MeshStoringLevel)
 	l.save()
 }
 
@@ -84,7 +87,7 @@ func (l *layer) adoptLevel(reached int) {
 		refuse(l.port, "%s", objection)
 		return
 	}
-	l.port.Log().Info("the group's feature level has risen", "level", reached)
+	l.port.Log().Info("the group's feature level has risen", "level", reached, "event", logevent.MeshLevelRisen)
 	l.group.settings = settings
 	l.storeLevel(reached)
 	l.saveIfJoined()

@@ -3,6 +3,8 @@ package optimistic
 import (
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -49,7 +51,9 @@ func (c *conflictLog) record(conflict Conflict, resolver string) {
 	for _, w := range conflict.Writes {
 		sites = append(sites, w.Site)
 	}
-	c.port.Log().Warn("resolved a conflict", "key", conflict.Key, "sites", sites, "by", resolver, "conflicts", c.total)
+	c.port.Log().Warn("resolved a conflict",
+		"key", conflict.Key, "sites", sites, "by", resolver, "conflicts", c.total,
+		"event", logevent.OptimisticConflictResolved)
 }
 
 // publish sends the total up, if it has changed.

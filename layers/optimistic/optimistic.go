@@ -7,6 +7,8 @@ import (
 	"slices"
 	"unique"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/feed"
 	"github.com/pilha-go/pilha/internal/membership"
@@ -149,7 +151,7 @@ func (l *layer) beginServing() {
 	self := site{name: l.reach.Self.Name, priority: l.cfg.Priority}
 	if len(l.reach.Absent) > 0 {
 		// An absent server may have writes of this one's predecessor that nobody in reach has.
-		l.port.Log().Debug("starting as a new site")
+		l.port.Log().Debug("starting as a new site", "event", logevent.OptimisticNewSite)
 		self.process = max(l.port.Rand().Uint64(), 1)
 	}
 	l.self = unique.Make(self)

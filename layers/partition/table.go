@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -131,7 +133,7 @@ func (t *table) moveTo(p *part, state shard.State) {
 	case p.mine == shard.None:
 		t.held++
 	case state == shard.Draining:
-		t.port.Log().Debug("handing a partition over")
+		t.port.Log().Debug("handing a partition over", "event", logevent.PartitionHandingOver)
 	case state == shard.None:
 		t.held--
 		t.released.Add(1)

@@ -1,6 +1,7 @@
 package primary
 
 import (
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -25,7 +26,7 @@ func (layer) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 		if e.View.Leader() != master {
 			master = e.View.Leader()
-			p.Log().Debug("a new master", "name", master.Name)
+			p.Log().Debug("a new master", "name", master.Name, "event", logevent.PrimaryNewMaster)
 		}
 		stack.Up(p, layers.Mastery{Master: master, Own: master.ID == e.Self.ID})
 	})

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -158,7 +160,7 @@ func (c *coordinator) endFetch(a *access, answeredWeight int) {
 		if !k.toStore && k.needsWriteBack(heardWriteQuorum) {
 			k.toStore = true
 			c.writeBacks.Add(1)
-			c.port.Log().Debug("a read writes back")
+			c.port.Log().Debug("a read writes back", "event", logevent.QuorumWriteBack)
 		}
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/stack"
 )
 
@@ -112,7 +114,8 @@ func (r *slotRequest) followTable() {
 	heldByAnother := own.Epoch.Holder != v.name() && !own.Epoch.Vacant
 	switch {
 	case heldByAnother || own.Epoch.Weight != v.weights.Weight:
-		r.port.Log().Info("another server has taken the votes", "name", own.Epoch.Holder)
+		r.port.Log().Info("another server has taken the votes",
+			"name", own.Epoch.Holder, "event", logevent.QuorumVotesTaken)
 		r.giveUp()
 	case own.Epoch != v.self.position.epoch:
 		r.bid(own)
@@ -236,9 +239,9 @@ func (r *slotRequest) vote() {
 		// Only a clock can order two FORCEs of which neither has heard of the other.
 		now := uint64(max(r.port.Now().Unix(), 0))
 		s.Epoch.Generation = max(v.table.generation()+1, now)
-		r.port.Log().Warn("FORCE: going on with what the servers in reach have")
+		r.port.Log().Warn("FORCE: going on with what the servers in reach have", "event", logevent.QuorumForced)
 	} else if s.Inherited {
-		r.port.Log().Debug("caught up after a restart")
+		r.port.Log().Debug("caught up after a restart", "event", logevent.QuorumCaughtUp)
 	}
 	r.forced = false
 	s.Active = true
@@ -254,7 +257,7 @@ func (r *slotRequest) backOff() {
 	if r.backingOff {
 		return
 	}
-	r.port.Log().Debug("outbid")
+	r.port.Log().Debug("outbid", "event", logevent.QuorumRejected)
 	r.backingOff = true
 	r.backoff = min(2*r.backoff+minBackoff, maxBackoff)
 	pause := time.Duration(r.port.Rand().Int64N(int64(r.backoff)))

@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/stack"
@@ -125,7 +127,7 @@ func (r *replicator) repair(a *access) {
 		r.afterRepair(a)
 		return
 	}
-	r.port.Log().Debug("a read has found a difference")
+	r.port.Log().Debug("a read has found a difference", "event", logevent.RepairReadRepair)
 	newer := newestOfEachKey(r.place.keepWritable(found.newer))
 	slices.Sort(found.stale)
 	stale := slices.Compact(found.stale)

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -149,7 +151,7 @@ func (p *purger) purgeSlice(s partitionSummary, limit uint64, matches []match) {
 	}, func() {
 		p.removed.Add(uint64(removed))
 		if removed > 0 {
-			p.port.Log().Debug("purged tombstones")
+			p.port.Log().Debug("purged tombstones", "event", logevent.RepairPurged)
 		}
 		p.busy = false
 		if more && !p.isDue(s.partition) {

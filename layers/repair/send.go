@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/shard"
@@ -110,7 +112,7 @@ func (s *copySender) queueRepair(to view.ID, partition int) {
 	if q == nil || q.isSending(partition) || q.isWaiting(partition) {
 		return
 	}
-	s.port.Log().Debug("checksums differ")
+	s.port.Log().Debug("checksums differ", "event", logevent.RepairChecksumsDiffer)
 	q.add(shard.Copy{Partition: partition, To: to}, true)
 }
 

@@ -17,10 +17,10 @@ type Group struct {
 	all               []*Member // every process ever started
 	record            record
 	triggers          []trigger
-	aim               func(n *Node, step string) // set during a storm
-	disksLost         bool                       // a storm has wiped more disks than the group may be able to bear
-	diskGroups        []view.GroupID             // all that any disk has belonged to
-	refusalsNeedCause bool                       // during a storm or a calm, when every command is right
+	aim               func(n *Node, step loggedStep) // set during a storm
+	disksLost         bool                           // a storm has wiped more disks than the group may be able to bear
+	diskGroups        []view.GroupID                 // all that any disk has belonged to
+	refusalsNeedCause bool                           // during a storm or a calm, when every command is right
 }
 
 // A Command is what a process is started with.
@@ -59,8 +59,8 @@ func NewGroup(cfg Config, declare func(*Member) []stack.Layer) *Group {
 }
 
 // noteStep fires the first trigger that waits for a step, and lets a storm aim at the step.
-func (g *Group) noteStep(n *Node, step string) {
-	awaits := func(t trigger) bool { return t.step == step && (t.anyone || t.name == n.Name()) }
+func (g *Group) noteStep(n *Node, step loggedStep) {
+	awaits := func(t trigger) bool { return step.isNamed(t.step) && (t.anyone || t.name == n.Name()) }
 	if i := slices.IndexFunc(g.triggers, awaits); i >= 0 {
 		fn := g.triggers[i].fn
 		m := g.Member(n.Name())
@@ -73,8 +73,12 @@ func (g *Group) noteStep(n *Node, step string) {
 }
 
 // When has fn run once, right after the turn in which the named process next
-// logs step, given as "layer: message". It is how a test hits a protocol at an
-// exact point. Until it has run, [Group.Check] fails.
+// logs step. It is how a test hits a protocol at an exact point. Until it has run,
+// [Group.Check] fails.
+//
+// A step is the value of a record's attribute "event", such as "vsync.flush", which
+// does not depend on the record's wording. Any record can also be given as
+// "layer: message". The trace shows both.
 func (g *Group) When(name, step string, fn func()) {
 	g.triggers = append(g.triggers, trigger{name: name, step: step, fn: func(*Member) { fn() }})
 }

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
@@ -100,7 +102,7 @@ func (m *mount) losePower() {
 	for _, q := range []*requestQueue{&m.commits, &m.chunks} {
 		q.finishSome(r)
 		if q.waiting.Len() > 0 {
-			m.port.Log().Debug("unsynced writes were lost")
+			m.port.Log().Debug("unsynced writes were lost", "event", logevent.DiskWritesLost)
 		}
 		q.waiting = queue.Queue[request]{}
 	}
@@ -108,7 +110,7 @@ func (m *mount) losePower() {
 		m.jobs.finishSome(r)
 		undone := m.table.undoSome(r)
 		if undone {
-			m.port.Log().Debug("changes to the table were undone")
+			m.port.Log().Debug("changes to the table were undone", "event", logevent.DiskChangesUndone)
 		}
 	}
 	for _, number := range slices.Sorted(maps.Keys(d.files)) {

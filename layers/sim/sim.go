@@ -41,7 +41,7 @@ type Sim struct {
 	afterStep func()     // runs after each action
 	violation *Violation // the first
 	// onStep hears of each record that a layer logs.
-	onStep func(n *Node, step string)
+	onStep func(n *Node, step loggedStep)
 	steps  map[string]int
 	// onRefusal hears of each process that its group refuses.
 	onRefusal      func(*Node)
@@ -191,9 +191,9 @@ func (s *Sim) RunUntil(limit time.Duration, done func() bool) bool {
 	return true
 }
 
-// Steps counts how often each message has been logged, as "layer: message", and
-// each fault that a storm has aimed at one, as "crash at layer: message". Over many
-// seeds it shows which paths a test reaches.
+// Steps counts how often each step has been logged, under each name that
+// [Group.When] takes for it. It counts a crash that a storm has aimed at a step
+// under "crash at " and that name. Over many seeds it shows which paths a test reaches.
 func (s *Sim) Steps() map[string]int { return maps.Clone(s.steps) }
 
 // Logf adds a line to the trace.

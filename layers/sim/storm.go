@@ -119,12 +119,12 @@ func (s *storm) victim(running []*Member) *Member {
 }
 
 // aimAt may schedule a fault for a process that has just logged a step.
-func (s *storm) aimAt(n *Node, step string) {
+func (s *storm) aimAt(n *Node, step loggedStep) {
 	if s.aimsLeft == 0 {
 		return
 	}
 	// The more often a step has been taken, the less it draws, so that rare ones are hit too.
-	odds := 1 + s.aimOdds*min(s.steps[step], 32)/12
+	odds := 1 + s.aimOdds*min(s.steps[step.text], 32)/12
 	if s.rand.IntN(odds) > 0 {
 		return
 	}
@@ -143,7 +143,7 @@ func (s *storm) aimAt(n *Node, step string) {
 			s.crash(m)
 		}
 		if !m.Up() {
-			s.steps["crash at "+step]++
+			s.countStep("crash at ", step)
 		}
 	})
 }

@@ -6,6 +6,35 @@ import (
 	"strings"
 )
 
+// A loggedStep is a record that a layer has logged. A test may name it in either of two ways.
+type loggedStep struct {
+	text  string // "layer: message"
+	event string // the value of its attribute "event", if it has one
+}
+
+func (l loggedStep) isNamed(name string) bool {
+	return name == l.text || l.event != "" && name == l.event
+}
+
+func eventOf(r slog.Record) string {
+	var event string
+	r.Attrs(func(a slog.Attr) bool {
+		if a.Key == "event" {
+			event = a.Value.String()
+		}
+		return event == ""
+	})
+	return event
+}
+
+// countStep counts a step under each of its names, after a prefix.
+func (s *Sim) countStep(prefix string, l loggedStep) {
+	s.steps[prefix+l.text]++
+	if l.event != "" {
+		s.steps[prefix+l.event]++
+	}
+}
+
 // tracer turns a process's log records into lines of the trace.
 type tracer struct {
 	node  *Node
@@ -18,10 +47,10 @@ func (tracer) Enabled(context.Context, slog.Level) bool { return true }
 
 func (t tracer) Handle(_ context.Context, r slog.Record) error {
 	s := t.node.sim
-	step := strings.TrimSpace(t.attrs) + ": " + r.Message
-	s.steps[step]++
+	logged := loggedStep{text: strings.TrimSpace(t.attrs) + ": " + r.Message, event: eventOf(r)}
+	s.countStep("", logged)
 	if s.onStep != nil {
-		s.onStep(t.node, step)
+		s.onStep(t.node, logged)
 	}
 	if s.cfg.Trace == nil {
 		return nil

@@ -3,6 +3,8 @@ package sim
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/view"
@@ -80,7 +82,7 @@ func (g *Group) majorityKeptMemory(id view.GroupID, commands []Command, without 
 		return false
 	case len(last.Members) < majority: // the state was not on a majority
 		return false
-	case g.steps["vsync: an excluded server has been silent for too long to keep its vote"] > 0:
+	case g.steps[logevent.VsyncWitnessExpired] > 0:
 		return false
 	case g.falselyRefused: // a server that runs may have been taken for stopped
 		return false

@@ -8,6 +8,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/queue"
@@ -68,7 +70,7 @@ func (dr *donor) onSnapshot(s totalorder.Snapshot) {
 	if d.state == nil {
 		d.state = bytes.NewReader(nil)
 	}
-	dr.port.Log().Debug("donating", "position", s.At.Position)
+	dr.port.Log().Debug("donating", "position", s.At.Position, "event", logevent.TransferDonating)
 	send(dr.port, d.joiner, kindBegin, d.attempt, codec.Encode(beginning{At: s.At, Size: s.Size}))
 	dr.sendChunks(d, chunksInFlight)
 }

@@ -4,6 +4,8 @@ import (
 	"hash/crc32"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -38,13 +40,14 @@ func chooseDonor(v view.View) view.Member {
 func (j *joiner) request(donor view.Member) {
 	j.attempt++
 	j.transfer = &transfer{donor: donor}
-	j.port.Log().Debug("asking for the state", "donor", donor.Name)
+	j.port.Log().Debug("asking for the state", "donor", donor.Name, "event", logevent.TransferAsking)
 	send(j.port, donor.ID, kindRequest, j.attempt, stack.Message{})
 }
 
 // retry asks the same donor again, since its next snapshot cannot be behind this one.
 func (j *joiner) retry() {
-	j.port.Log().Warn("the snapshot arrived damaged; asking again", "donor", j.transfer.donor.Name)
+	j.port.Log().Warn("the snapshot arrived damaged; asking again",
+		"donor", j.transfer.donor.Name, "event", logevent.TransferDamaged)
 	j.request(j.transfer.donor)
 }
 
@@ -52,7 +55,8 @@ func (j *joiner) abandon() { j.transfer = nil }
 
 func (j *joiner) onView(v view.View) {
 	if j.transfer != nil && !v.IsMember(j.transfer.donor.ID) {
-		j.port.Log().Info("the donor has gone; asking another", "donor", j.transfer.donor.Name)
+		j.port.Log().Info("the donor has gone; asking another",
+			"donor", j.transfer.donor.Name, "event", logevent.TransferDonorLost)
 		j.request(chooseDonor(v))
 	}
 }
@@ -90,7 +94,8 @@ func (j *joiner) onChunk(msg stack.Message, last bool) {
 		send(j.port, t.donor.ID, kindCredit, j.attempt, stack.Message{})
 		return
 	}
-	j.port.Log().Debug("restored", "donor", t.donor.Name, "bytes", t.bytes, "position", t.at.Position)
+	j.port.Log().Debug("restored",
+		"donor", t.donor.Name, "bytes", t.bytes, "position", t.at.Position, "event", logevent.TransferRestored)
 	j.transfer = nil
 	send(j.port, t.donor.ID, kindDone, j.attempt, stack.Message{})
 	// The echo reaches the order layer after the application has handled the last Restore.

@@ -1,6 +1,9 @@
 package vsync
 
-import "github.com/pilha-go/pilha/internal/codec"
+import (
+	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/logevent"
+)
 
 // An acceptor is a process's side of the Paxos instance that ends its view: it answers coordinators.
 // Joiners run one too, in order to be flushed, but their answers count towards no quorum.
@@ -74,7 +77,8 @@ func (a *acceptor) answerPrepare(from *peer, p *prepare) {
 	if !promised {
 		return
 	}
-	a.out.log().Debug("wedged", "view", a.peers.config.View.Number, "round", p.Ballot.Round, "by", from.Name)
+	a.out.log().Debug("wedged",
+		"view", a.peers.config.View.Number, "round", p.Ballot.Round, "by", from.Name, "event", logevent.VsyncWedged)
 	held := a.casts.held()
 	a.casts.relay(from, p.Held, held)
 	a.out.send(from, kindPromise, codec.Encode(promise{Ballot: p.Ballot, Held: held, Accepted: a.accepted}))

@@ -218,7 +218,7 @@ func (b *bootstrap) findPartners() (partners []*neighbour, objections string) {
 
 // needsNewAttempt reports whether this process leads no attempt, or one that has waited too long.
 func (b *bootstrap) needsNewAttempt() bool {
-	return b.attempt == 0 || b.proc.ticks-b.attemptAt >= b.proc.timeouts.Founding
+	return b.attempt == 0 || b.proc.ticks-b.attemptAt >= b.proc.timeouts.Bootstrap
 }
 
 func (b *bootstrap) beginAttempt(group view.GroupID) {

@@ -3,6 +3,8 @@ package vsync
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -61,7 +63,8 @@ func (c *coordinator) start(force bool) {
 	}
 	// It promises without waiting for its own prepare, because only a wedged process takes relays.
 	c.acceptor.promise(c.peers.me, b)
-	c.out.log().Debug("prepare", "view", c.peers.config.View.Number, "round", b.Round, "force", force)
+	c.out.log().Debug("prepare",
+		"view", c.peers.config.View.Number, "round", b.Round, "force", force, "event", logevent.VsyncPrepare)
 	c.askAll(kindPrepare, codec.Encode(prepare{Ballot: b, Held: c.casts.held(), Force: force}))
 }
 
@@ -88,7 +91,7 @@ func (c *coordinator) advance(choose chooser) *configuration {
 	case flushing:
 		c.propose(choose)
 	case accepting:
-		c.out.log().Debug("decided", "next", r.proposed.View)
+		c.out.log().Debug("decided", "next", r.proposed.View, "event", logevent.VsyncDecided)
 		return &r.proposed
 	}
 	return nil
@@ -100,7 +103,7 @@ func (c *coordinator) beginFlush() {
 	r := c.round
 	r.phase = flushing
 	r.cut = c.casts.held()
-	c.out.log().Debug("flush", "view", c.peers.config.View.Number, "cut", r.cut)
+	c.out.log().Debug("flush", "view", c.peers.config.View.Number, "cut", r.cut, "event", logevent.VsyncFlush)
 
 	msg := codec.Encode(flush{Ballot: r.ballot, Cut: r.cut})
 	for _, p := range r.asked {
@@ -121,12 +124,13 @@ func (c *coordinator) propose(choose chooser) {
 	r.phase = accepting
 	if r.earlier != nil {
 		r.proposed = r.earlier.Value
-		c.out.log().Debug("adopted an earlier proposal", "round", r.earlier.Ballot.Round)
+		c.out.log().Debug("adopted an earlier proposal",
+			"round", r.earlier.Ballot.Round, "event", logevent.VsyncProposalAdopted)
 	} else {
 		r.proposed = choose(r.asked, r.force)
 		r.proposed.Cut = r.cut
 	}
-	c.out.log().Debug("propose", "next", r.proposed.View)
+	c.out.log().Debug("propose", "next", r.proposed.View, "event", logevent.VsyncPropose)
 	c.askAll(kindAccept, codec.Encode(proposal{Ballot: r.ballot, Value: r.proposed}))
 }
 
@@ -200,7 +204,8 @@ func (c *coordinator) onAccepted(from *peer, b ballot) { c.count(from, b, accept
 func (c *coordinator) onReject(_ *peer, promised ballot) {
 	c.highestRound = max(c.highestRound, promised.Round)
 	if c.round != nil && c.round.ballot.less(promised) {
-		c.out.log().Debug("outbid", "view", c.peers.config.View.Number, "round", c.round.ballot.Round)
+		c.out.log().Debug("outbid",
+			"view", c.peers.config.View.Number, "round", c.round.ballot.Round, "event", logevent.VsyncRejected)
 		c.fail()
 	}
 }

@@ -85,7 +85,7 @@ func (d *discovery) reaches(addr netip.AddrPort) bool {
 	if n == nil || n.answeredAt == never {
 		return false
 	}
-	return d.proc.ticks-n.answeredAt < d.proc.timeouts.Greeting
+	return d.proc.ticks-n.answeredAt < d.proc.timeouts.Hello
 }
 
 func (d *discovery) addressesInReach() []netip.AddrPort {
@@ -101,7 +101,7 @@ func (d *discovery) addressesInReach() []netip.AddrPort {
 // expire forgets the neighbours that have fallen silent.
 func (d *discovery) expire() {
 	d.neighbours = slices.DeleteFunc(d.neighbours, func(n *neighbour) bool {
-		return d.proc.ticks-n.heardAt >= d.proc.timeouts.Greeting
+		return d.proc.ticks-n.heardAt >= d.proc.timeouts.Hello
 	})
 }
 

@@ -15,7 +15,7 @@ func TestANeighbourIsReachedWhileItsAnswerIsRecent(t *testing.T) {
 	d.record(hello{From: b, RunID: 1, Answer: true})
 	assert.True(t, d.reaches(b.Addr))
 
-	d.proc.ticks += defaultTimeouts.Greeting
+	d.proc.ticks += defaultTimeouts.Hello
 	assert.False(t, d.reaches(b.Addr))
 	d.expire()
 	assert.Nil(t, d.at(b.Addr))

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/queue"
@@ -136,6 +138,7 @@ func (l *layer) tickFlow() {
 	}
 	l.holds.Ticks++
 	if l.holds.Ticks == l.proc.timeouts.Stuck {
-		l.proc.log().Warn("this process has taken in nothing for too long, and may be excluded")
+		l.proc.log().Warn("this process has taken in nothing for too long, and may be excluded",
+			"event", logevent.VsyncStuck)
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -21,7 +23,7 @@ func (l *layer) onForce(force view.Force) {
 		stack.Up(l.proc.port, view.Forced{Err: err})
 		return
 	}
-	l.proc.log().Warn("FORCE: going on without the members that are out of reach")
+	l.proc.log().Warn("FORCE: going on without the members that are out of reach", "event", logevent.VsyncForced)
 	l.forcing = true
 	l.reviewTask.Schedule()
 	if !l.current.isMember() {

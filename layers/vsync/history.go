@@ -110,7 +110,7 @@ func (h *history) noteHello(current *viewState, from *hello) {
 	h.ahead = processAhead{
 		Member:    from.From,
 		position:  *from.Position,
-		expiresAt: h.proc.ticks + h.proc.timeouts.Greeting,
+		expiresAt: h.proc.ticks + h.proc.timeouts.Hello,
 	}
 }
 

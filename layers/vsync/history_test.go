@@ -23,6 +23,6 @@ func TestAForceIsDirectedToTheExcludedProcessWithTheLatestState(t *testing.T) {
 	hearOf('a', 2)
 	assert.Equal(t, "b", h.whereToForce())
 
-	h.proc.ticks += defaultTimeouts.Greeting
+	h.proc.ticks += defaultTimeouts.Hello
 	assert.Equal(t, "c", h.whereToForce(), "b has fallen silent")
 }

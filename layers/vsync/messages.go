@@ -35,10 +35,10 @@ const (
 
 // The kinds of datagram.
 const (
-	kindHello          = iota + membership.KindMemoryGreeting // hello
-	kindJoinRequest                                           // joinRequest
-	kindWitnessRequest                                        // witnessRequest
-	kindWitnessReply                                          // witnessReply
+	kindHello          = iota + membership.KindMemoryHello // hello
+	kindJoinRequest                                        // joinRequest
+	kindWitnessRequest                                     // witnessRequest
+	kindWitnessReply                                       // witnessReply
 )
 
 // A ballot numbers an attempt to decide the next view. The zero ballot is below all others.

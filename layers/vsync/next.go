@@ -3,6 +3,8 @@ package vsync
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
@@ -14,7 +16,8 @@ func (pl *planner) next(flushed []*peer, nextLevel int) configuration {
 	candidates := pl.candidates(flushed)
 	kept, admitted := pl.choose(candidates)
 	if len(kept) < len(candidates) {
-		pl.log.Warn("some members cannot reach each other; dropping as few as will do")
+		pl.log.Warn("some members cannot reach each other; dropping as few as will do",
+			"event", logevent.VsyncBrokenLinks)
 	}
 	pl.carryOver(&next, kept, flushed)
 
@@ -173,7 +176,8 @@ func (pl *planner) nextWitnesses(next *configuration) []view.Member {
 func (pl *planner) logSilentWitnesses() {
 	for _, w := range pl.peers.witnesses {
 		if pl.peers.isGone(w) && !w.stopped {
-			pl.log.Info("an excluded server has been silent for too long to keep its vote", "server", w.Name)
+			pl.log.Info("an excluded server has been silent for too long to keep its vote",
+				"server", w.Name, "event", logevent.VsyncWitnessExpired)
 		}
 	}
 }

@@ -120,7 +120,7 @@ func (ps *participants) serves() bool { return ps.hasQuorum() && ps.reachesFloor
 
 // reportsAreIn reports whether the view has lasted so long that a process which has sent no member
 // report can be taken to have nothing to say.
-func (ps *participants) reportsAreIn() bool { return ps.age >= ps.timeouts.Greeting/2 }
+func (ps *participants) reportsAreIn() bool { return ps.age >= ps.timeouts.Hello/2 }
 
 // coordinator returns the member that should coordinate the next view change, or nil. It is the
 // fittest member that this process trusts and that has, by its own report, a quorum in reach. If any
@@ -230,7 +230,7 @@ func (ps *participants) noteAnswer(h *hello, now int) {
 // runs at every tick. OwnVote is the witness that this process is itself, or zero.
 func (ps *participants) watchWitnesses(now int, ownVote view.ID) {
 	for _, w := range ps.witnesses {
-		if now-w.heardAt >= ps.timeouts.Greeting && w.ID != ownVote {
+		if now-w.heardAt >= ps.timeouts.Hello && w.ID != ownVote {
 			w.silent = true
 		}
 		reachesWitness := func(member *peer) bool { return !member.suspects(w) }

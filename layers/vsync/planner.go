@@ -44,7 +44,7 @@ func (pl *planner) tick(now int) {
 	}
 
 	pl.requests = slices.DeleteFunc(pl.requests, func(r joinRequest) bool {
-		return now-r.heardAt >= pl.peers.timeouts.Greeting
+		return now-r.heardAt >= pl.peers.timeouts.Hello
 	})
 }
 

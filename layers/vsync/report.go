@@ -3,6 +3,8 @@ package vsync
 import (
 	"reflect"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
@@ -18,7 +20,7 @@ func (l *layer) onSuspicion(s layers.Suspicion) {
 	if p == nil {
 		return
 	}
-	l.proc.log().Debug("suspicion", "member", p.Name, "suspected", s.Suspected)
+	l.proc.log().Debug("suspicion", "member", p.Name, "suspected", s.Suspected, "event", logevent.VsyncSuspicion)
 	p.silent = s.Suspected
 	if !s.Suspected {
 		p.stopped = false

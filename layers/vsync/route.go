@@ -122,9 +122,9 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		handle(l, d.Peer, d.Msg, l.onWitnessRequest)
 	case kindWitnessReply:
 		handle(l, d.Peer, d.Msg, l.onWitnessReply)
-	case membership.KindDiskGreeting, membership.KindStranger:
+	case membership.KindDiskHello, membership.KindStranger:
 		l.meetDiskServer(kind, d)
-	case membership.KindMeshGreeting, membership.KindOtherFamily:
+	case membership.KindMeshHello, membership.KindOtherFamily:
 		l.discovery.contacts.MeetOtherFamily(l.proc.port, kind, d, l.hasBeenInGroup())
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -86,7 +88,7 @@ func TestAStuckMemberIsKeptIfTheQuorumWithoutItFails(t *testing.T) {
 	transcript.Play(t, newCluster, func(s transcript.Scenario) {
 		s.Do("start a", "run 5s", "start b seeds=a", "run 5s", "start c seeds=a", "run 5s", "hold b")
 		g := groupOf(s)
-		g.When("a", "vsync: prepare", func() {
+		g.When("a", logevent.VsyncPrepare, func() {
 			g.Cut("c", "a")
 			g.Member("c").Crash()
 		})

@@ -3,6 +3,8 @@ package vsync
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
@@ -156,7 +158,9 @@ func (l *layer) enter(config *configuration, previousGroup view.GroupID) {
 
 	l.metrics.Views.Add(1)
 	stack.Up(port, membership.Witnesses{Members: config.Witnesses})
-	l.proc.log().Debug("installed", "view", published, "joiners", len(published.Joiners), "group", published.Group)
+	l.proc.log().Debug("installed",
+		"view", published, "joiners", len(published.Joiners), "group", published.Group,
+		"event", logevent.VsyncInstalled)
 	stack.Up(port, view.Installed{View: published, Self: self})
 
 	l.sendQueued()
@@ -182,7 +186,7 @@ func (l *layer) exclude(later configuration) {
 		l.depart()
 		return
 	}
-	l.proc.log().Warn("excluded from the group; will rejoin", "view", later.View)
+	l.proc.log().Warn("excluded from the group; will rejoin", "view", later.View, "event", logevent.VsyncExcluded)
 	l.metrics.Exclusions.Add(1)
 
 	// Keep what will help to find the group, to vote in it, and to force it.

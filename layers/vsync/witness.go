@@ -3,6 +3,8 @@ package vsync
 import (
 	"net/netip"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/view"
 )
@@ -74,7 +76,8 @@ func (l *layer) onWitnessRequest(from netip.AddrPort, request witnessRequest) {
 	}
 	voted := l.witness.vote(&request)
 	if voted {
-		l.proc.log().Debug("voted as a witness", "view", request.Number, "round", request.Ballot.Round)
+		l.proc.log().Debug("voted as a witness",
+			"view", request.Number, "round", request.Ballot.Round, "event", logevent.VsyncWitnessVoted)
 	}
 	l.proc.sendDatagram(from, kindWitnessReply, codec.Encode(l.witness.reply()))
 }

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -177,8 +179,8 @@ func TestAFounderThatRestartsFirstWithoutItsStateCostsTheOthersNothing(t *testin
 		}
 		a.start().awaitState("serving")
 		b.start().awaitLog("no majority of the voters")
-		a.awaitLog("TWO SEPARATE GROUPS")
-		b.awaitLog("TWO SEPARATE GROUPS")
+		a.awaitLog(event(logevent.GroupRivalMet))
+		b.awaitLog(event(logevent.GroupRivalMet))
 		assert.Equal(t, "11", last.start().ask("LER 1"))
 		a.kill()
 		require.NoError(t, os.RemoveAll(a.dir))

@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -139,7 +141,7 @@ func TestTheGraphClientSpeaksTLSAndGivesThePassword(t *testing.T) {
 	t.Parallel()
 	flags, roots := certified(t)
 	s := newGraphCluster(t, false, append(flags, "--password-file", tempFile(t, "p"))...).add().start()
-	s.awaitLog("new view")
+	s.awaitLog(event(logevent.ServerNewView))
 	secure := &tls.Config{RootCAs: roots, ServerName: "pilha.test"}
 	cfg := graph.ClientConfig{Addrs: []string{s.listen}, Password: "p", TLS: secure}
 	client, err := graph.Dial(t.Context(), cfg)
@@ -317,7 +319,7 @@ func TestAClientBuffersItsWritesAndCommitsAllOrNone(t *testing.T) {
 	t.Parallel()
 	c, ctx := newGraphCluster(t, false, "--password-file", tempFile(t, "sesame")), patient(t)
 	s := c.add().start()
-	s.awaitLog("new view")
+	s.awaitLog(event(logevent.ServerNewView))
 	_, err := graph.Dial(ctx, graph.ClientConfig{Addrs: []string{s.listen}})
 	require.ErrorIs(t, err, graph.ErrAuth)
 	client := c.graphClient(ctx, graph.ClientConfig{Password: "sesame"})

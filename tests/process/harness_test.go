@@ -178,6 +178,9 @@ func (p *proc) awaitLog(text string) {
 	await(p.t, "the log to say "+text, func() bool { return strings.Contains(p.stderr.String(), text) })
 }
 
+// event returns what a line of the log contains if it is of that event, in whatever words.
+func event(name string) string { return " event=" + name }
+
 func await(t testing.TB, what string, ok func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(patience); !ok(); time.Sleep(10 * time.Millisecond) {

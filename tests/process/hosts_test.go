@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -112,7 +114,7 @@ func TestTheStatusToolSucceedsOnlyIfTheServerServes(t *testing.T) {
 		p := launch(t, nil, program, "status", a.listen, "--password-file", password)
 		return p, p.wait()
 	}
-	a.awaitLog("listening for clients")
+	a.awaitLog(event(logevent.ServerListening))
 	p, exit := status(binary)
 	assert.Equal(t, 1, exit)
 	assert.Contains(t, p.stdout.String(), "name=a state=joining")

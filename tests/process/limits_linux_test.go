@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -47,7 +49,7 @@ func TestIdleClientsCannotTakeTheDescriptorsOfADurableServer(t *testing.T) {
 	for range 400 {
 		a.client()
 	}
-	a.awaitLog("refusing clients")
+	a.awaitLog(event(logevent.ServerTooManyClients))
 	assert.Positive(t, metric(t, web, "clients_refused_total"))
 	assert.InDelta(t, 128, metric(t, web, "clients_limit"), 0)
 
@@ -73,7 +75,7 @@ func TestUnfinishedLinesStayWithinTheBudgetAndStarveNobody(t *testing.T) {
 		stalled = append(stalled, conn)
 		senders.Go(func() { assert.NoError(t, conn.send(unfinished)) })
 	}
-	s.awaitLog("taking memory back from stalled clients")
+	s.awaitLog(event(logevent.ServerReclaimingMemory))
 	assert.Equal(t, "1", s.ask("ADD 2 1"))
 	assert.Equal(t, "2", s.ask("ADD 2 "+strings.Repeat("0", 900<<10)+"1"))
 	senders.Wait()
@@ -143,7 +145,7 @@ func TestClientsThatDoNotReadLoseTheirConnectionsToOneThatDoes(t *testing.T) {
 	for i := range 24 {
 		require.NoError(t, s.client().send(resp("GET", keys[i%len(keys)])))
 	}
-	s.awaitLog("taking memory back from stalled clients")
+	s.awaitLog(event(logevent.ServerReclaimingMemory))
 	for _, key := range keys {
 		reader.exchange(t, resp("GET", key)+resp("SET", key, "new")+resp("GET", key), bulk(value)+"+OK\r\n"+bulk("new"))
 	}
@@ -169,7 +171,7 @@ func TestAMULTIThatIsLeftOpenGivesItsMemoryToOthers(t *testing.T) {
 	first := s.client()
 	first.exchange(t, queued, replies)
 	time.Sleep(2 * time.Second) // so that it is the first to have stalled
-	for !strings.Contains(s.stderr.String(), "taking memory back") {
+	for !strings.Contains(s.stderr.String(), event(logevent.ServerReclaimingMemory)) {
 		s.client().exchange(t, queued, replies)
 	}
 	reply, err := first.ask("EXEC")

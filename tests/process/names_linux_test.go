@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/net/dns/dnsmessage"
@@ -129,7 +131,7 @@ func TestNamesThatResolveLateOrWronglyAtFirstAreWaitedFor(t *testing.T) {
 	dns.set("b.test", b.ip())
 	l.settle(a, b)
 	dns.set("b.test", "198.18.0.98")
-	b.awaitLog("the address to advertise has changed; restart this server")
+	b.awaitLog(event(logevent.ServerAddressChanged))
 }
 
 func TestNamesThatTheHostsFileMapsToLoopbackAreNotAdvertisedSo(t *testing.T) {

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -80,7 +82,7 @@ func TestAPausedMemberFetchesOnlyWhatItMissed(t *testing.T) {
 			leader.fill(registers)
 			l := c.startLoad(c.servers, 1, lightly(increments(100)))
 			l.progress(1000)
-			copies := paused.timesLogged("asking for the state")
+			copies := paused.timesLogged(event(logevent.TransferAsking))
 
 			paused.freeze()
 			pauseEnds := time.Now().Add(3 * time.Second)
@@ -94,8 +96,9 @@ func TestAPausedMemberFetchesOnlyWhatItMissed(t *testing.T) {
 
 			l.progress(1000)
 			l.checkCount(c.servers...)
-			require.Equal(t, copies, paused.timesLogged("asking for the state"), "it has copied the whole state")
-			paused.awaitLog("fetched what it had missed")
+			copiesAfter := paused.timesLogged(event(logevent.TransferAsking))
+			require.Equal(t, copies, copiesAfter, "it has copied the whole state")
+			paused.awaitLog(event(logevent.SequencerTailFetched))
 		})
 	}
 }

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -41,7 +43,7 @@ func TestTheKeyIsReplacedUnderLoadWithoutAViewChange(t *testing.T) {
 	for _, keys := range []string{old + "# the next\r\n" + fresh, fresh + old, fresh} {
 		rewrite(t, file, keys)
 		for _, s := range c.servers {
-			s.hangUp("reloaded the secrets")
+			s.hangUp(event(logevent.ServerSecretsReloaded))
 			load.progress(200)
 		}
 	}
@@ -70,8 +72,8 @@ func TestAMemberThatKeepsARemovedKeyLosesItsLinks(t *testing.T) {
 	left := c.add("--key-file", tempFile(t, old+fresh))
 	c.bootstrap(3)
 	rewrite(t, file, fresh)
-	a.hangUp("reloaded the secrets")
-	b.hangUp("reloaded the secrets")
+	a.hangUp(event(logevent.ServerSecretsReloaded))
+	b.hangUp(event(logevent.ServerSecretsReloaded))
 	c.settle(a, b)
 	left.awaitLog("it does not accept this server's key")
 }
@@ -85,12 +87,12 @@ func TestSIGHUPChangesAllSecretsOrNone(t *testing.T) {
 
 	rewrite(t, password, "second")
 	rewrite(t, key, "not a key")
-	s.hangUp("all stay as they were")
+	s.hangUp(event(logevent.ServerSecretsKept))
 	assert.Contains(t, s.stderr.String(), "--key-file: key 1 of")
 	assert.Equal(t, "OK", s.ask("AUTH first"))
 
 	rewrite(t, key, keygen(t))
-	s.hangUp("reloaded the secrets")
+	s.hangUp(event(logevent.ServerSecretsReloaded))
 	assert.Equal(t, "OK", s.ask("AUTH second"))
 	assert.Equal(t, "ERR auth: wrong password", s.ask("AUTH first"))
 	known.exchange(t, "PING\n", "PONG\n")
@@ -102,19 +104,19 @@ func TestACertificateIsWarnedOfAndRenewedInPlace(t *testing.T) {
 	files := ca.issue(-time.Hour, "pilha.test")
 	s := newCluster(t, files.flags()...).add("--http", web).start()
 	s.useTLS(&tls.Config{RootCAs: ca.pool(), ServerName: "pilha.test"})
-	s.awaitLog("the certificate has expired")
+	s.awaitLog(event(logevent.ServerCertificateExpired))
 	expiry := func() time.Time {
 		return time.Unix(int64(metric(t, web, "tls_certificate_expiry_timestamp_seconds")), 0)
 	}
 	assert.True(t, expiry().Before(time.Now()))
 
 	files.replaceWith(t, ca.issue(24*time.Hour, "pilha.test"))
-	s.awaitLog("the certificate expires soon")
+	s.awaitLog(event(logevent.ServerCertificateExpiring))
 	assert.Equal(t, "PONG", s.ask("PING"))
 	assert.True(t, expiry().After(time.Now()))
 
 	rewrite(t, files.cert, "half written")
-	s.awaitLog("the old one stays")
+	s.awaitLog(event(logevent.ServerCertificateUnusable))
 	assert.Equal(t, "PONG", s.ask("PING"))
 }
 
@@ -123,7 +125,7 @@ func TestAClientNeedsACertificateOfTheAuthority(t *testing.T) {
 	ca := newAuthority(t)
 	own := ca.issue(year, "localhost")
 	s := newCluster(t, own.flags()...).add("--tls-client-ca", ca.file).start()
-	s.awaitLog("new view")
+	s.awaitLog(event(logevent.ServerNewView))
 	addr := strings.Replace(s.listen, "127.0.0.1", "localhost", 1)
 	status := func(flags ...string) (*proc, int) {
 		return script(t, "", append([]string{"status", addr}, flags...)...)
@@ -139,7 +141,7 @@ func TestAClientNeedsACertificateOfTheAuthority(t *testing.T) {
 		assert.Equal(t, 1, exit)
 		assert.Contains(t, p.stderr.String(), "give --tls-cert and --tls-key")
 	}
-	s.awaitLog("a client's TLS handshake has failed")
+	s.awaitLog(event(logevent.ServerHandshakeFailed))
 }
 
 func TestTheKVClientReachesServersWhoseCertificatesHaveOnlyNames(t *testing.T) {

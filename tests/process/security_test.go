@@ -16,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
@@ -153,7 +155,7 @@ func TestOneClientTooManyIsToldSo(t *testing.T) {
 	}
 	assert.Regexp(t, "^ERR limit: the server has 20 clients already", s.client().talk(t, "PING\n"))
 	assert.Regexp(t, "^-ERR limit: the server has 20 clients already.*\r\n$", s.client().talk(t, resp("PING")))
-	s.awaitLog("refusing clients")
+	s.awaitLog(event(logevent.ServerTooManyClients))
 	status, err := first.ask("STATUS")
 	require.NoError(t, err)
 	assert.Contains(t, status, " clients=20")

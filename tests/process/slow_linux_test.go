@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -42,7 +44,7 @@ func eachSlowDisk(t *testing.T, test func(t *testing.T, c *cluster, delay time.D
 
 func assertSlowDiskIsNamed(t *testing.T, leader, slow *server) {
 	t.Helper()
-	warning := regexp.MustCompile(`WARN.*a member's disk is slow.* member=` + slow.name + `\b`)
+	warning := regexp.MustCompile(`WARN.* member=` + slow.name + `\b.*` + event(logevent.RaftSlowDisk))
 	assert.True(t, warning.MatchString(leader.stderr.String()), "the leader has not logged %s", warning)
 }
 
@@ -182,10 +184,10 @@ func TestASlowJoinerNeverStopsTheMembers(t *testing.T) {
 
 	// It is the bytes written that make the leader give up, and not the time.
 	const enough = 512 << 20 / nodeSize
-	for writes.acked.Load() < enough && leader.timesLogged("gave up") == 0 {
+	for writes.acked.Load() < enough && leader.timesLogged(event(logevent.RaftCopyGivenUp)) == 0 {
 		writes.progress(64)
 	}
-	require.Positive(t, leader.timesLogged("gave up"), "the leader has not given the copy up")
+	require.Positive(t, leader.timesLogged(event(logevent.RaftCopyGivenUp)), "the leader has not given the copy up")
 	t.Logf("the copy was given up after %v", time.Since(started).Round(time.Millisecond))
 	joiner.awaitLog("gave up")
 	writes.progress(nodes)

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers/optimistic"
 	"github.com/pilha-go/pilha/layers/quorum"
@@ -17,14 +19,14 @@ const resolvedConflicts sim.Property = "resolved conflicts"
 
 func TestQuorumSweep(t *testing.T) {
 	sweep(t, *seeds/3, []string{
-		"quorum: a read writes back",
-		"quorum: caught up after a restart",
-		"quorum: FORCE: going on with what the servers in reach have",
+		logevent.QuorumWriteBack,
+		logevent.QuorumCaughtUp,
+		logevent.QuorumForced,
 	}, runQuorumStorm)
 }
 
 func TestOptimisticSweep(t *testing.T) {
-	rare := []string{"optimistic: resolved a conflict", "optimistic: starting as a new site"}
+	rare := []string{logevent.OptimisticConflictResolved, logevent.OptimisticNewSite}
 	sweep(t, *seeds/3, rare, runOptimisticStorm)
 }
 

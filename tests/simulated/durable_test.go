@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -81,11 +83,11 @@ func TestTheMemberThatDiedFirstRestartsFirstAndWaitsForAMajority(t *testing.T) {
 		w.Run(time.Minute)
 		assert.Contains(w.t, w.Member("a").Status.Reason, "no majority of the voters")
 		assert.ErrorIs(w.t, w.result(w.begin("a", read)).Err, register.ErrUnavailable)
-		copies := w.Steps()["raft: installing a copied snapshot"]
+		copies := w.Steps()[logevent.RaftInstallingSnapshot]
 		w.restart("c")
 		w.settle("")
 		w.expect("a", add(0), 101)
-		assert.Equal(w.t, copies+1, w.Steps()["raft: installing a copied snapshot"])
+		assert.Equal(w.t, copies+1, w.Steps()[logevent.RaftInstallingSnapshot])
 	})
 }
 
@@ -231,7 +233,7 @@ func TestAVoterWhoseDiskHasLostItsTailFetchesItAgain(t *testing.T) {
 		w.restart(rest[0])
 		w.settle("")
 		w.expect(rest[0], read, 1)
-		assert.Positive(w.t, w.Steps()["raft: the disk has lost entries that it had synced; fetching them again"])
+		assert.Positive(w.t, w.Steps()[logevent.RaftEntriesLost])
 	})
 }
 
@@ -241,7 +243,7 @@ func TestAPromiseToAFoundingOutlivesARestart(t *testing.T) {
 		w.Partition(words("a"), words("b"))
 		start("a")
 		start("c")
-		w.When("a", "raft: founding a new group", func() { // c has promised, and never hears the outcome
+		w.When("a", logevent.RaftBootstrapped, func() { // c has promised, and never hears the outcome
 			w.Partition(words("a"), words("c"))
 			w.Member("c").Crash()
 			start("c")
@@ -251,7 +253,7 @@ func TestAPromiseToAFoundingOutlivesARestart(t *testing.T) {
 		assert.Contains(w.t, w.Member("c").Status.Reason, "waiting for a to found the group")
 		w.Heal()
 		w.settle("")
-		assert.Equal(w.t, 1, w.Steps()["raft: founding a new group"])
+		assert.Equal(w.t, 1, w.Steps()[logevent.RaftBootstrapped])
 	})
 }
 

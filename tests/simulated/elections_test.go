@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -18,15 +20,15 @@ func TestNobodyLeadsATermThatItHasNotStored(t *testing.T) {
 	durably(t, "besteffort", "a b c", 30, func(w *world) {
 		leader, rest := w.leader()
 		w.Disk(rest[0]).Stall(true) // it is the first to stand
-		elections := w.Steps()["raft: elected"]
-		w.WhenAny("raft: elected", func(m *sim.Member) {
+		elections := w.Steps()[logevent.RaftElected]
+		w.WhenAny(logevent.RaftElected, func(m *sim.Member) {
 			assert.NotEqual(w.t, rest[0], m.Name(), "elected with nothing stored")
 		})
 		w.Member(leader).Crash()
 		w.Run(2 * time.Millisecond)
 		w.restart(leader)
 		w.expect(rest[1], add(1), 1)
-		assert.Equal(w.t, elections+1, w.Steps()["raft: elected"], "only the first winner has been looked at")
+		assert.Equal(w.t, elections+1, w.Steps()[logevent.RaftElected], "only the first winner has been looked at")
 	})
 }
 
@@ -35,9 +37,9 @@ func TestAnElectionEndsOnDisksThatTakeSeconds(t *testing.T) {
 		leader, rest := w.leader()
 		w.Disk(rest[0]).Slow(3 * time.Second)
 		w.Disk(rest[1]).Slow(3 * time.Second)
-		before := w.Steps()["raft: elected"]
+		before := w.Steps()[logevent.RaftElected]
 		w.Member(leader).Crash()
-		w.until("a leader", func() bool { return w.Steps()["raft: elected"] > before })
+		w.until("a leader", func() bool { return w.Steps()[logevent.RaftElected] > before })
 	})
 }
 
@@ -47,7 +49,7 @@ func TestALeaderWhoseDiskStallsBeforeAnyoneIsAMemberGivesWay(t *testing.T) {
 			m.Leave()
 		}
 		w.Run(10 * time.Second)
-		w.WhenAny("raft: elected", func(m *sim.Member) { w.Disk(m.Name()).Stall(true) })
+		w.WhenAny(logevent.RaftElected, func(m *sim.Member) { w.Disk(m.Name()).Stall(true) })
 		for _, name := range words("a b c") {
 			w.restart(name)
 		}

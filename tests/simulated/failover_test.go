@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 
 	"github.com/pilha-go/pilha/layers"
@@ -62,7 +64,7 @@ func TestAShortPauseRaisesNoSuspicion(t *testing.T) {
 			}
 		}
 		w.settle(before)
-		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
+		assert.Zero(w.t, w.Steps()[logevent.VsyncSuspicion])
 	})
 }
 

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/layers/sim"
 )
 
@@ -13,9 +15,9 @@ import (
 func TestFloodSweep(t *testing.T) {
 	skipIfShort(t, "a seed moves hundreds of MiB")
 	rare := []string{
-		"sequencer: slowing the group's writers to the pace of this server's state transfer",
-		"sequencer: fetched what it had missed",
-		"sequencer: it has missed more than the others have kept; asking for the whole state",
+		logevent.SequencerSlowingWriters,
+		logevent.SequencerTailFetched,
+		logevent.SequencerTailTooShort,
 	}
 	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return runFloodStorm(cfg, false) })
 }
@@ -23,10 +25,9 @@ func TestFloodSweep(t *testing.T) {
 func TestDurableFloodSweep(t *testing.T) {
 	skipIfShort(t, "a seed moves hundreds of MiB")
 	rare := []string{
-		"raft: the log is full, and waits for a snapshot",
-		"raft: compacting with a copied snapshot",
-		"raft: gave up bringing a server up to date, as the group writes faster than it takes in; " +
-			"it will be tried again",
+		logevent.RaftLogFull,
+		logevent.RaftCompactingWithCopy,
+		logevent.RaftCopyGivenUp,
 	}
 	sweep(t, *seeds/50, rare, func(cfg sim.Config) (*sim.Group, error) { return runFloodStorm(cfg, true) })
 }

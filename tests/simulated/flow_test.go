@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -55,7 +57,7 @@ func TestMessagesOfTheMaximumSizeOnASlowLinkRaiseNoSuspicion(t *testing.T) {
 		stop()
 		w.drain()
 		assert.Greater(w.t, w.talkers["c"].delivered, 10)
-		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
+		assert.Zero(w.t, w.Steps()[logevent.VsyncSuspicion])
 	})
 }
 
@@ -72,7 +74,7 @@ func TestSendersOutrunTheGroupAndViewsChangeWhileTheyWait(t *testing.T) {
 		})
 		w.until("back-pressure", func() bool { return w.talkers["c"].congested && w.talkers["e"].congested })
 		w.Member("a").Crash()
-		w.When("b", "vsync: installed", w.crash("b"))
+		w.When("b", logevent.VsyncInstalled, w.crash("b"))
 		w.until("both to be gone", func() bool { return !w.Member("b").Up() })
 		w.settle(": c d e")
 		stop()

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -123,7 +125,7 @@ func TestAServerThatMissesItsFoundingHelpsWithNoOther(t *testing.T) {
 	for name, confuse := range map[string]func(w *world){
 		"in silence":            func(*world) {},
 		"after a false refusal": func(w *world) { w.Member("c").Refused("a") },
-		"after one greeting": func(w *world) {
+		"after one hello": func(w *world) {
 			w.Run(10 * time.Second)
 			w.Mend("a", "c")
 			w.Run(2 * time.Second)
@@ -133,7 +135,7 @@ func TestAServerThatMissesItsFoundingHelpsWithNoOther(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			scenario(t, "atomic", 5, func(w *world) {
 				w.Partition(words("a b c"), words("d e"))
-				w.When("a", "vsync: installed", func() { w.Partition(words("a b"), words("c")) })
+				w.When("a", logevent.VsyncInstalled, func() { w.Partition(words("a b"), words("c")) })
 				w.threeOfFive()
 				w.until("the founding", func() bool { return w.groups() == 1 })
 				w.Run(time.Millisecond)
@@ -194,17 +196,17 @@ func TestForceDoesNotFinishAnOldProposalWithoutAQuorum(t *testing.T) {
 		w.Member("d").Crash()
 		w.Run(time.Second)
 		// Below the floor, a alone accepts a proposal.
-		w.When("a", "vsync: propose", func() {
+		w.When("a", logevent.VsyncPropose, func() {
 			w.Partition(words("a"), words("b c"))
 			w.Member("d").Crash()
 		})
-		w.When("b", "vsync: flush", func() { w.Partition(words("b"), words("c")) })
+		w.When("b", logevent.VsyncFlush, func() { w.Partition(words("b"), words("c")) })
 		w.restart("d")
 		w.Run(15 * time.Second)
 		w.mend("a", "b")
 		w.until("a to reach b", func() bool { return w.state("a") == view.Blocked })
 		old := w.Member("a").View.Group
-		w.When("a", "vsync: flush", func() {
+		w.When("a", logevent.VsyncFlush, func() {
 			w.Partition(words("a"), words("b"))
 			w.mend("b", "c")
 		})

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -120,7 +122,7 @@ func TestTwoCopiesThatHoldUpTheNextSnapshotDoNotStopTheWriters(t *testing.T) {
 		w.Run(8 * time.Second)
 		w.Delay(leader, outside, 100*time.Millisecond)
 		w.Delay(outside, leader, 100*time.Millisecond)
-		w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+		w.until("a full log", func() bool { return w.Steps()[logevent.RaftLogFull] > 0 })
 		w.Throttle(leader, outside, 20<<20)
 		w.Run(2 * time.Second)
 		w.Throttle(leader, "d", 600<<10)
@@ -168,10 +170,10 @@ func TestAMajorityWithOverfullLogsDoesNotWaitForALeaderThatGivesNoSnapshot(t *te
 		w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
 		members, outside := w.overfillOutsideVoters("a b c d e f g")
 		var healthy []string
-		w.WhenAny("raft: elected", func(m *sim.Member) {
-			// Another is the first to catch up, is handed the lead, and proposes a roster.
+		w.WhenAny(logevent.RaftElected, func(m *sim.Member) {
+			// Another is the first to catch up, is handed the lead, and proposes a configuration.
 			hung = outside[slices.IndexFunc(outside, func(name string) bool { return name != m.Name() })]
-			w.When(hung, "raft: elected", func() { w.After(200*time.Millisecond, func() { w.join("h", hung) }) })
+			w.When(hung, logevent.RaftElected, func() { w.After(200*time.Millisecond, func() { w.join("h", hung) }) })
 			healthy = slices.DeleteFunc(slices.Clone(outside), func(name string) bool { return name == hung })
 			for _, name := range healthy {
 				w.Disk(name).Slow(100 * time.Millisecond)
@@ -230,7 +232,8 @@ func TestAFullLogThatTheMajorityDoesNotNeedKeepsNoSlowLeaderInOffice(t *testing.
 				w.settle("")
 				w.Run(time.Second)
 				leader, rest := w.leader()
-				whole, full, behind := rest[0], rest[1], rest[2:]
+				whole, full := rest[0], rest[1]
+				behind := rest[2:]
 				w.Partition([]string{whole}, []string{full})
 				w.Run(15 * time.Second)
 				if w.state(whole) != view.Serving {
@@ -240,7 +243,7 @@ func TestAFullLogThatTheMajorityDoesNotNeedKeepsNoSlowLeaderInOffice(t *testing.
 				w.Member(behind[1]).Crash()
 				w.Run(time.Second)
 				stop := w.every(20*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
-				w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+				w.until("a full log", func() bool { return w.Steps()[logevent.RaftLogFull] > 0 })
 				stop()
 				w.Disk(full).Stall(stalls)
 				w.Disk(leader).Slow(4 * time.Second)

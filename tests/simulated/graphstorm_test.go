@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/graph"
@@ -25,10 +27,10 @@ import (
 
 func TestGraphSweep(t *testing.T) {
 	rare := []string{
-		"certify: collecting",
-		"crash at certify: collecting",
-		"statetransfer: restored",
-		"raft: loading the snapshot",
+		logevent.CertifyCollecting,
+		crashAt + logevent.CertifyCollecting,
+		logevent.TransferRestored,
+		logevent.RaftLoadingSnapshot,
 	}
 	sweep(t, *seeds/4, rare, func(cfg sim.Config) (*sim.Group, error) {
 		level := levels[max(0, int(cfg.Seed%5)-2)] // three seeds in five are serializable

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers/sim"
@@ -26,14 +28,14 @@ const callDeadline = 10 * time.Second
 
 func TestKVSweep(t *testing.T) {
 	sweep(t, *seeds/3, []string{
-		"disk: changes to the table were undone",
-		"kv: a master was lost with a request",
-		"mesh: forgetting a server",
-		"mesh: the group's feature level has risen",
-		"partition: handing a partition over",
-		"repair: a read has found a difference",
-		"repair: checksums differ",
-		"repair: purged tombstones",
+		logevent.DiskChangesUndone,
+		logevent.KVMasterLost,
+		logevent.MeshForgetting,
+		logevent.MeshLevelRisen,
+		logevent.PartitionHandingOver,
+		logevent.RepairReadRepair,
+		logevent.RepairChecksumsDiffer,
+		logevent.RepairPurged,
 	}, runKVStorm)
 }
 

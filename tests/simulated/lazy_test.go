@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -168,7 +170,7 @@ func TestForceOnAnExcludedReplicaKeepsWhatItHeldBack(t *testing.T) {
 		w.count(1, 100, time.Millisecond)
 		w.Member("c").Pause()
 		w.awaitMembers("a", "a b")
-		w.When("c", "vsync: excluded from the group; will rejoin", func() {
+		w.When("c", logevent.VsyncExcluded, func() {
 			w.Member("a").Crash()
 			w.Member("b").Crash()
 		})

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -111,7 +113,7 @@ func TestAnOlderServerThatTheLevelOvertakesAsItJoinsIsRefused(t *testing.T) {
 		w.restartAs("a", level.Latest)
 		w.restartAs("b", level.Latest)
 		w.MaxLevel("d", level.First)
-		w.When("d", "raft: joining", func() {
+		w.When("d", logevent.RaftJoining, func() {
 			w.Partition(words("d"), words("a b c"))
 			w.Member("d").Pause()
 		})
@@ -206,7 +208,7 @@ func TestAServerThatHasStoredTheLevelAdmitsNoOlderOne(t *testing.T) {
 
 		// c is the last to store the level, and then raises it where a and b cannot hear.
 		w.Disk("c").Stall(true)
-		w.until("all to begin storing", func() bool { return w.Steps()["mesh: "+level.Storing] == 3 })
+		w.until("all to begin storing", func() bool { return w.Steps()[logevent.MeshStoringLevel] == 3 })
 		w.Run(500 * time.Millisecond)
 		w.Disk("c").Stall(false)
 		w.Partition(words("c"), words("a b d e"))
@@ -228,7 +230,7 @@ func TestRostersAreAskedForAgainAfterANetworkPartition(t *testing.T) {
 		limitLevel(w.Sim, level.First, "a b x c")
 		w.found()
 		w.restartAs("x", level.Latest)
-		w.Delay("x", "a", 50*time.Millisecond) // so its roster comes after a has opened its links
+		w.Delay("x", "a", 50*time.Millisecond) // so its member list comes after a has opened its links
 		w.restartAs("a", level.Latest)
 		w.Partition(words("a b"), words("x c"))
 		w.Run(5 * time.Second)
@@ -243,7 +245,7 @@ func TestRostersAreAskedForAgainAfterANetworkPartition(t *testing.T) {
 		w.Run(w.Between(70*time.Second, 71*time.Second))
 		w.Heal()
 		w.Run(time.Minute)
-		require.Zero(w.t, w.Steps()["mesh: "+level.Storing], "c has never run the new release")
+		require.Zero(w.t, w.Steps()[logevent.MeshStoringLevel], "c has never run the new release")
 	})
 }
 
@@ -262,7 +264,7 @@ func TestServersThatWereDownWhileAnOlderOneJoinedDoNotStoreTheLevel(t *testing.T
 		w.Run(w.Between(8*time.Second, 9*time.Second))
 		w.start("x")
 		w.Run(2 * time.Minute)
-		assert.Zero(w.t, w.Steps()["mesh: "+level.Storing])
+		assert.Zero(w.t, w.Steps()[logevent.MeshStoringLevel])
 		w.MaxLevel("c", level.Latest)
 		w.start("c")
 		w.Run(10 * time.Second)

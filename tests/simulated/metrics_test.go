@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -94,6 +96,6 @@ func TestALongTransferShowsInTheStatusAndTheLog(t *testing.T) {
 		assert.InDelta(w.t, 8<<20, now.Total, 4096)
 		w.settle("")
 		assert.Zero(w.t, panels["b"].Status().Transfer)
-		assert.InDelta(w.t, 3, w.Steps()["control: receiving the state"], 1)
+		assert.InDelta(w.t, 3, w.Steps()[logevent.ControlReceivingState], 1)
 	})
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
@@ -35,7 +37,7 @@ func stormOf(load func(r *rand.Rand) workload) func(sim.Config) (*sim.Group, err
 }
 
 func TestPrimarySweep(t *testing.T) {
-	rare := []string{"primary: a new master", "raft: elected", "vsync: excluded from the group; will rejoin"}
+	rare := []string{logevent.PrimaryNewMaster, logevent.RaftElected, logevent.VsyncExcluded}
 	sweep(t, *seeds/5, rare, stormOf(func(r *rand.Rand) workload {
 		w := &primaryLoad{registerLoad: registerLoad{mode: "primary", below: orderedStack}}
 		if r.IntN(4) == 0 {
@@ -46,7 +48,7 @@ func TestPrimarySweep(t *testing.T) {
 }
 
 func TestLazySweep(t *testing.T) {
-	rare := []string{"primary: a new master", "freshness: refreshing for a read", "freshness: refused a read"}
+	rare := []string{logevent.PrimaryNewMaster, logevent.FreshnessRefreshing, logevent.FreshnessReadRefused}
 	sweep(t, *seeds/5, rare, stormOf(func(*rand.Rand) workload {
 		return &counterLoad{lazy: true}
 	}))
@@ -54,9 +56,9 @@ func TestLazySweep(t *testing.T) {
 
 func TestPreventiveSweep(t *testing.T) {
 	rare := []string{
-		"timestamp: delivering by the clock",
-		"timestamp: a message is late",
-		"timestamp: repaired the order",
+		logevent.TimestampDeliveringByClock,
+		logevent.TimestampLate,
+		logevent.TimestampRepaired,
 	}
 	sweep(t, *seeds/5, rare, stormOf(func(r *rand.Rand) workload {
 		if r.IntN(4) == 0 { // the bound holds, so all that an order layer promises must

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -67,7 +69,7 @@ func TestForceKeepsWhatAnyDiskInReachHolds(t *testing.T) {
 		require.NoError(w.t, w.Member("a").Force())
 		w.settle("")
 		w.expect("a", read, 1)
-		assert.Equal(w.t, 1, w.Steps()["raft: FORCE: going on without the servers that are out of reach"])
+		assert.Equal(w.t, 1, w.Steps()[logevent.RaftForced])
 		assert.Equal(w.t, 2, w.Member("a").Status.Voters)
 		w.crashAll()
 		w.restart("a")
@@ -137,7 +139,7 @@ func TestAMajorityThatRestartsAfterOneForceOrTwoDoesNotReviveTheOldGroup(t *test
 	})
 }
 
-const followsAForce = "raft: FORCE has made the group go on without this server; joining it afresh"
+const followsAForce = logevent.RaftFollowingForce
 
 // otherOfTwo returns b for a, and a for b.
 func otherOfTwo(m *sim.Member) string { return map[string]string{"a": "b", "b": "a"}[m.Name()] }
@@ -167,7 +169,7 @@ func TestAServerGivesUpItsLogOnlyForAStateThatHoldsAllOfIt(t *testing.T) {
 		for _, name := range words("c d e") {
 			w.Member(name).Crash()
 		}
-		w.WhenAny("raft: installing a copied snapshot", func(m *sim.Member) { w.Disk(otherOfTwo(m)).Wipe() })
+		w.WhenAny(logevent.RaftInstallingSnapshot, func(m *sim.Member) { w.Disk(otherOfTwo(m)).Wipe() })
 		_ = w.Member("a").Force() // one of the two is lost on the way
 		w.until("one to be lost", func() bool { return len(w.Running()) == 1 })
 		w.Run(10 * time.Second)
@@ -178,7 +180,7 @@ func TestAServerGivesUpItsLogOnlyForAStateThatHoldsAllOfIt(t *testing.T) {
 
 func TestFoundersThatMissedAForceHaveNoVoteInTheForcedGroup(t *testing.T) {
 	durably(t, "atomic", "", 5, func(w *world) {
-		w.When("a", "raft: founding a new group", func() {
+		w.When("a", logevent.RaftBootstrapped, func() {
 			w.Member("b").Crash()
 			w.Member("c").Crash()
 		})
@@ -187,7 +189,7 @@ func TestFoundersThatMissedAForceHaveNoVoteInTheForcedGroup(t *testing.T) {
 		require.NoError(w.t, w.Member("a").Force())
 		w.expect("a", add(7), 7)
 		for _, name := range words("b c") {
-			w.When(name, "raft: installing a copied snapshot", func() { w.Cut("a", name) })
+			w.When(name, logevent.RaftInstallingSnapshot, func() { w.Cut("a", name) })
 			w.restart(name)
 		}
 		w.Run(30 * time.Second)
@@ -212,7 +214,7 @@ func TestOneForceMakesOneGroupThoughItsFounderRestarts(t *testing.T) {
 		w.Run(10 * time.Second)
 		w.settle("")
 		assert.Len(w.t, w.Running(), 2)
-		assert.Equal(w.t, 1, w.Steps()["raft: FORCE: going on without the servers that are out of reach"])
+		assert.Equal(w.t, 1, w.Steps()[logevent.RaftForced])
 	})
 }
 
@@ -222,7 +224,7 @@ func TestALeaderThatCrashesBeforeItHasStoredThatAForgetIsCommittedComesBack(t *t
 		w.Disk(leader).Slow(10 * time.Millisecond)
 		stop := w.every(300*time.Microsecond, func() { w.begin(leader, add(1)) })
 		w.Run(20 * time.Millisecond)
-		w.When(leader, "raft: proposing a roster", func() {
+		w.When(leader, logevent.RaftReconfiguring, func() {
 			w.After(w.Between(0, 25*time.Millisecond), func() {
 				stop()
 				w.Member(leader).Crash()

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -21,8 +23,8 @@ func TestALateMessageIsReportedAndRepaired(t *testing.T) {
 		for _, name := range words("a b c") {
 			w.expect(name, read, 11)
 		}
-		assert.Positive(w.t, w.Steps()["timestamp: a message is late"])
-		assert.Equal(w.t, 1, w.Steps()["timestamp: repaired the order"])
+		assert.Positive(w.t, w.Steps()[logevent.TimestampLate])
+		assert.Equal(w.t, 1, w.Steps()[logevent.TimestampRepaired])
 		w.expect("c", add(1), 12)
 	})
 }

@@ -191,7 +191,7 @@ func TestAClaimThatArrivesLateDoesNotUnseatTheHeir(t *testing.T) {
 	}
 }
 
-// Only z hears an earlier d leave, and that news later takes the running d off every roster.
+// Only z hears an earlier d leave, and that news later takes the running d off every member list.
 func TestAPredecessorsLeaveDoesNotFreeTheSeat(t *testing.T) {
 	mode := votes(quorum.Config{Total: 5, Read: 2, Write: 4}, map[string]int{"d": 2, "e": 2})
 	cellScenario(t, mode, 3, "a b d z", func(w cellWorld) {

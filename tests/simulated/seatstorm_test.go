@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/apps/register"
 	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/layers/sim"
@@ -14,7 +16,7 @@ import (
 )
 
 func TestSeatSweep(t *testing.T) {
-	rare := []string{"quorum: another server has taken the votes", "quorum: outbid"}
+	rare := []string{logevent.QuorumVotesTaken, logevent.QuorumRejected}
 	sweep(t, *seeds/10, rare, runSeatStorm)
 }
 

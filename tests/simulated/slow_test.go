@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -50,7 +52,7 @@ func TestASlowDiskHoldsNobodyBackAndIsNamed(t *testing.T) {
 						w.Run(50 * time.Millisecond)
 					}
 					assert.Equal(w.t, before, w.Member(leader).View)
-					assert.Equal(w.t, 1, w.Steps()["raft: a member's disk is slow"])
+					assert.Equal(w.t, 1, w.Steps()[logevent.RaftSlowDisk])
 				})
 			})
 		}
@@ -176,7 +178,7 @@ func TestInMemoryAJoinerOnAThinLinkSlowsTheWritersAndGetsItsStateOnce(t *testing
 		stop := w.every(100*time.Millisecond, func() { w.say("b", 4, 32<<10) })
 		pulse := w.watchPulse("b")
 		w.join("d", "a")
-		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.Steps()["statetransfer: restored"] > 0 }))
+		require.True(w.t, w.RunUntil(10*time.Minute, func() bool { return w.Steps()[logevent.TransferRestored] > 0 }))
 		assert.Less(w.t, pulse.longest, 2*time.Second)
 		w.settle("")
 		stop()
@@ -225,7 +227,7 @@ func TestRaftFillsThinLinksAndExcludesNobody(t *testing.T) {
 
 func TestAServerThatHasComeBackAtAnotherAddressHoldsUpNoFounding(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
-		w.When("a", "vsync: installed", func() {
+		w.When("a", logevent.VsyncInstalled, func() {
 			w.Move("a")
 			w.restart("a")
 			w.Member("c").Crash()
@@ -236,7 +238,7 @@ func TestAServerThatHasComeBackAtAnotherAddressHoldsUpNoFounding(t *testing.T) {
 			w.Start(sim.Command{Name: name, Seeds: words("a b c"), Expect: 3})
 		}
 		w.join("d", "b")
-		w.until("a to have moved", func() bool { return w.Steps()["vsync: installed"] > 0 })
+		w.until("a to have moved", func() bool { return w.Steps()[logevent.VsyncInstalled] > 0 })
 		w.Run(time.Second)
 		w.Member("b").Crash()
 		w.restart("b")
@@ -270,7 +272,7 @@ func (w *world) restartWithFullLogs(names string, logSize int, sync time.Duratio
 	w.Run(time.Second)
 	eating = true
 	stop := write()
-	w.until("a full log", func() bool { return w.Steps()["raft: the log is full, and waits for a snapshot"] > 0 })
+	w.until("a full log", func() bool { return w.Steps()[logevent.RaftLogFull] > 0 })
 	stop()
 	w.Run(100 * time.Millisecond)
 	w.crashAll()
@@ -449,7 +451,7 @@ func TestAMemberOnAThinLinkIsNamed(t *testing.T) {
 		w.Throttle(leader, rest[1], 600<<10)
 		w.every(100*time.Millisecond, func() { w.say(leader, 10, 32<<10) })
 		w.Run(10 * time.Second)
-		assert.Equal(w.t, 1, w.Steps()["raft: a member's link or application is slow, and the writers wait for it"])
+		assert.Equal(w.t, 1, w.Steps()[logevent.RaftSlowMember])
 	})
 }
 
@@ -477,7 +479,7 @@ func TestADiskThatSetsThePaceIsNamedThoughItAnswersInTime(t *testing.T) {
 		stop := w.every(20*time.Millisecond, func() { w.say(leader, 1, 512<<10) })
 		w.Run(6 * time.Second)
 		stop()
-		assert.Positive(w.t, w.Steps()["raft: a member's disk is slow"])
-		assert.Zero(w.t, w.Steps()["raft: a member's link or application is slow, and the writers wait for it"])
+		assert.Positive(w.t, w.Steps()[logevent.RaftSlowDisk])
+		assert.Zero(w.t, w.Steps()[logevent.RaftSlowMember])
 	})
 }

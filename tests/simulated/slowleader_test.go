@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -18,7 +20,7 @@ func TestTheLeadIsHandedToAServerWithAQuickDisk(t *testing.T) {
 		w.Disk(rest[0]).Slow(3 * time.Second)
 		w.expect(leader, add(1), 1)
 		w.Run(10 * time.Second)
-		w.When(leader, "raft: handing over the lead", func() {
+		w.When(leader, logevent.RaftHandingOver, func() {
 			call := w.begin(rest[2], add(1))
 			w.After(500*time.Millisecond, func() { assert.True(w.t, finished(call)) })
 		})
@@ -73,7 +75,9 @@ func TestALeaderWhoseDiskStallsResignsThoughItsSuccessorNeedsItsSnapshot(t *test
 		w.restart(behind)
 		w.Run(500 * time.Millisecond)
 		w.Partition([]string{leader}, []string{whole})
-		w.until("the other two to serve", func() bool { return w.state(whole) == view.Serving && w.state(behind) == view.Serving })
+		w.until("the other two to serve", func() bool {
+			return w.state(whole) == view.Serving && w.state(behind) == view.Serving
+		})
 	})
 }
 
@@ -105,7 +109,12 @@ func (w *world) lagBehindASlowLeader(suspectAfter time.Duration) (leader, whole,
 
 func TestASlowLeaderResignsIfTheOthersCanGoOnWithoutItsSnapshot(t *testing.T) {
 	const short = 250 * time.Millisecond
-	for _, silence := range []struct{ others, behind time.Duration }{{timeouts.Default, timeouts.Default}, {short, short}, {short, 2 * time.Second}} {
+	silences := []struct{ others, behind time.Duration }{
+		{timeouts.Default, timeouts.Default},
+		{short, short},
+		{short, 2 * time.Second},
+	}
+	for _, silence := range silences {
 		t.Run(fmt.Sprint(silence), func(t *testing.T) {
 			durably(t, "talk", "", 2, func(w *world) {
 				for _, name := range words("a b c") {

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -37,8 +39,8 @@ func TestALargeSnapshotIsCopiedOnceAndStallsNobody(t *testing.T) {
 		w.Run(time.Second)
 		leader, rest := w.leader()
 		w.Throttle(leader, "d", 4<<20)
-		copies := w.Steps()["raft: copying a snapshot"]
-		snapshots := w.Steps()["raft: stored a snapshot"]
+		copies := w.Steps()[logevent.RaftCopyingSnapshot]
+		snapshots := w.Steps()[logevent.RaftSnapshotStored]
 		seen := 0
 		last := w.Now()
 		var gap time.Duration // the longest between two deliveries
@@ -54,8 +56,8 @@ func TestALargeSnapshotIsCopiedOnceAndStallsNobody(t *testing.T) {
 		w.settle("")
 		stop()
 		w.drain()
-		assert.Equal(w.t, copies+1, w.Steps()["raft: copying a snapshot"])
-		assert.Greater(w.t, w.Steps()["raft: stored a snapshot"], snapshots, "the others have compacted meanwhile")
+		assert.Equal(w.t, copies+1, w.Steps()[logevent.RaftCopyingSnapshot])
+		assert.Greater(w.t, w.Steps()[logevent.RaftSnapshotStored], snapshots, "the others have compacted meanwhile")
 		assert.Less(w.t, gap, 50*time.Millisecond)
 	})
 }
@@ -69,7 +71,7 @@ func TestTheSourceOfACopyDies(t *testing.T) {
 		leader, rest := w.leader()
 		w.say(leader, 5, 8)
 		w.Throttle(leader, "d", 4<<20)
-		w.When("d", "raft: copying a snapshot", func() { w.After(300*time.Millisecond, w.crash(leader)) })
+		w.When("d", logevent.RaftCopyingSnapshot, func() { w.After(300*time.Millisecond, w.crash(leader)) })
 		w.join("d", rest[0])
 		w.until("the crash", func() bool { return !w.Member(leader).Up() })
 		w.settle("")
@@ -81,7 +83,7 @@ func TestTheSourceOfACopyDies(t *testing.T) {
 
 func TestAJoinerVotesOnlyOnceItHasCaughtUp(t *testing.T) {
 	durably(t, "atomic", "a", 3, func(w *world) {
-		w.When("b", "raft: loading the snapshot", w.crash("b"))
+		w.When("b", logevent.RaftLoadingSnapshot, w.crash("b"))
 		w.join("b", "a")
 		w.Run(5 * time.Second)
 		require.False(w.t, w.Member("b").Up())

@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -28,46 +30,49 @@ var (
 	frames = flag.Bool("frames", false, "with -seed, trace every frame too")
 )
 
+// crashAt is how the simulator counts a crash that a storm has aimed at a step.
+const crashAt = "crash at "
+
 // rarePaths must each be reached by a sweep, or it proves less than it seems to.
 var rarePaths = []string{
-	"crash at vsync: prepare",
-	"crash at vsync: flush",
-	"crash at vsync: propose",
-	"crash at vsync: decided",
-	"crash at vsync: wedged",
-	"crash at vsync: installed",
-	"crash at statetransfer: donating",
-	"crash at statetransfer: asking for the state",
-	"vsync: adopted an earlier proposal",
-	"vsync: outbid",
-	"vsync: this process has taken in nothing for too long, and may be excluded",
-	"vsync: excluded from the group; will rejoin",
-	"vsync: some members cannot reach each other; dropping as few as will do",
-	"vsync: FORCE: going on without the members that are out of reach",
-	"statetransfer: the donor has gone; asking another",
-	"causal: a cast waits for its cause",
-	"sequencer: dropped a duplicate",
-	"sequencer: dropped a batch that came too early",
+	crashAt + logevent.VsyncPrepare,
+	crashAt + logevent.VsyncFlush,
+	crashAt + logevent.VsyncPropose,
+	crashAt + logevent.VsyncDecided,
+	crashAt + logevent.VsyncWedged,
+	crashAt + logevent.VsyncInstalled,
+	crashAt + logevent.TransferDonating,
+	crashAt + logevent.TransferAsking,
+	logevent.VsyncProposalAdopted,
+	logevent.VsyncRejected,
+	logevent.VsyncStuck,
+	logevent.VsyncExcluded,
+	logevent.VsyncBrokenLinks,
+	logevent.VsyncForced,
+	logevent.TransferDonorLost,
+	logevent.CausalWaiting,
+	logevent.SequencerDuplicate,
+	logevent.SequencerEarlyBatch,
 }
 
 var rareDurablePaths = []string{
 	"sim: power failed everywhere",
-	"disk: unsynced writes were lost",
-	"crash at raft: promised",
-	"crash at raft: founding a new group",
-	"crash at raft: elected",
-	"crash at raft: proposing a roster",
-	"crash at raft: storing a snapshot",
-	"crash at raft: stored a snapshot",
-	"crash at raft: loading the snapshot",
-	"crash at raft: copying a snapshot",
-	"crash at raft: installing a copied snapshot",
-	"raft: handing over the lead",
-	"raft: replaced entries that were never committed",
-	"raft: skipped a duplicate, or a batch from outside the view",
-	"raft: a server has come back without its state, and takes its own place as a new one",
-	"raft: FORCE: going on without the servers that are out of reach",
-	"raft: FORCE has made the group go on without this server; joining it afresh",
+	logevent.DiskWritesLost,
+	crashAt + logevent.RaftPromised,
+	crashAt + logevent.RaftBootstrapped,
+	crashAt + logevent.RaftElected,
+	crashAt + logevent.RaftReconfiguring,
+	crashAt + logevent.RaftStoringSnapshot,
+	crashAt + logevent.RaftSnapshotStored,
+	crashAt + logevent.RaftLoadingSnapshot,
+	crashAt + logevent.RaftCopyingSnapshot,
+	crashAt + logevent.RaftInstallingSnapshot,
+	logevent.RaftHandingOver,
+	logevent.RaftEntriesReplaced,
+	logevent.RaftBatchSkipped,
+	logevent.RaftServerReplaced,
+	logevent.RaftForced,
+	logevent.RaftFollowingForce,
 }
 
 func TestSweep(t *testing.T) {

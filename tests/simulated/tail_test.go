@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -12,7 +14,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const fetched = "sequencer: fetched what it had missed"
+const fetched = logevent.SequencerTailFetched
 
 // missWrites has a member excluded while another writes at the given pace, and lets it come back.
 func (w *world) missWrites(name, writer string, bytesASecond int) {
@@ -23,7 +25,7 @@ func (w *world) missWrites(name, writer string, bytesASecond int) {
 	w.Run(3 * time.Second)
 	w.Heal()
 	w.Member(name).Resume()
-	w.until("the exclusion", func() bool { return w.Steps()["vsync: excluded from the group; will rejoin"] > 0 })
+	w.until("the exclusion", func() bool { return w.Steps()[logevent.VsyncExcluded] > 0 })
 	w.settle(" " + name)
 	stop()
 	w.drain()

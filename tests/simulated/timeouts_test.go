@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -73,7 +75,7 @@ func TestMembersMayDifferInTheSilenceAfterWhichTheySuspect(t *testing.T) {
 		w.Run(20 * time.Second)
 		w.expect("b", add(1), 1)
 		assert.Equal(w.t, before, w.Running()[0].View)
-		assert.Zero(w.t, w.Steps()["vsync: suspicion"])
+		assert.Zero(w.t, w.Steps()[logevent.VsyncSuspicion])
 	})
 }
 
@@ -108,6 +110,6 @@ func TestAFounderWhoseHostRebootsHearsFromPatientSurvivors(t *testing.T) {
 		w.seeds = nil
 		w.start("a")
 		w.Run(time.Minute)
-		require.Equal(w.t, 1, w.Steps()["mesh: founding a new group"])
+		require.Equal(w.t, 1, w.Steps()[logevent.MeshBootstrapped])
 	})
 }

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -13,7 +15,7 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const donating = "statetransfer: donating"
+const donating = logevent.TransferDonating
 
 func TestTheDonorDiesDuringStateTransfer(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
@@ -32,7 +34,7 @@ func TestTheDonorDiesDuringStateTransfer(t *testing.T) {
 			}
 		})
 		assert.Equal(w.t, register.Result{Value: 7}, w.result(early))
-		assert.Equal(w.t, 1, w.Steps()["statetransfer: the donor has gone; asking another"])
+		assert.Equal(w.t, 1, w.Steps()[logevent.TransferDonorLost])
 	})
 }
 
@@ -118,7 +120,7 @@ func TestALateSnapshotForAJoinerThatHasGoneIsNotGivenToTheNext(t *testing.T) {
 		w.extra = func(string) []stack.Layer { return []stack.Layer{laggard{}} }
 		w.found("a b c")
 		w.join("d", "a")
-		w.until("d to ask", func() bool { return w.Steps()["statetransfer: asking for the state"] == 1 })
+		w.until("d to ask", func() bool { return w.Steps()[logevent.TransferAsking] == 1 })
 		w.Run(10 * time.Millisecond)
 		w.Member("d").Crash()
 		w.settle(": a b c")

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -16,7 +18,7 @@ import (
 func TestAJoinerDiesDuringTheViewChangeThatAdmitsIt(t *testing.T) {
 	scenario(t, "atomic", 10, func(w *world) {
 		w.found("a b c")
-		w.When("a", "vsync: flush", w.crash("d"))
+		w.When("a", logevent.VsyncFlush, w.crash("d"))
 		d := w.join("d", "b")
 		w.until("d to die", func() bool { return !d.Up() })
 		w.Run(time.Second)
@@ -58,7 +60,7 @@ func TestARestartedMemberHasNoVote(t *testing.T) {
 }
 
 func TestTheCoordinatorDiesAtEachStepAndSoDoesItsSuccessor(t *testing.T) {
-	steps := []string{"prepare", "flush", "propose", "decided"}
+	steps := []string{logevent.VsyncPrepare, logevent.VsyncFlush, logevent.VsyncPropose, logevent.VsyncDecided}
 	for _, first := range steps {
 		for _, second := range steps {
 			t.Run(fmt.Sprint(first, " then ", second), func(t *testing.T) {
@@ -69,8 +71,8 @@ func TestTheCoordinatorDiesAtEachStepAndSoDoesItsSuccessor(t *testing.T) {
 						w.say(sender.Name(), 2, 8)
 					})
 					w.After(20*time.Millisecond, stop)
-					w.When("a", "vsync: "+first, w.crash("a"))
-					w.When("b", "vsync: "+second, w.crash("b"))
+					w.When("a", first, w.crash("a"))
+					w.When("b", second, w.crash("b"))
 					w.After(3*time.Millisecond, w.crash("g"))
 					w.until("both to die", func() bool { return !w.Member("b").Up() })
 					w.settle(": c d e f")
@@ -244,7 +246,7 @@ func TestAllLeaveAtOnce(t *testing.T) {
 func TestAViewIsLearntFromTheMemberThatItExcludes(t *testing.T) {
 	scenario(t, "atomic", 10, func(w *world) {
 		w.found("a b c d")
-		w.When("a", "vsync: decided", func() {
+		w.When("a", logevent.VsyncDecided, func() {
 			w.Partition(words("a"), words("b c"))
 			w.Member("d").Resume()
 			w.After(10*time.Millisecond, w.crash("a"))
@@ -269,7 +271,7 @@ func TestThirtyTwoJoinAtOnce(t *testing.T) {
 func TestALeaversLastBroadcastSurvivesAnotherViewChange(t *testing.T) {
 	scenario(t, "talk", 20, func(w *world) {
 		w.grow("a b c d")
-		w.When("a", "vsync: prepare", func() {
+		w.When("a", logevent.VsyncPrepare, func() {
 			w.say("b", 1, 8)
 			w.Member("b").Leave()
 		})

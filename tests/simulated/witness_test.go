@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -100,12 +102,12 @@ func TestSurvivorsFinishADeadCoordinatorsViewAndGoOn(t *testing.T) {
 		w.found("a b c")
 		w.expect("a", add(1), 1)
 		w.Member("a").Pause()
-		w.When("b", "vsync: propose", func() {
+		w.When("b", logevent.VsyncPropose, func() {
 			w.Cut("c", "b") // c's acceptance does not arrive
 			w.After(5*time.Millisecond, w.crash("b"))
 		})
 		w.until("b to crash", func() bool { return !w.Member("b").Up() })
-		require.Zero(w.t, w.Steps()["vsync: decided"])
+		require.Zero(w.t, w.Steps()[logevent.VsyncDecided])
 		w.Heal()
 		w.Member("a").Resume()
 		w.settle(": c a")
@@ -122,7 +124,7 @@ func TestAWitnessTellsTheNextCoordinatorWhatItHasAccepted(t *testing.T) {
 		w.Run(time.Second)
 		w.Partition(words("a b"), words("c"))
 		w.Run(3 * time.Second)
-		w.When("b", "vsync: decided", func() {
+		w.When("b", logevent.VsyncDecided, func() {
 			w.Cut("b", "a")
 			w.Cut("a", "b")
 			w.Mend("a", "c")
@@ -130,7 +132,7 @@ func TestAWitnessTellsTheNextCoordinatorWhatItHasAccepted(t *testing.T) {
 		})
 		w.Member("a").Resume()
 		w.Run(20 * time.Second)
-		assert.Positive(w.t, w.Steps()["vsync: adopted an earlier proposal"])
+		assert.Positive(w.t, w.Steps()[logevent.VsyncProposalAdopted])
 		w.Heal()
 		w.settle("")
 	})
@@ -147,11 +149,11 @@ func TestAWitnessThatIsPolledAboutALaterViewPassesThatViewOn(t *testing.T) {
 		w.expect("a", add(1), 1)
 
 		// Only e hears of the view that admits d, and only from a poll about the next.
-		w.When("a", "vsync: prepare", func() {
+		w.When("a", logevent.VsyncPrepare, func() {
 			w.Member("d").Crash()
-			w.When("a", "vsync: decided", func() {
+			w.When("a", logevent.VsyncDecided, func() {
 				w.Partition(words("a"), words("b c"))
-				w.When("a", "vsync: prepare", func() { w.After(5*time.Millisecond, w.crash("a")) })
+				w.When("a", logevent.VsyncPrepare, func() { w.After(5*time.Millisecond, w.crash("a")) })
 			})
 		})
 		w.restart("d")
@@ -171,15 +173,15 @@ func TestALateAdmissionDoesNotMakeAWitnessForgetALaterView(t *testing.T) {
 		w.Run(5 * time.Second)
 		w.expect("a", add(1), 1)
 
-		w.When("a", "vsync: prepare", func() { // this view admits e, which does not hear
+		w.When("a", logevent.VsyncPrepare, func() { // this view admits e, which does not hear
 			w.Partition(words("e"), words("a"))
-			w.When("a", "vsync: installed", func() {
-				w.When("a", "vsync: decided", func() { // the next drops it, and only a poll tells anyone
+			w.When("a", logevent.VsyncInstalled, func() {
+				w.When("a", logevent.VsyncDecided, func() { // the next drops it, and only a poll tells anyone
 					w.Partition(words("a"), words("b c"))
 					w.Reset("a", "e")
 					w.mend("a", "e")
 					w.After(400*time.Millisecond, w.crash("d"))
-					w.When("a", "vsync: prepare", func() { w.After(5*time.Millisecond, w.crash("a")) })
+					w.When("a", logevent.VsyncPrepare, func() { w.After(5*time.Millisecond, w.crash("a")) })
 				})
 			})
 		})
@@ -199,7 +201,7 @@ func TestALateAdmissionDoesNotMakeAWitnessForgetALaterView(t *testing.T) {
 
 func TestAFounderThatMissedTheFirstViewVotesAsAWitness(t *testing.T) {
 	scenario(t, "atomic", 3, func(w *world) {
-		w.When("a", "vsync: installed", func() { w.Partition(words("c"), words("a b")) })
+		w.When("a", logevent.VsyncInstalled, func() { w.Partition(words("c"), words("a b")) })
 		w.StartAll("a", "b", "c")
 		w.awaitMembers("a", "a b")
 		w.expect("a", add(1), 1)
@@ -242,7 +244,7 @@ func TestAJoinerThatCannotReachItsDonorNamesTheLink(t *testing.T) {
 			w.Member(name).Crash()
 			w.Run(time.Second)
 		}
-		w.When("c", "statetransfer: asking for the state", func() { w.Partition(words("a"), words("c")) })
+		w.When("c", logevent.TransferAsking, func() { w.Partition(words("a"), words("c")) })
 		w.restart("c")
 		w.Run(20 * time.Second)
 		for _, m := range w.Running() {
@@ -311,7 +313,7 @@ func TestAWitnessThatReturnsToAMinorityAfterMinutesKeepsItsVote(t *testing.T) {
 		w.until("b to serve", func() bool {
 			return w.state("b") == view.Serving && len(w.Member("b").View.Members) == 4
 		})
-		assert.Zero(w.t, w.Steps()["vsync: an excluded server has been silent for too long to keep its vote"])
+		assert.Zero(w.t, w.Steps()[logevent.VsyncWitnessExpired])
 	})
 }
 
@@ -386,12 +388,12 @@ func TestAMemberThatMeetsTheForcedGroupDoesNotReviveTheOldOneWithAWitness(t *tes
 
 // The view that b and c decide has b as its only member, and b crashes before c has its state.
 func TestForceIsDirectedToTheServerWithTheLatestState(t *testing.T) {
-	for _, step := range words("propose decided") {
+	for _, step := range []string{logevent.VsyncPropose, logevent.VsyncDecided} {
 		t.Run(step, func(t *testing.T) {
 			scenario(t, "atomic", 3, func(w *world) {
 				w.withWitnessC()
 				w.expect("a", add(1), 1)
-				w.When("b", "vsync: "+step, func() {
+				w.When("b", step, func() {
 					w.Throttle("b", "c", 100<<10) // its decision arrives, and not its state
 					w.After(time.Duration(w.Rand().IntN(3))*2*time.Millisecond, w.crash("b"))
 				})

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
@@ -102,7 +104,7 @@ func (b *bootstrap) onHello(h *hello, answer func()) {
 	}
 	b.store.meta.Promise = next
 	b.store.commitWithMetadata(layers.Commit{}, func() {
-		b.port.Log().Debug("promised", "attempt", next.Attempt)
+		b.port.Log().Debug("promised", "attempt", next.Attempt, "event", logevent.RaftPromised)
 		b.promised = next.Attempt
 		answer()
 	})
@@ -196,7 +198,7 @@ func anyHello(*hello) bool { return true }
 
 func (b *bootstrap) leadAttempt(partners []*hello) bootstrapStep {
 	step := bootstrapStep{status: founding}
-	if b.attempt == 0 || b.since(b.attemptAt) >= b.timeouts.Founding {
+	if b.attempt == 0 || b.since(b.attemptAt) >= b.timeouts.Bootstrap {
 		b.attempt = view.GroupID(b.randomID())
 		b.attemptAt = b.now
 		step.isNewAttempt = true

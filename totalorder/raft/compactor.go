@@ -1,5 +1,7 @@
 package raft
 
+import "github.com/pilha-go/pilha/internal/logevent"
+
 // The log is also in memory, so it is bounded. These bounds are on its excess: by how many bytes it is
 // larger than the snapshot.
 //
@@ -111,7 +113,8 @@ func (c *compactor) giveUpLaggards(needs map[serverID]uint64) {
 			continue
 		}
 		c.port.Log().Warn("gave up bringing a server up to date, as the group writes faster than it takes in; "+
-			"it will be tried again", "server", s.Name, "behind_bytes", behind)
+			"it will be tried again",
+			"server", s.Name, "behind_bytes", behind, "event", logevent.RaftCopyGivenUp)
 		c.loans.refuse(s.ID, c.now+c.timeouts.Copy)
 		delete(needs, s.ID)
 	}

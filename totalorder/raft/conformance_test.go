@@ -12,6 +12,7 @@ import (
 
 func TestConformance(t *testing.T) {
 	ordertest.Run(t, func(m *sim.Member) []stack.Layer {
-		return []stack.Layer{reliable.New(), m.Disk(), raft.New(raft.Config{Name: m.Command.Name, Expect: m.Command.Expect, LogSize: 16 << 10})}
+		cfg := raft.Config{Name: m.Command.Name, Expect: m.Command.Expect, LogSize: 16 << 10}
+		return []stack.Layer{reliable.New(), m.Disk(), raft.New(cfg)}
 	})
 }

@@ -3,6 +3,8 @@ package raft
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/view"
@@ -128,7 +130,7 @@ func (d *deliverer) deliverBatch(e *pb.Entry) error {
 	}
 	sent := d.checkpoint.sentBy(b.Sender)
 	if sent == nil || b.First != *sent {
-		d.port.Log().Debug("skipped a duplicate, or a batch from outside the view")
+		d.port.Log().Debug("skipped a duplicate, or a batch from outside the view", "event", logevent.RaftBatchSkipped)
 		return nil
 	}
 	b.Deliver(d.port, d.checkpoint.Position)

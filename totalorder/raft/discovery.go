@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
@@ -177,7 +179,8 @@ func (d *discovery) advanceBootstrap() (waitingFor string) {
 	}
 	if first := step.founded; first != nil {
 		d.port.Log().Info("founding a new group",
-			"group", first.Group, "voters", first.voters(), "place", d.store.disk.place)
+			"group", first.Group, "voters", first.voters(), "place", d.store.disk.place,
+			"event", logevent.RaftBootstrapped)
 		d.store.beginLog(*first) // the other founders copy its snapshot
 		d.replica.switchGroup(layers.Commit{})
 	}
@@ -265,7 +268,8 @@ func (d *discovery) followSuccessor(h *hello) {
 		}
 		return
 	}
-	d.port.Log().Warn("FORCE has made the group go on without this server; joining it afresh", "met_at", h.From.Addr)
+	d.port.Log().Warn("FORCE has made the group go on without this server; joining it afresh",
+		"met_at", h.From.Addr, "event", logevent.RaftFollowingForce)
 	d.replica.stop()
 	if !d.store.isProvisional() {
 		d.store.setAside = d.store.contents

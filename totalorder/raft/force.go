@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
@@ -134,7 +136,7 @@ func (f *forcer) onForceRequest(msg stack.Message) {
 }
 
 func (f *forcer) foundNewGroup() {
-	f.port.Log().Warn("FORCE: going on without the servers that are out of reach")
+	f.port.Log().Warn("FORCE: going on without the servers that are out of reach", "event", logevent.RaftForced)
 	f.node.drive()
 	next, err := f.lastConfigInLog()
 	if err != nil {

@@ -1,6 +1,7 @@
 package raft
 
 import (
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -93,7 +94,8 @@ func (r *replica) endIncarnation(later *configuration) {
 // onSnapshotAccepted installs the copied snapshot in place of all that the server had.
 func (r *replica) onSnapshotAccepted() {
 	copied := r.receiver.take()
-	r.port.Log().Debug("installing a copied snapshot", "index", copied.At.Index)
+	r.port.Log().Debug("installing a copied snapshot",
+		"index", copied.At.Index, "event", logevent.RaftInstallingSnapshot)
 	r.endIncarnation(&copied.Config)
 	r.node.applied = copied.At.Index
 	r.cluster.configAt = copied.At

@@ -2,6 +2,7 @@ package raft
 
 import (
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -97,10 +98,11 @@ func (t *lagTable) warnOfSlowMembers() {
 			continue
 		}
 		if hasSlowDisk {
-			t.port.Log().Warn("a member's disk is slow", "member", s.Name, "takes", f.SlowDisk)
+			t.port.Log().Warn("a member's disk is slow",
+				"member", s.Name, "takes", f.SlowDisk, "event", logevent.RaftSlowDisk)
 		} else {
 			t.port.Log().Warn("a member's link or application is slow, and the writers wait for it",
-				"member", s.Name, "behind_bytes", behind)
+				"member", s.Name, "behind_bytes", behind, "event", logevent.RaftSlowMember)
 		}
 	}
 }

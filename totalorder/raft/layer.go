@@ -163,9 +163,9 @@ func (l *layer) onDatagram(d layers.Datagram) {
 		if h, err := codec.Decode[hello](d.Msg); err == nil {
 			l.discovery.onHello(d.Peer, &h)
 		}
-	case membership.KindMemoryGreeting, membership.KindStranger:
+	case membership.KindMemoryHello, membership.KindStranger:
 		l.discovery.meetStranger(kind, d)
-	case membership.KindMeshGreeting, membership.KindOtherFamily:
+	case membership.KindMeshHello, membership.KindOtherFamily:
 		isInGroup := l.store.meta.Group != 0 || l.self.group != 0
 		l.cluster.contacts.MeetOtherFamily(l.port, kind, d, isInGroup)
 	default:

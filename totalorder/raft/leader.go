@@ -3,6 +3,8 @@ package raft
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/batch"
@@ -84,7 +86,8 @@ func (l *leader) review() {
 		return
 	}
 	l.port.Log().Debug("proposing a roster",
-		"version", config.Version, "view", config.view(), "voters", config.voters())
+		"version", config.Version, "view", config.view(), "voters", config.voters(),
+		"event", logevent.RaftReconfiguring)
 	state.isReconfiguring = l.node.propose(configurationEntry(config))
 }
 

@@ -3,6 +3,8 @@ package raft
 import (
 	"fmt"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -29,7 +31,7 @@ type load struct {
 type loaded struct{ load *load }
 
 func (l *loader) start() {
-	l.port.Log().Debug("loading the snapshot", "index", l.store.snapshotIndex())
+	l.port.Log().Debug("loading the snapshot", "index", l.store.snapshotIndex(), "event", logevent.RaftLoadingSnapshot)
 	l.current = &load{stored: l.store.meta.Snapshot}
 	l.readAhead(l.current)
 }

@@ -13,17 +13,17 @@ import (
 // group, the ID of the sending server and the ID of the receiving one. Any datagram may be lost, and
 // is then sent again.
 const (
-	kindHello        = iota + membership.KindDiskGreeting // a hello
-	kindRaft                                              // see packRaft
-	kindSubmit                                            // a sender, how many of its own it has delivered, a batch
-	kindReport                                            // a report
-	kindOffer                                             // the leader's term, and a snapshot
-	kindChunkRequest                                      // a file and an index
-	kindChunk                                             // a file, an index and the data
-	kindForce                                             // 1 for a FORCE that goes ahead anyway
-	kindLags                                              // []lag
-	kindStoreLevel                                        // a feature level, which the receiver supports
-	kindResubmit                                          // nothing; the first release does not know this kind
+	kindHello        = iota + membership.KindDiskHello // a hello
+	kindRaft                                           // see packRaft
+	kindSubmit                                         // a sender, how many of its own it has delivered, a batch
+	kindReport                                         // a report
+	kindOffer                                          // the leader's term, and a snapshot
+	kindChunkRequest                                   // a file and an index
+	kindChunk                                          // a file, an index and the data
+	kindForce                                          // 1 for a FORCE that goes ahead anyway
+	kindLags                                           // []lag
+	kindStoreLevel                                     // a feature level, which the receiver supports
+	kindResubmit                                       // nothing; the first release does not know this kind
 )
 
 // A network sends this layer's datagrams.

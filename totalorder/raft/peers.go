@@ -106,7 +106,7 @@ func (t *peerTable) expire(config *configuration) {
 	t.all = slices.DeleteFunc(t.all, func(p *peer) bool { return !t.isRecent(p.heardAt) && !config.lists(p.id) })
 }
 
-func (t *peerTable) isRecent(tick int) bool { return t.since(tick) < t.timeouts.Greeting }
+func (t *peerTable) isRecent(tick int) bool { return t.since(tick) < t.timeouts.Hello }
 
 // helloOf returns a server's recent hello, or nil.
 func (t *peerTable) helloOf(id serverID) *hello {

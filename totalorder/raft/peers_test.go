@@ -33,7 +33,7 @@ func TestUnlistedPeersCannotCrowdOutListedOnesAndAreForgotten(t *testing.T) {
 	}
 	require.NotNil(t, table.hear(1, addrOfServer(1), true))
 
-	table.now += table.timeouts.Greeting
+	table.now += table.timeouts.Hello
 	table.expire(threeMembers())
 	require.Len(t, table.all, 1)
 	assert.NotNil(t, table.find(1))

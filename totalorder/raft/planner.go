@@ -3,6 +3,8 @@ package raft
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -52,7 +54,8 @@ func (p *planner) dropFailed(next *draft) {
 			next.exclude(s.ID)
 		}
 		if !s.IsVoter && p.silenceOf(&s) >= p.timeouts.Learner {
-			p.port.Log().Debug("dropping a learner that has fallen silent", "server", s.Name)
+			p.port.Log().Debug("dropping a learner that has fallen silent",
+				"server", s.Name, "event", logevent.RaftLearnerExpired)
 			next.remove(s.ID)
 		}
 	}
@@ -73,7 +76,8 @@ func (p *planner) mustLeaveView(s *server) bool {
 		return true
 	}
 	if f.Stuck && f.stuckTicks >= p.timeouts.Grace && !p.mustFinishSnapshot(&f) {
-		p.port.Log().Warn("dropping a member that holds the group back", "member", s.Name, "slow_disk", f.SlowDisk > 0)
+		p.port.Log().Warn("dropping a member that holds the group back",
+			"member", s.Name, "slow_disk", f.SlowDisk > 0, "event", logevent.RaftStuckMemberDropped)
 		return true
 	}
 	if f.LogFull && !s.IsMember && p.cluster.config.hasMember() {
@@ -154,7 +158,7 @@ func (p *planner) addLearner(next *draft, id serverID, m view.Member) {
 			return
 		}
 		p.port.Log().Info("a server has come back without its state, and takes its own place as a new one",
-			"name", m.Name)
+			"name", m.Name, "event", logevent.RaftServerReplaced)
 	}
 	next.addLearner(id, m)
 }

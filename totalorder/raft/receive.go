@@ -3,6 +3,8 @@ package raft
 import (
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 )
@@ -54,7 +56,7 @@ func (r *replica) onRaft(from *peer, msg stack.Message) {
 		// Raft would panic, and the leader never takes back what it has counted. A higher term makes it
 		// step down, and its successor asks afresh.
 		r.port.Log().Error("the disk has lost entries that it had synced; fetching them again",
-			"place", r.store.disk.place)
+			"place", r.store.disk.place, "event", logevent.RaftEntriesLost)
 		r.node.enterTerm(m.GetTerm() + 1)
 		return
 	}
@@ -134,7 +136,8 @@ func (r *replica) onOffer(from *peer, msg stack.Message) {
 	if !r.receiver.wouldStart(from.id, offered) {
 		return
 	}
-	r.port.Log().Debug("copying a snapshot", "index", offered.At.Index, "bytes", offered.Bytes)
+	r.port.Log().Debug("copying a snapshot",
+		"index", offered.At.Index, "bytes", offered.Bytes, "event", logevent.RaftCopyingSnapshot)
 	r.receiver.abandon()
 	r.endIncarnation(&offered.Config) // it is going to skip views
 	r.receiver.start(from.id, offered)

@@ -2,6 +2,7 @@ package raft
 
 import (
 	"github.com/pilha-go/pilha/internal/batch"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
 )
@@ -47,7 +48,7 @@ func (r *replica) resume() {
 // joinProvisionally takes up a group in memory, with none of its state. The disk stays as it is until a
 // snapshot of that group has been copied.
 func (r *replica) joinProvisionally(group view.GroupID) {
-	r.port.Log().Debug("joining", "group", group)
+	r.port.Log().Debug("joining", "group", group, "event", logevent.RaftJoining)
 	r.self.group = group
 	r.cluster.clearConfig()
 	r.store.hard = hardState{}
@@ -107,7 +108,7 @@ func (r *replica) onLeaderChange(formerLeader serverID, formerTerm uint64) {
 	}
 	r.metrics.leaderChanges.Add(1)
 	if r.node.isLeader() {
-		r.port.Log().Debug("elected", "term", r.node.term)
+		r.port.Log().Debug("elected", "term", r.node.term, "event", logevent.RaftElected)
 		r.leader = newLeader(r)
 	}
 	r.report()

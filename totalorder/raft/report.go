@@ -108,7 +108,7 @@ func (t *reportTable) servers() []serverID { return slices.Sorted(maps.Keys(t.by
 
 // tick forgets old reports, and times those who are stuck.
 func (t *reportTable) tick(config *configuration) {
-	maps.DeleteFunc(t.byServer, func(_ serverID, f *follower) bool { return t.since(f.heardAt) >= t.timeouts.Greeting })
+	maps.DeleteFunc(t.byServer, func(_ serverID, f *follower) bool { return t.since(f.heardAt) >= t.timeouts.Hello })
 	// An absent voter is no reason to keep a stuck member, which goes on voting outside the view.
 	majorityIsNotStuck := config.quorum(func(s *server) bool { return !t.ofIncarnation(s).Stuck })
 	for _, f := range t.byServer {

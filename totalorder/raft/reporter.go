@@ -3,6 +3,8 @@ package raft
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
 )
@@ -87,7 +89,7 @@ func (r *reporter) isOverdue() bool { return r.since(r.lastAt) >= reportTicks }
 func (r *reporter) noteGiven(now *report) {
 	if now.LogFull && !r.last.LogFull {
 		r.port.Log().Warn("the log is full, and waits for a snapshot",
-			"bytes", r.store.log.cost(), "in_view", r.self.admitted)
+			"bytes", r.store.log.cost(), "in_view", r.self.admitted, "event", logevent.RaftLogFull)
 	}
 	r.last = *now
 	r.lastAt = r.now

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/stack"
@@ -100,7 +102,7 @@ func (s *saver) onSnapshot(e totalorder.Snapshot) {
 		s.abandon()
 		return
 	}
-	s.port.Log().Debug("storing a snapshot", "index", at.At.Index)
+	s.port.Log().Debug("storing a snapshot", "index", at.At.Index, "event", logevent.RaftStoringSnapshot)
 	s.writeAhead(job)
 }
 
@@ -141,7 +143,8 @@ func (s *saver) onWritten(job *save) {
 func (s *saver) finish(job *save) {
 	s.close()
 	s.current = nil
-	s.port.Log().Debug("stored a snapshot", "index", job.snapshot.At.Index, "bytes", job.snapshot.Bytes)
+	s.port.Log().Debug("stored a snapshot",
+		"index", job.snapshot.At.Index, "bytes", job.snapshot.Bytes, "event", logevent.RaftSnapshotStored)
 	s.store.compact(job.snapshot)
 	s.compactor.trim()
 	if !s.deliverer.hasStarted() { // this was the state that the group began with

@@ -3,6 +3,8 @@ package raft
 import (
 	"cmp"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -151,7 +153,8 @@ func (r *snapshotReceiver) finish() {
 	r.node.drive()
 	if r.shortensLog(&r.current.own) {
 		copied := r.take()
-		r.port.Log().Debug("compacting with a copied snapshot", "index", copied.At.Index)
+		r.port.Log().Debug("compacting with a copied snapshot",
+			"index", copied.At.Index, "event", logevent.RaftCompactingWithCopy)
 		r.store.compact(copied)
 		r.compactor.trim()
 		return

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -129,7 +131,8 @@ func (s *store) append(entries []*pb.Entry) layers.Commit {
 	}
 	first := entries[0].GetIndex()
 	if first <= s.log.last().Index {
-		s.port.Log().Debug("replaced entries that were never committed", "from", first)
+		s.port.Log().Debug("replaced entries that were never committed",
+			"from", first, "event", logevent.RaftEntriesReplaced)
 		c.Erase = []layers.Span{{First: first, Last: wholeLog.Last}}
 	}
 	c.Put = make([]layers.Record, 0, len(entries)+1) // with room for the hard state

@@ -3,6 +3,8 @@ package raft
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -58,7 +60,8 @@ func (s *succession) handOverIfDue() bool {
 	successor := s.chooseSuccessor()
 	s.isHandingOver = successor != 0
 	if s.isHandingOver && !s.node.isTransferringLead() {
-		s.port.Log().Debug("handing over the lead", "to", s.cluster.config.find(successor).Name)
+		s.port.Log().Debug("handing over the lead",
+			"to", s.cluster.config.find(successor).Name, "event", logevent.RaftHandingOver)
 		s.node.transferLead(successor)
 	}
 	return s.isHandingOver

@@ -3,6 +3,8 @@ package sequencer
 import (
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
@@ -94,7 +96,8 @@ func (l *layer) onFetch(from view.ID, msg stack.Message) {
 }
 
 func (l *layer) onNoTail() {
-	l.port.Log().Info("it has missed more than the others have kept; asking for the whole state")
+	l.port.Log().Info("it has missed more than the others have kept; asking for the whole state",
+		"event", logevent.SequencerTailTooShort)
 	l.requestSnapshot()
 }
 
@@ -119,7 +122,8 @@ func (l *layer) onPiece(msg stack.Message) {
 		l.requestPiece()
 		return
 	}
-	l.port.Log().Info("fetched what it had missed", "messages", position-l.fetch.from, "bytes", l.fetch.bytes)
+	l.port.Log().Info("fetched what it had missed",
+		"messages", position-l.fetch.from, "bytes", l.fetch.bytes, "event", logevent.SequencerTailFetched)
 	l.fetch = nil
 	stack.Up(l.port, totalorder.Resumed{Position: position})
 	l.sequence.Restored(position)

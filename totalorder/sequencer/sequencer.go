@@ -3,6 +3,8 @@ package sequencer
 import (
 	"maps"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/membership"
@@ -130,12 +132,12 @@ func (l *layer) onSubmit(from view.ID, msg stack.Message) {
 	}
 	expected := l.assigned.counts[b.Sender]
 	if b.First < expected {
-		l.port.Log().Debug("dropped a duplicate")
+		l.port.Log().Debug("dropped a duplicate", "event", logevent.SequencerDuplicate)
 		return
 	}
 	if b.First > expected {
 		// The previous batch was lost in a view change. The sender will submit both again.
-		l.port.Log().Debug("dropped a batch that came too early")
+		l.port.Log().Debug("dropped a batch that came too early", "event", logevent.SequencerEarlyBatch)
 		return
 	}
 	l.assigned.advance(&b)

@@ -6,6 +6,8 @@ import (
 	"io"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/chunk"
 	"github.com/pilha-go/pilha/stack"
@@ -84,7 +86,7 @@ func (l *layer) onSnapshot(s totalorder.Snapshot) {
 		return
 	}
 	l.rollback = newRollback(s.At.Position, s.State)
-	l.port.Log().Debug("delivering by the clock")
+	l.port.Log().Debug("delivering by the clock", "event", logevent.TimestampDeliveringByClock)
 	l.deliverOverdue()
 }
 
@@ -114,8 +116,9 @@ func (l *layer) checkLateness(b *stamped) {
 	causesRepair := overtaken && !l.rollback.misordered
 	if causesRepair || now.Sub(l.stats.lateLoggedAt) >= logEvery {
 		l.stats.lateLoggedAt = now
-		l.port.Log().Warn("a message is late", "from", l.view.Members[b.sender].Name,
-			"by", max(lateBy, 0), "bound", l.cfg.MaxDelay, "needs_repair", overtaken)
+		l.port.Log().Warn("a message is late",
+			"from", l.view.Members[b.sender].Name, "by", max(lateBy, 0), "bound", l.cfg.MaxDelay,
+			"needs_repair", overtaken, "event", logevent.TimestampLate)
 	}
 	if overtaken {
 		l.rollback.misordered = true
@@ -172,7 +175,8 @@ func (l *layer) repair() {
 	l.sequence.ReplayAll()
 	l.cooldownEnd = l.port.Now().Add(cooldown)
 	l.stats.countRepair()
-	l.port.Log().Info("repaired the order", "from", r.position, "to", l.sequence.Position)
+	l.port.Log().Info("repaired the order",
+		"from", r.position, "to", l.sequence.Position, "event", logevent.TimestampRepaired)
 }
 
 func (l *layer) dropRollback() {

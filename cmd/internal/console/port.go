@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/cmd/internal/budget"
 	"github.com/pilha-go/pilha/internal/accept"
 	"github.com/pilha-go/pilha/internal/reminder"
@@ -93,7 +95,8 @@ func (p *Port) Serve(ctx context.Context, ln net.Listener) {
 		refused := p.refused.Add(1)
 		if p.refusalLog.Due() {
 			slog.Warn("refusing clients, as there are too many; see --max-clients",
-				"limit", p.MaxClients, "from", conn.RemoteAddr(), "refused_so_far", refused)
+				"limit", p.MaxClients, "from", conn.RemoteAddr(), "refused_so_far", refused,
+				"event", logevent.ServerTooManyClients)
 		}
 		if p.refusing.Load() < int64(p.MaxRefusals) {
 			spawn(&p.refusing, conn, p.refuse)
@@ -158,7 +161,8 @@ func (p *Port) noteStall(conn net.Conn) {
 	stalled := p.stalled.Add(1)
 	if p.stallLog.Due() {
 		slog.Warn("taking memory back from stalled clients, as others are waiting for it",
-			"client", conn.RemoteAddr(), "budget_bytes", p.Budget.Limit(), "stalled_so_far", stalled)
+			"client", conn.RemoteAddr(), "budget_bytes", p.Budget.Limit(), "stalled_so_far", stalled,
+			"event", logevent.ServerReclaimingMemory)
 	}
 }
 
@@ -177,7 +181,8 @@ func (p *Port) handshake(ctx context.Context, conn net.Conn) error {
 		linger(plain.Conn)
 	case err != nil && !isProbe:
 		if p.handshakeLog.Due() {
-			slog.Warn("a client's TLS handshake has failed", "from", conn.RemoteAddr(), "why", err)
+			slog.Warn("a client's TLS handshake has failed",
+				"from", conn.RemoteAddr(), "why", err, "event", logevent.ServerHandshakeFailed)
 		}
 		linger(secure.NetConn()) // so that it can read the alert
 	}

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -29,7 +31,8 @@ func (a *announcer) announce(v view.View) {
 	case a.terminal == nil && a.viewless:
 		slog.Info("in reach", "servers", names(v.Members))
 	case a.terminal == nil:
-		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners))
+		slog.Info("new view",
+			"view", v.Number, "members", names(v.Members), "joining", names(v.Joiners), "event", logevent.ServerNewView)
 	case a.viewless:
 		_, _ = fmt.Fprintf(a.terminal, "* in reach: %s\n", names(v.Members))
 	case len(v.Joiners) > 0:

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/internal/address"
 	"github.com/pilha-go/pilha/internal/reminder"
 	"github.com/pilha-go/pilha/layers/transport"
@@ -139,7 +141,8 @@ func (l *locator) followChange(found address.Advertised) error {
 	}
 	if l.reminder.Due() {
 		slog.Warn("the address to advertise has changed; restart this server, so that the others dial the new one",
-			"advertising", l.host.replica(0).status().Addr, "found", found.Addr.Addr())
+			"advertising", l.host.replica(0).status().Addr, "found", found.Addr.Addr(),
+			"event", logevent.ServerAddressChanged)
 	}
 	return nil
 }

@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"golang.org/x/term"
 
 	"github.com/pilha-go/pilha/cmd/internal/budget"
@@ -93,7 +95,8 @@ func run(app App, flags Flags, stderr *output) error {
 	sessions, endSessions := context.WithCancelCause(context.Background())
 	var clients sync.WaitGroup
 	if listener != nil {
-		slog.Info("listening for clients", "address", listener.Addr(), "max_clients", limits.clients)
+		slog.Info("listening for clients",
+			"address", listener.Addr(), "max_clients", limits.clients, "event", logevent.ServerListening)
 		clients.Go(func() { h.port.Serve(sessions, listener) })
 	}
 	if web != nil {

@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
+
 	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/layers/transport"
 )
@@ -151,11 +153,13 @@ func (s *secrets) watch(ctx context.Context, hangups <-chan os.Signal) {
 
 func (s *secrets) reload() {
 	if err := s.load(); err != nil {
-		slog.Error("the secrets were not reloaded, and all stay as they were", "why", err)
+		slog.Error("the secrets were not reloaded, and all stay as they were",
+			"why", err, "event", logevent.ServerSecretsKept)
 		return
 	}
-	slog.Info("reloaded the secrets", "keys", s.keyCount,
-		"password", s.flags.PasswordFile != "", "certificate", s.flags.TLSCert != "")
+	slog.Info("reloaded the secrets",
+		"keys", s.keyCount, "password", s.flags.PasswordFile != "", "certificate", s.flags.TLSCert != "",
+		"event", logevent.ServerSecretsReloaded)
 }
 
 func (s *secrets) renewCertificate() {
@@ -175,7 +179,8 @@ func (s *secrets) renewCertificate() {
 	}
 	s.refusals++
 	if s.refusals == 2 { // the first time, a renewal may have been under way
-		slog.Error("the certificate's files have changed, but cannot be used; the old one stays", "why", err)
+		slog.Error("the certificate's files have changed, but cannot be used; the old one stays",
+			"why", err, "event", logevent.ServerCertificateUnusable)
 	}
 }
 
@@ -199,8 +204,9 @@ func (s *secrets) checkExpiry() {
 	s.warnedAt = now
 	if hasExpired {
 		slog.Error("the certificate has expired, so clients will refuse it",
-			"file", s.flags.TLSCert, "expired", cert.expires)
+			"file", s.flags.TLSCert, "expired", cert.expires, "event", logevent.ServerCertificateExpired)
 	} else {
-		slog.Warn("the certificate expires soon", "file", s.flags.TLSCert, "expires", cert.expires)
+		slog.Warn("the certificate expires soon",
+			"file", s.flags.TLSCert, "expires", cert.expires, "event", logevent.ServerCertificateExpiring)
 	}
 }
