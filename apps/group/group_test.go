@@ -267,6 +267,9 @@ func (s *site) flood(m []*group.Group) (sent *atomic.Int64, stop func() int) {
 }
 
 func TestASlowReceiverSlowsTheSendersAndLosesNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for -short: it takes 15 s of real time")
+	}
 	eachAlone(t, all, func(s *site) {
 		m := s.join("a", "b", "c")
 		m[0], m[2] = m[2], m[0] // the slow one leads
@@ -285,6 +288,9 @@ func TestASlowReceiverSlowsTheSendersAndLosesNothing(t *testing.T) {
 }
 
 func TestAReceiverThatStopsIsExcludedIsToldAndComesBack(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for -short: it waits in real time for an exclusion")
+	}
 	eachAlone(t, all, func(s *site) {
 		m, ctx := s.join("a", "b", "c"), patient(s.t)
 		before := m[2].Self()

@@ -174,6 +174,9 @@ func TestReplicateSaysWhatIsWrong(t *testing.T) {
 }
 
 func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for -short: it waits in real time for an exclusion")
+	}
 	eachAlone(t, ordered, func(s *site) {
 		a := s.replicate("a")
 		s.replicate("b")

@@ -12,7 +12,7 @@
 //
 // The commands act on simulated processes. The layer's test declares their stack in a [Cluster],
 // with an [App] on top. Every transcript is played with several seeds, which must all print the
-// same, so a transcript cannot depend on an accident of timing.
+// same, so that a transcript does not depend on an accident of timing.
 //
 // To add a step, write its commands and the dashes, run the package's tests with -rewrite, and
 // read what has been filled in.
@@ -45,7 +45,7 @@
 //	broadcast a x y                   send them through the total order
 //	send a b x y                      send them to b alone
 //	write a 1 x, read a 1             write x to cell 1, and read that cell
-//	update a x, query a               submit an update, and ask for leave to read
+//	update a x, query a               submit an update, and ask whether a read may be answered
 //	hold a, release a                 stop taking messages in, and go on
 //	force a, forget a b               what an operator's FORCE and FORGET do
 //

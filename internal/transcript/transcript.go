@@ -8,8 +8,13 @@ import (
 	"github.com/cockroachdb/datadriven"
 )
 
-// seeds is how many seeds each transcript and scenario is played with.
-const seeds = 8
+// seeds returns how many seeds each transcript and scenario is played with.
+func seeds() uint64 {
+	if testing.Short() {
+		return 2
+	}
+	return 8
+}
 
 // Run plays every transcript in the folder testdata. It calls newCluster for each file and seed.
 func Run(t *testing.T, newCluster func(seed uint64) *Cluster) {
@@ -18,7 +23,7 @@ func Run(t *testing.T, newCluster func(seed uint64) *Cluster) {
 		if !strings.HasSuffix(path, ".txt") {
 			return
 		}
-		clusters := make([]*Cluster, seeds)
+		clusters := make([]*Cluster, seeds())
 		for i := range clusters {
 			clusters[i] = newCluster(uint64(i + 1))
 		}
@@ -54,7 +59,8 @@ func doOnAll(clusters []*Cluster, script string) (string, error) {
 			first = output
 		}
 		if output != first {
-			return "", fmt.Errorf("the step depends on timing. Seed 1 prints\n%s\nand seed %d prints\n%s", first, i+1, output)
+			return "", fmt.Errorf("the step depends on timing. Seed 1 prints\n%s\nand seed %d prints\n%s",
+				first, i+1, output)
 		}
 	}
 	return first, nil
@@ -70,7 +76,7 @@ type Scenario struct {
 // Play runs a scenario once for each seed, until one fails.
 func Play(t *testing.T, newCluster func(seed uint64) *Cluster, play func(Scenario)) {
 	t.Helper()
-	for seed := uint64(1); seed <= seeds && !t.Failed(); seed++ {
+	for seed := uint64(1); seed <= seeds() && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			play(Scenario{Cluster: newCluster(seed), T: t})
 		})

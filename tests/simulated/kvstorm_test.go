@@ -119,8 +119,8 @@ func runKVStorm(cfg sim.Config) (*kvStorm, error) {
 // boot starts a server, as an operator would.
 func (w *kvStorm) boot(name string) {
 	if w.skewed {
-		sign := pick[time.Duration](w.Rand(), -1, 0, 1)
-		w.Skew(name, sign*w.Between(0, time.Hour))
+		sign := pick(w.Rand(), -1, 0, 1)
+		w.Skew(name, time.Duration(sign)*w.Between(0, time.Hour))
 	}
 	if w.server(name) != nil {
 		w.MaxLevel(name, level.Latest) // a restart upgrades it
