@@ -285,7 +285,7 @@ func (r *slotRequest) withdraw() {
 	if peerGoesFirst {
 		return
 	}
-	r.port.Log().Debug("withdrew a claim")
+	r.port.Log().Debug("withdrew a request for a vote slot")
 	r.giveUp()
 	v.vacate(v.name())
 }

@@ -85,7 +85,7 @@ func (l *leader) review() {
 	if !isChanged {
 		return
 	}
-	l.port.Log().Debug("proposing a roster",
+	l.port.Log().Debug("proposing a configuration",
 		"version", config.Version, "view", config.view(), "voters", config.voters(),
 		"event", logevent.RaftReconfiguring)
 	state.isReconfiguring = l.node.propose(configurationEntry(config))
