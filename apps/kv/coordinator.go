@@ -6,10 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"

@@ -4,9 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )

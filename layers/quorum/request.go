@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/stack"
 )
 

@@ -4,9 +4,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"

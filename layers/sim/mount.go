@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/queue"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/layers"

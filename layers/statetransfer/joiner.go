@@ -4,9 +4,8 @@ import (
 	"hash/crc32"
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"

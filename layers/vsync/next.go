@@ -3,9 +3,8 @@ package vsync
 import (
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/view"
 )
 

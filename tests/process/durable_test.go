@@ -12,10 +12,10 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 func (c *cluster) killAll() {

@@ -17,12 +17,11 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/graph"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/transaction"
 )
 

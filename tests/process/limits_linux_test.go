@@ -13,10 +13,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // startUnder starts the server after a shell command, such as ulimit.

@@ -10,11 +10,11 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/net/dns/dnsmessage"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 const (

@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // A member that is excluded again and again waits ever longer before it rejoins. That wait

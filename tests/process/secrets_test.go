@@ -11,12 +11,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/kv"
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 const year = 365 * 24 * time.Hour

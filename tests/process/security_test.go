@@ -16,11 +16,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 func tempFile(t testing.TB, content string) string {

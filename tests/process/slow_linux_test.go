@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // slowDisk delays every sync of a server until the returned process is killed.

@@ -6,9 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers/optimistic"
 	"github.com/pilha-go/pilha/layers/quorum"
 	"github.com/pilha-go/pilha/layers/sim"

@@ -12,11 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/graph"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers/certify"
 	"github.com/pilha-go/pilha/layers/propagation"
 	"github.com/pilha-go/pilha/layers/sim"

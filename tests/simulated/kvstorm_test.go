@@ -8,10 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/apps/kv"
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/view"
 )

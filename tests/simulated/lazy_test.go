@@ -5,12 +5,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
 )

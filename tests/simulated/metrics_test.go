@@ -4,12 +4,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/control"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/stack"
 )
 

@@ -9,9 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/apps/register"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/freshness"
 	"github.com/pilha-go/pilha/layers/sim"

@@ -5,11 +5,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers/sim"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder/raft"

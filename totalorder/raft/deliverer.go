@@ -3,10 +3,9 @@ package raft
 import (
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/view"
 )
 

@@ -3,13 +3,12 @@ package raft
 import (
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/batch"
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )

@@ -4,7 +4,6 @@ import (
 	"fmt"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/view"
 )
 

@@ -3,10 +3,9 @@ package raft
 import (
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // reportTicks is the longest that a follower goes without reporting to its leader.

@@ -5,11 +5,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	pb "go.etcd.io/raft/v3/raftpb"
 
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"

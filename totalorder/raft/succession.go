@@ -3,11 +3,10 @@ package raft
 import (
 	"slices"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // A succession decides when the leader gives up the lead, and to whom.

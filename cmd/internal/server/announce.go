@@ -8,7 +8,6 @@ import (
 	"sync"
 
 	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/view"
 )
 

@@ -9,9 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/internal/reminder"
 	"github.com/pilha-go/pilha/layers/transport"
 )

@@ -13,13 +13,12 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/logevent"
-
 	"golang.org/x/term"
 
 	"github.com/pilha-go/pilha/cmd/internal/budget"
 	"github.com/pilha-go/pilha/cmd/internal/console"
 	"github.com/pilha-go/pilha/cmd/internal/monitor"
+	"github.com/pilha-go/pilha/internal/logevent"
 )
 
 // run is the life of a server: it starts the replicas, serves until it is told to stop, and leaves the group.
