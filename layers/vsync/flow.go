@@ -122,8 +122,8 @@ func (l *layer) onCredit(credit membership.Credit) {
 	l.ackTask.Schedule()
 }
 
-// tickFlow lets the peers trim their logs, and counts the ticks for which this process has held a
-// sender back. A member report calls the process stuck once they are too many.
+// tickFlow lets the peers trim their logs, and counts the ticks for which this process has held the
+// group back. A member report calls the process stuck once they are too many.
 func (l *layer) tickFlow() {
 	casts := l.current.casts
 	if casts.wedged {
@@ -132,7 +132,10 @@ func (l *layer) tickFlow() {
 	casts.shareStable()
 
 	aSenderWaits := !l.queue.isEmpty() || casts.owesAcks()
-	if !l.holds.On() || !aSenderWaits {
+	// A view below its floor has no senders, but waits for its joiners to catch up.
+	theViewWaits := !l.history.caughtUp && !l.current.isMember() && !l.current.config.View.Serves()
+	isAwaited := aSenderWaits || theViewWaits
+	if !l.holds.On() || !isAwaited {
 		return
 	}
 	l.holds.Ticks++

@@ -104,11 +104,21 @@ func (l *layer) onHello(from netip.AddrPort, h hello) {
 
 	if l.current == nil {
 		l.onHelloOutside(h)
-	} else if h.Answer {
-		l.current.peers.noteAnswer(&h, l.proc.ticks)
+	} else {
+		l.onHelloInView(&h)
 	}
 	if !h.Answer && !l.departed {
 		l.answerHello(from)
+	}
+}
+
+// onHelloInView takes in a hello while this process is in a view.
+func (l *layer) onHelloInView(h *hello) {
+	if h.Answer {
+		l.current.peers.noteAnswer(h, l.proc.ticks)
+	}
+	if h.Config == nil {
+		l.current.planner.noteOutsider(h.From.Addr, l.proc.ticks)
 	}
 }
 

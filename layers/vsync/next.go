@@ -57,15 +57,24 @@ func (pl *planner) emptySuccessor(nextLevel int) configuration {
 	return next
 }
 
-// candidates returns the processes that have flushed and are not leaving. This process is one even if
-// it is leaving, because choose looks for a set of processes that includes it.
+// candidates returns the processes that have flushed and may stay, so that one which is to go keeps no
+// newcomer out. This process is always one, because choose looks for a set of processes that includes it.
 func (pl *planner) candidates(flushed []*peer) []*peer {
 	return filter(flushed, func(p *peer) bool {
 		if p.witness {
 			return false
 		}
-		return p == pl.peers.me || !p.report.Leaving
+		return p == pl.peers.me || !pl.mustGo(p, flushed)
 	})
+}
+
+// mustGo reports whether a process is leaving, or has been stuck for too long.
+func (pl *planner) mustGo(p *peer, flushed []*peer) bool {
+	if p.report.Leaving {
+		return true
+	}
+	hasFlushed := func(other *peer) bool { return slices.Contains(flushed, other) }
+	return pl.isStuckTooLong(p) && pl.canDoWithoutStuck(hasFlushed)
 }
 
 // choose picks the next view's processes from the candidates and the requests.
@@ -119,15 +128,11 @@ func growCore(core []view.ID, candidates []*peer, requests []joinRequest) []*pee
 	return kept
 }
 
-// carryOver puts the kept processes in the next view, except those that are leaving or have been stuck
-// for too long. A joiner that has caught up becomes a member.
+// carryOver puts the kept processes in the next view, unless they must go. A joiner that has caught
+// up becomes a member.
 func (pl *planner) carryOver(next *configuration, kept, flushed []*peer) {
-	canDropStuck := pl.canDoWithoutStuck(func(p *peer) bool { return slices.Contains(flushed, p) })
 	for _, p := range kept {
-		if p.report.Leaving {
-			continue
-		}
-		if canDropStuck && pl.isStuckTooLong(p) {
+		if pl.mustGo(p, flushed) {
 			continue
 		}
 		if p.member || p.report.CaughtUp {

@@ -2,6 +2,8 @@ package vsync
 
 import (
 	"log/slog"
+	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -20,13 +22,21 @@ type planner struct {
 	// stuckTicks has, by peer.index, for how long each process has been stuck while the group could do
 	// without it.
 	stuckTicks []int
+	// outsiders has the tick at which each process outside any view was last heard.
+	outsiders map[netip.AddrPort]int
 }
 
 func newPlanner(peers *participants, log *slog.Logger) *planner {
-	return &planner{peers: peers, log: log, stuckTicks: make([]int, len(peers.inView))}
+	return &planner{
+		peers:      peers,
+		log:        log,
+		stuckTicks: make([]int, len(peers.inView)),
+		outsiders:  map[netip.AddrPort]int{},
+	}
 }
 
-// tick times the stuck processes and the broken links, and drops requests that were not repeated.
+// tick times the stuck processes and the broken links. It forgets the requests and hellos that were
+// not repeated.
 func (pl *planner) tick(now int) {
 	canDropStuck := pl.canDoWithoutStuck((*peer).trusted)
 	for i, p := range pl.peers.inView {
@@ -46,6 +56,29 @@ func (pl *planner) tick(now int) {
 	pl.requests = slices.DeleteFunc(pl.requests, func(r joinRequest) bool {
 		return now-r.heardAt >= pl.peers.timeouts.Hello
 	})
+	maps.DeleteFunc(pl.outsiders, func(_ netip.AddrPort, heardAt int) bool {
+		return now-heardAt >= pl.peers.timeouts.Hello
+	})
+}
+
+// noteOutsider records a hello from a process that is in no view.
+func (pl *planner) noteOutsider(addr netip.AddrPort, now int) {
+	_, isKnown := pl.outsiders[addr]
+	if isKnown || len(pl.outsiders) < view.MaxMembers {
+		pl.outsiders[addr] = now
+	}
+}
+
+// outsidersToReport returns zero unless a member is stuck, so that a healthy view needs no reports.
+func (pl *planner) outsidersToReport() int {
+	if pl.stuckMembers() == 0 {
+		return 0
+	}
+	return len(pl.outsiders)
+}
+
+func (pl *planner) stuckMembers() int {
+	return len(filter(pl.peers.inView, func(p *peer) bool { return p.member && p.report.Stuck }))
 }
 
 // inherit goes on timing the previous view's broken links, unless the view change was made to end
@@ -113,21 +146,20 @@ func (pl *planner) isStuckTooLong(p *peer) bool {
 }
 
 // canDoWithoutStuck reports whether the group could go on without its stuck members. It could if the
-// others in reach are a quorum. It also could if the stuck ones are a minority of the expected servers
-// and another member has the state: that member may reach servers which this process does not.
+// others in reach are a quorum. It also could if the other members would be a majority of the expected
+// servers together with outsiders that one of them hears, and which the stuck members keep out.
+// Otherwise, dropping a stuck member would only leave the state on fewer servers.
 func (pl *planner) canDoWithoutStuck(inReach func(*peer) bool) bool {
 	makesProgress := func(p *peer) bool { return inReach(p) && !p.report.Stuck }
 	if pl.peers.isQuorum(makesProgress) {
 		return true
 	}
-	members := membersOf(pl.peers.inView)
-	stuck := 0
-	for _, p := range members {
-		if p.report.Stuck {
-			stuck++
-		}
+	expect := pl.peers.config.Expect
+	if 2*pl.stuckMembers() >= expect {
+		return false
 	}
-	return 2*stuck < pl.peers.config.Expect && slices.ContainsFunc(members, makesProgress)
+	others := filter(membersOf(pl.peers.inView), makesProgress)
+	return slices.ContainsFunc(others, func(p *peer) bool { return 2*(len(others)+p.report.Outsiders) > expect })
 }
 
 // A connectivity says what kind of view a member could make as the coordinator. Lower is better.

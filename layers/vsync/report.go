@@ -68,6 +68,7 @@ func (l *layer) shareReport() {
 	if v.peers.level < l.proc.supported {
 		me.report.Supports = level.Announce(l.proc.supported)
 	}
+	me.report.Outsiders = v.planner.outsidersToReport()
 	// Connectivity comes last, because it is computed from the suspects in the reports.
 	me.report.Connectivity = v.planner.connectivity()
 

@@ -30,6 +30,7 @@ func TestTheLeadIsHandedToAServerWithAQuickDisk(t *testing.T) {
 }
 
 func TestTheLeadIsNotHandedToAQuickDiskThatIsFarBehind(t *testing.T) {
+	skipIfShort(t, "it copies a large snapshot")
 	durably(t, "talk", "", 1, func(w *world) {
 		w.ballast, w.order = 48<<20, durableStack(0)
 		w.StartAll("a", "b", "c", "d", "e")
@@ -107,6 +108,7 @@ func (w *world) lagBehindASlowLeader(suspectAfter time.Duration) (leader, whole,
 }
 
 func TestASlowLeaderResignsIfTheOthersCanGoOnWithoutItsSnapshot(t *testing.T) {
+	skipIfShort(t, "it copies a large snapshot")
 	const short = 250 * time.Millisecond
 	silences := []struct{ others, behind time.Duration }{
 		{timeouts.Default, timeouts.Default},
@@ -155,5 +157,17 @@ func TestASlowLeaderDoesNotSetThePaceWhileItsQuorumCopiesItsSnapshot(t *testing.
 		pulse := w.watchPulse(whole)
 		w.Run(30 * time.Second)
 		assert.Less(w.t, pulse.longest, 400*time.Millisecond)
+	})
+}
+
+func TestTwoSlowDisksDoNotPassTheLeadToAndFroDuringACopy(t *testing.T) {
+	skipIfShort(t, "it copies a large snapshot")
+	durably(t, "talk", "", 3, func(w *world) {
+		leader, whole, behind := w.lagBehindASlowLeader(timeouts.Default)
+		w.Disk(leader).Slow(time.Second)
+		w.Disk(whole).Slow(time.Second)
+		w.every(50*time.Millisecond, func() { w.say(whole, 1, 8) })
+		w.until("the copy to end", func() bool { return w.state(behind) == view.Serving })
+		assert.LessOrEqual(w.t, w.Steps()[logevent.RaftElected], 2)
 	})
 }

@@ -5,35 +5,96 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
+
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
 
+// A stuckApplication acts as package group does while it has messages that nobody receives. After an
+// exclusion a Replica goes on holding. A Group joins again, holds there, and never catches up.
+type stuckApplication struct {
+	isStuck   *bool
+	isReplica bool
+}
+
+func (stuckApplication) Spec() stack.Spec { return stack.Spec{Name: "stuck", Local: true} }
+
+func (a stuckApplication) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(e view.Excluded) {
+		stack.Up(p, e)
+		stack.Down(p, layers.Hold{On: *a.isStuck && a.isReplica})
+	})
+	stack.OnUp(p, func(e view.Installed) {
+		stack.Up(p, e)
+		stack.Down(p, layers.Hold{On: *a.isStuck})
+	})
+	stack.OnDown(p, func(e view.CaughtUp) {
+		if !*a.isStuck {
+			stack.Down(p, e)
+		}
+	})
+	return nil
+}
+
+// foundWithStuckA founds a group of a, b and c. It returns a function that has a's application get stuck,
+// in this and any later incarnation, or go on again.
+func (w *world) foundWithStuckA(isReplica bool) (setStuck func(bool)) {
+	isStuck := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool)}
+	w.extra = func(name string) []stack.Layer { return []stack.Layer{stuckApplication{isStuck[name], isReplica}} }
+	w.found("a b c")
+	w.Run(2 * time.Second)
+	return func(on bool) {
+		*isStuck["a"] = on
+		w.hold("a", on)
+	}
+}
+
 // The stuck member does not reach the third server, so by its own count the rest are no quorum.
 func TestAStuckOldestMemberMakesWayForAMajorityThatItDoesNotReach(t *testing.T) {
-	for _, restarts := range []bool{false, true} {
-		t.Run(fmt.Sprint("the third restarts: ", restarts), func(t *testing.T) {
-			scenario(t, "talk", 2, func(w *world) {
-				isStuck := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool)}
-				w.extra = func(name string) []stack.Layer { return []stack.Layer{holder{isStuck[name]}} }
-				w.found("a b c")
-				w.Run(2 * time.Second)
-				if restarts {
+	cases := []struct{ thirdRestarts, isReplica bool }{{false, false}, {false, true}, {true, false}, {true, true}}
+	for _, c := range cases {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			scenario(t, "talk", 8, func(w *world) {
+				setStuck := w.foundWithStuckA(c.isReplica)
+				if c.thirdRestarts {
 					w.Member("c").Crash()
 				}
 				w.Partition(words("a"), words("c"))
 				w.awaitMembers("b", "a b")
 
-				*isStuck["a"] = true
-				w.hold("a", true)
-				if restarts {
+				setStuck(true)
+				if c.thirdRestarts {
 					w.restart("c")
 				}
 				stop := w.every(100*time.Millisecond, func() { w.say("b", 1, 64<<10) })
-				w.until("c to serve", func() bool { return w.state("c") == view.Serving })
+				w.awaitMembers("c", "b c")
 				stop()
 				w.awaitDeliveryAt("b")
 			})
 		})
 	}
+}
+
+// Without a, the state would be on b alone, and b's failure would need FORCE.
+func TestAStuckMemberIsKeptIfNoOtherServerCouldTakeItsPlace(t *testing.T) {
+	scenario(t, "talk", 8, func(w *world) {
+		setStuck := w.foundWithStuckA(true)
+		w.Member("c").Pause()
+		w.awaitMembers("b", "a b")
+		before := w.Member("b").View.Number
+
+		setStuck(true)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 1, 64<<10) })
+		w.Run(15 * time.Second)
+		stop()
+		assert.Equal(w.t, before, w.Member("b").View.Number)
+
+		w.Member("b").Pause()
+		setStuck(false)
+		w.Member("c").Resume()
+		w.awaitMembers("c", "a c")
+		assert.Equal(w.t, view.Serving, w.state("c"))
+	})
 }

@@ -75,8 +75,7 @@ func (s *succession) chooseSuccessor() serverID {
 	progress := s.node.progress()
 	var best serverID
 	for _, candidate := range s.cluster.config.Servers {
-		wouldBeQuicker := s.reachesQuickQuorum(candidate.ID) && !s.reports.isOwedSnapshot(&candidate)
-		isWanted := mustStepDown || wouldBeQuicker
+		isWanted := mustStepDown || s.wouldBeQuicker(&candidate)
 		if !isWanted || !s.mayLead(&candidate) {
 			continue
 		}
@@ -85,6 +84,22 @@ func (s *succession) chooseSuccessor() serverID {
 		}
 	}
 	return best
+}
+
+// wouldBeQuicker reports whether commits would no longer wait for a slow disk if a server led.
+func (s *succession) wouldBeQuicker(candidate *server) bool {
+	if !s.reachesQuickQuorum(candidate.ID) || s.reports.isOwedSnapshot(candidate) {
+		return false
+	}
+	if !s.reachesQuickQuorum(s.self.server) {
+		return true
+	}
+	// This leader's quorum only waits for a copy, which would start again from the successor's disk.
+	return !s.loans.lendsTo(candidate.ID) && s.hasLongHadQuickDisk(candidate.ID)
+}
+
+func (s *succession) hasLongHadQuickDisk(id serverID) bool {
+	return s.now >= s.reports.ofServer(id).slowUntil
 }
 
 // mustStepDown reports whether another voter should lead: this one is to be forgotten, has left the
@@ -126,8 +141,7 @@ func (s *succession) mayLead(candidate *server) bool {
 func (s *succession) succeedsSooner(a, b serverID, progress map[serverID]tracker.Progress) bool {
 	isReady := func(id serverID) bool {
 		isUpToDate := progress[id].Match >= s.node.leading.appliedAtLastTick
-		hasQuickDisk := s.now >= s.reports.ofServer(id).slowUntil
-		return isUpToDate && hasQuickDisk
+		return isUpToDate && s.hasLongHadQuickDisk(id)
 	}
 	if isReady(a) != isReady(b) {
 		return isReady(a)
