@@ -1,4 +1,5 @@
-// Package address reads and resolves the HOST[:PORT] that users type.
+// Package address reads and resolves the HOST[:PORT] that users type. It also chooses the address that
+// a server advertises, and explains why an address could not be dialled.
 package address
 
 import (

@@ -12,8 +12,8 @@ import (
 	"sync"
 )
 
-// OwnName is the address to which Debian and its kin map a host's own name.
-var OwnName = netip.AddrFrom4([4]byte{127, 0, 1, 1})
+// DebianHostAddr is the address to which Debian and its kin map a host's own name.
+var DebianHostAddr = netip.AddrFrom4([4]byte{127, 0, 1, 1})
 
 // A Host is what the choice of an address to advertise depends on.
 type Host struct {
@@ -68,8 +68,8 @@ func (h Host) Sole(v4 bool) (netip.Addr, error) {
 // An Advertised is the address that a name stands for.
 type Advertised struct {
 	Addr netip.AddrPort
-	// Others are further addresses of the name.
-	Others []netip.AddrPort
+	// All are the addresses of the name, including that one.
+	All []netip.AddrPort
 	// Warning says why the address may not be what the user means, or is empty.
 	Warning string
 }
@@ -99,11 +99,11 @@ func (h Host) choose(name string, addrs []netip.AddrPort, bound netip.Addr, v4 b
 		}
 		return 3
 	}
-	best := Advertised{Others: addrs}
+	best := Advertised{All: addrs}
 	best.Addr = slices.MinFunc(addrs, func(a, b netip.AddrPort) int { return rank(a) - rank(b) })
 	ip := best.Addr.Addr()
 	isHostName := name != "localhost" && strings.EqualFold(name, h.Name)
-	namesHost := ip == OwnName || ip.IsLoopback() && isHostName
+	namesHost := ip == DebianHostAddr || ip.IsLoopback() && isHostName
 	if !namesHost || ip == bound {
 		return best
 	}

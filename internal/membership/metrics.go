@@ -16,7 +16,7 @@ type Metrics struct {
 }
 
 // Measure describes the one metric that any membership layer has.
-func (r *Reporter) Measure(p *stack.Port) {
+func (r *StatusReporter) Measure(p *stack.Port) {
 	p.Gauge("serving", "1 if this process is serving.", func() float64 {
 		if r.State() == view.Serving {
 			return 1
@@ -27,7 +27,7 @@ func (r *Reporter) Measure(p *stack.Port) {
 
 // Measure describes the metrics of a layer that provides views. Current returns its view, and lag
 // returns how many bytes a process is behind.
-func Measure(p *stack.Port, r *Reporter, current func() view.View, lag func(view.ID) int) Metrics {
+func Measure(p *stack.Port, r *StatusReporter, current func() view.View, lag func(view.ID) int) Metrics {
 	r.Measure(p)
 	p.Gauge("view_number", "The number of the current view, or 0.",
 		func() float64 { return float64(current().Number) })

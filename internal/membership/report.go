@@ -33,9 +33,9 @@ func (r *Reminder) Due(now time.Time) bool {
 	return true
 }
 
-// A Reporter tells the layers above of each change in the process's status, and warns in the log
+// A StatusReporter tells the layers above of each change in the process's status, and warns in the log
 // while the process does not serve.
-type Reporter struct {
+type StatusReporter struct {
 	status       view.Status // as last sent up
 	waitingSince time.Time   // the wait that may earn a warning is measured from here
 	warnedReason string      // in the last warning about this state, or empty
@@ -48,7 +48,7 @@ type Reporter struct {
 }
 
 // State returns the state last reported.
-func (r *Reporter) State() view.State { return r.status.State }
+func (r *StatusReporter) State() view.State { return r.status.State }
 
 // SameStatus reports whether two statuses are equal.
 func SameStatus(a, b *view.Status) bool {
@@ -60,7 +60,7 @@ func SameStatus(a, b *view.Status) bool {
 
 // Report adds to s any rival, and the reasons why servers are out of reach. It sends s up if it
 // differs from the last status.
-func (r *Reporter) Report(p *stack.Port, s view.Status) {
+func (r *StatusReporter) Report(p *stack.Port, s view.Status) {
 	now := p.Now()
 	if r.waitingSince.IsZero() {
 		r.waitingSince = now
@@ -92,7 +92,7 @@ func (r *Reporter) Report(p *stack.Port, s view.Status) {
 }
 
 // warningDue reports whether a process that does not serve should say so in the log.
-func (r *Reporter) warningDue(now time.Time, reason string) bool {
+func (r *StatusReporter) warningDue(now time.Time, reason string) bool {
 	if now.Sub(r.waitingSince) < warnAfter {
 		return false
 	}
@@ -107,10 +107,10 @@ func (r *Reporter) warningDue(now time.Time, reason string) bool {
 }
 
 // Advance records a step towards serving, which restarts the wait before a warning.
-func (r *Reporter) Advance(now time.Time) { r.waitingSince = now }
+func (r *StatusReporter) Advance(now time.Time) { r.waitingSince = now }
 
 // MeetRival records a member of a separate group of the same name.
-func (r *Reporter) MeetRival(p *stack.Port, theirs view.View, at netip.AddrPort) {
+func (r *StatusReporter) MeetRival(p *stack.Port, theirs view.View, at netip.AddrPort) {
 	if r.rivalReminder.Due(p.Now()) {
 		p.Log().Error("TWO SEPARATE GROUPS have the same name and will never merge; "+
 			"see which has the data, and restart the other's servers, without their state, so that they join it",

@@ -65,6 +65,7 @@ type Cluster struct {
 type member struct {
 	command Command
 	process Process
+	paused  bool
 	app     *App
 	events  []string // of all its processes, since they were last printed
 }

@@ -38,9 +38,9 @@ func (c *Cluster) act(verb string, args []string) error {
 	case "leave":
 		return c.onProcesses(args, Process.Leave)
 	case "pause":
-		return c.onProcesses(args, Process.Pause)
+		return c.setPaused(args, true)
 	case "resume":
-		return c.onProcesses(args, Process.Resume)
+		return c.setPaused(args, false)
 	case "skew":
 		return withDuration(args, 1, func(d time.Duration) { c.Sim.Skew(args[0], d) })
 	case "wipe":
@@ -120,6 +120,21 @@ func (c *Cluster) startOne(command Command) error {
 	}
 	m.command = command
 	m.process = process
+	m.paused = false
+	return nil
+}
+
+func (c *Cluster) setPaused(names []string, paused bool) error {
+	act := Process.Resume
+	if paused {
+		act = Process.Pause
+	}
+	if err := c.onProcesses(names, act); err != nil {
+		return err
+	}
+	for _, name := range names {
+		c.members[name].paused = paused
+	}
 	return nil
 }
 

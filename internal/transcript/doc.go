@@ -34,7 +34,9 @@
 //	delay a b 100ms                   slow the traffic from a to b
 //	heal                              remove every fault of the network
 //	run 5s                            let simulated time pass
-//	when a STEP then COMMAND          run COMMAND when a next logs a step, such as "vsync: flush"
+//	when a EVENT then COMMAND         run COMMAND when a next logs an event, such as vsync.flush
+//
+// Package internal/logevent lists the events.
 //
 // # Requests
 //

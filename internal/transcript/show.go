@@ -48,6 +48,9 @@ func (c *Cluster) statusOf(m *member) string {
 	if !m.process.Up() {
 		return " stopped"
 	}
+	if m.paused {
+		return " paused"
+	}
 
 	app := m.app
 	parts := []string{app.Status.State.String()}
@@ -67,6 +70,17 @@ func (c *Cluster) statusOf(m *member) string {
 		parts = append(parts, "has met a rival group")
 	}
 	return " " + strings.Join(parts, "; ")
+}
+
+// reasons says why each running process that does not serve does not.
+func (c *Cluster) reasons() string {
+	text, _ := c.show(nil, func(m *member) string { // it fails only for a name that it is given
+		if m.process == nil || !m.process.Up() || m.app.Status.Reason == "" {
+			return ""
+		}
+		return " " + m.app.Status.Reason
+	})
+	return text
 }
 
 func takeEvents(m *member) string {

@@ -32,6 +32,9 @@ func Run(t *testing.T, newCluster func(seed uint64) *Cluster) {
 			if err != nil {
 				step.Fatalf(t, "%v", err)
 			}
+			if reasons := clusters[0].reasons(); output != step.Expected && reasons != "" {
+				t.Logf("%s: these processes do not serve:\n%s", step.Pos, reasons)
+			}
 			return output
 		})
 	})

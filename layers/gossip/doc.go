@@ -32,7 +32,8 @@
 //
 //	alive    memberlist lists a process there; the address is in [layers.Contacts].Others
 //	missing  it is a seed's, or a peer's in [layers.Peers], and is not alive; it is dialled about
-//	         once a second, since memberlist does not heal a long partition by itself
+//	         once a second, since memberlist does not heal a long partition by itself; such
+//	         addresses are dialled one after another, so a silent one delays the rest
 //	doubted  it is being probed, whether it is alive or not; further Doubts are ignored meanwhile
 //
 // # Invariants

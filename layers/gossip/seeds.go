@@ -66,7 +66,7 @@ func (r *seedResolver) record(ctx context.Context, i int, found []netip.AddrPort
 	} else {
 		problem := "seed " + err.Error()
 		if problem != r.problems[i] && ctx.Err() == nil {
-			r.log.Info("cannot reach a seed", "why", err)
+			r.log.Info("cannot resolve a seed", "why", err)
 		}
 		r.problems[i] = problem
 	}

@@ -71,7 +71,7 @@ type layer struct {
 	store     store
 	upgrade   upgrade
 	contacts  membership.Contacts
-	reporter  membership.Reporter
+	reporter  membership.StatusReporter
 
 	// The states that the process has reached. See the package comment.
 	joined   bool

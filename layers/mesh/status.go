@@ -59,7 +59,7 @@ func (l *layer) report() {
 }
 
 // measure declares the layer's bounds and metrics.
-func measure(port *stack.Port, members *memberList, reporter *membership.Reporter) {
+func measure(port *stack.Port, members *memberList, reporter *membership.StatusReporter) {
 	port.Bound("servers", maxPeers, func() int { return len(members.peers) })
 	port.Bound("bytes waiting for one peer", maxQueued, func() int {
 		most := 0

@@ -9,19 +9,19 @@ import (
 )
 
 // A coordinator is the proposer of the Paxos instance that ends a view. Every process has one, and
-// it is idle unless layer.coordinate starts a round.
+// it is idle unless layer.coordinate starts an attempt.
 type coordinator struct {
 	peers    *participants
 	casts    *multicast
 	acceptor *acceptor // this process's own
 	out      output
 
-	round        *round // the attempt under way, or nil
-	highestRound uint64 // of the ballots that it has used, or been rejected for
-	backingOff   bool   // a round has failed, and the next must wait for a tick
+	attempt      *attempt // the attempt under way, or nil
+	highestRound uint64   // of the ballots that it has used, or been rejected for
+	backingOff   bool     // an attempt has failed, and the next must wait for a tick
 }
 
-// The phases of a round, each named after what the coordinator is doing.
+// The phases of an attempt, each named after what the coordinator is doing.
 type phase int
 
 const (
@@ -30,8 +30,8 @@ const (
 	accepting              // it has sent the proposal, and collects acceptances
 )
 
-// A round is one ballot's attempt to decide the next view.
-type round struct {
+// An attempt is one ballot's attempt to decide the next view.
+type attempt struct {
 	ballot ballot
 	force  bool // it carries out a FORCE
 
@@ -48,12 +48,12 @@ type round struct {
 // A chooser returns the next configuration, without its cut, given who has flushed.
 type chooser func(flushed []*peer, force bool) configuration
 
-// start begins a round with a ballot above all that this process has seen.
+// start begins an attempt with a ballot above all that this process has seen.
 func (c *coordinator) start(force bool) {
 	c.highestRound = max(c.highestRound, c.acceptor.promised.Round) + 1
 	b := ballot{Round: c.highestRound, By: c.peers.me.ID}
 	everyone := slices.Concat(c.peers.inView, c.peers.witnesses)
-	c.round = &round{
+	c.attempt = &attempt{
 		ballot: b,
 		force:  force,
 		phase:  preparing,
@@ -67,10 +67,10 @@ func (c *coordinator) start(force bool) {
 	c.askAll(kindPrepare, codec.Encode(prepare{Ballot: b, Held: c.casts.held(), Force: force}))
 }
 
-// advance ends the round's phase if the answers allow, and begins the next. It returns the next
+// advance ends the attempt's phase if the answers allow, and begins the next. It returns the next
 // configuration once that is decided, and otherwise nil.
 func (c *coordinator) advance(choose chooser) *configuration {
-	r := c.round
+	r := c.attempt
 	hasQuorum := c.peers.isQuorum(r.hasAnswered)
 	if r.mustWait(hasQuorum) {
 		return nil
@@ -99,7 +99,7 @@ func (c *coordinator) advance(choose chooser) *configuration {
 // beginFlush fixes the cut, and sends each process the casts that it lacks. The cut is all that this
 // process holds, which includes all that was relayed to it with the promises.
 func (c *coordinator) beginFlush() {
-	r := c.round
+	r := c.attempt
 	r.phase = flushing
 	r.cut = c.casts.held()
 	c.out.log().Debug("flush", "view", c.peers.config.View.Number, "cut", r.cut, "event", logevent.VsyncFlush)
@@ -119,7 +119,7 @@ func (c *coordinator) beginFlush() {
 // propose asks for the next configuration to be accepted. As in any Paxos, the coordinator is free
 // to choose only if no promise has told of an earlier proposal, since that may have been decided.
 func (c *coordinator) propose(choose chooser) {
-	r := c.round
+	r := c.attempt
 	r.phase = accepting
 	if r.earlier != nil {
 		r.proposed = r.earlier.Value
@@ -133,23 +133,23 @@ func (c *coordinator) propose(choose chooser) {
 	c.askAll(kindAccept, codec.Encode(proposal{Ballot: r.ballot, Value: r.proposed}))
 }
 
-// abandon drops the round. Another may start at once.
-func (c *coordinator) abandon() { c.round = nil }
+// abandon drops the attempt. Another may start at once.
+func (c *coordinator) abandon() { c.attempt = nil }
 
-// fail drops the round, and keeps the next from starting before a tick has passed.
+// fail drops the attempt, and keeps the next from starting before a tick has passed.
 func (c *coordinator) fail() {
-	c.round = nil
+	c.attempt = nil
 	c.backingOff = true
 }
 
 // tick ends a back-off, and repeats the requests to witnesses, which may have been lost.
 func (c *coordinator) tick() {
 	c.backingOff = false
-	if c.round == nil {
+	if c.attempt == nil {
 		return
 	}
 	for _, w := range c.peers.witnesses {
-		if c.round.awaits(w) {
+		if c.attempt.awaits(w) {
 			c.askWitness(w)
 		}
 	}
@@ -157,7 +157,7 @@ func (c *coordinator) tick() {
 
 // askAll sends a message to every process in the phase, and its equivalent to every witness.
 func (c *coordinator) askAll(kind uint64, msg stack.Message) {
-	for _, p := range c.round.asked {
+	for _, p := range c.attempt.asked {
 		if p.witness {
 			c.askWitness(p)
 		} else {
@@ -166,18 +166,18 @@ func (c *coordinator) askAll(kind uint64, msg stack.Message) {
 	}
 }
 
-// askWitness asks a witness to promise the round's ballot or, in the last phase, to accept.
+// askWitness asks a witness to promise the attempt's ballot or, in the last phase, to accept.
 func (c *coordinator) askWitness(w *peer) {
 	config := c.peers.config
 	request := witnessRequest{
 		Group:   config.View.Group,
 		Number:  config.View.Number,
 		Witness: w.ID,
-		Ballot:  c.round.ballot,
+		Ballot:  c.attempt.ballot,
 		Current: *config,
 	}
-	if c.round.phase == accepting {
-		request.Value = &c.round.proposed
+	if c.attempt.phase == accepting {
+		request.Value = &c.attempt.proposed
 	}
 	c.out.sendDatagram(w.Addr, kindWitnessRequest, codec.Encode(request))
 }
@@ -190,8 +190,8 @@ func (c *coordinator) onPromise(from *peer, p promise) {
 	}
 	counted := c.count(from, p.Ballot, preparing)
 	if counted {
-		c.round.held[from] = p.Held
-		c.round.noteAccepted(p.Accepted)
+		c.attempt.held[from] = p.Held
+		c.attempt.noteAccepted(p.Accepted)
 	}
 }
 
@@ -199,12 +199,12 @@ func (c *coordinator) onFlushed(from *peer, b ballot) { c.count(from, b, flushin
 
 func (c *coordinator) onAccepted(from *peer, b ballot) { c.count(from, b, accepting) }
 
-// onReject learns of a ballot that a voter has promised, and gives up a round with a lower one.
+// onReject learns of a ballot that a voter has promised, and gives up an attempt with a lower one.
 func (c *coordinator) onReject(_ *peer, promised ballot) {
 	c.highestRound = max(c.highestRound, promised.Round)
-	if c.round != nil && c.round.ballot.less(promised) {
+	if c.attempt != nil && c.attempt.ballot.less(promised) {
 		c.out.log().Debug("outbid",
-			"view", c.peers.config.View.Number, "round", c.round.ballot.Round, "event", logevent.VsyncRejected)
+			"view", c.peers.config.View.Number, "round", c.attempt.ballot.Round, "event", logevent.VsyncRejected)
 		c.fail()
 	}
 }
@@ -220,20 +220,20 @@ func (c *coordinator) onWitnessReply(reply witnessReply) {
 	}
 	witness := c.peers.witnesses[i]
 
-	c.onReject(witness, reply.Promised) // It rejects the round only if the ballot is higher.
+	c.onReject(witness, reply.Promised) // It rejects the attempt only if the ballot is higher.
 	if reply.Accepted != nil && reply.Accepted.Ballot == reply.Promised {
 		c.count(witness, reply.Promised, accepting)
 		return
 	}
 	counted := c.count(witness, reply.Promised, preparing)
 	if counted {
-		c.round.noteAccepted(reply.Accepted)
+		c.attempt.noteAccepted(reply.Accepted)
 	}
 }
 
-// count records an answer to a phase of a ballot, and reports whether the round was waiting for it.
+// count records an answer to a phase of a ballot, and reports whether the attempt was waiting for it.
 func (c *coordinator) count(from *peer, b ballot, answers phase) bool {
-	r := c.round
+	r := c.attempt
 	isCurrent := r != nil && r.ballot == b && r.phase == answers
 	if !isCurrent || !r.awaits(from) {
 		return false
@@ -242,13 +242,13 @@ func (c *coordinator) count(from *peer, b ballot, answers phase) bool {
 	return true
 }
 
-func (r *round) hasAnswered(p *peer) bool { return slices.Contains(r.answered, p) }
+func (r *attempt) hasAnswered(p *peer) bool { return slices.Contains(r.answered, p) }
 
 // awaits reports whether p takes part in the phase, and has not answered.
-func (r *round) awaits(p *peer) bool { return slices.Contains(r.asked, p) && !r.hasAnswered(p) }
+func (r *attempt) awaits(p *peer) bool { return slices.Contains(r.asked, p) && !r.hasAnswered(p) }
 
 // noteAccepted keeps the highest of the proposals that the promises tell of.
-func (r *round) noteAccepted(accepted *proposal) {
+func (r *attempt) noteAccepted(accepted *proposal) {
 	if accepted == nil {
 		return
 	}
@@ -260,7 +260,7 @@ func (r *round) noteAccepted(accepted *proposal) {
 // mustWait reports whether the phase needs more answers. A quorum of acceptances is a decision. The
 // other phases wait for every process that is not suspected. That is not for safety: it keeps the
 // slower processes in the next view. Witnesses are waited for only to make a quorum.
-func (r *round) mustWait(hasQuorum bool) bool {
+func (r *attempt) mustWait(hasQuorum bool) bool {
 	if r.phase == accepting && hasQuorum {
 		return false
 	}
@@ -277,14 +277,14 @@ func (r *round) mustWait(hasQuorum bool) bool {
 
 // needsQuorum reports whether the phase fails without a quorum. A FORCE may do without one to make a
 // new group, but not to finish an earlier proposal, which is a view of the old group.
-func (r *round) needsQuorum() bool {
+func (r *attempt) needsQuorum() bool {
 	finishesEarlier := r.phase != preparing && r.earlier != nil
 	return !r.force || finishesEarlier
 }
 
-// endPhase leaves out of the round the processes that have not answered. A witness stays even if it
+// endPhase leaves out of the attempt the processes that have not answered. A witness stays even if it
 // has not promised: it can still accept, because by then the value is fixed.
-func (r *round) endPhase() {
+func (r *attempt) endPhase() {
 	r.asked = filter(r.asked, func(p *peer) bool { return p.witness || r.hasAnswered(p) })
 	r.answered = nil
 }

@@ -73,7 +73,7 @@ func TestAMinorityDecidesNothingUnlessItForces(t *testing.T) {
 
 	a.coordinator.start(false)
 	assert.Nil(t, runPhases(a, 1, "a"))
-	assert.Nil(t, a.coordinator.round)
+	assert.Nil(t, a.coordinator.attempt)
 	assert.True(t, a.coordinator.backingOff)
 
 	a.coordinator.start(true)
@@ -88,10 +88,10 @@ func TestARejectedCoordinatorTriesAgainWithAHigherBallot(t *testing.T) {
 
 	a.coordinator.start(false)
 	net.carry("ab")
-	require.Nil(t, a.coordinator.round)
+	require.Nil(t, a.coordinator.attempt)
 
 	a.coordinator.start(false)
-	assert.True(t, higher.less(a.coordinator.round.ballot))
+	assert.True(t, higher.less(a.coordinator.attempt.ballot))
 }
 
 func TestAPrepareWaitsWhileAFitterCoordinatorIsInReach(t *testing.T) {

@@ -66,7 +66,7 @@
 //	  │──── install({a, b}, cut) ────────▶│  4. both deliver up to the cut,
 //	  │◀─── install({a, b}, cut) ─────────│     and enter the next view
 //
-// The coordinator sends these messages to itself too. In words:
+// The coordinator sends these messages, except the install, to itself too. In words:
 //
 //  1. Prepare. Each process promises to ignore lower ballots, and wedges: it stops sending,
 //     acknowledging and delivering casts in this view. It relays the casts that the coordinator
@@ -75,7 +75,7 @@
 //  3. Accept. The coordinator proposes the next configuration. If a promise told of an earlier
 //     proposal, it must propose the one with the highest ballot instead, because that one may have
 //     been decided. The proposal is decided once a quorum has accepted it.
-//  4. Install. Each process passes the decision on, delivers up to the cut, and enters the view.
+//  4. Install. Each process delivers up to the cut, passes the decision on, and enters the view.
 //
 // Each phase needs a quorum. The first two also wait for every process that is not suspected, so that
 // a slow one keeps its place. A process that has promised a higher ballot answers with a reject, and

@@ -23,13 +23,13 @@ func (l *layer) coordinate() {
 	c := v.coordinator
 	inCharge := l.forcing || v.peers.coordinator() == v.peers.me
 
-	if c.round == nil {
+	if c.attempt == nil {
 		if inCharge && !c.backingOff && l.wantsNextView() {
 			c.start(l.forcing)
 		}
 		return
 	}
-	if !inCharge || c.round.force != l.forcing {
+	if !inCharge || c.attempt.force != l.forcing {
 		c.abandon()
 		l.reviewTask.Schedule()
 		return

@@ -53,7 +53,7 @@ type layer struct {
 	departed bool // the Shutdown has been passed down
 
 	waitingFor string // why the process is still outside, in words for an operator
-	reporter   membership.Reporter
+	reporter   membership.StatusReporter
 	metrics    membership.Metrics
 }
 

@@ -3,6 +3,7 @@ package network
 import (
 	"context"
 	"crypto/rand"
+	"flag"
 	"log/slog"
 	"net"
 	"testing"
@@ -20,12 +21,18 @@ import (
 	"github.com/pilha-go/pilha/layers/transport"
 	"github.com/pilha-go/pilha/layers/vsync"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/tests/internal/short"
 	"github.com/pilha-go/pilha/totalorder/sequencer"
 	"github.com/pilha-go/pilha/view"
 )
 
 // No test may ask a real name server, or leave a goroutine behind.
 func TestMain(m *testing.M) {
+	flag.Parse()
+	short.RunOnly(
+		"TestReadWriteAddAndCAS", "TestACallbackCallsBackIntoTheAPI",
+		"TestADoubtBecomesARumourOnlyIfTheProbesGoUnanswered",
+	)
 	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: dialNameServer}
 	// A probe of a dead peer waits for its own timer, 2 s at most, which Shutdown does not stop.
 	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction("github.com/hashicorp/memberlist.(*Memberlist).probeNode"))

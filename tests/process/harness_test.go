@@ -28,6 +28,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/tests/internal/short"
 	"github.com/pilha-go/pilha/tests/internal/sources"
 )
 
@@ -49,6 +50,10 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	flag.Parse()
+	short.RunOnly(
+		"TestVersion", "TestReplicasInOneProcess", "TestTheKVConsole", "TestTheGraphConsole",
+		"TestWhatEveryFormatHasStoredStillOpens",
+	)
 	os.Exit(buildAndRun(m))
 }
 

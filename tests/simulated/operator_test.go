@@ -1,6 +1,7 @@
 package simulated
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -252,5 +253,17 @@ func TestForceGoesByTheLatestRosterInReach(t *testing.T) {
 		w.Run(10 * time.Second)
 		require.NoError(w.t, w.Member("a").Force())
 		w.expect("a", read, 1)
+	})
+}
+
+func TestAServerWithANewDiskSaysWhyItCannotReplaceItsEarlierSelf(t *testing.T) {
+	durably(t, "atomic", "a b c", 2, func(w *world) {
+		w.Member("a").Crash()
+		w.Disk("b").Wipe()
+		w.restart("b")
+		w.Run(3 * time.Second)
+		reason := w.Member("b").Status.Reason
+		assert.Contains(w.t, reason, "waiting to replace the earlier server of this name")
+		assert.Contains(w.t, reason, fmt.Sprintf("b at %s: this server is in its place", w.Addr("b")))
 	})
 }

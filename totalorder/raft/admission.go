@@ -36,7 +36,7 @@ func (a *admission) obstacle() string {
 	case a.receiver.isCopying():
 		return "copying the group's state"
 	case !a.cluster.isListed():
-		return beingAdmitted
+		return a.explainUnlisted()
 	case a.backoff.Bars(a.now, a.need(), &a.timeouts):
 		return membership.BackingOff
 	}
@@ -47,6 +47,17 @@ func (a *admission) obstacle() string {
 		}
 	}
 	return ""
+}
+
+func (a *admission) explainUnlisted() string {
+	hasNamesake := a.cluster.latestConfig().has(func(s *server) bool {
+		return s.Name == a.self.member.Name && s.ID != a.self.server
+	})
+	if hasNamesake {
+		return "waiting to replace the earlier server of this name, " +
+			"which takes a leader that no longer reaches that one, and a majority of the voters without it"
+	}
+	return beingAdmitted
 }
 
 // need says how much the group lacks this process in its view. Its vote counts in any case, but a

@@ -194,6 +194,9 @@ func (c *cluster) explainAbsences() []view.Unreached {
 
 func (c *cluster) explainAbsence(s *server) view.Unreached {
 	m := view.Member{Name: s.Name, Addr: s.Addr}
+	if s.Addr == c.self.member.Addr {
+		return membership.Gone(m, "this server is in its place, with another directory or an empty one")
+	}
 	inItsPlace := c.peers.firstHello(func(h *hello) bool { return h.From.Addr == s.Addr && h.Server != s.ID })
 	if inItsPlace != nil {
 		return membership.Gone(m, "a server with another directory, or an empty one, answers there")

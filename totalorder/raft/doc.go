@@ -61,8 +61,8 @@
 //
 //  1. The leader suspects c's old incarnation, and proposes a configuration without it in the view. The
 //     old server is still a voter.
-//  2. The new process draws a server ID, and learns of the group from a hello. It takes the group up in
-//     memory only, and its reports ask to Join.
+//  2. The new process draws a server ID, and learns of the group from a hello. It joins provisionally:
+//     in memory only, with no vote. Its reports ask to Join.
 //  3. The leader finds an absent server of that name. In one configuration it removes that voter, and adds
 //     the new server as a learner.
 //  4. The learner lacks the start of the log, so the leader offers its snapshot. The learner copies that

@@ -137,14 +137,8 @@ func (p *planner) warnOfEarlierRelease(f *follower) {
 
 // addLearner adds a new server. If an absent server has its name, the new one replaces that.
 func (p *planner) addLearner(next *draft, id serverID, m view.Member) {
-	// The learner needs a snapshot of this very group. One from before a FORCE may name it as a voter,
-	// and would replace its old log without holding all that was in it.
-	stored := &p.store.meta.Snapshot
-	if !stored.hasFile() || stored.Config.Group != p.self.group {
-		return
-	}
 	// A request may outlive its server, which must not then displace a live one.
-	if !p.cluster.peers.exchangesHellos(id) {
+	if !p.cluster.peers.exchangesHellos(id) || !p.hasSnapshotForLearners() {
 		return
 	}
 	if i := slices.IndexFunc(next.Servers, func(s server) bool { return s.Name == m.Name }); i >= 0 {
@@ -156,10 +150,18 @@ func (p *planner) addLearner(next *draft, id serverID, m view.Member) {
 		if !isRemoved {
 			return
 		}
-		p.port.Log().Info("a server has come back without its state, and takes its own place as a new one",
+		p.port.Log().Info("a new server replaces an absent one of the same name",
 			"name", m.Name, "event", logevent.RaftServerReplaced)
 	}
 	next.addLearner(id, m)
+}
+
+// hasSnapshotForLearners reports whether the stored snapshot has the application's state, and is of this
+// very group. A snapshot from before a FORCE will not do. It may list the newcomer as a voter, and it may
+// lack entries of the newcomer's old log, which it would replace.
+func (p *planner) hasSnapshotForLearners() bool {
+	stored := &p.store.meta.Snapshot
+	return stored.hasFile() && stored.Config.Group == p.self.group
 }
 
 // keepsUp reports whether a joiner's log is near enough for the writers to wait for it, which Raft does

@@ -24,7 +24,7 @@ type status struct {
 	session   *session
 	admission *admission
 
-	announcer membership.Reporter
+	announcer membership.StatusReporter
 	// copyWasGivenUp is true if the leader has given up a copy for this process since it last served.
 	copyWasGivenUp bool
 }

@@ -20,7 +20,8 @@
 //
 // Every member keeps a tail: a bounded list of the latest batches. A member that was excluded, and
 // is admitted again, fetches what it has missed from the leader's tail. It asks for the whole state
-// only if the tail does not reach back far enough.
+// only if the tail does not reach back far enough. There is no tail at the first feature level, or
+// if the layers above cannot go on from the state that they had when they were excluded.
 //
 // # Messages
 //
@@ -31,6 +32,8 @@
 //	noTail   leader to joiner   the tail does not reach back to that position
 //
 // # States
+//
+// No one field holds the state. It follows from the view, the fetch, and the queue of the sequence.
 //
 //	outside     The process is in no view. Its broadcasts are dropped.
 //	fetching    It has been admitted again, and fetches the tail. New batches are queued.

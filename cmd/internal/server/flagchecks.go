@@ -174,11 +174,11 @@ func (f *Flags) checkPort(flag, value string, guarded bool, risk string) error {
 	if host != "" {
 		ips, lookupErr = net.DefaultResolver.LookupNetIP(context.Background(), "ip", host)
 	}
-	isOwnName := func(ip netip.Addr) bool { return ip.Unmap() == address.OwnName }
-	if slices.ContainsFunc(ips, isOwnName) && host != address.OwnName.String() {
+	isDebianHostAddr := func(ip netip.Addr) bool { return ip.Unmap() == address.DebianHostAddr }
+	if slices.ContainsFunc(ips, isDebianHostAddr) && host != address.DebianHostAddr.String() {
 		warning := fmt.Sprintf("%s: %s resolves to %s here, as /etc/hosts often has it, "+
 			"and no other machine can reach that; give an address of this machine, or 0.0.0.0",
-			flag, host, address.OwnName)
+			flag, host, address.DebianHostAddr)
 		f.warnings = append(f.warnings, warning)
 	}
 	if f.Insecure || guarded {

@@ -130,7 +130,7 @@ func (l *locator) reportWaiting(lookupErr error) {
 
 // followChange acts on an address that was found after the stack had started, if it is a new one.
 func (l *locator) followChange(found address.Advertised) error {
-	isUnchanged := found.Addr == l.current.Addr || slices.Contains(found.Others, l.current.Addr)
+	isUnchanged := found.Addr == l.current.Addr || slices.Contains(found.All, l.current.Addr)
 	if isUnchanged || !found.Addr.IsValid() {
 		return nil
 	}
