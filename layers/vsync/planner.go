@@ -63,6 +63,10 @@ func (pl *planner) tick(now int) {
 
 // noteOutsider records a hello from a process that is in no view.
 func (pl *planner) noteOutsider(addr netip.AddrPort, now int) {
+	isLateHello := slices.ContainsFunc(pl.peers.inView, func(p *peer) bool { return p.Addr == addr && p.trusted() })
+	if isLateHello { // its sender has been admitted since
+		return
+	}
 	_, isKnown := pl.outsiders[addr]
 	if isKnown || len(pl.outsiders) < view.MaxMembers {
 		pl.outsiders[addr] = now
@@ -146,8 +150,8 @@ func (pl *planner) isStuckTooLong(p *peer) bool {
 }
 
 // canDoWithoutStuck reports whether the group could go on without its stuck members. It could if the
-// others in reach are a quorum. It also could if the other members would be a majority of the expected
-// servers together with outsiders that one of them hears, and which the stuck members keep out.
+// others in reach are a quorum. It also could if the rest of the view would be a majority of the expected
+// servers, together with the outsiders that one of its members hears.
 // Otherwise, dropping a stuck member would only leave the state on fewer servers.
 func (pl *planner) canDoWithoutStuck(inReach func(*peer) bool) bool {
 	makesProgress := func(p *peer) bool { return inReach(p) && !p.report.Stuck }
@@ -158,8 +162,10 @@ func (pl *planner) canDoWithoutStuck(inReach func(*peer) bool) bool {
 	if 2*pl.stuckMembers() >= expect {
 		return false
 	}
-	others := filter(membersOf(pl.peers.inView), makesProgress)
-	return slices.ContainsFunc(others, func(p *peer) bool { return 2*(len(others)+p.report.Outsiders) > expect })
+	// Joiners count too, since they may be waiting for a stuck member's snapshot.
+	others := filter(pl.peers.inView, makesProgress)
+	wouldHaveMajority := func(p *peer) bool { return 2*(len(others)+p.report.Outsiders) > expect }
+	return slices.ContainsFunc(membersOf(others), wouldHaveMajority)
 }
 
 // A connectivity says what kind of view a member could make as the coordinator. Lower is better.

@@ -150,14 +150,21 @@ func TestACopyFromASlowDiskThatNobodyElseHasIsNotStartedAgain(t *testing.T) {
 }
 
 func TestASlowLeaderDoesNotSetThePaceWhileItsQuorumCopiesItsSnapshot(t *testing.T) {
-	durably(t, "talk", "", 2, func(w *world) {
-		_, whole, _ := w.lagBehindASlowLeader(timeouts.Default)
-		w.every(50*time.Millisecond, func() { w.say(whole, 1, 8) })
-		w.Run(20 * time.Second)
-		pulse := w.watchPulse(whole)
-		w.Run(30 * time.Second)
-		assert.Less(w.t, pulse.longest, 400*time.Millisecond)
-	})
+	for _, atFirst := range []time.Duration{time.Millisecond, 600 * time.Millisecond} {
+		t.Run(fmt.Sprint("for a second, the successor's disk takes ", atFirst), func(t *testing.T) {
+			durably(t, "talk", "", 2, func(w *world) {
+				_, whole, _ := w.lagBehindASlowLeader(timeouts.Default)
+				w.every(50*time.Millisecond, func() { w.say(whole, 1, 8) })
+				w.Disk(whole).Slow(atFirst)
+				w.Run(time.Second)
+				w.Disk(whole).Slow(time.Millisecond)
+				w.Run(19 * time.Second)
+				pulse := w.watchPulse(whole)
+				w.Run(30 * time.Second)
+				assert.Less(w.t, pulse.longest, 400*time.Millisecond)
+			})
+		})
+	}
 }
 
 func TestTwoSlowDisksDoNotPassTheLeadToAndFroDuringACopy(t *testing.T) {

@@ -9,11 +9,13 @@ import (
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
-// A stuckApplication acts as package group does while it has messages that nobody receives. After an
-// exclusion a Replica goes on holding. A Group joins again, holds there, and never catches up.
+// A stuckApplication acts as package group does while it has messages that nobody receives. It gives
+// no snapshot. After an exclusion a Replica goes on holding. A Group joins again, holds there, and never
+// catches up.
 type stuckApplication struct {
 	isStuck   *bool
 	isReplica bool
@@ -30,6 +32,11 @@ func (a stuckApplication) Attach(p *stack.Port) error {
 		stack.Up(p, e)
 		stack.Down(p, layers.Hold{On: *a.isStuck})
 	})
+	stack.OnDown(p, func(e totalorder.Snapshot) {
+		if !*a.isStuck {
+			stack.Down(p, e)
+		}
+	})
 	stack.OnDown(p, func(e view.CaughtUp) {
 		if !*a.isStuck {
 			stack.Down(p, e)
@@ -38,12 +45,15 @@ func (a stuckApplication) Attach(p *stack.Port) error {
 	return nil
 }
 
-// foundWithStuckA founds a group of a, b and c. It returns a function that has a's application get stuck,
+// foundWithStuckA founds a group. It returns a function that has a's application get stuck,
 // in this and any later incarnation, or go on again.
-func (w *world) foundWithStuckA(isReplica bool) (setStuck func(bool)) {
-	isStuck := map[string]*bool{"a": new(bool), "b": new(bool), "c": new(bool)}
+func (w *world) foundWithStuckA(names string, isReplica bool) (setStuck func(bool)) {
+	isStuck := map[string]*bool{}
+	for _, name := range words(names) {
+		isStuck[name] = new(bool)
+	}
 	w.extra = func(name string) []stack.Layer { return []stack.Layer{stuckApplication{isStuck[name], isReplica}} }
-	w.found("a b c")
+	w.found(names)
 	w.Run(2 * time.Second)
 	return func(on bool) {
 		*isStuck["a"] = on
@@ -57,7 +67,7 @@ func TestAStuckOldestMemberMakesWayForAMajorityThatItDoesNotReach(t *testing.T) 
 	for _, c := range cases {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			scenario(t, "talk", 8, func(w *world) {
-				setStuck := w.foundWithStuckA(c.isReplica)
+				setStuck := w.foundWithStuckA("a b c", c.isReplica)
 				if c.thirdRestarts {
 					w.Member("c").Crash()
 				}
@@ -80,7 +90,7 @@ func TestAStuckOldestMemberMakesWayForAMajorityThatItDoesNotReach(t *testing.T) 
 // Without a, the state would be on b alone, and b's failure would need FORCE.
 func TestAStuckMemberIsKeptIfNoOtherServerCouldTakeItsPlace(t *testing.T) {
 	scenario(t, "talk", 8, func(w *world) {
-		setStuck := w.foundWithStuckA(true)
+		setStuck := w.foundWithStuckA("a b c", true)
 		w.Member("c").Pause()
 		w.awaitMembers("b", "a b")
 		before := w.Member("b").View.Number
@@ -96,5 +106,39 @@ func TestAStuckMemberIsKeptIfNoOtherServerCouldTakeItsPlace(t *testing.T) {
 		w.Member("c").Resume()
 		w.awaitMembers("c", "a c")
 		assert.Equal(w.t, view.Serving, w.state("c"))
+	})
+}
+
+func TestAStuckDonorMakesWayForItsJoiner(t *testing.T) {
+	scenario(t, "talk", 8, func(w *world) {
+		setStuck := w.foundWithStuckA("a b c", true)
+		w.Member("c").Crash()
+		w.awaitMembers("b", "a b")
+		setStuck(true)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 1, 64<<10) })
+		w.Run(2 * time.Second)
+		w.restart("c")
+		w.awaitMembers("c", "b c")
+		stop()
+		w.awaitDeliveryAt("b")
+	})
+}
+
+func TestAStuckDonorMakesWayInAViewBelowItsFloor(t *testing.T) {
+	scenario(t, "talk", 8, func(w *world) {
+		setStuck := w.foundWithStuckA("a b c d e", true)
+		w.Member("d").Crash()
+		w.Member("e").Crash()
+		w.awaitMembers("b", "a b c")
+		setStuck(true)
+		w.every(100*time.Millisecond, func() { w.say("b", 1, 64<<10) })
+		w.Run(3 * time.Second)
+		w.Member("c").Crash()
+		w.awaitMembers("b", "a b")
+		for _, name := range words("c d e") {
+			w.restart(name)
+		}
+		w.until("four members", func() bool { return len(w.Member("b").View.Members) == 4 })
+		w.awaitDeliveryAt("b")
 	})
 }

@@ -49,8 +49,8 @@ type follower struct {
 	heardAt    int
 	stuckTicks int // for which it has been stuck while a majority was not
 	lagTicks   int // for which it has been half a window behind what is committed
-	// slowUntil is when its disk stops counting as slow. A slow disk seems quick now and then.
-	slowUntil int
+	// slowAt is when it last said that its disk is slow, or never. A slow disk seems quick now and then.
+	slowAt int
 	// caughtUpAt is the last entry that was committed when it first said that it had caught up.
 	caughtUpAt uint64
 	reminder   membership.Reminder // paces the warnings about it
@@ -74,7 +74,7 @@ func (t *reportTable) clear() { clear(t.byServer) }
 func (t *reportTable) record(from serverID, r report, committed uint64) (isNews bool) {
 	f := t.byServer[from]
 	if f == nil {
-		f = &follower{}
+		f = &follower{slowAt: never}
 		t.byServer[from] = f
 	}
 	isNewIncarnation := f.From != r.From
@@ -83,7 +83,7 @@ func (t *reportTable) record(from serverID, r report, committed uint64) (isNews 
 		f.caughtUpAt = committed
 	}
 	if r.SlowDisk > 0 {
-		f.slowUntil = t.now + t.timeouts.Settled
+		f.slowAt = t.now
 	}
 	f.report = r
 	f.heardAt = t.now

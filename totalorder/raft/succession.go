@@ -95,12 +95,11 @@ func (s *succession) wouldBeQuicker(candidate *server) bool {
 		return true
 	}
 	// This leader's quorum only waits for a copy, which would start again from the successor's disk.
-	return !s.loans.lendsTo(candidate.ID) && s.hasLongHadQuickDisk(candidate.ID)
+	return !s.loans.lendsTo(candidate.ID) && s.diskQuickFor(candidate.ID) >= s.timeouts.BrokenLink
 }
 
-func (s *succession) hasLongHadQuickDisk(id serverID) bool {
-	return s.now >= s.reports.ofServer(id).slowUntil
-}
+// diskQuickFor returns for how many ticks a server that has reported has not called its disk slow.
+func (s *succession) diskQuickFor(id serverID) int { return s.since(s.reports.ofServer(id).slowAt) }
 
 // mustStepDown reports whether another voter should lead: this one is to be forgotten, has left the
 // view, cannot store, or can shorten its log only with another leader's snapshot.
@@ -141,7 +140,7 @@ func (s *succession) mayLead(candidate *server) bool {
 func (s *succession) succeedsSooner(a, b serverID, progress map[serverID]tracker.Progress) bool {
 	isReady := func(id serverID) bool {
 		isUpToDate := progress[id].Match >= s.node.leading.appliedAtLastTick
-		return isUpToDate && s.hasLongHadQuickDisk(id)
+		return isUpToDate && s.diskQuickFor(id) >= s.timeouts.Settled
 	}
 	if isReady(a) != isReady(b) {
 		return isReady(a)
