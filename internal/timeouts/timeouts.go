@@ -94,7 +94,7 @@ type Timeouts struct {
 	// A copy of a snapshot that makes no progress asks again after CopyRetry, and both sides
 	// give it up after Copy.
 	CopyRetry, Copy int
-	// Snapshot is how long a full log waits for an application to begin giving a snapshot.
+	// Snapshot is how long a full log, or a joiner, waits for an application to begin giving a snapshot.
 	Snapshot int
 	// A disk is slow if it takes SlowDisk to answer, and stalled if it takes StalledDisk.
 	SlowDisk, StalledDisk int

@@ -29,12 +29,13 @@
 //	chunk    donor to joiner  data, and the checksum of all data so far
 //	last     donor to joiner  the final chunk
 //	credit   joiner to donor  the donor may send one more chunk
-//	done     joiner to donor  the final chunk has arrived
+//	done     joiner to donor  the final chunk has arrived, or the joiner has given this donor up
 //
 // # States
 //
 // A joiner is idle, waits for begin, or receives chunks. It starts a new attempt if its donor leaves
-// the view or a checksum fails. Any other view change leaves the transfer alone.
+// the view or a checksum fails. Any other view change leaves the transfer alone. If the donor has not
+// begun after a minute, the joiner asks the next member, and waits twice as long for that one.
 //
 // A donation waits for its snapshot, streams, and then waits for done. It ends early if its joiner
 // asks again or leaves the view. A donor that is shutting down finishes its donations first, unless

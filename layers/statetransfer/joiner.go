@@ -3,9 +3,11 @@ package statetransfer
 import (
 	"hash/crc32"
 	"slices"
+	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/logevent"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
@@ -14,8 +16,28 @@ import (
 // A joiner is the role that receives a snapshot.
 type joiner struct {
 	port     *stack.Port
-	attempt  uint64    // the number of the latest attempt
-	transfer *transfer // nil unless this process waits for its state
+	attempt  uint64        // the number of the latest attempt
+	transfer *transfer     // nil unless this process waits for its state
+	members  []view.Member // of the view, by address and port
+
+	// A donor whose application hangs never begins, so the joiner goes on to the next.
+	beginTimer *stack.Timer
+	patience   time.Duration
+	doublings  int // of the patience, since a donor may only be slow
+}
+
+// maxDoublings bounds the growth of a joiner's patience.
+const maxDoublings = 6
+
+func (j *joiner) attach(p *stack.Port) {
+	j.port = p
+	j.beginTimer = p.NewTimer(j.askNextDonor)
+	j.setPatience(timeouts.Default)
+}
+
+func (j *joiner) setPatience(suspectAfter time.Duration) {
+	t := timeouts.From(suspectAfter)
+	j.patience = time.Duration(t.Snapshot) * t.Tick
 }
 
 // A transfer is the joiner's side of one attempt.
@@ -30,9 +52,26 @@ type transfer struct {
 	checksum uint32
 }
 
-// chooseDonor returns the member with the lowest address and port.
-func chooseDonor(v view.View) view.Member {
-	return slices.MinFunc(v.Members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
+// start asks the member with the lowest address and port.
+func (j *joiner) start() {
+	j.doublings = 0
+	j.request(j.members[0])
+	j.beginTimer.After(j.patience)
+}
+
+// askNextDonor gives up a donor that has not begun, unless there is no other member.
+func (j *joiner) askNextDonor() {
+	silent := j.transfer.donor
+	i := slices.IndexFunc(j.members, func(m view.Member) bool { return m.ID == silent.ID })
+	next := j.members[(i+1)%len(j.members)]
+	if next.ID != silent.ID {
+		j.port.Log().Warn("the donor's application has given no snapshot; asking another member",
+			"donor", silent.Name, "next", next.Name)
+		send(j.port, silent.ID, kindDone, j.attempt, stack.Message{})
+		j.doublings = min(j.doublings+1, maxDoublings)
+		j.request(next)
+	}
+	j.beginTimer.After(j.patience << j.doublings)
 }
 
 // request starts a new attempt.
@@ -45,18 +84,24 @@ func (j *joiner) request(donor view.Member) {
 
 // retry asks the same donor again, since its next snapshot cannot be behind this one.
 func (j *joiner) retry() {
+	j.beginTimer.Stop()
 	j.port.Log().Warn("the snapshot arrived damaged; asking again",
 		"donor", j.transfer.donor.Name, "event", logevent.TransferDamaged)
 	j.request(j.transfer.donor)
 }
 
-func (j *joiner) abandon() { j.transfer = nil }
+func (j *joiner) abandon() {
+	j.transfer = nil
+	j.beginTimer.Stop()
+}
 
 func (j *joiner) onView(v view.View) {
+	j.members = slices.Clone(v.Members)
+	slices.SortFunc(j.members, func(a, b view.Member) int { return a.Addr.Compare(b.Addr) })
 	if j.transfer != nil && !v.IsMember(j.transfer.donor.ID) {
 		j.port.Log().Info("the donor has gone; asking another",
 			"donor", j.transfer.donor.Name, "event", logevent.TransferDonorLost)
-		j.request(chooseDonor(v))
+		j.start()
 	}
 }
 
@@ -66,6 +111,7 @@ func (j *joiner) expects(from view.ID, attempt uint64) bool {
 }
 
 func (j *joiner) onBegin(msg stack.Message) {
+	j.beginTimer.Stop()
 	b, err := codec.Decode[beginning](msg)
 	if err != nil || j.transfer.at != nil {
 		j.retry()

@@ -71,7 +71,7 @@ func TestASecondRequestDoesNotGetTheSnapshotOfTheFirst(t *testing.T) {
 
 func TestAJoinerAsksAgainAfterAWrongChecksum(t *testing.T) {
 	var j joiner
-	turn := host(t, func(p *stack.Port) { j.port = p })
+	turn := host(t, j.attach)
 	j.request(view.Member{ID: 7})
 	j.onBegin(codec.Encode(beginning{}))
 	damaged := stack.NewMessage([]byte("data"))

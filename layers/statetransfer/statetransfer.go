@@ -51,11 +51,12 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
-	l.joiner.port = p
+	l.joiner.attach(p)
 	l.donor.port = p
 	p.Bound("donations", view.MaxMembers, func() int { return len(l.donor.donations) })
+	stack.OnUp(p, l.onBound)
 	stack.OnUp(p, l.onReceive)
-	stack.OnUp(p, func(totalorder.NeedState) { l.joiner.request(chooseDonor(l.view)) })
+	stack.OnUp(p, func(totalorder.NeedState) { l.joiner.start() })
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
 	stack.OnUp(p, l.onStatus)
@@ -64,6 +65,11 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnDown(p, l.donor.onShutdown)
 	p.OnStop(l.donor.closeSnapshots)
 	return nil
+}
+
+func (l *layer) onBound(e layers.Bound) {
+	l.joiner.setPatience(e.SuspectAfter)
+	stack.Up(l.port, e)
 }
 
 func (l *layer) onInstalled(e view.Installed) {

@@ -142,3 +142,20 @@ func TestAStuckDonorMakesWayInAViewBelowItsFloor(t *testing.T) {
 		w.awaitDeliveryAt("b")
 	})
 }
+
+// Nobody writes, so the donor holds nobody back, and does not count as stuck.
+func TestAJoinerAsksAnotherDonorIfTheFirstGivesNoSnapshot(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		hung := "a"
+		w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
+		w.found("a b c")
+		w.Member("c").Crash()
+		w.Run(2 * time.Second)
+		w.restart("c")
+		w.settle(": a b c")
+
+		w.Member("a").Leave()
+		w.Run(time.Second)
+		assert.False(w.t, w.Member("a").Up(), "it still waits for its donation")
+	})
+}
