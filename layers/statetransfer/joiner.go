@@ -24,6 +24,9 @@ type joiner struct {
 	beginTimer *stack.Timer
 	patience   time.Duration
 	doublings  int // of the patience, since a donor may only be slow
+	// silentDonor had not begun when this process was last excluded. Under heavy writes a joiner's queue
+	// fills, and has it excluded, before its patience runs out.
+	silentDonor view.ID
 }
 
 // maxDoublings bounds the growth of a joiner's patience.
@@ -52,18 +55,25 @@ type transfer struct {
 	checksum uint32
 }
 
-// start asks the member with the lowest address and port.
+// start asks the member with the lowest address and port, unless a silent donor is to be passed over.
 func (j *joiner) start() {
+	donor := j.memberAfter(j.silentDonor)
+	j.silentDonor = 0
 	j.doublings = 0
-	j.request(j.members[0])
+	j.request(donor)
 	j.beginTimer.After(j.patience)
+}
+
+// memberAfter returns the next member by address. After the last, or one that is no member, comes the first.
+func (j *joiner) memberAfter(id view.ID) view.Member {
+	i := slices.IndexFunc(j.members, func(m view.Member) bool { return m.ID == id })
+	return j.members[(i+1)%len(j.members)]
 }
 
 // askNextDonor gives up a donor that has not begun, unless there is no other member.
 func (j *joiner) askNextDonor() {
 	silent := j.transfer.donor
-	i := slices.IndexFunc(j.members, func(m view.Member) bool { return m.ID == silent.ID })
-	next := j.members[(i+1)%len(j.members)]
+	next := j.memberAfter(silent.ID)
 	if next.ID != silent.ID {
 		j.port.Log().Warn("the donor's application has given no snapshot; asking another member",
 			"donor", silent.Name, "next", next.Name)
@@ -91,6 +101,9 @@ func (j *joiner) retry() {
 }
 
 func (j *joiner) abandon() {
+	if j.transfer != nil && j.transfer.at == nil {
+		j.silentDonor = j.transfer.donor.ID
+	}
 	j.transfer = nil
 	j.beginTimer.Stop()
 }

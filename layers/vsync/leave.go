@@ -15,6 +15,9 @@ func (l *layer) departIfDone() {
 		return
 	}
 	v := l.current
+	if v != nil && v.peers.awaitsSuccessor() {
+		return
+	}
 	if v == nil || !v.peers.canChangeView() {
 		l.depart()
 		return

@@ -62,7 +62,8 @@ func (l *layer) onJoinRequest(from netip.AddrPort, request joinRequest) {
 	}
 	v.planner.dropSupersededBy(&request)
 	_, differences := membership.Admit(request.Profile, v.config.View.Settings, request.Supports.Level())
-	if differences == "" && !l.proc.leaving {
+	takesNewcomers := !l.proc.leaving || v.peers.awaitsSuccessor()
+	if differences == "" && takesNewcomers {
 		v.planner.addRequest(request, l.proc.ticks)
 	}
 }

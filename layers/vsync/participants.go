@@ -255,3 +255,12 @@ func (ps *participants) inheritWitnesses(previous *participants) {
 		w.unreachedTicks = was.unreachedTicks
 	}
 }
+
+// awaitsSuccessor reports whether this process is the only member of a view so new that the witnesses
+// have had no time to join again. If it left now, it would take the group's state with it.
+func (ps *participants) awaitsSuccessor() bool {
+	isOnlyMember := ps.me.member && len(ps.config.View.Members) == 1
+	isNewView := ps.age < 2*ps.timeouts.Hello
+	mayReturn := func(w *peer) bool { return !ps.isGone(w) }
+	return isOnlyMember && isNewView && slices.ContainsFunc(ps.witnesses, mayReturn)
+}

@@ -143,19 +143,43 @@ func TestAStuckDonorMakesWayInAViewBelowItsFloor(t *testing.T) {
 	})
 }
 
-// Nobody writes, so the donor holds nobody back, and does not count as stuck.
+// The donor holds no sender back, so it does not count as stuck.
 func TestAJoinerAsksAnotherDonorIfTheFirstGivesNoSnapshot(t *testing.T) {
-	scenario(t, "talk", 3, func(w *world) {
-		hung := "a"
-		w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
-		w.found("a b c")
-		w.Member("c").Crash()
-		w.Run(2 * time.Second)
-		w.restart("c")
-		w.settle(": a b c")
+	for _, size := range []int{8, 512 << 10} {
+		t.Run(fmt.Sprint("beside writes of ", size, " bytes"), func(t *testing.T) {
+			scenario(t, "talk", 2, func(w *world) {
+				hung := "a"
+				w.extra = func(name string) []stack.Layer { return []stack.Layer{snapshotWithholder{name, &hung}} }
+				w.found("a b c")
+				w.Member("c").Crash()
+				w.Run(2 * time.Second)
+				w.restart("c")
+				w.every(250*time.Millisecond, func() { w.say("b", 1, size) })
+				w.settle(": a b c")
 
-		w.Member("a").Leave()
-		w.Run(time.Second)
-		assert.False(w.t, w.Member("a").Up(), "it still waits for its donation")
+				w.Member("a").Leave()
+				w.Run(time.Second)
+				assert.False(w.t, w.Member("a").Up(), "it still waits for its donation")
+			})
+		})
+	}
+}
+
+// The leaver waits for its last broadcasts, so the stuck member is dropped before anyone knows of the leave.
+func TestAMemberThatLeavesBesideAStuckOnePassesTheStateOn(t *testing.T) {
+	scenario(t, "talk", 8, func(w *world) {
+		setStuck := w.foundWithStuckA("a b c", true)
+		w.Partition(words("a"), words("c"))
+		w.awaitMembers("b", "a b")
+		setStuck(true)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 2, 64<<10) })
+		w.Run(5 * time.Second)
+		stop()
+		w.Member("b").Leave()
+		w.until("b to leave", func() bool { return !w.Member("b").Up() })
+
+		setStuck(false)
+		w.mend("a", "c")
+		w.settle(": c a")
 	})
 }
