@@ -73,10 +73,11 @@ func TestTheKubernetesManifestDecodesStrictlyAndItsEnvironmentStartsAServer(t *t
 		require.NoError(t, yaml.UnmarshalStrict([]byte(documents[i]), object))
 	}
 	kinds := []string{"v1 Service", "v1 Service", "policy/v1 PodDisruptionBudget", "apps/v1 StatefulSet"}
-	assert.Equal(t, kinds, []string{
+	want := []string{
 		peers.APIVersion + " " + peers.Kind, clients.APIVersion + " " + clients.Kind,
 		budget.APIVersion + " " + budget.Kind, set.APIVersion + " " + set.Kind,
-	})
+	}
+	assert.Equal(t, want, kinds)
 	labels := set.Spec.Template.Labels
 	selectors := []map[string]string{
 		peers.Spec.Selector,
