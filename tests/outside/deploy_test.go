@@ -72,12 +72,12 @@ func TestTheKubernetesManifestDecodesStrictlyAndItsEnvironmentStartsAServer(t *t
 	for i, object := range objects {
 		require.NoError(t, yaml.UnmarshalStrict([]byte(documents[i]), object))
 	}
-	kinds := []string{"v1 Service", "v1 Service", "policy/v1 PodDisruptionBudget", "apps/v1 StatefulSet"}
-	want := []string{
+	wantKinds := []string{"v1 Service", "v1 Service", "policy/v1 PodDisruptionBudget", "apps/v1 StatefulSet"}
+	kinds := []string{
 		peers.APIVersion + " " + peers.Kind, clients.APIVersion + " " + clients.Kind,
 		budget.APIVersion + " " + budget.Kind, set.APIVersion + " " + set.Kind,
 	}
-	assert.Equal(t, want, kinds)
+	assert.Equal(t, wantKinds, kinds)
 	labels := set.Spec.Template.Labels
 	selectors := []map[string]string{
 		peers.Spec.Selector,

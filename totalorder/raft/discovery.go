@@ -301,7 +301,7 @@ func (d *discovery) isSeedOfOtherGroup(h *hello) bool {
 	if !h.hasStateOfOtherThan(d.self.group) || d.cluster.config.wasForcedFrom(h.Group) {
 		return false
 	}
-	// A lone server where one of this group used to be is itself the one with the wrong storage.
+	// A lone server at the address of one of this group is itself the one with the wrong storage.
 	isLoneReplacement := h.Config.voters() == 1 && d.cluster.config.hasServerAt(h.From.Addr)
 	return d.knowsOnlySeed(h.From.Addr) && !isLoneReplacement
 }
