@@ -92,7 +92,8 @@ func (j *joiner) request(donor view.Member) {
 	send(j.port, donor.ID, kindRequest, j.attempt, stack.Message{})
 }
 
-// retry asks the same donor again, since its next snapshot cannot be behind this one.
+// retry asks the same donor again, and waits for it without a timeout. Its next snapshot cannot be behind
+// this one. Another member's could be, and the order layer has dropped the deliveries up to this one.
 func (j *joiner) retry() {
 	j.beginTimer.Stop()
 	j.port.Log().Warn("the snapshot arrived damaged; asking again",

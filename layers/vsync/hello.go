@@ -114,11 +114,15 @@ func (l *layer) onHello(from netip.AddrPort, h hello) {
 
 // onHelloInView takes in a hello while this process is in a view.
 func (l *layer) onHelloInView(h *hello) {
+	v := l.current
+	isOutsider := h.Config == nil
 	if h.Answer {
-		l.current.peers.noteAnswer(h, l.proc.ticks)
-	}
-	if h.Config == nil {
-		l.current.planner.noteOutsider(h.From.Addr, l.proc.ticks)
+		v.peers.noteAnswer(h, l.proc.ticks)
+		if isOutsider {
+			v.planner.noteOutsider(h.From.Addr, l.proc.ticks)
+		}
+	} else if isOutsider && v.planner.stuckMembers() > 0 {
+		l.sendHello(h.From.Addr) // It could take a stuck member's place only if the link works both ways.
 	}
 }
 

@@ -96,7 +96,7 @@ type memberReport struct {
 	Connectivity connectivity `msgpack:"Outlook,omitempty"`
 	// Supports is the highest feature level that it supports. It is set while the group's is lower.
 	Supports level.Announcement `msgpack:",omitempty"`
-	// Outsiders counts the processes outside any view that it hears. It is set while a member is stuck.
+	// Outsiders counts the processes outside any view that answer it. It is set while a member is stuck.
 	Outsiders int `msgpack:",omitempty"`
 }
 

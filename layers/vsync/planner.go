@@ -22,7 +22,7 @@ type planner struct {
 	// stuckTicks has, by peer.index, for how long each process has been stuck while the group could do
 	// without it.
 	stuckTicks []int
-	// outsiders has the tick at which each process outside any view was last heard.
+	// outsiders has the tick at which each process outside any view last answered a hello.
 	outsiders map[netip.AddrPort]int
 }
 
@@ -61,7 +61,7 @@ func (pl *planner) tick(now int) {
 	})
 }
 
-// noteOutsider records a hello from a process that is in no view.
+// noteOutsider records an answer from a process that is in no view.
 func (pl *planner) noteOutsider(addr netip.AddrPort, now int) {
 	isLateHello := slices.ContainsFunc(pl.peers.inView, func(p *peer) bool { return p.Addr == addr && p.trusted() })
 	if isLateHello { // its sender has been admitted since
@@ -151,7 +151,7 @@ func (pl *planner) isStuckTooLong(p *peer) bool {
 
 // canDoWithoutStuck reports whether the group could go on without its stuck members. It could if the
 // others in reach are a quorum. It also could if the rest of the view would be a majority of the expected
-// servers, together with the outsiders that one of its members hears.
+// servers, together with the outsiders that answer one of its members.
 // Otherwise, dropping a stuck member would only leave the state on fewer servers.
 func (pl *planner) canDoWithoutStuck(inReach func(*peer) bool) bool {
 	makesProgress := func(p *peer) bool { return inReach(p) && !p.report.Stuck }

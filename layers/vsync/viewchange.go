@@ -105,16 +105,20 @@ func (l *layer) inherit(old *viewState) {
 	v := l.current
 	v.planner.inherit(old.planner)
 	for _, was := range old.peers.inView {
-		p := v.peers.byID[was.ID]
-		if p == nil {
-			l.discovery.addFormer(was.Addr)
-			l.sendHello(was.Addr)
-			continue
+		if p := v.peers.byID[was.ID]; p != nil {
+			p.silent = was.silent
+			p.stopped = was.stopped
 		}
-		p.silent = was.silent
-		p.stopped = was.stopped
 	}
 	v.peers.inheritWitnesses(old.peers)
+
+	// A hello says whether its sender has a quorum, so these wait until the suspicions are copied.
+	for _, was := range old.peers.inView {
+		if !v.config.View.Has(was.ID) {
+			l.discovery.addFormer(was.Addr)
+			l.sendHello(was.Addr)
+		}
+	}
 }
 
 // admit takes a process from outside into its first view.

@@ -109,6 +109,27 @@ func TestAStuckMemberIsKeptIfNoOtherServerCouldTakeItsPlace(t *testing.T) {
 	})
 }
 
+// The third server could not join, since it does not hear the member that hears it.
+func TestAStuckMemberIsKeptIfTheOutsiderIsHeardOneWayOnly(t *testing.T) {
+	scenario(t, "talk", 8, func(w *world) {
+		setStuck := w.foundWithStuckA("a b c", true)
+		w.Partition(words("a"), words("c"))
+		w.awaitMembers("b", "a b")
+		w.Run(5 * time.Second)
+		w.Cut("b", "c")
+		w.Run(5 * time.Second)
+		before := w.Member("b").View.Number
+
+		setStuck(true)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 1, 64<<10) })
+		w.Run(20 * time.Second)
+		stop()
+		assert.Equal(w.t, before, w.Member("b").View.Number)
+		setStuck(false)
+		w.awaitDeliveryAt("b")
+	})
+}
+
 func TestAStuckDonorMakesWayForItsJoiner(t *testing.T) {
 	scenario(t, "talk", 8, func(w *world) {
 		setStuck := w.foundWithStuckA("a b c", true)
