@@ -62,6 +62,8 @@ type participants struct {
 	me        *peer
 
 	age int // ticks since this process entered the view
+	// onlyMemberTicks is for how long this process had been the only member when it entered the view.
+	onlyMemberTicks int
 }
 
 func newParticipants(config *configuration, self view.ID, t *timeouts.Timeouts) *participants {
@@ -256,11 +258,19 @@ func (ps *participants) inheritWitnesses(previous *participants) {
 	}
 }
 
-// awaitsSuccessor reports whether this process is the only member of a view so new that the witnesses
+func (ps *participants) isOnlyMember() bool { return ps.me.member && len(ps.config.View.Members) == 1 }
+
+// inheritOnlyMemberTicks keeps the coming and going of joiners from starting the wait for a successor anew.
+func (ps *participants) inheritOnlyMemberTicks(previous *participants) {
+	if previous.isOnlyMember() {
+		ps.onlyMemberTicks = previous.onlyMemberTicks + previous.age
+	}
+}
+
+// awaitsSuccessor reports whether this process has become the only member so lately that the witnesses
 // have had no time to join again. If it left now, it would take the group's state with it.
 func (ps *participants) awaitsSuccessor() bool {
-	isOnlyMember := ps.me.member && len(ps.config.View.Members) == 1
-	isNewView := ps.age < 2*ps.timeouts.Hello
+	isRecent := ps.onlyMemberTicks+ps.age < 2*ps.timeouts.Hello
 	mayReturn := func(w *peer) bool { return !ps.isGone(w) }
-	return isOnlyMember && isNewView && slices.ContainsFunc(ps.witnesses, mayReturn)
+	return ps.isOnlyMember() && isRecent && slices.ContainsFunc(ps.witnesses, mayReturn)
 }

@@ -42,7 +42,7 @@ func (pl *planner) tick(now int) {
 	for i, p := range pl.peers.inView {
 		if p.report.Stuck && canDropStuck {
 			pl.stuckTicks[i]++
-		} else {
+		} else if p.report.Stuck || pl.peers.reportsAreIn() {
 			pl.stuckTicks[i] = 0
 		}
 	}
@@ -85,9 +85,15 @@ func (pl *planner) stuckMembers() int {
 	return len(filter(pl.peers.inView, func(p *peer) bool { return p.member && p.report.Stuck }))
 }
 
-// inherit goes on timing the previous view's broken links, unless the view change was made to end
-// them. Such a change drops a process that was neither suspected nor leaving.
+// inherit goes on timing the previous view's stuck processes, or frequent view changes would keep them
+// in for ever. It does the same for the broken links, unless the view change was made to end them. Such
+// a change drops a process that was neither suspected nor leaving.
 func (pl *planner) inherit(previous *planner) {
+	for _, p := range pl.peers.inView {
+		if was := previous.peers.byID[p.ID]; was != nil {
+			pl.stuckTicks[p.index] = previous.stuckTicks[was.index]
+		}
+	}
 	droppedAlive := func(p *peer) bool {
 		return !pl.peers.config.View.Has(p.ID) && p.trusted() && !p.report.Leaving
 	}

@@ -111,6 +111,7 @@ func (l *layer) inherit(old *viewState) {
 		}
 	}
 	v.peers.inheritWitnesses(old.peers)
+	v.peers.inheritOnlyMemberTicks(old.peers)
 
 	// A hello says whether its sender has a quorum, so these wait until the suspicions are copied.
 	for _, was := range old.peers.inView {

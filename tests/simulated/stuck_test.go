@@ -204,3 +204,42 @@ func TestAMemberThatLeavesBesideAStuckOnePassesTheStateOn(t *testing.T) {
 		w.settle(": c a")
 	})
 }
+
+// No view lasts as long as the grace period of a stuck member.
+func TestAStuckLeaderIsDroppedBesideAServerThatKeepsCrashing(t *testing.T) {
+	for _, period := range []time.Duration{800 * time.Millisecond, 1500 * time.Millisecond} {
+		t.Run(period.String(), func(t *testing.T) {
+			scenario(t, "talk", 3, func(w *world) {
+				w.found("a b c d e")
+				w.Run(2 * time.Second)
+				w.hold("a", true)
+				w.Run(time.Millisecond)
+				w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
+				w.every(period, func() {
+					w.Member("e").Crash()
+					w.After(period/2, func() { w.restart("e") })
+				})
+				before := w.talkers["b"].delivered
+				hasDelivered := func() bool { return w.talkers["b"].delivered > before }
+				assert.True(w.t, w.RunUntil(15*time.Second, hasDelivered), "%v", w.Member("b").View)
+			})
+		})
+	}
+}
+
+func TestTheLastMemberLeavesBesideAStuckServerThatKeepsRejoining(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		setStuck := w.foundWithStuckA("a b c", false)
+		setStuck(true)
+		stop := w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
+		w.until("a to be dropped", func() bool { return w.Member("b").View.Leader().Name == "b" })
+		stop()
+		w.Run(time.Second)
+		w.Member("c").Leave()
+		w.until("c to leave", func() bool { return !w.Member("c").Up() })
+
+		w.Member("b").Leave()
+		hasLeft := func() bool { return !w.Member("b").Up() }
+		assert.True(w.t, w.RunUntil(30*time.Second, hasLeft), "%v", w.Member("b").View)
+	})
+}
