@@ -20,6 +20,7 @@ type contents struct {
 	readers []*snapshotReader // the snapshots that are open
 	applied uint64            // how many writes, adds and CASes the contents reflect
 	digest  uint64            // the sum of a term for each register, so a write updates it in O(1)
+	fetched int64             // means nothing; it keeps the compiler from dropping the reads of prefetch
 }
 
 func newContents(size int) *contents {
@@ -58,6 +59,21 @@ func (c *contents) check(op Op) error {
 		return fmt.Errorf("%w: there is no register %d; use 0 to %d", ErrRange, op.Index, c.size-1)
 	}
 	return nil
+}
+
+// prefetchOps is how many operations have their registers fetched from memory at once.
+const prefetchOps = 32
+
+// prefetch brings the registers of some operations into the processor's cache. In a large array nearly
+// every operation misses the cache, and the misses overlap only in a loop as short as this one.
+func (c *contents) prefetch(ops []Op) {
+	var sum int64
+	for i := range ops {
+		if index := ops[i].Index; index >= 0 && index < c.size {
+			sum += c.get(index)
+		}
+	}
+	c.fetched = sum
 }
 
 // do carries out an operation that has passed check.
@@ -115,28 +131,45 @@ var errMalformed = errors.New("another replica sent a malformed update")
 
 // applyWrites carries out the writes of another replica's update.
 func (c *contents) applyWrites(data []byte) error {
+	var ops [prefetchOps]Op
 	for len(data) > 0 {
-		head, n := binary.Uvarint(data)
-		if n <= 0 || head>>kindBits >= uint64(c.size) {
-			return errMalformed
-		}
-		data = data[n:]
-		op := Op{Kind: Kind(head & kindMask), Index: int(head >> kindBits)}
-
-		op.Value, n = binary.Varint(data)
-		if n <= 0 {
-			return errMalformed
-		}
-		data = data[n:]
-
-		if op.Kind == OpCAS {
-			op.Old, n = binary.Varint(data)
-			if n <= 0 {
+		count := 0
+		for ; count < len(ops) && len(data) > 0; count++ {
+			var ok bool
+			data, ok = c.cutWrite(data, &ops[count])
+			if !ok {
 				return errMalformed
 			}
-			data = data[n:]
 		}
-		c.do(op)
+		c.prefetch(ops[:count])
+		for i := range count {
+			c.do(ops[i])
+		}
 	}
 	return nil
+}
+
+// cutWrite decodes the first write of an update into op, and reports whether it is well formed.
+func (c *contents) cutWrite(data []byte, op *Op) (rest []byte, ok bool) {
+	head, n := binary.Uvarint(data)
+	if n <= 0 || head>>kindBits >= uint64(c.size) {
+		return nil, false
+	}
+	data = data[n:]
+	*op = Op{Kind: Kind(head & kindMask), Index: int(head >> kindBits)}
+
+	op.Value, n = binary.Varint(data)
+	if n <= 0 {
+		return nil, false
+	}
+	data = data[n:]
+
+	if op.Kind == OpCAS {
+		op.Old, n = binary.Varint(data)
+		if n <= 0 {
+			return nil, false
+		}
+		data = data[n:]
+	}
+	return data, true
 }

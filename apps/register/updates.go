@@ -120,6 +120,9 @@ func (r *updateRoute) flush(readers []*Call) {
 func (r *updateRoute) run(c *Call) {
 	contents := r.local.contents
 	for i, op := range c.ops {
+		if i%prefetchOps == 0 {
+			contents.prefetch(c.ops[i:min(i+prefetchOps, len(c.ops))])
+		}
 		if c.results[i].Err == nil {
 			c.results[i] = contents.do(op)
 		}
