@@ -3,6 +3,7 @@ package stack
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"reflect"
 	"slices"
 	"strings"
@@ -36,6 +37,9 @@ type Spec struct {
 	Local bool
 	// Settings must be equal on all members of a group.
 	Settings Settings
+	// Logger, if set, is the logger of the whole stack, unless [Options] or a lower layer has one.
+	// It lets a ready-made list of layers bring a logger along.
+	Logger *slog.Logger
 }
 
 // A Guarantee is a property that one layer provides to others.

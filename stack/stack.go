@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	cryptorand "crypto/rand"
 	"errors"
@@ -26,7 +27,7 @@ type Shutdown struct{}
 
 // Options are a stack's surroundings. The zero value suits production.
 type Options struct {
-	Logger *slog.Logger // default: slog.Default()
+	Logger *slog.Logger // default: that of a layer's Spec, or else slog.Default()
 	Rand   *rand.Rand   // default: seeded from crypto/rand
 }
 
@@ -73,9 +74,10 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 	if err != nil {
 		return nil, err
 	}
-	if opts.Logger == nil {
-		opts.Logger = slog.Default()
+	for _, spec := range specs {
+		opts.Logger = cmp.Or(opts.Logger, spec.Logger)
 	}
+	opts.Logger = cmp.Or(opts.Logger, slog.Default())
 	if opts.Rand == nil {
 		var seed [32]byte
 		_, _ = cryptorand.Read(seed[:]) // documented never to fail
