@@ -71,7 +71,8 @@ func CheckName(name string) error {
 type View struct {
 	Group  GroupID
 	Number uint64 // 1 at the founding, and one more at each change
-	// Members have the group's state and a vote. The oldest comes first.
+	// Members have the group's state and a vote. The oldest comes first. Only a group on disk
+	// that is still at Level 1 puts its leader first, as the first release did.
 	Members []Member
 	// Joiners are admitted but have not caught up. They count in no quorum.
 	Joiners []Member
@@ -82,14 +83,19 @@ type View struct {
 	// Level is the group's feature level: 1 while any of its servers may be of the first
 	// release, and then that of the earliest release among them. It never falls.
 	Level int `msgpack:"-"`
+	// LeaderID is set by a layer that elects its leader, if that is not the oldest member. Use
+	// [View.Leader] to read it.
+	LeaderID ID `msgpack:"-"`
 }
 
-// Leader returns the oldest member, or the zero Member for the zero View.
+// Leader returns the member that orders the group's messages, or the zero Member for the zero View.
+// In memory that is the oldest member. On disk it is the one that Raft has elected.
 func (v View) Leader() Member {
 	if len(v.Members) == 0 {
 		return Member{}
 	}
-	return v.Members[0]
+	i := slices.IndexFunc(v.Members, func(m Member) bool { return m.ID == v.LeaderID })
+	return v.Members[max(i, 0)]
 }
 
 // All returns the members, then the joiners.
@@ -132,12 +138,19 @@ func (v View) Quorum(in func(ID) bool) bool {
 	return exactlyHalf && in(v.Members[0].ID)
 }
 
-// String returns the number and the members' names: "view 4: a b c".
+// String returns the number and the members' names, the leader's first: "view 4: a b c".
 func (v View) String() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "view %d:", v.Number)
+	if len(v.Members) == 0 {
+		return b.String()
+	}
+	leader := v.Leader()
+	b.WriteString(" " + leader.Name)
 	for _, m := range v.Members {
-		b.WriteString(" " + m.Name)
+		if m != leader {
+			b.WriteString(" " + m.Name)
+		}
 	}
 	return b.String()
 }

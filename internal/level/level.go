@@ -27,6 +27,12 @@ const (
 	Witnesses = 2
 	// Tail: a member of a sequencer's group that was excluded fetches only what it has missed.
 	Tail = 2
+	// OldestFirst: a Raft configuration names its leader, and lists the members by age.
+	OldestFirst = 2
+	// Requests: the members of a group.Group ask each other, and ask each other to pause.
+	Requests = 2
+	// Rosters: a group.Replica puts the members of each view into the total order.
+	Rosters = 2
 )
 
 // Storing is what a server logs when it stores a higher level, after which it cannot be downgraded.

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -117,9 +118,17 @@ func (m *Member) noteView(v view.View) {
 		g.record.views[key] = v
 	case !slices.Equal(known.Members, v.Members) || !slices.Equal(known.Joiners, v.Joiners):
 		g.violate(OneLineOfViews, "%s has %v, and another process %v", m.Name(), v, known)
+	case known.Leader() != v.Leader():
+		g.violate(OneLineOfViews, "%s has %v, and another process has %s as its leader", m.Name(), v, known.Leader().Name)
 	case known.Level != v.Level:
 		g.violate(OneLineOfViews, "%s has %v at level %d, and another process at %d", m.Name(), v, v.Level, known.Level)
 	}
+}
+
+// isOldestFirst reports whether a view begins with the members that it keeps, in their previous order.
+func isOldestFirst(previous, next view.View) bool {
+	kept := slices.DeleteFunc(slices.Clone(previous.Members), func(m view.Member) bool { return !next.IsMember(m.ID) })
+	return slices.Equal(kept, next.Members[:len(kept)])
 }
 
 // checkView checks a view that the process installs, as the incarnation self.
@@ -140,6 +149,8 @@ func (m *Member) checkView(v view.View, self view.ID) {
 	case v.Level > m.level || levelFell:
 		g.violate(OneLineOfViews, "%s installed %v at level %d, which it does not support or has fallen",
 			m.Name(), v, v.Level)
+	case previous.Level >= level.OldestFirst && !isOldestFirst(previous, v):
+		g.violate(OneLineOfViews, "%s installed view %d, whose members are not oldest first", m.Name(), v.Number)
 	case foundsInMemory && !mayFound:
 		g.violate(OneLineOfViews, "%s founded %v with too few, or after being in a group", m.Name(), v)
 	case wasInView && !followsOn:

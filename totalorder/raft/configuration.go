@@ -54,6 +54,9 @@ type configuration struct {
 	Settings   stack.Settings // with the feature level
 	// Forks are the groups that FORCE has made this one from, the latest last.
 	Forks []fork
+	// Leader is the incarnation that last led as a member. Below level.OldestFirst it is zero, and
+	// that member comes first.
+	Leader view.ID `msgpack:",omitempty"`
 }
 
 // maxForks bounds how many earlier groups a configuration remembers.
@@ -153,6 +156,9 @@ func (c *configuration) view() view.View {
 		} else if s.inView() {
 			v.Joiners = append(v.Joiners, s.member())
 		}
+	}
+	if v.IsMember(c.Leader) && v.Members[0].ID != c.Leader {
+		v.LeaderID = c.Leader
 	}
 	return v
 }

@@ -1,8 +1,10 @@
 package raft
 
 import (
+	"cmp"
 	"slices"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -82,13 +84,30 @@ func (d *draft) takeVoterChange() bool {
 	return wasFree
 }
 
-// putLeaderFirst makes the leader the first member, if it is one, since a view names its leader first.
-func (d *draft) putLeaderFirst(id serverID) {
+// nameLeader makes a server the view's leader, if it is a member.
+func (d *draft) nameLeader(id serverID) {
 	leader := *d.find(id)
+	if !leader.IsMember {
+		return
+	}
+	if d.level() >= level.OldestFirst {
+		d.Leader = leader.Incarnation
+		return
+	}
 	firstMember := slices.IndexFunc(d.Servers, func(s server) bool { return s.IsMember })
-	if leader.IsMember && d.Servers[firstMember].ID != id {
+	if d.Servers[firstMember].ID != id {
 		d.Servers = slices.Insert(d.serversWithout(id), 0, leader)
 	}
+}
+
+// raiseLevel raises the feature level. From level.OldestFirst on, the order of the members no longer
+// tells who leads, so it is put right by when each has entered the view.
+func (d *draft) raiseLevel(to int) {
+	if d.level() < level.OldestFirst && to >= level.OldestFirst {
+		d.Leader = d.view().Leader().ID
+		slices.SortStableFunc(d.Servers, func(a, b server) int { return cmp.Compare(a.Since, b.Since) })
+	}
+	d.Settings = level.Mark(d.Settings, to)
 }
 
 // finish returns the configuration, with the number of a new view if the view has changed. It also
@@ -97,7 +116,7 @@ func (d *draft) finish() (next configuration, isChanged bool) {
 	before := d.previous.view()
 	after := d.view()
 	sameProcesses := slices.Equal(before.Members, after.Members) && slices.Equal(before.Joiners, after.Joiners)
-	if !sameProcesses || before.Level != after.Level {
+	if !sameProcesses || before.Leader() != after.Leader() || before.Level != after.Level {
 		d.ViewNumber++
 		return d.configuration, true
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -52,9 +53,34 @@ func TestAnExcludedServerKeepsItsVoteAndComesBackAsTheYoungest(t *testing.T) {
 	d = newDraft(&without)
 	d.admit(1, view.Member{Name: "a", ID: 21, Addr: addrOfServer(1)})
 	d.promote(1)
-	d.putLeaderFirst(3)
+	d.nameLeader(3)
 	again, _ := d.finish()
 	assert.Equal(t, "view 4: c b a", again.view().String())
+}
+
+func TestANewLeaderLeavesTheMembersOldestFirst(t *testing.T) {
+	before := threeMembers()
+	before.Settings = level.Mark(nil, level.OldestFirst)
+	d := newDraft(before)
+	d.nameLeader(3)
+	next, isChanged := d.finish()
+	require.True(t, isChanged)
+	assert.Equal(t, before.view().Members, next.view().Members)
+	assert.Equal(t, "c", next.view().Leader().Name)
+	assert.Equal(t, "view 3: c a b", next.view().String())
+
+	d = newDraft(&next)
+	d.exclude(3)
+	assert.Equal(t, "a", d.view().Leader().Name)
+}
+
+func TestRaisingTheLevelSortsTheMembersAndKeepsTheLeader(t *testing.T) {
+	before := threeMembers()
+	before.Servers[0].Since = 4 // a leads, and is the youngest
+	d := newDraft(before)
+	d.raiseLevel(level.OldestFirst)
+	assert.Equal(t, "a", d.view().Leader().Name)
+	assert.Equal(t, "b", d.view().Members[0].Name)
 }
 
 func TestANewLearnerChangesTheConfigurationAndNotTheView(t *testing.T) {

@@ -37,7 +37,7 @@ func (p *planner) plan() *draft {
 	for _, id := range p.reports.servers() {
 		p.grantRequests(next, id, p.reports.ofServer(id))
 	}
-	next.putLeaderFirst(p.self.server)
+	next.nameLeader(p.self.server)
 	return next
 }
 

@@ -66,6 +66,6 @@ func (u *upgrader) raiseLevel(next *draft) {
 	_, stored := u.commonLevels()
 	if stored > next.level() && !next.addsLearner() {
 		u.port.Log().Info("raising the group's feature level", "level", stored)
-		next.Settings = level.Mark(next.Settings, stored)
+		next.raiseLevel(stored)
 	}
 }
