@@ -7,20 +7,19 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/clientport"
 	"github.com/pilha-go/pilha/internal/jsontext"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/transaction"
 )
 
 const (
-	defaultTimeout = 15 * time.Second
 	// beginTimeout is how long a server has to begin a transaction before the next is tried.
 	beginTimeout = 2 * time.Second
 	maxIdle      = 256
@@ -59,7 +58,7 @@ func Dial(ctx context.Context, cfg ClientConfig) (*Client, error) {
 			ErrSyntax)
 	}
 	cfg.Addrs = slices.Clone(cfg.Addrs)
-	cfg.Timeout = cmp.Or(cfg.Timeout, defaultTimeout)
+	cfg.Timeout = cmp.Or(cfg.Timeout, clientport.DefaultTimeout)
 	c := &Client{cfg: cfg}
 	tx, err := c.Begin(ctx, transaction.Snapshot)
 	if err != nil {
@@ -116,7 +115,7 @@ func (c *Client) Begin(ctx context.Context, level transaction.Level) (*Tx, error
 			continue
 		}
 		tried++
-		failures = addFailure(failures, err)
+		failures = clientport.AddFailure(failures, err)
 		c.failOver(ctx, server)
 	}
 	if ctx.Err() != nil {
@@ -140,28 +139,6 @@ func (c *Client) beginOn(ctx context.Context, server int, cn *conn, level transa
 		return nil, err
 	}
 	return &Tx{&remoteTx{client: c, conn: cn}}, nil
-}
-
-// addFailure adds one server's failure to those of the others. It keeps only the text, without the
-// code. A TLS error stays wrapped, so that the caller can inspect it.
-func addFailure(failures, err error) error {
-	var unverified *tls.CertificateVerificationError
-	var plain tls.RecordHeaderError
-	var alert *net.OpError
-	switch {
-	case address.IsAlert(err) && errors.As(err, &alert):
-		err = alert
-	case errors.As(err, &unverified):
-		err = unverified
-	case errors.As(err, &plain):
-		err = plain
-	default:
-		err = errors.New(strings.TrimPrefix(err.Error(), ErrUnavailable.Error()+": "))
-	}
-	if failures == nil {
-		return err
-	}
-	return fmt.Errorf("%w; %w", failures, err)
 }
 
 // Summary describes the replica that the client is using.

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/clientport"
 	"github.com/pilha-go/pilha/internal/outcome"
 )
 
@@ -24,8 +25,6 @@ const (
 	// NoDelay sends each call by itself.
 	NoDelay
 )
-
-const defaultTimeout = 15 * time.Second
 
 var errClosed = fmt.Errorf("%w: the client is closed", ErrUnavailable)
 
@@ -63,7 +62,7 @@ func Dial(ctx context.Context, cfg ClientConfig) (*Client, error) {
 			"and one of the three kinds of buffering", ErrSyntax)
 	}
 	cfg.Addrs = slices.Clone(cfg.Addrs)
-	cfg.Timeout = cmp.Or(cfg.Timeout, defaultTimeout)
+	cfg.Timeout = cmp.Or(cfg.Timeout, clientport.DefaultTimeout)
 	env := newClientEnv(cfg)
 	c := &Client{env: env, router: &router{env: env, links: map[string]*link{}}}
 	if err := c.router.discover(ctx); err != nil {

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/clientport"
 	"github.com/pilha-go/pilha/internal/outcome"
 	"github.com/pilha-go/pilha/internal/queue"
 )
@@ -119,7 +120,7 @@ func (c *conn) enqueue(ctx context.Context, words [][]byte, w waiter) error {
 	}
 
 	before := len(c.unsent)
-	c.unsent = appendCommand(c.unsent, words)
+	c.unsent = clientport.AppendCommand(c.unsent, words)
 	if c.env.cfg.Buffering == NoDelay {
 		c.callEnds = append(c.callEnds, len(c.unsent))
 	}

@@ -5,12 +5,10 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"strconv"
-	"strings"
 
-	"github.com/pilha-go/pilha/internal/outcome"
+	"github.com/pilha-go/pilha/internal/clientport"
 	"github.com/pilha-go/pilha/internal/shard"
 	"github.com/pilha-go/pilha/view"
 )
@@ -47,22 +45,6 @@ func appendWords(words [][]byte, op *Op) [][]byte {
 	return words
 }
 
-func appendCommand(buf []byte, words [][]byte) []byte {
-	buf = appendLength(buf, '*', len(words))
-	for _, word := range words {
-		buf = appendLength(buf, '$', len(word))
-		buf = append(buf, word...)
-		buf = append(buf, '\r', '\n')
-	}
-	return buf
-}
-
-func appendLength(buf []byte, kind byte, n int) []byte {
-	buf = append(buf, kind)
-	buf = strconv.AppendInt(buf, int64(n), 10)
-	return append(buf, '\r', '\n')
-}
-
 // readReply reads the reply to one command. A command that has failed has its error in the
 // result. The error that is returned beside it ends the connection.
 func readReply(in *bufio.Reader) (Result, error) {
@@ -75,13 +57,13 @@ func readReply(in *bufio.Reader) (Result, error) {
 	case '+':
 		return Result{}, nil
 	case '-':
-		return Result{Err: replyError(text)}, nil
+		return Result{Err: clientport.ReplyError(text)}, nil
 	case ':':
 		return Result{OK: string(text) != "0"}, nil
 	case '$':
 		return readValue(in, text)
 	case 'E': // a refusal, from before the server knew which protocol the client speaks
-		return Result{}, replyError(bytes.TrimRight(line, "\r\n"))
+		return Result{}, clientport.ReplyError(bytes.TrimRight(line, "\r\n"))
 	default:
 		return Result{}, errNotRESP
 	}
@@ -102,14 +84,6 @@ func readValue(in *bufio.Reader, length []byte) (Result, error) {
 		return Result{}, err
 	}
 	return Result{Value: buf[:size], OK: true}, nil
-}
-
-// replyError returns the error that a server's reply stands for.
-func replyError(text []byte) error {
-	if err := outcome.Parse(strings.TrimPrefix(string(text), "ERR ")); err != nil {
-		return err
-	}
-	return fmt.Errorf("%w: the server says %q", ErrUnknown, text)
 }
 
 // parsePlacement reads the reply to placementCommand.

@@ -7,11 +7,14 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+
+	"github.com/pilha-go/pilha/internal/clientport"
 )
 
 func TestACASIsSentWithTheOldValueFirst(t *testing.T) {
 	words := appendWords(nil, &Op{Kind: OpCAS, Key: []byte("k"), Old: []byte("old"), Value: []byte("")})
-	assert.Equal(t, "*4\r\n$3\r\nCAS\r\n$1\r\nk\r\n$3\r\nold\r\n$0\r\n\r\n", string(appendCommand(nil, words)))
+	command := clientport.AppendCommand(nil, words)
+	assert.Equal(t, "*4\r\n$3\r\nCAS\r\n$1\r\nk\r\n$3\r\nold\r\n$0\r\n\r\n", string(command))
 }
 
 func TestReplies(t *testing.T) {
