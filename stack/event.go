@@ -44,7 +44,7 @@ func Up[E any](p *Port, e E) { emit(p, up, e) }
 // handled after the current handler has returned.
 func Down[E any](p *Port, e E) { emit(p, down, e) }
 
-// EchoUp sends e to the top of the stack and back. No layer sees e on the way up; on the way
+// EchoUp sends e to the top of the stack and back. No layer handles e on the way up; on the way
 // down it is an ordinary event. When it returns, the layers above have handled every event that
 // this layer sent up before it, and have had the chance to fill in e or to hold it back.
 func EchoUp[E any](p *Port, e E) { emit(p, up, echo[E]{e}) }
@@ -52,7 +52,18 @@ func EchoUp[E any](p *Port, e E) { emit(p, up, echo[E]{e}) }
 // EchoDown sends e to the bottom of the stack and back. It is the mirror of [EchoUp].
 func EchoDown[E any](p *Port, e E) { emit(p, down, echo[E]{e}) }
 
-// An echo wraps an event on its way to the end of the stack, so that no layer sees it.
+// WatchEchoUp shows the layer each event of type E that passes it on the way up in an [EchoUp],
+// in order with the other events from below. The echo then goes on by itself. A layer needs this to
+// learn the echo's place among those events, if a layer above may hold it back on its way down.
+// WatchEchoUp may be called only in Attach, once for each type.
+func WatchEchoUp[E any](p *Port, watch func(E)) {
+	subscribe(p, up, func(e echo[E]) {
+		watch(e.event)
+		emit(p, up, e)
+	})
+}
+
+// An echo wraps an event on its way to the end of the stack, so that its subscribers do not get it.
 type echo[E any] struct{ event E }
 
 // anyEcho lets a route recognise an echo without knowing what it carries.
@@ -134,14 +145,14 @@ func newRoute[E any](from *Port, d direction) *route[E] {
 		step = -1
 		end, back = s.bottom(), up
 	}
-	var zero E
-	if _, isEcho := any(zero).(anyEcho); isEcho {
-		return &route[E]{to: end, handler: func(e E) { any(e).(anyEcho).sendBack(end, back) }}
-	}
 	for i := from.index + step; i >= 0 && i < len(s.ports); i += step {
 		if h, ok := s.ports[i].handlers[d][reflect.TypeFor[E]()]; ok {
 			return &route[E]{to: s.ports[i], handler: h.(func(E))}
 		}
+	}
+	var zero E
+	if _, isEcho := any(zero).(anyEcho); isEcho {
+		return &route[E]{to: end, handler: func(e E) { any(e).(anyEcho).sendBack(end, back) }}
 	}
 	return &route[E]{}
 }
