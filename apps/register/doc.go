@@ -8,6 +8,11 @@
 // serve refuses them at once. Every error says whether the operation has had an effect: only one
 // that wraps [ErrUnknown] may have.
 //
+// # The client
+//
+// A program that is no member of the group uses [Dial] to reach the registers of regservers. The
+// [Client] has the operations and the errors of an [Array], and moves to another server when one fails.
+//
 // # The path of a call
 //
 // A [Call] first waits, on the caller's goroutine, for room among the calls in flight. The stack's

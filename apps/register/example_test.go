@@ -2,6 +2,7 @@ package register_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 
@@ -44,4 +45,26 @@ func Example() {
 	// 43 <nil>
 	// range: there is no register 5000; use 0 to 1023
 	// <nil>
+}
+
+// The addresses are the --listen ports of three regservers.
+func ExampleDial() {
+	ctx := context.Background()
+	client, err := register.Dial(ctx, register.ClientConfig{
+		Addrs: []string{"127.0.0.1:7000", "127.0.0.1:7001", "127.0.0.1:7002"},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer func() { _ = client.Close() }()
+
+	sum, err := client.Add(ctx, 3, 1)
+	switch {
+	case errors.Is(err, register.ErrUnknown):
+		fmt.Println("it may or may not have been added")
+	case err != nil:
+		fmt.Println("it has not been added:", err)
+	default:
+		fmt.Println("the sum is", sum)
+	}
 }
