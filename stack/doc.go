@@ -8,6 +8,21 @@
 // it. A handler consumes its event: to pass it on, it calls [Up] or [Down].
 // An event that no further layer wants is dropped.
 //
+// # Where a layer may stand
+//
+// [New] checks the guarantees that each layer's [Spec] needs. It also checks subscriptions against
+// the ends that layers declare with [NoneBelow] and [NoneAbove]. A subscription beyond such an end
+// is dead. New refuses a layer that has only dead subscriptions, and says where to move it, unless
+//
+//   - the layer has an OnStart, or has made a timer or a task in Attach, and so may act by itself; or
+//   - another layer that is not one of Pilha's own stands where it could send such events.
+//
+// A layer with a dead subscription that is not refused earns one warning in the log, unless it is
+// local. A layer that provides a guarantee is not checked.
+//
+// A layer above a NoneAbove may still send such events, and receive them in another process. So its
+// subscriptions there are dead only if it also waits for such an event to come down.
+//
 // # Turns
 //
 // A stack works in turns. A turn handles the functions that other goroutines have posted, then

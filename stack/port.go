@@ -20,7 +20,9 @@ type Port struct {
 	inbox    chan func()
 	handlers [2]map[reflect.Type]any
 	out      [2]outbox
+	ends     [2][]reflect.Type // the events that go no further in each direction
 	tasks    []*Task
+	hasTimer bool
 	buffers  []Buffer
 	metrics  []metric
 	onStart  func() error

@@ -112,6 +112,9 @@ func NewWith(opts Options, layers ...Layer) (*Stack, error) {
 	}
 	addPort("the top")
 	s.attached = true
+	if err := s.checkPlacement(layers); err != nil {
+		return nil, err
+	}
 	return s, nil
 }
 

@@ -16,6 +16,7 @@ type Timer struct {
 
 // NewTimer returns a stopped timer that runs fn.
 func (p *Port) NewTimer(fn func()) *Timer {
+	p.hasTimer = true
 	return &Timer{callback: callback{p, "a timer", fn}, index: -1}
 }
 

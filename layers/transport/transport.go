@@ -128,6 +128,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.failures = p.NewCounter("link_failures_total", "Links that were lost, closed when idle, or could not be made.")
 	p.Bound("links", maxLinks, func() int { return len(l.links) })
 	stack.OnDown(p, l.onDatagram)
+	stack.NoneBelow[layers.Datagram](p)
 	l.idleTimer = p.NewTimer(l.closeIdle)
 	p.OnStart(l.start)
 	return nil

@@ -76,6 +76,7 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
+	batch.DeclareEnds(p)
 	l.sequence = batch.NewSequence(p, name, l.onDelivered, func() { l.sender.Wake() })
 	l.sender = batch.NewSender(p, l.maySubmit, l.submit)
 	p.Bound("bytes of the tail", longTail, func() int { return l.tail.cost })

@@ -84,6 +84,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		return errors.New("a delay cannot be negative, or more than a year")
 	}
 	l.port = p
+	batch.DeclareEnds(p)
 	l.sequence = batch.NewSequence(p, name, func(*batch.Placed) {}, func() { l.worker.Schedule() })
 	l.sender = batch.NewSender(p, l.isMember, l.castBatch)
 	l.worker = p.NewTask(l.work)
