@@ -40,6 +40,7 @@ type StatusReporter struct {
 	waitingSince time.Time   // the wait that may earn a warning is measured from here
 	warnedReason string      // in the last warning about this state, or empty
 	warnedAt     time.Time
+	announced    Announcement // as last sent down
 
 	// A rival is a separate group of the same name.
 	rival         view.GroupID
@@ -81,6 +82,7 @@ func (r *StatusReporter) Report(p *stack.Port, s view.Status) {
 		r.status = s
 		stack.Up(p, s)
 	}
+	r.announce(p, s.State != view.Joining)
 	if listening {
 		// Listening earns no warning, and neither does a founding within quickFounding after it.
 		r.waitingSince = now.Add(quickFounding - warnAfter)
@@ -89,6 +91,17 @@ func (r *StatusReporter) Report(p *stack.Port, s view.Status) {
 		r.warnedReason, r.warnedAt = s.Reason, now
 		p.Log().Warn("not serving", "state", s.State, "reason", s.Reason)
 	}
+}
+
+// announce tells gossip the process's layers, and again whenever it enters or leaves a group.
+func (r *StatusReporter) announce(p *stack.Port, inGroup bool) {
+	hasAnnounced := r.announced != Announcement{}
+	if hasAnnounced && r.announced.InGroup == inGroup {
+		return
+	}
+	r.announced = announcementOf(p)
+	r.announced.InGroup = inGroup
+	stack.Down(p, r.announced)
 }
 
 // warningDue reports whether a process that does not serve should say so in the log.

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/pilha-go/pilha/internal/address"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/view"
 )
@@ -24,8 +25,9 @@ type addressBook struct {
 	dialWanted chan struct{} // there may be somebody new to dial
 
 	mu      sync.Mutex
-	alive   map[string]netip.AddrPort // by memberlist's name
-	dead    []netip.AddrPort          // since the last takeChanges
+	alive   map[string]netip.AddrPort          // by memberlist's name
+	meta    map[string]membership.Announcement // of those in alive that have made one
+	dead    []netip.AddrPort                   // since the last takeChanges
 	seeds   []netip.AddrPort
 	problem string        // why some seeds do not resolve
 	peers   []view.Member // as in the last layers.Peers
@@ -37,6 +39,7 @@ func newAddressBook(self netip.AddrPort) *addressBook {
 		changed:    make(chan struct{}, 1),
 		dialWanted: make(chan struct{}, 1),
 		alive:      map[string]netip.AddrPort{},
+		meta:       map[string]membership.Announcement{},
 	}
 }
 
@@ -54,6 +57,7 @@ func (b *addressBook) NotifyJoin(n *memberlist.Node) {
 	defer b.mu.Unlock()
 	if ok && addr != b.self && len(b.alive) < maxAlive {
 		b.alive[n.Name] = addr
+		b.noteMeta(n)
 		signal(b.changed)
 	}
 }
@@ -63,6 +67,10 @@ func (b *addressBook) NotifyLeave(n *memberlist.Node) {
 	defer b.mu.Unlock()
 	addr, known := b.alive[n.Name]
 	delete(b.alive, n.Name)
+	if _, announced := b.meta[n.Name]; announced {
+		delete(b.meta, n.Name)
+		signal(b.changed)
+	}
 	// The end of a process says nothing about its successor at that address.
 	if known && !slices.Contains(b.aliveAddrs(), addr) {
 		if len(b.dead) == maxAlive {
@@ -74,7 +82,31 @@ func (b *addressBook) NotifyLeave(n *memberlist.Node) {
 	}
 }
 
-func (*addressBook) NotifyUpdate(*memberlist.Node) {}
+func (b *addressBook) NotifyUpdate(n *memberlist.Node) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if _, known := b.alive[n.Name]; known {
+		b.noteMeta(n)
+		signal(b.changed)
+	}
+}
+
+// noteMeta keeps a process's announcement. The caller holds b.mu.
+func (b *addressBook) noteMeta(n *memberlist.Node) {
+	if announcement, ok := decodeMeta(n.Meta); ok {
+		b.meta[n.Name] = announcement
+	}
+}
+
+// announcements returns those of the processes that are alive.
+func (b *addressBook) announcements() (news membership.Announcements) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(b.meta)) {
+		news.All = append(news.All, membership.Announced{Addr: b.alive[name], Announcement: b.meta[name]})
+	}
+	return news
+}
 
 // aliveAddrs returns the sorted addresses of the processes that are alive. The caller holds b.mu.
 func (b *addressBook) aliveAddrs() []netip.AddrPort {

@@ -2,7 +2,8 @@
 // hashicorp/memberlist on the transport's port.
 //
 // It needs [layers.Links] from the real transport, and provides [layers.Discovery]. The example of
-// package transport runs the two together. The simulator has gossip built in.
+// package transport runs the two together. The simulator has gossip built in. Over a transport that
+// has no real port, use package peers.
 //
 // # Guarantees
 //
@@ -15,6 +16,10 @@
 // socket, and its exchanges of whole lists go over TCP connections that the transport hands up.
 // All are encrypted with the key in [layers.Bound]. Without a secret, that key follows from the
 // group's name, so it keeps out stray traffic but hides nothing.
+//
+// Memberlist also spreads each process's announcement: the names of its layers that are not local,
+// cut short at 240 bytes, and whether it is in a group. Two processes that differ in a layer which
+// rewrites datagrams cannot read each other's hellos, and learn why from the announcements.
 //
 // # The normal run
 //

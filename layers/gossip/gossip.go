@@ -49,6 +49,7 @@ type layer struct {
 	keyring *memberlist.Keyring
 	network *network
 	book    *addressBook
+	own     *announcer
 	ctx     context.Context // ends when the layer stops
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
@@ -57,7 +58,9 @@ type layer struct {
 }
 
 // New returns the layer.
-func New(cfg Config) stack.Layer { return &layer{cfg: cfg, doubted: map[netip.AddrPort]bool{}} }
+func New(cfg Config) stack.Layer {
+	return &layer{cfg: cfg, own: newAnnouncer(), doubted: map[netip.AddrPort]bool{}}
+}
 
 func (*layer) Spec() stack.Spec {
 	return stack.Spec{
@@ -93,13 +96,15 @@ func (l *layer) Attach(p *stack.Port) error {
 	})
 	stack.OnUp(p, l.onKeys)
 	stack.OnDown(p, l.onDoubt)
+	stack.OnDown(p, l.own.set)
 	p.OnStop(l.stop)
 	return nil
 }
 
 func (l *layer) start(b layers.Bound) error {
 	if b.Packets == nil {
-		return errors.New("the layer below has no real port to share; the simulator has gossip built in")
+		return errors.New("the transport below has no real port to share; " +
+			"put a fixed list of peers (package layers/peers) in place of gossip")
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	l.ctx, l.cancel = ctx, cancel
@@ -120,6 +125,7 @@ func (l *layer) start(b layers.Bound) error {
 	}
 	l.workers.Go(func() { l.redial(ctx) })
 	l.workers.Go(func() { l.report(ctx) })
+	l.workers.Go(func() { l.own.spread(ctx, l.list) })
 	return nil
 }
 
@@ -131,6 +137,7 @@ func (l *layer) memberlistConfig(b layers.Bound) *memberlist.Config {
 	c.SecretKey = b.Key
 	c.Transport = l.network
 	c.Events = l.book
+	c.Delegate = l.own
 	c.Logger = log.New(debugLog{l.port}, "", 0)
 	// The rounds of probes only keep the contacts fresh; a doubt does not wait for them.
 	c.ProbeInterval = time.Second
@@ -225,8 +232,10 @@ func (l *layer) report(ctx context.Context) {
 		}
 		contacts, dead := l.book.takeChanges()
 		contacts.Seeded = len(l.seeds) > 0
+		announcements := l.book.announcements()
 		_ = l.port.Post(ctx, func() { // fails only once the stack stops
 			stack.Up(l.port, contacts)
+			stack.Up(l.port, announcements)
 			for _, addr := range dead {
 				stack.Up(l.port, layers.Rumour{Peer: addr})
 			}

@@ -126,6 +126,10 @@ func (l *layer) search() {
 		refuse(l.port, "%s", reason)
 		return
 	}
+	if difference := l.contacts.CompareStacks(l.port); difference != "" {
+		l.admission.waitingFor = difference
+		return
+	}
 	backers, waitingFor := l.advanceBootstrap()
 	if waitingFor == "" {
 		l.found(backers)

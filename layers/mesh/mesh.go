@@ -116,6 +116,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	}
 	l.port = p
 	l.store.durable = p.Has(layers.Storage)
+	membership.DeclareEnds(p, membership.SendsOnly)
 
 	stack.OnUp(p, func(e level.Limit) { l.upgrade.supported = e.Level })
 	stack.OnUp(p, l.onBound)
@@ -127,6 +128,7 @@ func (l *layer) Attach(p *stack.Port) error {
 			l.sendHellos()
 		}
 	})
+	l.contacts.FollowAnnouncements(p)
 	stack.OnUp(p, l.contacts.Failed)
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onReceive)

@@ -29,6 +29,12 @@ func (l *layer) seekGroup() {
 		l.proc.port.Fail(&view.RefusedError{Reason: refusal})
 		return
 	}
+	if !l.hasBeenInGroup() {
+		l.waitingFor = l.discovery.contacts.CompareStacks(l.proc.port)
+		if l.waitingFor != "" {
+			return
+		}
+	}
 	l.waitingFor = l.tryBootstrap()
 }
 

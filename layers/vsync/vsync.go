@@ -101,11 +101,13 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.ackTask = p.NewTask(l.exchangeAcks)
 	l.reviewTask = p.NewTask(l.review)
 	l.describeMetrics(p)
+	membership.DeclareEnds(p, membership.Casts)
 	ticker := p.NewTimer(l.onTick)
 
 	stack.OnUp(p, func(e layers.Bound) { l.start(e, ticker) })
 	stack.OnUp(p, func(e level.Limit) { l.proc.supported = e.Level })
 	stack.OnUp(p, l.onContacts)
+	l.discovery.contacts.FollowAnnouncements(p)
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, l.onLinkDown)
 	stack.OnUp(p, l.onReceive)

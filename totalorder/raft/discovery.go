@@ -170,6 +170,9 @@ func (d *discovery) advanceBootstrap() (waitingFor string) {
 	if reason := d.cluster.contacts.Foreign(addr); reason != "" {
 		d.refuse("%s", reason)
 	}
+	if difference := d.cluster.contacts.CompareStacks(d.port); difference != "" {
+		return difference
+	}
 	isAlone := len(d.cluster.peers.all) == 0
 	trouble := d.strangers.Objection(d.port.Now()) + d.cluster.contacts.Trouble(addr, isAlone)
 	step := d.bootstrap.advance(trouble)

@@ -56,6 +56,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	describeBounds(p, r)
 	l.metrics = newMetrics(p, r)
 	p.OnStop(r.saver.close)
+	membership.DeclareEnds(p, membership.Broadcasts)
 
 	// From the disk.
 	stack.OnUp(p, l.onMounted)
@@ -67,6 +68,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onBound)
 	stack.OnUp(p, func(e level.Limit) { l.self.supportedLevel = e.Level })
 	stack.OnUp(p, l.onContacts)
+	l.cluster.contacts.FollowAnnouncements(p)
 	stack.OnUp(p, l.onDatagram)
 	stack.OnUp(p, r.onArriving)
 	stack.OnUp(p, r.onLinkDown)
