@@ -4,10 +4,11 @@
 //
 // # The layers, by purpose
 //
-// Reaching other processes. Every networked stack has these three, in this order:
+// Reaching other processes. Every networked stack has a transport, then gossip or peers, then reliable:
 //
 //	transport      TCP links to peers on one port, with TLS if there is a key
 //	gossip         finds other processes, and probes those that fall silent
+//	peers          a fixed list of addresses in place of gossip; it needs no real port
 //	reliable       exactly once and in order between two processes; suspects the dead
 //
 // Storage:
@@ -25,6 +26,10 @@
 //	causal         a message comes after all that its sender had delivered
 //	sequencer      total order, through the view's leader (in totalorder/)
 //	timestamp      total order by the senders' clocks, if delays are bounded (in totalorder/)
+//
+// Large messages:
+//
+//	fragment       carries messages of up to 64 MiB, in pieces
 //
 // Replicating state over a total order:
 //
@@ -62,24 +67,58 @@
 // Four layers cannot be replaced: memtable, disktable, repair and partition. Their guarantees and
 // events, which apps/kv uses too, are in the package internal/shard.
 //
-// All the others can. Three features, however, use events of internal packages, and a replacement
+// All the others can. Four features, however, use events of internal packages, and a replacement
 // goes without them:
 //
 //   - Changing keys. The transport tells gossip when its keyring changes. If either is replaced,
-//     discovery has only the one key in [Bound]. Stock gossip also needs a real port from the
-//     layer below it: Bound's Packets and Streams.
+//     discovery has only the one key in [Bound].
+//   - Naming a layer that rewrites datagrams. Processes that differ in one cannot read each other's
+//     hellos, and only gossip tells them why. Without it a joiner waits, and names that possibility.
 //   - Smooth flow control. While sequencer or timestamp has a [Hold] on, it grants vsync credit as
 //     its state transfer advances. If either side is replaced, senders wait until the Hold is lifted.
 //   - Some of the simulator's abilities. It tells vsync, raft and mesh which release to behave as,
 //     and vsync and raft tell it who has a vote. With another membership layer, Sim.MaxLevel has
 //     no effect, and the simulator knows of no voters beyond the members of a view.
 //
+// # Writing a transport
+//
+// A transport is the bottom layer, and provides [Links]. Put package peers above it, since gossip
+// needs the stock transport's sockets. The layers above rely on the following.
+//
+//   - In OnStart, it sends one [Bound] up, before any other event. Addr is required. It need not be a
+//     real address: it is the process's name on the transport, and no two running processes share it.
+//     SuspectAfter is zero, or from 250 ms to a minute. Only gossip uses the other fields.
+//   - It takes each [Datagram] that comes down, of up to [MaxMessage] bytes, to the process whose
+//     Addr is Peer. That may be any process of the group, listed as a peer or not, or this one.
+//   - There it sends the datagram up through [stack.Port.Post], with Peer set to the sender's Addr.
+//     The layers keep the message's bytes, so the transport must not use that memory again.
+//   - A datagram arrives whole, at most once, and in the order sent to that address.
+//   - If a datagram may have been lost, a [LinkDown] for its address follows at the sender, within a
+//     few seconds. Nothing else makes reliable send it again, so a silent loss stalls the link until
+//     a member is excluded. One LinkDown covers all that was sent before it.
+//   - The Cause is [Vacant] only if no process is at the address, which is then suspected at once. It
+//     is [Foreign] only if the process there will never accept this one, and a joiner whose seeds are
+//     all Foreign is refused. In any other case it is [Broken].
+//   - The layers answer a LinkDown by sending again, some of them at once. So a transport that fails
+//     without delay should gather the losses of some milliseconds into one LinkDown.
+//   - Its handlers never block. It bounds what waits for each address, and drops the rest with a
+//     LinkDown. The stock transport's bound is 16 MiB, which a working link stays below.
+//   - If one datagram can take longer than a fifth of SuspectAfter to come in, it sends [Arriving]
+//     meanwhile. Otherwise a slow link looks like a silent peer.
+//   - In OnStop, it ends its goroutines and gives up its address.
+//
+// Keeping other groups and intruders out is the transport's job too: the layers above trust Peer.
+// A transport should call [stack.NoneBelow] for Datagram, so that a layer put below it is refused.
+//
+// A process that has no seeds listens for an existing group before it founds one. That takes 1 s if
+// its Addr is a loopback address, and 3 s otherwise.
+//
 // # Sharing an event
 //
 // Several layers of one stack may use the same event, such as [Send], for messages of their own.
 // Each such layer pushes a number on every message that goes down through it: [Passing] on the
 // messages of the layers above, and a kind of its choice on its own. On the way up it pops that
-// number, and passes on the messages that are not its own.
+// number, and passes on the messages that are not its own. [PrivateSends] does all of that for Send.
 package layers
 
 import "github.com/pilha-go/pilha/stack"

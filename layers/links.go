@@ -10,12 +10,12 @@ import (
 )
 
 // Bound travels up once, before any other event, with the address at which
-// others reach this process.
+// others reach this process. The package comment has the contract of a transport.
 type Bound struct {
 	Addr netip.AddrPort
 	// Packets and Streams are the rest of the port, for a discovery protocol:
 	// its UDP socket, and the TCP connections that are not the transport's.
-	// Both are nil in the simulator.
+	// Both are nil in the simulator, and may be nil under package peers.
 	Packets net.PacketConn
 	Streams <-chan net.Conn
 	// Key is for that protocol to seal its traffic with. Only processes with the
@@ -45,7 +45,7 @@ type Arriving struct {
 type LinkDown struct {
 	Peer   netip.AddrPort
 	Cause  Cause
-	Detail string // for an operator
+	Detail string // for an operator; it may be empty
 }
 
 // A Cause says what a [LinkDown] shows about the peer.
@@ -69,7 +69,8 @@ type Contacts struct {
 }
 
 // A Doubt travels down when nothing has come from Peer for a while. Gossip probes it
-// at once, and sends a [Rumour] up if that has no answer.
+// at once, and sends a [Rumour] up if that has no answer. Without a Rumour, a silent peer
+// is suspected only after nearly three times [Bound].SuspectAfter.
 type Doubt struct{ Peer netip.AddrPort }
 
 // A Rumour travels up when gossip believes that the process at Peer is dead.

@@ -57,7 +57,8 @@
 //
 //   - at once, if nothing listens at its address, or another incarnation or group does;
 //   - after about 1 s in which nothing has come from it, if gossip's probes fail too. The probes
-//     do not wait for the peer's stack, so a peer that is merely busy answers them;
+//     do not wait for the peer's stack, so a peer that is merely busy answers them. Package
+//     peers has no probes, and over it the silence is enough;
 //   - after about 3 s without an acknowledgement in any case. That catches a link that works one
 //     way only, and a process that answers probes but is stuck.
 //

@@ -1,6 +1,9 @@
 package reliable
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -64,6 +67,8 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
+	stack.NoneBelow[layers.Send](p)
+	stack.NoneBelow[layers.Receive](p)
 	stack.OnDown(p, l.onPeers)
 	stack.OnDown(p, l.onSend)
 	stack.OnDown(p, func(d layers.Datagram) {
@@ -89,11 +94,26 @@ func (l *layer) Attach(p *stack.Port) error {
 	keepalives := p.NewTimer(l.onKeepaliveDue)
 	ticks := p.NewTimer(l.onTick)
 	stack.OnUp(p, func(b layers.Bound) {
+		if err := checkBound(b); err != nil {
+			p.Fail(err)
+			return
+		}
 		l.timeouts = timeouts.From(b.SuspectAfter)
 		keepalives.Every(keepaliveTicks * l.timeouts.Tick)
 		ticks.Every(l.timeouts.Tick)
 		stack.Up(p, b)
 	})
+	return nil
+}
+
+// checkBound says how a transport's Bound breaks the contract, since it may be a user's own.
+func checkBound(b layers.Bound) error {
+	if !b.Addr.IsValid() {
+		return errors.New("the transport's Bound has no Addr; give each process one, even if it is made up")
+	}
+	if err := timeouts.Check(cmp.Or(b.SuspectAfter, timeouts.Default)); err != nil {
+		return fmt.Errorf("the SuspectAfter in the transport's Bound: %w", err)
+	}
 	return nil
 }
 
