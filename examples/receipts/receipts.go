@@ -12,11 +12,9 @@ import (
 // to the given one. They count from 1.
 type SeenByAll struct{ Cast uint64 }
 
-// kindReceipt is the header of this layer's own message: then a cast's number.
-const kindReceipt = 1
-
 type layer struct {
 	port      *stack.Port
+	send      func(to view.ID, msg stack.Message)
 	self      view.ID
 	sent      uint64             // how many casts
 	delivered uint64             // how many of them it has delivered itself
@@ -33,10 +31,9 @@ func (*layer) Spec() stack.Spec {
 
 func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
+	l.send = layers.PrivateSends(p, l.onReceipt)
 	stack.OnDown(p, l.onCast)
 	stack.OnUp(p, l.onDeliver)
-	stack.OnDown(p, l.onSend)
-	stack.OnUp(p, l.onReceive)
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
 	p.Gauge("unseen_casts", "Casts that not all have delivered.", func() float64 { return float64(l.sent - l.reported) })
@@ -59,20 +56,13 @@ func (l *layer) onDeliver(d layers.Deliver) {
 	}
 	var receipt stack.Message
 	receipt.Push(number)
-	receipt.Push(kindReceipt)
-	stack.Down(l.port, layers.Send{To: d.From, Msg: receipt})
+	l.send(d.From, receipt)
 	stack.Up(l.port, d)
 }
 
-func (l *layer) onSend(s layers.Send) {
-	s.Msg.Push(layers.Passing)
-	stack.Down(l.port, s)
-}
-
-func (l *layer) onReceive(r layers.Receive) {
-	if kind, ok := r.Msg.Pop(); ok && kind == layers.Passing {
-		stack.Up(l.port, r)
-	} else if number, ok := r.Msg.Pop(); ok && kind == kindReceipt && number <= l.sent {
+func (l *layer) onReceipt(r layers.Receive) {
+	number, ok := r.Msg.Pop()
+	if ok && number <= l.sent {
 		l.seen[r.From] = max(l.seen[r.From], number)
 		l.report()
 	}
@@ -101,6 +91,6 @@ func (l *layer) onInstalled(e view.Installed) {
 }
 
 func (l *layer) onExcluded(e view.Excluded) {
-	*l = layer{port: l.port}
+	*l = layer{port: l.port, send: l.send}
 	stack.Up(l.port, e)
 }
