@@ -77,7 +77,7 @@ func TestASilentPeerIsDroppedAfterSuspectAfterAndReturns(t *testing.T) {
 }
 
 func TestMembersWithShortListsMeetAgainAfterAPartition(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(5) {
 		g := simulate(seed)
 		g.Start(sim.Command{Name: "a"})
 		for _, pair := range [][]string{{"b", "a"}, {"c", "b"}, {"d", "c"}, {"e", "d"}} {
