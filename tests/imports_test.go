@@ -27,6 +27,8 @@ const (
 	helper
 	layer
 	application
+	statusPage
+	monitoring
 	declaresStacks
 	programOrTest
 )
@@ -39,6 +41,10 @@ func rankOf(pkg string) rank {
 		return vocabulary
 	case "layers", "totalorder", "transaction":
 		return contract
+	case "internal/statuspage":
+		return statusPage
+	case "apps/monitor":
+		return monitoring
 	case "totalorder/ordertest", "apps/group":
 		return declaresStacks
 	}
@@ -84,6 +90,9 @@ func TestImportsRunOneWay(t *testing.T) {
 				assert.LessOrEqual(t, to, helper, "the helper %s imports %s", pkg, used)
 			case application:
 				assert.Less(t, to, layer, "%s knows its neighbours only through events, but imports %s", pkg, used)
+			case statusPage, monitoring:
+				isAllowed := to < layer || used == "apps/control" || to == statusPage
+				assert.True(t, isAllowed, "%s knows a stack only through its reports, but imports %s", pkg, used)
 			default:
 				assert.Less(t, to, from, "%s imports %s", pkg, used)
 			}
@@ -103,11 +112,25 @@ func TestProtocolLayersImportNothingThatCouldBreakAReplay(t *testing.T) {
 	}
 }
 
-func TestOnlyTheServersImportPrometheus(t *testing.T) {
+func isPrometheus(path string) bool { return strings.HasPrefix(path, "github.com/prometheus/") }
+
+func TestOnlyTheMonitorImportsPrometheus(t *testing.T) {
 	for pkg, paths := range imports(t) {
-		uses := slices.ContainsFunc(paths, func(p string) bool { return strings.Contains(p, "prometheus") })
-		assert.Equal(t, pkg == "cmd/internal/monitor", uses, pkg)
+		isMonitor := pkg == "apps/monitor" || pkg == "internal/statuspage"
+		assert.Equal(t, isMonitor, slices.ContainsFunc(paths, isPrometheus), pkg)
 	}
+}
+
+// Unlike the test above, this one also follows the imports of other modules.
+func TestGroupLinksNoPrometheus(t *testing.T) {
+	sources.Depend(t)
+	linksPrometheus := func(pkg string) bool {
+		out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+pkg).Output()
+		require.NoError(t, err)
+		return slices.ContainsFunc(strings.Fields(string(out)), isPrometheus)
+	}
+	require.True(t, linksPrometheus("apps/monitor"))
+	assert.False(t, linksPrometheus("apps/group"))
 }
 
 // See package internal/outcome.

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/pilha-go/pilha/apps/kv"
-	"github.com/pilha-go/pilha/cmd/internal/monitor"
 	"github.com/pilha-go/pilha/cmd/internal/server"
+	"github.com/pilha-go/pilha/internal/statuspage"
 )
 
 // A service is the store on one server, as the servers' shell sees it.
@@ -26,10 +26,10 @@ func (s service) Contents() server.Contents {
 }
 
 // Partitions implements [server.Partitioner].
-func (s service) Partitions() (all []monitor.Partition) {
+func (s service) Partitions() (all []statuspage.Partition) {
 	placement := s.store.Placement()
 	for _, p := range placement.Partitions {
-		cell := monitor.Partition{Holders: holderNames(p.Holders), Health: health(p.Holders, placement.Redundancy)}
+		cell := statuspage.Partition{Holders: holderNames(p.Holders), Health: health(p.Holders, placement.Redundancy)}
 		cell.Mine = slices.ContainsFunc(p.Holders, func(h kv.Holder) bool { return h.Name == placement.Self })
 		all = append(all, cell)
 	}
@@ -50,7 +50,7 @@ func holderNames(holders []kv.Holder) (all []string) {
 	return all
 }
 
-// health returns the Health of a [monitor.Partition].
+// health returns the Health of a [statuspage.Partition].
 func health(holders []kv.Holder, redundancy int) string {
 	switch {
 	case slices.ContainsFunc(holders, func(h kv.Holder) bool { return h.State != ready }):

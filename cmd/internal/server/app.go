@@ -6,7 +6,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/cmd/internal/console"
-	"github.com/pilha-go/pilha/cmd/internal/monitor"
+	"github.com/pilha-go/pilha/internal/statuspage"
 	"github.com/pilha-go/pilha/layers/disk"
 	"github.com/pilha-go/pilha/layers/gossip"
 	"github.com/pilha-go/pilha/layers/mesh"
@@ -103,7 +103,7 @@ type Transaction interface {
 
 // A Partitioner is a service with partitions, which the status page shows.
 type Partitioner interface {
-	Partitions() []monitor.Partition
+	Partitions() []statuspage.Partition
 }
 
 // Contents are the application's part of STATUS.

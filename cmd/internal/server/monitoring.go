@@ -1,31 +1,64 @@
 package server
 
 import (
-	"github.com/pilha-go/pilha/cmd/internal/monitor"
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"github.com/pilha-go/pilha/internal/descriptors"
+	"github.com/pilha-go/pilha/internal/statuspage"
 	"github.com/pilha-go/pilha/stack"
 )
 
+// requestTime bounds reading an HTTP request, writing its answer, and waiting for the next.
+const requestTime = 10 * time.Second
+
+// serveHTTP answers on ln until ctx ends.
+func serveHTTP(ctx context.Context, ln net.Listener, handler http.Handler) {
+	server := &http.Server{
+		Handler:        handler,
+		MaxHeaderBytes: 16 << 10,
+		ReadTimeout:    requestTime,
+		WriteTimeout:   requestTime,
+		IdleTimeout:    requestTime,
+		BaseContext:    func(net.Listener) context.Context { return ctx },
+		ErrorLog:       slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+	}
+	stopWatching := context.AfterFunc(ctx, func() { _ = server.Close() })
+	defer stopWatching()
+	err := server.Serve(netutil.LimitListener(ln, descriptors.Divide().HTTP))
+	if !errors.Is(err, http.ErrServerClosed) {
+		slog.Error("the status page has stopped", "why", err)
+	}
+}
+
 // monitored returns the process as the status page and the metrics see it.
-func (h *host) monitored(logs *output) monitor.Process {
-	return monitor.Process{
+func (h *host) monitored(logs *output) statuspage.Process {
+	return statuspage.Process{
 		App:      h.app.Name,
 		Version:  version(),
 		Leaving:  h.leaving.Load,
 		Replicas: h.monitoredReplicas,
-		Figures:  func() []monitor.Figure { return h.figures(logs) },
+		Figures:  func() []statuspage.Figure { return h.figures(logs) },
 	}
 }
 
-func (h *host) monitoredReplicas() (all []monitor.Replica) {
+func (h *host) monitoredReplicas() (all []statuspage.Replica) {
 	for _, r := range h.running() {
 		summary, err := h.status(r)
 		if err != nil {
 			continue
 		}
-		replica := monitor.Replica{
+		replica := statuspage.Replica{
 			Status:   r.status(),
 			Views:    r.control.Views(),
-			Summary:  summary,
+			Pairs:    strings.Fields(summary),
 			Report:   r.report,
 			Viewless: r.viewless,
 		}
@@ -38,12 +71,12 @@ func (h *host) monitoredReplicas() (all []monitor.Replica) {
 }
 
 // figures returns the metrics of the process, which belong to no replica.
-func (h *host) figures(logs *output) (all []monitor.Figure) {
+func (h *host) figures(logs *output) (all []statuspage.Figure) {
 	gauge := func(name string, value int64, help string) {
-		all = append(all, monitor.Figure{Name: name, Help: help, Kind: stack.KindGauge, Value: float64(value)})
+		all = append(all, statuspage.Figure{Name: name, Help: help, Kind: stack.KindGauge, Value: float64(value)})
 	}
 	counter := func(name string, value int64, help string) {
-		all = append(all, monitor.Figure{Name: name, Help: help, Kind: stack.KindCounter, Value: float64(value)})
+		all = append(all, statuspage.Figure{Name: name, Help: help, Kind: stack.KindCounter, Value: float64(value)})
 	}
 	counts := h.port.Counts()
 	pool := h.port.Budget

@@ -17,8 +17,8 @@ import (
 
 	"github.com/pilha-go/pilha/cmd/internal/budget"
 	"github.com/pilha-go/pilha/cmd/internal/console"
-	"github.com/pilha-go/pilha/cmd/internal/monitor"
 	"github.com/pilha-go/pilha/internal/logevent"
+	"github.com/pilha-go/pilha/internal/statuspage"
 )
 
 // run is the life of a server: it starts the replicas, serves until it is told to stop, and leaves the group.
@@ -100,7 +100,7 @@ func run(app App, flags Flags, stderr *output) error {
 	}
 	if web != nil {
 		slog.Info("serving the status page", "url", "http://"+web.Addr().String()+"/")
-		clients.Go(func() { monitor.Serve(sessions, web, h.monitored(logs)) })
+		clients.Go(func() { serveHTTP(sessions, web, statuspage.Handler(h.monitored(logs))) })
 	}
 	ended := make(chan error, 1)
 	switch input {

@@ -1,9 +1,10 @@
-package monitor
+package statuspage
 
 import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -31,6 +32,10 @@ func (m *mine) Attach(p *stack.Port) error {
 }
 
 func TestAnyLayersMetricsShowAndAStuckStackIsUnhealthy(t *testing.T) {
+	synctest.Test(t, testAnyLayersMetricsShowAndAStuckStackIsUnhealthy)
+}
+
+func testAnyLayersMetricsShowAndAStuckStackIsUnhealthy(t *testing.T) {
 	layer := &mine{}
 	s, err := stack.New(layer, &mine{})
 	require.NoError(t, err)
@@ -53,14 +58,14 @@ func TestAnyLayersMetricsShowAndAStuckStackIsUnhealthy(t *testing.T) {
 	metrics := ask("GET", "/metrics", http.StatusOK)
 	for _, line := range []string{
 		"# TYPE pilha_widgets_total counter",
-		`pilha_widgets_total{layer="monitor.mine",replica="a"} 3`,
-		`pilha_widgets_total{layer="monitor.mine#2",replica="a"} 3`,
-		`pilha_height_meters{layer="monitor.mine",replica="a",tower="a\"b?"} 1.5`,
-		`pilha_queue_size{layer="monitor.mine",queue="things",replica="a"} 4`,
-		`pilha_events_total{direction="up",layer="monitor.mine",replica="a"} 1`,
-		`pilha_wait_seconds_bucket{layer="monitor.mine",replica="a",le="5e-05"} 1`,
-		`pilha_wait_seconds_bucket{layer="monitor.mine",replica="a",le="13.1072"} 2`,
-		`pilha_wait_seconds_count{layer="monitor.mine",replica="a"} 3`,
+		`pilha_widgets_total{layer="statuspage.mine",replica="a"} 3`,
+		`pilha_widgets_total{layer="statuspage.mine#2",replica="a"} 3`,
+		`pilha_height_meters{layer="statuspage.mine",replica="a",tower="a\"b?"} 1.5`,
+		`pilha_queue_size{layer="statuspage.mine",queue="things",replica="a"} 4`,
+		`pilha_events_total{direction="up",layer="statuspage.mine",replica="a"} 1`,
+		`pilha_wait_seconds_bucket{layer="statuspage.mine",replica="a",le="5e-05"} 1`,
+		`pilha_wait_seconds_bucket{layer="statuspage.mine",replica="a",le="13.1072"} 2`,
+		`pilha_wait_seconds_count{layer="statuspage.mine",replica="a"} 3`,
 	} {
 		assert.Contains(t, metrics, line+"\n")
 	}

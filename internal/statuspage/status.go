@@ -1,7 +1,9 @@
-package monitor
+package statuspage
 
 import (
+	"cmp"
 	"encoding/json"
+	"errors"
 	"math"
 	"net/http"
 	"slices"
@@ -63,34 +65,39 @@ func (p Process) serveStatus(w http.ResponseWriter, request *http.Request) {
 		http.Error(w, "no replica is running", http.StatusServiceUnavailable)
 		return
 	}
-	isNamed := func(r Replica) bool { return r.Status.Name == request.FormValue("replica") }
-	r := replicas[max(0, slices.IndexFunc(replicas, isNamed))]
+	all := replicaNames(replicas)
+	chosen := max(0, slices.Index(all, request.FormValue("replica")))
+	r := replicas[chosen]
 	report, err := r.report(request.Context())
 	st := status{
 		App:      p.App,
 		Version:  p.Version,
 		Time:     time.Now(),
-		Name:     r.Status.Name,
+		Replicas: all,
+		Name:     all[chosen],
 		State:    r.Status.State.String(),
 		Reason:   r.Status.Reason,
-		Pairs:    strings.Fields(r.Summary),
+		Pairs:    r.Pairs,
 		Transfer: r.Status.Transfer,
 		Members:  members(&r, report),
 		Layers:   layers(report),
 		Viewless: r.Viewless,
 	}
+	if err == nil && r.lacksStatus() {
+		st.Reason = cmp.Or(st.Reason, noStatus)
+	}
 	if err != nil {
 		st.State = "stuck"
 		st.Reason = err.Error()
+	}
+	if errors.Is(err, stack.ErrStopped) {
+		st.State = "stopped"
 	}
 	if r.Partitions != nil {
 		st.Partitions = r.Partitions()
 	}
 	if r.Status.Rival != 0 {
 		st.Rival = r.Status.Rival.String()
-	}
-	for _, other := range replicas {
-		st.Replicas = append(st.Replicas, other.Status.Name)
 	}
 	for _, c := range slices.Backward(r.Views) {
 		st.Views = append(st.Views, change{
@@ -111,6 +118,8 @@ func names(members []view.Member) (all []string) {
 	return all
 }
 
+func fitsInJSON(n float64) bool { return !math.IsNaN(n) && !math.IsInf(n, 0) }
+
 // lagMetric is shown in the table of members, and not among its layer's values.
 const lagMetric = "member_lag_bytes"
 
@@ -127,7 +136,8 @@ func members(r *Replica, report stack.Report) (all []member) {
 		case m.ID == v.Leader().ID && r.Status.State != view.Minority && !r.Viewless:
 			row.Role = "leader"
 		}
-		if i := slices.IndexFunc(lags, func(s stack.Sample) bool { return s.Of == m.Name }); i >= 0 {
+		i := slices.IndexFunc(lags, func(s stack.Sample) bool { return s.Of == m.Name })
+		if i >= 0 && fitsInJSON(lags[i].Value) {
 			row.Lag = lags[i].Value
 		}
 		all = append(all, row)
@@ -145,14 +155,15 @@ func layers(report stack.Report) (all []layer) {
 	for i, name := range layerNames(report) {
 		l := layer{Name: name, Up: report[i].Up, Down: report[i].Down}
 		for _, m := range report[i].Metrics {
-			for _, s := range m.Samples {
-				v := value{Name: strings.TrimSpace(m.Name + " " + s.Of), Help: m.Help, Value: s.Value}
+			for j, of := range sampleNames(m) {
+				s := m.Samples[j]
+				v := value{Name: strings.TrimSpace(m.Name + " " + of), Help: m.Help, Value: s.Value}
 				if m.Kind == stack.KindHistogram {
 					v.Histogram = true
-					v.Count = s.Buckets[len(s.Buckets)-1].Count
+					v.Count = observations(s)
 				}
-				fitsInJSON := !math.IsNaN(v.Value) && !math.IsInf(v.Value, 0)
-				if m.Name != lagMetric && fitsInJSON {
+				isLag := m.Name == lagMetric && m.Label == "member"
+				if !isLag && fitsInJSON(v.Value) {
 					l.Values = append(l.Values, v)
 				}
 			}
