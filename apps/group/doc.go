@@ -19,12 +19,23 @@
 // that stays in the group receives it too, in the same view. Broadcasts that are submitted
 // while the stack is busy pass through its layers together, as one message.
 //
+// # Beyond messages
+//
+//	[Group.Ask], [Group.AskAll], [Group.Handle]   requests and replies
+//	[Group.Lead], [FencingToken]                  a job that only the leader does
+//	[Replicate], [Machine]                        a replicated state machine
+//	[SenderAware], [DepartureAware]               a machine that knows the members
+//
 // # Flow control
 //
 // A member that receives slowly loses nothing. It slows the senders down, itself included.
 // A member that receives nothing for ten seconds while 8 MiB wait is excluded, unless a
-// majority is stuck too. So every member must keep calling [Group.Receive], on a
-// goroutine that does not send.
+// majority is stuck too. So every member must keep calling [Group.Receive].
+//
+// The goroutine that receives may also send, to reply. Where its waiting would deadlock the group, its
+// replies go into a reserve of 128 MiB instead, and the other senders pause until it has caught up. If
+// replies fill the reserve, or if the receiver waits for a sender on another goroutine, the send fails
+// within eight seconds, with an error that says so.
 //
 // A member that is excluded, for being stuck or for being cut off, gets an [Excluded] event
 // and rejoins by itself.
@@ -32,14 +43,14 @@ package group
 
 import "github.com/pilha-go/pilha/internal/outcome"
 
-// MaxMessage bounds a message or a command, in bytes.
+// MaxMessage bounds a message or a command, in bytes, unless [Config].MaxMessage sets another bound.
 const MaxMessage = 1 << 20
 
 // Every error of a call that sends, forces or forgets wraps one of these.
 var (
 	// ErrRange means that the group has no member of the name to forget.
 	ErrRange = outcome.ErrRange
-	// ErrLimit means that the message is over [MaxMessage]. It was not sent.
+	// ErrLimit means that the message is too large. It was not sent.
 	ErrLimit = outcome.ErrLimit
 	// ErrUnavailable means that the message was not sent, and never will be.
 	ErrUnavailable = outcome.ErrUnavailable

@@ -4,15 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/pilha-go/pilha/apps/control"
 	"github.com/pilha-go/pilha/internal/outcome"
+	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
 
@@ -30,6 +28,10 @@ type endpoint struct {
 	stack *stack.Stack
 	port  *stack.Port
 	panel *control.Panel
+	owner owner
+
+	maxMessage int
+	label      *nameLabel // nil unless the stack is a ready-made one
 
 	mu      sync.Mutex
 	changed chan struct{} // nil unless somebody waits
@@ -40,6 +42,10 @@ type endpoint struct {
 	stopped error // why the stack has stopped, or nil
 	out     outbox
 	in      inbox
+	holding flag // a copy of pacing.holding
+	lead    leadership
+	// timeouts are the default ones until the stack's first turn.
+	timeouts timeouts.Timeouts
 	// Only a Replica sets these two.
 	stepping   bool    // the machine is taking or restoring a snapshot
 	restoredAs view.ID // the incarnation for which the machine has the group's state
@@ -47,6 +53,20 @@ type endpoint struct {
 	// These belong to the stack's goroutine.
 	sending sending
 	pacing  pacing
+}
+
+// An owner is the Group or the Replica of an endpoint. The endpoint calls these methods on the
+// stack's goroutine, with the lock held.
+type owner interface {
+	// statusChanged is called when the status has changed.
+	statusChanged()
+	// incarnationEnded is called when the process has been excluded, or has stopped.
+	incarnationEnded(cause error)
+	// beforeSending is called before the direct messages are taken from the outbox.
+	beforeSending()
+	// beforePacing is called when the inbox has changed. It returns by how many bytes the inbox may
+	// pass its usual bounds for now.
+	beforePacing() (reserve int)
 }
 
 // await waits, with the lock held, until ok is true. It fails if ctx ends or the
@@ -95,38 +115,54 @@ func (e *endpoint) schedule(task *stack.Task) {
 	_ = e.port.Post(context.Background(), task.Schedule) // if the stack has stopped, onStop answers everyone
 }
 
-// attach subscribes to the events that a Group and a Replica treat alike. When the process is
-// excluded, it calls excluded with the lock held.
-func (e *endpoint) attach(p *stack.Port, excluded func()) {
+// attach subscribes to the events that a Group and a Replica treat alike.
+func (e *endpoint) attach(p *stack.Port, o owner) {
 	e.port = p
+	e.owner = o
 	e.attachSending(p)
 	e.attachPacing(p)
 	stack.OnUp(p, e.onStatus)
-	stack.OnUp(p, func(view.Excluded) { e.onExcluded(excluded) })
+	stack.OnUp(p, e.onBound)
+	stack.OnUp(p, e.onExcluded)
 	stack.OnDown(p, e.onShutdown)
 	p.OnStop(e.onStop)
 }
 
+func (e *endpoint) onBound(b layers.Bound) {
+	t := timeouts.From(b.SuspectAfter)
+	e.change(func() { e.timeouts = t })
+	e.pacing.watchdog.period = t.Shrink(renewEvery)
+}
+
 func (e *endpoint) onStatus(s view.Status) {
-	e.change(func() { e.status = s })
+	e.label.set(s.Name)
+	e.change(func() {
+		e.status = s
+		e.reviewLead()
+		e.owner.statusChanged()
+	})
 	e.sending.task.Schedule()
 }
 
-func (e *endpoint) onExcluded(excluded func()) {
+func (e *endpoint) onExcluded(view.Excluded) {
 	e.change(func() {
-		excluded()
+		e.owner.incarnationEnded(errExcluded)
 		e.publish()
 		e.view = view.View{}
 		e.status.State = view.Joining
 		e.out.endIncarnation(errExcluded, e.leaving)
+		e.reviewLead()
 	})
-	e.pacing.holding = false
+	e.setHolding(false)
 	e.pacing.caughtUp = nil
 	e.pacing.task.Schedule()
 }
 
 func (e *endpoint) onShutdown(stack.Shutdown) {
-	e.change(func() { e.leaving = true })
+	e.change(func() {
+		e.leaving = true
+		e.reviewLead()
+	})
 	e.sending.shutdownHeld = true
 	e.sending.task.Schedule()
 	e.pacing.task.Schedule()
@@ -137,7 +173,9 @@ func (e *endpoint) onStop() {
 		e.publish()
 		e.stopped = e.port.Err()
 		e.view = view.View{}
+		e.owner.incarnationEnded(e.stopped)
 		e.out.endIncarnation(e.stopped, e.leaving)
+		e.reviewLead()
 	})
 }
 
@@ -147,54 +185,12 @@ func (e *endpoint) install(i view.Installed) {
 	if i.View.IsMember(i.Self.ID) {
 		e.view = i.View
 	}
+	e.reviewLead()
 }
 
-// start puts top on the layers, and waits until the process serves.
-func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.Layer) (err error) {
-	e.panel = control.New()
-	e.stack, err = stack.New(append(slices.Clip(layers), e.panel, top)...)
-	if err != nil {
-		return err
-	}
-	if err := checkBypass(layers); err != nil {
-		return err
-	}
-	if err := e.stack.Start(); err != nil {
-		return err
-	}
-	e.mu.Lock()
-	err = e.await(ctx, func() bool { return e.status.State == view.Serving })
-	reason := cmp.Or(e.status.Reason, "it has only just started")
-	e.mu.Unlock()
-	if err == nil {
-		return nil
-	}
-	if failure := e.stack.Close(); failure != nil {
-		return failure
-	}
-	return fmt.Errorf("not joined (%w): %s", err, reason)
-}
-
-// checkBypass refuses a layer that works on casts and stands above an order layer. The program's
-// messages are broadcasts there, and would bypass it.
-func checkBypass(all []stack.Layer) error {
-	orderLayer := ""
-	for _, l := range all {
-		d, ok := l.(stack.Declarer)
-		if !ok {
-			continue
-		}
-		spec := d.Spec()
-		if orderLayer != "" && slices.Contains(spec.Needs, layers.ViewSynchrony) {
-			return fmt.Errorf("%s works on casts, and would see no message above %s; "+
-				"move it below, or have it work on totalorder.Broadcast", spec.Name, orderLayer)
-		}
-		if slices.Contains(spec.Provides, totalorder.Order) {
-			orderLayer = spec.Name
-		}
-	}
-	return nil
-}
+// hasLevel reports whether the group is at a feature level. A membership layer from another module
+// has no levels, and no members of an earlier release either. The lock must be held.
+func (e *endpoint) hasLevel(needed int) bool { return e.view.Level == 0 || e.view.Level >= needed }
 
 // Force makes the group go on with the members in reach, when its majority is lost for good.
 // Whatever only the other members held is lost. If they still run, there will be two groups.
@@ -218,6 +214,19 @@ func (e *endpoint) View() view.View {
 	defer e.mu.Unlock()
 	return e.view
 }
+
+// Status returns this process's state, its view and, if it is not serving, the reason. It never waits.
+func (e *endpoint) Status() control.Status { return e.panel.Status() }
+
+// Views returns the latest few views, oldest first.
+func (e *endpoint) Views() []control.Change { return e.panel.Views() }
+
+// Done is closed once the process has stopped, for whatever reason. An exclusion does not stop it.
+func (e *endpoint) Done() <-chan struct{} { return e.stack.Done() }
+
+// Err returns the failure that has stopped the process. It is nil while the process runs, and after
+// Leave or Close has stopped it.
+func (e *endpoint) Err() error { return e.stack.Err() }
 
 // Report returns what the layers measure.
 func (e *endpoint) Report(ctx context.Context) (stack.Report, error) { return e.stack.Report(ctx) }

@@ -2,6 +2,7 @@ package group_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -42,6 +43,7 @@ type site struct {
 	kind  string
 	seeds []string
 	dirs  map[string]string
+	base  group.Config // for the fields that a test wants to set
 }
 
 func each(t *testing.T, kinds []string, test func(*site)) {
@@ -69,7 +71,11 @@ var (
 )
 
 func (s *site) stack(name string) []stack.Layer {
-	cfg := group.Config{Name: name, Bind: "127.0.0.1:0", Group: s.name, Seeds: s.seeds}
+	cfg := s.base
+	cfg.Name = name
+	cfg.Bind = cmp.Or(cfg.Bind, "127.0.0.1:0")
+	cfg.Group = s.name
+	cfg.Seeds = s.seeds
 	if s.kind == "durable" {
 		if s.dirs[name] == "" {
 			s.dirs[name] = s.t.TempDir()

@@ -6,28 +6,18 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
-const (
-	// These are kinds of message, and of the items that hold them.
-	kindCommand = iota + 1 // a Broadcast of a Replica
-	kindBarrier            // a Broadcast that marks the place of a read
-	kindDirect             // a Send
-	kindCredit             // a Send that says how many bytes the program has taken
-	kindPack               // a Broadcast or a Cast of a Group
-
-	// These are only kinds of item.
-	kindView
-	kindExcluded
-	kindStep // work for a Replica's machine, such as a snapshot or a restore
-)
-
 // An item is something that waits for the program.
 type item struct {
 	kind uint64
 	from *view.Member
 	data []byte
-	own  int         // how many of this process's broadcasts the item holds
-	flow *directFlow // set for a kindDirect
-	call call        // set for a Replica's own message
+	own  int   // how many of this process's broadcasts the item holds
+	peer *peer // set for a kindDirect
+
+	// These are set by a Replica.
+	call     call // for its own message
+	sender   view.ID
+	position uint64 // in the total order
 
 	view *view.View   // set for a kindView
 	step func() error // set for a kindStep
@@ -65,6 +55,14 @@ func (in *inbox) takeBroadcast(pack *item) (data []byte, drained bool) {
 		in.items.Pop()
 	}
 	return data, in.countTaken(cost)
+}
+
+// skipToLatestView drops the views at the front that a later view follows at once.
+func (in *inbox) skipToLatestView() {
+	for in.items.Len() > 1 && in.items.At(0).kind == kindView && in.items.At(1).kind == kindView {
+		skipped := in.items.Pop()
+		in.cost -= skipped.cost()
+	}
 }
 
 func (in *inbox) countTaken(cost int) (drained bool) {

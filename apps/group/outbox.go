@@ -12,10 +12,13 @@ const overhead = 64
 
 // An outgoing is a message that waits for the stack.
 type outgoing struct {
-	to   view.ID // zero for the whole group
-	kind uint64
-	data []byte
+	to     view.ID // zero for the whole group
+	kind   uint64
+	number uint64 // if its kind has one
+	data   []byte
 }
+
+func (m *outgoing) cost() int { return len(m.data) + overhead }
 
 // An incarnation counts the broadcasts of this process between two exclusions.
 type incarnation struct {
@@ -28,9 +31,10 @@ type incarnation struct {
 // guards it.
 type outbox struct {
 	incarnation *incarnation
-	broadcasts  []outgoing
+	broadcasts  queue.Queue[outgoing]
 	cost        int        // the cost of broadcasts, and of the pack that is being filled
 	direct      []outgoing // these do not count in cost, since they have windows of their own
+	backlogCost int        // of the direct replies that wait for their windows, in a directFlow
 	slab        slab       // holds the pack that is being filled
 	givenUp     error      // set if broadcasts were under way when the process left
 }
@@ -38,16 +42,21 @@ type outbox struct {
 // add copies a message into the outbox. It reports whether the message is the first of its sort to
 // wait, in which case the stack must be told.
 func (o *outbox) add(m outgoing) (first bool) {
-	o.closePack()
-	o.slab.reserve(len(m.data))
-	o.slab = append(o.slab, m.data...)
-	m.data = o.slab.cut()
+	m.data = o.copyOf(m.data)
 	if m.to != 0 {
 		o.direct = append(o.direct, m)
 		return len(o.direct) == 1
 	}
-	o.broadcasts = append(o.broadcasts, m)
-	return o.countBroadcast(len(m.data) + overhead)
+	o.broadcasts.Push(m)
+	return o.countBroadcast(m.cost())
+}
+
+// copyOf returns a copy of data, which seldom costs an allocation.
+func (o *outbox) copyOf(data []byte) []byte {
+	o.closePack()
+	o.slab.reserve(len(data))
+	o.slab = append(o.slab, data...)
+	return o.slab.cut()
 }
 
 // addToPack is like add, for a broadcast of a Group.
@@ -57,14 +66,15 @@ func (o *outbox) addToPack(data []byte) (first bool) {
 		o.closePack()
 		o.slab.reserve(size)
 	}
+	before := len(o.slab)
 	o.slab = binary.AppendUvarint(o.slab, uint64(len(data)))
 	o.slab = append(o.slab, data...)
-	return o.countBroadcast(size)
+	return o.countBroadcast(len(o.slab) - before)
 }
 
 func (o *outbox) closePack() {
 	if len(o.slab) > 0 {
-		o.broadcasts = append(o.broadcasts, outgoing{kind: kindPack, data: o.slab.cut()})
+		o.broadcasts.Push(outgoing{kind: kindPack, data: o.slab.cut()})
 		o.cost += overhead
 	}
 }
@@ -77,13 +87,17 @@ func (o *outbox) countBroadcast(cost int) (first bool) {
 	return first
 }
 
-// takeBroadcasts returns the broadcasts that wait. The next ones go into spare, which must be empty.
-func (o *outbox) takeBroadcasts(spare []outgoing) []outgoing {
+// takeBroadcasts appends the broadcasts that wait to batch. Of an outbox that replies have filled
+// beyond its usual size, it takes only about that much.
+func (o *outbox) takeBroadcasts(batch []outgoing) []outgoing {
 	o.closePack()
-	taken := o.broadcasts
-	o.broadcasts = spare
-	o.cost = 0
-	return taken
+	for taken := 0; o.broadcasts.Len() > 0 && taken < 2*maxOutbox; {
+		m := o.broadcasts.Pop()
+		taken += m.cost()
+		o.cost -= m.cost()
+		batch = append(batch, m)
+	}
+	return batch
 }
 
 // takeDirect appends the direct messages that wait to batch.

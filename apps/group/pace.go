@@ -2,9 +2,9 @@ package group
 
 import (
 	"errors"
+	"math"
 	"time"
 
-	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -15,8 +15,6 @@ const (
 	// inbox is down to releaseAt.
 	holdAt    = 8 << 20
 	releaseAt = holdAt / 2
-	// maxInbox leaves room for the one window that each member of the largest group may still send.
-	maxInbox = 4 * layers.MaxBacklog
 	// renewEvery is the longest time between two renewals of a hold. A renewal tells the group that
 	// a slow program is making progress, so that it is not excluded.
 	renewEvery = time.Second
@@ -38,15 +36,18 @@ type pacing struct {
 	watchdog   watchdog
 }
 
+// maxInbox leaves room for the reserve, and for what each member of the largest group may still send
+// once it is held back: one window, and the rest of one large message.
+func (e *endpoint) maxInbox() int {
+	limit := 4*layers.MaxBacklog + view.MaxMembers*int64(e.maxMessage)
+	return int(min(limit, math.MaxInt))
+}
+
 func (e *endpoint) attachPacing(p *stack.Port) {
 	e.pacing.task = p.NewTask(e.pace)
 	e.pacing.renewal = p.NewTimer(e.renewHold)
 	e.pacing.watchdog.period = renewEvery
-	stack.OnUp(p, func(b layers.Bound) {
-		t := timeouts.From(b.SuspectAfter)
-		e.pacing.watchdog.period = t.Shrink(renewEvery)
-	})
-	p.Bound("bytes that wait for the program", maxInbox, func() int {
+	p.Bound("bytes that wait for the program", e.maxInbox(), func() int {
 		e.mu.Lock()
 		defer e.mu.Unlock()
 		return e.in.cost
@@ -73,6 +74,9 @@ func (e *endpoint) publish() {
 		if i.own > 0 {
 			i.call = e.out.markDelivered(i.own)
 		}
+		if i.peer != nil {
+			i.peer.flow.waiting += i.cost()
+		}
 		e.in.push(i)
 	}
 	clear(arrived)
@@ -81,26 +85,27 @@ func (e *endpoint) publish() {
 
 // pace publishes the turn's items, and acts on how full the inbox then is.
 func (e *endpoint) pace() {
-	var queued int
+	var queued, reserve int
 	var mayHold, hasState bool
 	e.change(func() {
 		e.publish()
 		queued = e.in.cost
+		reserve = e.owner.beforePacing()
 		takesMessages := e.view.Number != 0 || e.pacing.needsState
 		mayHold = takesMessages && !e.leaving
 		hasState = !e.pacing.needsState || e.restoredAs == e.self.ID
 	})
-	if e.sending.shutdownHeld {
+	if e.sending.shutdownHeld || reserve > 0 {
 		e.sending.task.Schedule()
 	}
-	if queued > maxInbox {
+	if queued > e.maxInbox() {
 		e.port.Fail(errors.New("too many messages wait for the program"))
 	}
 	limit := holdAt
 	if e.pacing.holding {
 		limit = releaseAt
 	}
-	e.setHold(mayHold && queued > limit)
+	e.setHold(mayHold && queued > limit+reserve)
 	if e.pacing.caughtUp != nil && hasState && queued <= releaseAt {
 		stack.Down(e.port, *e.pacing.caughtUp)
 		e.pacing.caughtUp = nil
@@ -111,11 +116,44 @@ func (e *endpoint) setHold(on bool) {
 	if on == e.pacing.holding {
 		return
 	}
-	e.pacing.holding = on
+	e.setHolding(on)
 	stack.Down(e.port, layers.Hold{On: on, By: "group"})
 	e.sending.task.Schedule()
 	if on {
 		e.pacing.renewal.Every(e.pacing.watchdog.period)
+	}
+}
+
+// setHolding records a hold, or its end, for the stack's goroutine and for the program's.
+func (e *endpoint) setHolding(on bool) {
+	e.pacing.holding = on
+	e.change(func() { e.holding.set(on) })
+}
+
+// A flag is a bool for which a goroutine can wait in a select. The endpoint's lock guards it.
+type flag struct {
+	isSet bool
+	ch    chan struct{}
+}
+
+// raised returns a channel that is closed once the flag is set.
+func (f *flag) raised() <-chan struct{} {
+	if f.ch == nil {
+		f.ch = make(chan struct{})
+	}
+	return f.ch
+}
+
+func (f *flag) set(on bool) {
+	if on == f.isSet {
+		return
+	}
+	f.isSet = on
+	if on {
+		f.raised()
+		close(f.ch)
+	} else {
+		f.ch = nil
 	}
 }
 

@@ -1,118 +1,85 @@
 package group
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"sync/atomic"
 
-	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/outcome"
-	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/totalorder"
 	"github.com/pilha-go/pilha/view"
 )
-
-// A Machine is a state of one's own, with results of type R. One goroutine calls
-// its methods, one at a time, so it needs no lock if it is otherwise touched only
-// in [Replica.Read].
-//
-// Those methods may call [Replica.Close]. They must not make any other call that waits for
-// this replica, since it would block until its context ends. A panic in one of them ends the
-// program, on every replica and again at each replay. So Apply must cope with any command.
-type Machine[R any] interface {
-	// Apply carries out a command, which it may keep but not change. The same
-	// commands must lead to the same state on every replica: no clock, no
-	// randomness, no order of a map.
-	Apply(command []byte) R
-	// Snapshot writes the whole state. Commands wait meanwhile, and what it writes is
-	// held in memory. An error stops the replica.
-	Snapshot(w io.Writer) error
-	// Restore replaces the whole state by one that Snapshot has written. An error
-	// stops the replica.
-	Restore(r io.Reader) error
-}
 
 // A Replica keeps one copy of a [Machine] in step with the others. Its methods are
 // safe for concurrent use.
 type Replica[R any] struct {
 	endpoint
-	machine Machine[R]
+	runner runner[R]
+	// turn is a lock on the runner, which a context can give up waiting for. It is full while it is held.
+	turn    chan struct{}
+	readers atomic.Int64  // how many wait for the turn
 	aborted atomic.Bool   // the items in the inbox are not to be applied
 	done    chan struct{} // closed when the machine's goroutine has ended
-	pieces  net.Buffers   // the snapshot that is arriving; it belongs to the stack's goroutine
+	failure error         // why the machine has stopped the replica; the lock guards it
+
+	// These belong to the stack's goroutine.
+	pieces    net.Buffers   // the snapshot that is arriving
+	announced []view.Member // in the last roster that it has sent
+}
+
+func newReplica[R any](m Machine[R]) *Replica[R] {
+	return &Replica[R]{runner: newRunner(m), turn: make(chan struct{}, 1), done: make(chan struct{})}
 }
 
 // Replicate starts a replica of m, which must be in its initial state, on a stack
 // with total order. It returns once m has caught up with the group, as [Join] does.
 // After an error, a method of m may still be running; try again with another machine.
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
-	r := &Replica[R]{machine: m, done: make(chan struct{})}
+	r := newReplica(m)
 	if err := r.start(ctx, layers, replicaLayer[R]{r}); err != nil {
 		r.aborted.Store(true)
 		return nil, err
 	}
+	err := r.catchUp(ctx)
+	if err == nil {
+		return r, nil
+	}
+	if failure := r.Close(); failure != nil {
+		return nil, failure
+	}
+	return nil, fmt.Errorf("joined, but not caught up: %w", err)
+}
+
+func (r *Replica[R]) catchUp(ctx context.Context) error {
+	if err := r.awaitRosters(ctx); err != nil {
+		return err
+	}
 	for {
 		err := r.Read(ctx, func() {})
-		if err == nil {
-			return r, nil
-		}
 		// A member that has just joined may be excluded, and then joins again.
 		rejoining := errors.Is(err, errExcluded) && r.port.Err() == nil
-		if rejoining && ctx.Err() == nil {
-			continue
+		if !rejoining || ctx.Err() != nil {
+			return err
 		}
-		if failure := r.Close(); failure != nil {
-			return nil, failure
-		}
-		return nil, fmt.Errorf("joined, but not caught up: %w", err)
 	}
 }
 
-// A call is a command or a read that waits for its place in the order.
-type call interface {
-	fail(error)
-}
-
-// A Call is a command under way.
-type Call[R any] struct {
-	done   chan struct{}
-	result R
-	err    error
-
-	read    func()
-	claimed atomic.Bool // see claim
-}
-
-// claim settles the race between the machine's goroutine, which wants to run a read, and a caller
-// who wants to give it up. It returns true to the first of them only.
-func (c *Call[R]) claim() bool { return c.claimed.CompareAndSwap(false, true) }
-
-func (c *Call[R]) fail(err error) {
-	c.err = err
-	close(c.done)
-}
-
-// Done is closed when the command has ended, after which Wait returns at once.
-func (c *Call[R]) Done() <-chan struct{} { return c.done }
-
-// Wait returns what [Machine.Apply] has returned on this replica. If ctx ends first,
-// the error wraps [ErrUnknown].
-func (c *Call[R]) Wait(ctx context.Context) (result R, err error) {
-	select {
-	case <-c.done:
-	case <-ctx.Done():
+// awaitRosters waits, if the machine needs rosters, until all members can read them.
+func (r *Replica[R]) awaitRosters(ctx context.Context) error {
+	if !r.runner.needsRosters() {
+		return nil
 	}
-	select {
-	case <-c.done:
-		return c.result, c.err
-	default:
-		return result, unknown(outcome.Cause(ctx))
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	err := r.await(ctx, func() bool { return r.view.Number != 0 && r.hasLevel(level.Rosters) })
+	if err != nil && r.view.Number != 0 {
+		return fmt.Errorf("%w (%w)", levelTooLow("a machine that knows the group", level.Rosters), err)
 	}
+	return err
 }
 
 // Do has every replica apply a copy of command, and returns this one's result.
@@ -123,33 +90,13 @@ func (r *Replica[R]) Do(ctx context.Context, command []byte) (R, error) {
 // Submit is [Replica.Do] without the wait. It blocks only while the group cannot keep
 // up, or the process is rejoining. Commands are applied in the order started.
 func (r *Replica[R]) Submit(ctx context.Context, command []byte) *Call[R] {
-	return r.begin(ctx, &Call[R]{}, outgoing{kind: kindCommand, data: command})
+	return r.begin(ctx, outgoing{kind: kindCommand, data: command})
 }
 
-// Read runs fn, between two commands, once this replica has applied all that any
-// replica had applied when Read was called. After an error, fn has not run and never will.
-func (r *Replica[R]) Read(ctx context.Context, fn func()) error {
-	c := r.begin(ctx, &Call[R]{read: fn}, outgoing{kind: kindBarrier})
-	_, err := c.Wait(ctx)
-	if err == nil {
-		return nil
-	}
-	cancelled := c.claim()
-	if !cancelled {
-		<-c.done // fn has begun
-		return nil
-	}
-	var lost *unknownError
-	if errors.As(err, &lost) {
-		return fmt.Errorf("%w: not read: %w", ErrUnavailable, lost.cause)
-	}
-	return err
-}
-
-func (r *Replica[R]) begin(ctx context.Context, c *Call[R], m outgoing) *Call[R] {
-	c.done = make(chan struct{})
+func (r *Replica[R]) begin(ctx context.Context, m outgoing) *Call[R] {
+	c := &Call[R]{done: make(chan struct{})}
 	r.mu.Lock()
-	if err := r.admit(ctx, len(m.data), nil); err != nil {
+	if err := r.admit(ctx, len(m.data), r.hasRoomForBroadcast); err != nil {
 		r.mu.Unlock()
 		c.fail(err)
 		return c
@@ -169,7 +116,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 	err := r.leave(ctx)
 	select {
 	case <-r.done:
-		return err
+		return cmp.Or(err, r.machineFailure())
 	case <-ctx.Done():
 		r.aborted.Store(true)
 		return errors.Join(err, outcome.Cause(ctx))
@@ -181,18 +128,27 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 // stopped the process before, if any.
 func (r *Replica[R]) Close() error {
 	r.aborted.Store(true)
-	return r.stack.Close()
+	return cmp.Or(r.stack.Close(), r.machineFailure())
 }
 
-// run is the machine's goroutine.
+func (r *Replica[R]) machineFailure() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.failure
+}
+
+// run is the machine's goroutine. It keeps the turn while it has work, unless a reader waits.
 func (r *Replica[R]) run() {
 	defer close(r.done)
+	r.turn <- struct{}{}
 	for {
 		r.mu.Lock()
-		stopped := r.await(context.Background(), func() bool { return r.in.items.Len() > 0 })
-		if stopped != nil {
-			r.mu.Unlock()
-			return
+		if r.in.items.Len() == 0 || r.readers.Load() > 0 {
+			stopped := r.yieldTurn()
+			if stopped != nil {
+				r.mu.Unlock()
+				return // with the turn, so that nobody reads the machine any more
+			}
 		}
 		i, drained := r.in.take()
 		r.mu.Unlock()
@@ -203,127 +159,56 @@ func (r *Replica[R]) run() {
 	}
 }
 
+// yieldTurn lets the readers have the machine, and takes it back once there is an item or the stack has
+// stopped. The lock must be held.
+func (r *Replica[R]) yieldTurn() (stopped error) {
+	<-r.turn
+	stopped = r.await(context.Background(), func() bool { return r.in.items.Len() > 0 })
+	r.mu.Unlock()
+	r.turn <- struct{}{}
+	r.mu.Lock()
+	return stopped
+}
+
 // apply gives one item to the machine, and answers its call if it has one.
 func (r *Replica[R]) apply(i *item) {
 	c, isOwn := i.call.(*Call[R])
 	if r.aborted.Load() {
 		if isOwn {
-			c.fail(unknown(stack.ErrStopped))
+			c.fail(unknown(r.whyStopped()))
 		}
 		return
 	}
-	switch i.kind {
-	case kindStep:
-		r.runStep(i.step)
-	case kindCommand:
-		result := r.machine.Apply(i.data)
-		if isOwn {
-			c.result = result
-		}
-	case kindBarrier:
-		wanted := isOwn && c.claim()
-		if wanted {
-			c.read()
-		}
+	if i.kind == kindStep {
+		r.change(func() { r.stepping = true })
+		defer r.change(func() { r.stepping = false })
 	}
-	if isOwn {
-		close(c.done)
-	}
-}
-
-// runStep stops the replica if the step fails.
-func (r *Replica[R]) runStep(step func() error) {
-	r.change(func() { r.stepping = true })
-	err := step()
-	r.change(func() { r.stepping = false })
+	result, err := r.runner.run(i)
 	if err != nil {
-		r.aborted.Store(true)
-		_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // the stack may have stopped already
+		r.fail(err)
 	}
-}
-
-// A replicaLayer is a Replica as the top layer of its stack. It keeps Spec and Attach out of the
-// Replica's methods.
-type replicaLayer[R any] struct{ *Replica[R] }
-
-func (replicaLayer[R]) Spec() stack.Spec {
-	return stack.Spec{Name: "replica", Needs: []stack.Guarantee{totalorder.Order, layers.Views}}
-}
-
-func (r replicaLayer[R]) Attach(p *stack.Port) error {
-	if r.machine == nil {
-		return errors.New("the machine is nil")
-	}
-	r.pacing.needsState = true
-	r.attach(p, func() { r.pieces = nil })
-	p.OnStart(func() error {
-		go r.run()
-		return nil
-	})
-	stack.OnUp(p, func(e view.Installed) { r.change(func() { r.install(e) }) })
-	stack.OnUp(p, r.onDeliver)
-	stack.OnUp(p, r.onRestore)
-	stack.OnUp(p, r.onResumed)
-	stack.OnDown(p, r.onSnapshot)
-	return nil
-}
-
-func (r replicaLayer[R]) onDeliver(d totalorder.Deliver) {
-	kind, _ := d.Msg.Pop()
-	if kind != kindCommand && kind != kindBarrier {
-		r.port.Fail(codec.UnknownKind(kind))
+	if !isOwn {
 		return
 	}
-	if d.From == r.self.ID {
-		r.arrive(item{kind: kind, data: d.Msg.Bytes(), own: 1})
-	} else if kind == kindCommand { // another replica's barrier is of no concern here
-		r.arrive(item{kind: kind, data: d.Msg.Bytes()})
-	}
-}
-
-func (r replicaLayer[R]) onRestore(e totalorder.Restore) {
-	if e.First {
-		r.pieces = nil
-	}
-	r.pieces = append(r.pieces, e.Data)
-	if !e.Last {
+	if err != nil {
+		c.fail(unknown(r.whyStopped()))
 		return
 	}
-	state, self := r.pieces, r.self.ID
-	r.pieces = nil
-	r.arrive(item{kind: kindStep, step: func() error {
-		if err := r.machine.Restore(&state); err != nil {
-			return fmt.Errorf("restoring the machine: %w", err)
-		}
-		r.markRestored(self)
-		return nil
-	}})
+	c.result = result
+	c.restores = r.runner.restores
+	close(c.done)
 }
 
-func (r replicaLayer[R]) onResumed(totalorder.Resumed) {
-	self := r.self.ID
-	r.arrive(item{kind: kindStep, step: func() error {
-		r.markRestored(self)
-		return nil
-	}})
+// fail stops the replica, because its machine cannot go on.
+func (r *Replica[R]) fail(err error) {
+	r.change(func() { r.failure = err })
+	r.aborted.Store(true)
+	_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // the stack may have stopped already
 }
 
-// markRestored runs once the machine has the group's state. Only then may the process get a vote.
-func (r replicaLayer[R]) markRestored(self view.ID) {
-	r.change(func() { r.restoredAs = self })
-	r.schedule(r.pacing.task)
-}
-
-// onSnapshot holds the event back until the machine has applied every earlier command.
-func (r replicaLayer[R]) onSnapshot(s totalorder.Snapshot) {
-	r.arrive(item{kind: kindStep, step: func() error {
-		var state bytes.Buffer
-		if err := r.machine.Snapshot(&state); err != nil {
-			return fmt.Errorf("taking a snapshot of the machine: %w", err)
-		}
-		s.State = &state
-		s.Size = int64(state.Len())
-		_ = r.port.Post(context.Background(), func() { stack.Down(r.port, s) }) // the stack may have stopped
-		return nil
-	}})
+func (r *Replica[R]) whyStopped() error {
+	if failure := r.machineFailure(); failure != nil {
+		return fmt.Errorf("%w: %w", stack.ErrStopped, failure)
+	}
+	return cmp.Or(r.port.Err(), stack.ErrStopped)
 }

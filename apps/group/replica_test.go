@@ -196,3 +196,55 @@ func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
 		assert.Len(s.t, s.contents(c), 120)
 	})
 }
+
+func TestAPanicInAReadIsTheCallers(t *testing.T) {
+	each(t, []string{"total"}, func(s *site) {
+		r, ctx := s.replicate("a"), patient(s.t)
+		assert.PanicsWithValue(s.t, "oops", func() { _ = r.Read(ctx, func() { panic("oops") }) })
+		assert.PanicsWithValue(s.t, "oops", func() { _ = r.ReadLocal(ctx, func() { panic("oops") }) })
+		_, err := r.Do(ctx, []byte{1})
+		require.NoError(s.t, err)
+		assert.Equal(s.t, []byte{1}, s.contents(r))
+	})
+}
+
+func TestAPanicInApplyCanStopOnlyTheReplica(t *testing.T) {
+	each(t, []string{"durable"}, func(s *site) {
+		ctx := patient(s.t)
+		r, err := group.Replicate(ctx, group.StopOnPanic(&journal{}), s.stack("a"))
+		require.NoError(s.t, err)
+		defer func() { _ = r.Close() }()
+		_, err = r.Do(ctx, nil) // the first message was the barrier of Replicate
+		const cause = "the machine panicked in Apply at position 2: runtime error: index out of range"
+		assert.ErrorIs(s.t, err, group.ErrUnknown)
+		assert.ErrorContains(s.t, err, cause)
+
+		<-r.Done()
+		var panicked *stack.PanicError
+		require.ErrorAs(s.t, r.Err(), &panicked)
+		assert.Contains(s.t, string(panicked.Trace), "(*journal).Apply")
+		assert.ErrorContains(s.t, r.ReadLocal(ctx, func() { assert.Fail(s.t, "the state may be broken") }), cause)
+
+		_, err = group.Replicate(ctx, group.StopOnPanic(&journal{}), s.stack("a"))
+		assert.ErrorContains(s.t, err, cause, "the replay comes to the same command")
+	})
+}
+
+func TestReadsAndCommandsTakeTurnsAtTheMachine(t *testing.T) {
+	each(t, []string{"total"}, func(s *site) {
+		r, ctx := s.replicate("a"), patient(s.t)
+		var work sync.WaitGroup
+		for range 4 {
+			work.Go(func() {
+				for range 200 {
+					place, err := r.Do(ctx, []byte{1})
+					assert.NoError(s.t, err)
+					assert.NoError(s.t, r.ReadLocal(ctx, func() { assert.GreaterOrEqual(s.t, len(r.kept), place) }))
+				}
+			})
+		}
+		work.Wait()
+		require.NoError(s.t, r.Leave(ctx))
+		assert.ErrorIs(s.t, r.ReadLocal(ctx, func() { assert.Fail(s.t, "it has left") }), group.ErrUnavailable)
+	})
+}

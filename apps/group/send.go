@@ -17,7 +17,7 @@ const maxOutbox = 1 << 20
 // sending is the state of the task that empties the outbox. It belongs to the stack's goroutine.
 type sending struct {
 	task         *stack.Task
-	spare        []outgoing // an empty slice, which is swapped with the outbox's
+	spare        []outgoing // an empty slice for the next batch
 	ordered      bool       // the stack has total order
 	congested    bool
 	shutdownHeld bool // a Shutdown waits until every broadcast is delivered
@@ -44,12 +44,11 @@ func (u *unknownError) Error() string {
 
 func (u *unknownError) Unwrap() []error { return []error{ErrUnknown, u.cause} }
 
-// admit waits until a message of that size may go into the outbox, or returns why it may not. The
-// lock must be held. For a direct message, hasRoom says whether its window is open. For a broadcast
-// it is nil.
+// admit waits until the process serves and hasRoom is true, or returns why a message of that size
+// cannot be sent. The lock must be held.
 func (e *endpoint) admit(ctx context.Context, size int, hasRoom func() bool) error {
-	if size > MaxMessage {
-		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, MaxMessage, size)
+	if size > e.maxMessage {
+		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, e.maxMessage, size)
 	}
 	if ctx.Err() != nil {
 		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, outcome.Cause(ctx))
@@ -58,7 +57,7 @@ func (e *endpoint) admit(ctx context.Context, size int, hasRoom func() bool) err
 		if e.stopped != nil {
 			return false // await then returns that error
 		}
-		return e.refusesMessages() || e.canTake(hasRoom)
+		return e.refusesMessages() || e.status.State == view.Serving && hasRoom()
 	})
 	switch {
 	case err != nil && e.stopped == nil && e.status.Reason != "":
@@ -78,16 +77,8 @@ func (e *endpoint) refusesMessages() bool {
 	return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked
 }
 
-// canTake reports whether a message can go into the outbox now. The lock must be held.
-func (e *endpoint) canTake(hasRoom func() bool) bool {
-	if e.status.State != view.Serving {
-		return false
-	}
-	if hasRoom != nil {
-		return hasRoom()
-	}
-	return e.out.cost < maxOutbox
-}
+// hasRoomForBroadcast reports whether the outbox is below its usual bound. The lock must be held.
+func (e *endpoint) hasRoomForBroadcast() bool { return e.out.cost < maxOutbox }
 
 // send passes the messages in the outbox down the stack. A member that holds the other senders back
 // broadcasts nothing either, since it would have to receive that too.
@@ -100,10 +91,16 @@ func (e *endpoint) send() {
 		batch = e.out.takeBroadcasts(batch)
 		e.wake()
 	}
+	hasMore := mayBroadcast && e.out.cost > 0
+	e.owner.beforeSending()
 	batch = e.out.takeDirect(batch)
-	mayShutDown := e.out.allDelivered() || e.status.State != view.Serving
+	hasSentAll := e.out.allDelivered() && e.out.backlogCost == 0
+	mayShutDown := hasSentAll || e.status.State != view.Serving
 	e.mu.Unlock()
 
+	if hasMore {
+		e.sending.task.Schedule()
+	}
 	for i := range batch {
 		e.sendDown(&batch[i])
 	}
@@ -117,6 +114,9 @@ func (e *endpoint) send() {
 
 func (e *endpoint) sendDown(m *outgoing) {
 	msg := stack.NewMessage(m.data)
+	if hasNumber(m.kind) {
+		msg.Push(m.number)
+	}
 	msg.Push(m.kind)
 	switch {
 	case m.to != 0:

@@ -1,0 +1,269 @@
+package group
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pilha-go/pilha/view"
+)
+
+const (
+	question = iota
+	answer
+)
+
+func message(kind byte, size int) []byte { return append([]byte{kind}, make([]byte, size)...) }
+
+// A way is one of the calls by which a program can send.
+type way func(ctx context.Context, g *Group, to view.ID, data []byte) error
+
+func byBroadcast(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+	return g.Broadcast(ctx, data)
+}
+
+func bySubmit(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+	_, err := g.Submit(ctx, data)
+	return err
+}
+
+func bySend(ctx context.Context, g *Group, to view.ID, data []byte) error {
+	return g.Send(ctx, to, data)
+}
+
+// flood has a member send count questions, to the group or to one member.
+func (w *world) flood(from, to string, by way, count, size int) *job {
+	g, id, data := w.groups[from], w.id(to), message(question, size)
+	return begin(func() error {
+		for range count {
+			if err := by(w.t.Context(), g, id, data); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// A responder is a program that answers each question from its receive loop. It ends at the first error.
+type responder struct {
+	*job
+	questions, answers atomic.Int64
+}
+
+func (w *world) respond(name string, by way, size int) *responder {
+	g, ctx, data := w.groups[name], w.t.Context(), message(answer, size)
+	r := &responder{}
+	r.job = begin(func() error {
+		for {
+			e, err := g.Receive(ctx)
+			switch {
+			case err != nil || e.Data == nil:
+			case e.Data[0] == answer:
+				r.answers.Add(1)
+			default:
+				r.questions.Add(1)
+				err = by(ctx, g, e.From.ID, data)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	})
+	return r
+}
+
+func (w *world) awaitAnswers(r *responder, want int) {
+	w.t.Helper()
+	w.until(time.Minute, "all answers", func() bool { return r.isDone() || r.answers.Load() == int64(want) })
+	require.False(w.t, r.isDone(), "%v", r.err)
+}
+
+// hasReplied returns a function that reports whether any member has had to use its reserve.
+func (w *world) hasReplied() func() bool {
+	seen := false
+	w.every(time.Millisecond, func() {
+		for _, g := range w.groups {
+			g.mu.Lock()
+			seen = seen || g.replying.isOn
+			g.mu.Unlock()
+		}
+	})
+	return func() bool { return seen }
+}
+
+func TestRepliesFromTheReceiveLoopGoThroughUnderLoad(t *testing.T) {
+	const count, size = 150, 64 << 10
+	cases := []struct {
+		name        string
+		ask, answer way
+		answers     int // that each member gets
+	}{
+		{"Broadcast to broadcasts", bySubmit, byBroadcast, 9 * count},
+		{"Submit to broadcasts", bySubmit, bySubmit, 9 * count},
+		{"Send to broadcasts", bySubmit, bySend, 3 * count},
+		{"Send to direct messages", bySend, bySend, count},
+	}
+	for _, c := range cases {
+		t.Run(c.name, func(t *testing.T) {
+			simulate(t, []string{"fifo", "total", "durable"}, 1, func(w *world) {
+				w.found("a b c")
+				hasReplied := w.hasReplied()
+				var responders []*responder
+				for from, to := range map[string]string{"a": "b", "b": "a", "c": "c"} {
+					w.flood(from, to, c.ask, count, size)
+				}
+				w.Run(time.Second) // for the inboxes to fill
+				for name := range w.groups {
+					responders = append(responders, w.respond(name, c.answer, size))
+				}
+				for _, r := range responders {
+					w.awaitAnswers(r, c.answers)
+				}
+				assert.True(w.t, hasReplied())
+			})
+		})
+	}
+}
+
+// Each answer lets a window of questions in, so only a pause of the flood keeps the inbox bounded.
+func TestAFloodPausesForAMemberThatBroadcastsItsReplies(t *testing.T) {
+	simulate(t, orderedKinds, 1, func(w *world) {
+		w.found("a b")
+		const count = 3 * leastReserve / 2 / (256 << 10)
+		w.flood("a", "a", bySubmit, count, 256<<10)
+		w.respond("b", byBroadcast, 0)
+		listener := w.respond("a", func(context.Context, *Group, view.ID, []byte) error { return nil }, 0)
+		fullest := 0
+		w.every(time.Millisecond, func() {
+			b := w.groups["b"]
+			b.change(func() { fullest = max(fullest, b.in.cost) })
+		})
+		w.awaitAnswers(listener, count)
+		assert.Greater(w.t, fullest, holdAt)
+		assert.Less(w.t, fullest, 4*holdAt)
+	})
+}
+
+func TestAPauseEndsWhenTheMemberThatAskedForItIsLost(t *testing.T) {
+	for name, fault := range map[string]func(*world){
+		"crash":     func(w *world) { w.Member("c").Crash() },
+		"partition": func(w *world) { w.Partition([]string{"a", "b"}, []string{"c"}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, orderedKinds, 1, func(w *world) {
+				w.found("a b c")
+				flood := w.flood("a", "a", bySubmit, 400, 64<<10)
+				w.respond("a", bySend, 0)
+				w.respond("b", bySend, 0)
+				w.Run(time.Second)
+				w.respond("c", byBroadcast, 0)
+				w.until(time.Second, "a pause", func() bool { return w.groups["a"].replying.pausers > 0 })
+				fault(w)
+				assert.NoError(w.t, w.await(10*time.Second, flood))
+			})
+		})
+	}
+}
+
+func TestAMemberThatHangsWhileItRepliesIsExcluded(t *testing.T) {
+	simulate(t, orderedKinds, 1, func(w *world) {
+		w.found("a b c")
+		flood := w.flood("a", "a", bySubmit, 800, 64<<10)
+		w.respond("a", bySend, 0)
+		w.respond("b", bySend, 0)
+		w.Run(time.Second)
+		hung := w.id("c")
+		w.respond("c", func(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+			err := g.Broadcast(ctx, data)
+			<-ctx.Done()
+			return err
+		}, 0)
+		w.until(20*time.Second, "the exclusion", func() bool { return !w.Member("a").View.Has(hung) })
+		assert.NoError(w.t, w.await(time.Second, flood))
+	})
+}
+
+func TestRepliesThatMultiplyEndInAnError(t *testing.T) {
+	for name, by := range map[string]way{"Broadcast": byBroadcast, "Submit": bySubmit, "Send": bySend} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, []string{"total"}, 1, func(w *world) {
+				w.found("a")
+				twice := func(ctx context.Context, g *Group, to view.ID, data []byte) error {
+					data[0] = question
+					if err := by(ctx, g, to, data); err != nil {
+						return err
+					}
+					return by(ctx, g, to, data)
+				}
+				r := w.respond("a", twice, MaxMessage-1)
+				w.flood("a", "a", bySubmit, 1, 0)
+				assert.ErrorContains(w.t, w.await(15*time.Second, r.job), "replies have filled their reserve of 128 MiB")
+			})
+		})
+	}
+}
+
+// The goroutine that sends is not the one that receives, but that one waits for it.
+func TestASendThatTheReceiverWaitsForEndsInAnError(t *testing.T) {
+	simulate(t, orderedKinds, 1, func(w *world) {
+		w.found("a b c")
+		before := w.Member("a").View.Number
+		w.flood("a", "a", bySubmit, 400, 64<<10)
+		w.respond("a", bySend, 0)
+		w.respond("b", bySend, 0)
+		w.Run(time.Second)
+		r := w.respond("c", func(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+			worker := begin(func() error { return g.Broadcast(ctx, data) })
+			<-worker.done
+			return worker.err
+		}, 0)
+		assert.ErrorContains(w.t, w.await(10*time.Second, r.job), "waiting would deadlock")
+		assert.Equal(w.t, before, w.Member("a").View.Number, "the error comes before the exclusion")
+	})
+}
+
+func TestASenderBesideASlowReceiverWaitsAndUsesNoReserve(t *testing.T) {
+	simulate(t, []string{"total"}, 1, func(w *world) {
+		w.found("a")
+		hasReplied := w.hasReplied()
+		flood := w.flood("a", "a", bySubmit, 400, 64<<10)
+		next := make(chan struct{}, 100)
+		w.respond("a", func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
+			select {
+			case <-next:
+			case <-ctx.Done():
+			}
+			return nil
+		}, 0)
+		for range 5 {
+			w.Run(5 * time.Second)
+			next <- struct{}{}
+		}
+		require.False(w.t, flood.isDone(), "%v", flood.err)
+		assert.False(w.t, hasReplied())
+		close(next)
+		assert.NoError(w.t, w.await(time.Second, flood))
+	})
+}
+
+func TestTheReceiveLoopMayAskAHandlerThatBroadcasts(t *testing.T) {
+	simulate(t, orderedKinds, 1, func(w *world) {
+		w.found("a b")
+		a := w.groups["a"]
+		a.Handle(func(ctx context.Context, _ view.Member, _ []byte) ([]byte, error) {
+			return nil, a.Broadcast(ctx, message(answer, 0))
+		})
+		w.flood("a", "a", bySubmit, 400, 64<<10)
+		listener := w.respond("a", func(context.Context, *Group, view.ID, []byte) error { return nil }, 0)
+		w.Run(time.Second)
+		w.respond("b", func(ctx context.Context, g *Group, to view.ID, _ []byte) error {
+			_, err := g.Ask(ctx, to, nil)
+			return err
+		}, 0)
+		w.awaitAnswers(listener, 400)
+	})
+}

@@ -1,0 +1,16 @@
+package goroutine
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestEachGoroutineHasAnIDOfItsOwn(t *testing.T) {
+	mine := Current()
+	other := make(chan ID)
+	go func() { other <- Current() }()
+	assert.NotZero(t, mine)
+	assert.NotEqual(t, mine, <-other)
+	assert.Equal(t, mine, Current())
+}
