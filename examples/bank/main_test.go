@@ -3,7 +3,8 @@ package main
 func Example() {
 	main()
 	// Output:
-	// first transfer: done
-	// second transfer: refused, as ana has only 30
-	// map[ana:30 rui:70]
+	// transfer 1: done
+	// transfer 1: done
+	// transfer 2: refused, as ana has only 60
+	// map[ana:60 rui:40]
 }
