@@ -65,12 +65,15 @@ type largeLoad struct {
 	apps    map[*sim.Member]*largeApp
 	parcels []parcel
 	sent    map[parcelRoute]int
+
+	snapshotDelay time.Duration // for how long an application holds a snapshot back
 }
 
 func (w *largeLoad) String() string { return "large messages, " + string(w.below) }
 
 func (w *largeLoad) start(g *sim.Group) {
 	w.group = g
+	w.snapshotDelay = 50 * time.Millisecond
 	w.apps = map[*sim.Member]*largeApp{}
 	w.sent = map[parcelRoute]int{}
 }
@@ -168,9 +171,6 @@ type largeApp struct {
 	restsUntil time.Duration // in a storm, it sends no large message before then
 }
 
-// snapshotDelay is for how long a largeApp holds a snapshot back.
-const snapshotDelay = 50 * time.Millisecond
-
 func (*largeApp) Spec() stack.Spec {
 	return stack.Spec{Name: "large", Needs: []stack.Guarantee{fragment.Large}}
 }
@@ -253,7 +253,7 @@ func (a *largeApp) onSnapshot(s totalorder.Snapshot) {
 	}
 	s.State = io.NopCloser(bytes.NewReader(state))
 	if a.snapshots.Len() == 0 {
-		a.release.After(snapshotDelay)
+		a.release.After(a.load.snapshotDelay)
 	}
 	a.snapshots.Push(s)
 }
