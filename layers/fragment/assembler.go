@@ -25,9 +25,7 @@ type incomplete struct {
 	data []byte
 }
 
-func (m *incomplete) missing() int { return m.size - len(m.data) }
-
-// extend appends data, which must be no more than is missing.
+// extend appends data, which must not pass the end of the message.
 func (m *incomplete) extend(data []byte) {
 	needed := len(m.data) + len(data)
 	if needed > cap(m.data) {

@@ -226,6 +226,23 @@ func TestAnExcludedMemberResumesInTheMiddleOfALargeMessage(t *testing.T) {
 	})
 }
 
+// The member is admitted again to a view without the sender, and only then fetches the message's end.
+func TestAnExcludedMemberCompletesTheLargeMessageOfASenderThatHasLeft(t *testing.T) {
+	onLargeStacks(t, []largeStack{largeTotal}, func(w *largeWorld) {
+		w.join()
+		w.until("d is a member", w.Settled)
+		w.app(w.sender).multicast(largeSize)
+		w.until("a part has arrived", func() bool { return w.arrived(w.receiver) > 0 })
+		w.Partition([]string{w.receiver}, []string{w.leader, w.sender, "d"})
+		w.until("it is out of the view", func() bool { return len(w.Member(w.sender).View.Members) == 3 })
+		w.Member(w.sender).Leave()
+		w.until("the sender has left", func() bool { return !w.Member(w.sender).Up() })
+		w.Heal()
+		w.awaitDeliveries(w.receiver, 0)
+		assert.Zero(w.t, w.app(w.receiver).restores)
+	})
+}
+
 func TestAJoinerThatKeepsReturningDoesNotStarveALargeCast(t *testing.T) {
 	onLargeStacks(t, []largeStack{largeFIFO, largeCausal}, func(w *largeWorld) {
 		w.begin()
