@@ -3,7 +3,6 @@ package monitor_test
 import (
 	"context"
 	"fmt"
-	"io"
 	"log"
 	"net/http"
 	"net/http/httptest"
@@ -14,14 +13,38 @@ import (
 	"github.com/pilha-go/pilha/apps/group"
 	"github.com/pilha-go/pilha/apps/monitor"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
-// A program serves the routes of a stack that it has declared by hand, under the prefix /pilha.
-// For a Group or a Replica g, the handler is just monitor.Handler(g).
+// A member of a group serves its status page, health checks and metrics.
 func Example() {
+	ctx := context.Background()
+	g, err := group.Join(ctx, group.Total(group.Config{Name: "ana", Bind: "127.0.0.1:0", Group: "example"}))
+	if err != nil {
+		log.Fatal(err)
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", monitor.Handler(g))
+
+	// A real program passes mux to http.ListenAndServe.
+	printReadiness := func() {
+		answer := httptest.NewRecorder()
+		mux.ServeHTTP(answer, httptest.NewRequest(http.MethodGet, "/readyz", nil))
+		fmt.Print(answer.Code, " ", answer.Body)
+	}
+	printReadiness()
+	if err := g.Leave(ctx); err != nil {
+		log.Fatal(err)
+	}
+	printReadiness()
+	// Output:
+	// 200 ok
+	// 503 ana: the stack has stopped
+}
+
+// A program serves the routes of a stack that it has declared by hand, under the prefix /pilha.
+func ExampleStack() {
 	panel := control.New()
-	below := group.Total(group.Config{Name: "ana", Bind: "127.0.0.1:0", Group: "example"})
+	below := group.FIFO(group.Config{Name: "ana", Bind: "127.0.0.1:0", Group: "example"})
 	s, err := stack.New(append(below, panel)...)
 	if err != nil {
 		log.Fatal(err)
@@ -29,27 +52,16 @@ func Example() {
 	if err := s.Start(); err != nil {
 		log.Fatal(err)
 	}
-	defer func() { _ = s.Close() }()
-
 	mux := http.NewServeMux()
 	mux.Handle("/pilha/", http.StripPrefix("/pilha", monitor.Handler(monitor.Stack(s, panel))))
-	server := httptest.NewServer(mux) // a real program calls http.ListenAndServe
-	defer server.Close()
 
-	_, err = panel.Await(context.Background(), func(s control.Status) bool { return s.State == view.Serving })
-	if err != nil {
+	answer := httptest.NewRecorder()
+	mux.ServeHTTP(answer, httptest.NewRequest(http.MethodGet, "/pilha/healthz", nil))
+	fmt.Print(answer.Code, " ", answer.Body)
+
+	if err := s.Close(); err != nil {
 		log.Fatal(err)
 	}
-	response, err := http.Get(server.URL + "/pilha/readyz")
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer func() { _ = response.Body.Close() }()
-	body, err := io.ReadAll(response.Body)
-	if err != nil {
-		log.Fatal(err)
-	}
-	fmt.Printf("%d %s", response.StatusCode, body)
 	// Output: 200 ok
 }
 
@@ -63,19 +75,14 @@ func (orders) Attach(p *stack.Port) error {
 
 // A program adds a member's metrics to its own registry. They include those of its own layer.
 func ExampleCollector() {
-	panel := control.New()
+	ctx := context.Background()
 	below := group.FIFO(group.Config{Name: "ana", Bind: "127.0.0.1:0", Group: "example"})
-	s, err := stack.New(append(below, panel, orders{})...)
+	g, err := group.Join(ctx, append(below, orders{}))
 	if err != nil {
 		log.Fatal(err)
 	}
-	if err := s.Start(); err != nil {
-		log.Fatal(err)
-	}
-	defer func() { _ = s.Close() }()
-
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(monitor.Collector(monitor.Stack(s, panel)))
+	registry.MustRegister(monitor.Collector(g))
 
 	families, err := registry.Gather()
 	if err != nil {
@@ -85,6 +92,10 @@ func ExampleCollector() {
 		if family.GetName() == "pilha_orders_total" {
 			fmt.Println(family.GetHelp(), family.GetMetric()[0].GetCounter().GetValue())
 		}
+	}
+
+	if err := g.Leave(ctx); err != nil {
+		log.Fatal(err)
 	}
 	// Output: Orders that have been placed. 3
 }

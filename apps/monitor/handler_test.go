@@ -27,6 +27,12 @@ import (
 	"github.com/pilha-go/pilha/view"
 )
 
+// The handler finds Views only at run time, so nothing else would notice if a signature changed.
+var _ = []interface {
+	monitor.Source
+	Views() []control.Change
+}{(*group.Group)(nil), (*group.Replica[int])(nil)}
+
 func TestThePageShowsAMemberAndItsOwnLayer(t *testing.T) {
 	t.Parallel()
 	const name = `<b>"a\b"</b>`
@@ -161,6 +167,6 @@ func TestAStackNeedsNoPanel(t *testing.T) {
 func TestAMissingSourceIsRefusedAtOnce(t *testing.T) {
 	assert.PanicsWithValue(t, "monitor: Handler needs at least one source", func() { monitor.Handler() })
 	assert.PanicsWithValue(t, "monitor: the source is nil", func() { monitor.Handler(nil) })
-	assert.PanicsWithValue(t, "monitor: the source is nil", func() { monitor.Collector((*member)(nil)) })
+	assert.PanicsWithValue(t, "monitor: the source is nil", func() { monitor.Collector((*group.Group)(nil)) })
 	assert.PanicsWithValue(t, "monitor: the stack is nil", func() { monitor.Stack(nil, nil) })
 }
