@@ -33,6 +33,12 @@ const (
 	Requests = 2
 	// Rosters: a group.Replica puts the members of each view into the total order.
 	Rosters = 2
+	// SyncedInView: a Raft leader's heartbeats say how far all in the view have synced the log.
+	SyncedInView = 2
+	// LoanRenewal: a server that copies a Raft snapshot tells the source at every tick that it still does.
+	LoanRenewal = 2
+	// EarlyAnswers: a Raft follower with a slow disk answers an append at once, with what it has synced before.
+	EarlyAnswers = 2
 )
 
 // Storing is what a server logs when it stores a higher level, after which it cannot be downgraded.

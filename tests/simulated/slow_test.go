@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/layers/sim"
@@ -480,5 +481,100 @@ func TestADiskThatSetsThePaceIsNamedThoughItAnswersInTime(t *testing.T) {
 		stop()
 		assert.Positive(w.t, w.Steps()[logevent.RaftSlowDisk])
 		assert.Zero(w.t, w.Steps()[logevent.RaftSlowMember])
+	})
+}
+
+// foundWithDefaultLog founds a group on disk that takes its snapshots as seldom as a real one.
+func (w *world) foundWithDefaultLog(names string) (leader string, rest []string) {
+	w.order = durableStack(0)
+	w.StartAll(words(names)...)
+	w.settle("")
+	w.Run(time.Second)
+	return w.leader()
+}
+
+func TestAMemberOnAThinLinkSurvivesAChangeOfLeader(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
+	for highest := level.First; highest <= level.Latest; highest++ {
+		t.Run(fmt.Sprint("at level ", highest), func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				for _, name := range words("a b c") {
+					w.MaxLevel(name, highest)
+				}
+				leader, rest := w.foundWithDefaultLog("a b c")
+				writer, thin := rest[0], w.Member(rest[1])
+				id := thin.ID
+				w.Throttle(leader, rest[1], 600<<10)
+				w.Throttle(writer, rest[1], 600<<10)
+				stop := w.every(100*time.Millisecond, func() { w.say(writer, 6, 32<<10) })
+				w.Run(7 * time.Second) // until it is a window behind
+				w.Member(leader).Leave()
+				stop()
+				w.Run(30 * time.Second)
+				assert.Equal(w.t, id, thin.ID, "it was excluded")
+				w.drain()
+			})
+		})
+	}
+}
+
+func TestASlowDiskDelaysNobodyWhileRaftProbesIt(t *testing.T) {
+	for cause, startProbe := range map[string]func(w *world, leader, slow string){
+		"a change of leader": func(w *world, leader, _ string) { w.Member(leader).Leave() },
+		"a reset connection": func(w *world, leader, slow string) { w.Reset(leader, slow) },
+	} {
+		t.Run(cause, func(t *testing.T) {
+			durably(t, "atomic", "a b c d e", 3, func(w *world) {
+				leader, rest := w.leader()
+				w.Disk(rest[3]).Slow(3 * time.Second)
+				for n := range int64(200) {
+					if n == 100 {
+						startProbe(w, leader, rest[3])
+					}
+					began := w.Now()
+					w.expect(rest[0], add(1), n+1)
+					require.Less(w.t, w.Now()-began, 500*time.Millisecond)
+					w.Run(50 * time.Millisecond)
+				}
+			})
+		})
+	}
+}
+
+// More is written during one sync than a probe can carry.
+func TestASlowDiskThatKeepsUpGoesOnDeliveringAfterAChangeOfLeader(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
+	durably(t, "talk", "", 4, func(w *world) {
+		leader, rest := w.foundWithDefaultLog("a b c d e")
+		writer, slow := rest[0], w.Member(rest[3])
+		id := slow.ID
+		w.Disk(rest[3]).Slow(2 * time.Second)
+		w.every(20*time.Millisecond, func() { w.say(writer, 1, 12<<10) })
+		w.Run(w.Between(10*time.Second, 12*time.Second))
+		pulse := w.watchPulse(rest[3])
+		w.Member(leader).Leave()
+		w.Run(10 * time.Second)
+		assert.Equal(w.t, id, slow.ID, "it was excluded")
+		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
+	})
+}
+
+// The successor has restarted, so its log begins later than what the slow disk has synced.
+func TestAnEarlyAnswerFromBeforeTheLeadersLogExcludesNobody(t *testing.T) {
+	durably(t, "talk", "a b c d e", 3, func(w *world) {
+		leader, rest := w.leader()
+		slow := w.Member(rest[3])
+		id := slow.ID
+		w.Disk(rest[3]).Slow(4 * time.Second)
+		w.every(20*time.Millisecond, func() { w.say(leader, 1, 4<<10) })
+		w.Run(5 * time.Second)
+		for _, name := range rest[:3] {
+			w.Member(name).Crash()
+			w.restart(name)
+			w.settle("")
+		}
+		w.Member(leader).Leave()
+		w.Run(10 * time.Second)
+		assert.Equal(w.t, id, slow.ID, "it was excluded")
 	})
 }

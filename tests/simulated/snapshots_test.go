@@ -112,3 +112,92 @@ func TestARestoredBackupFoundsANewGroupOnOneServerOnly(t *testing.T) {
 		assert.EqualValues(w.t, 42, w.talkers["c"].checksum)
 	})
 }
+
+// foundWithBallast founds a group of three whose state has that size.
+func (w *world) foundWithBallast(size int) (leader string) {
+	w.ballast = size
+	w.StartAll("a", "b", "c")
+	w.settle("")
+	w.Run(time.Second)
+	leader, _ = w.leader()
+	return leader
+}
+
+// joinWithOneCopy has d join, and requires that it serves in time without starting its copy again.
+func (w *world) joinWithOneCopy(leader string, limit time.Duration) {
+	copies := w.Steps()[logevent.RaftCopyingSnapshot]
+	d := w.join("d", leader)
+	serves := w.RunUntil(limit, func() bool { return d.Status.State == view.Serving })
+	require.True(w.t, serves, d.Status.Reason)
+	assert.Equal(w.t, copies+1, w.Steps()[logevent.RaftCopyingSnapshot])
+}
+
+// A chunk takes longer than either side waits for a copy that makes no progress.
+func TestAJoinerOnAVeryThinLinkCopiesTheStateOnce(t *testing.T) {
+	for name, load := range map[string]int{"idle": 0, "under writes": 20 << 10} {
+		t.Run(name, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				leader := w.foundWithBallast(2 << 20)
+				w.Throttle(leader, "d", 40<<10)
+				if load > 0 {
+					w.every(time.Second, func() { w.say(leader, 1, load) })
+				}
+				w.joinWithOneCopy(leader, 4*time.Minute)
+			})
+		})
+	}
+}
+
+// The leader has more to send than Raft lets be on its way, and each append takes seconds.
+func TestAJoinerOnAVeryThinLinkCatchesUpWithoutAnotherCopy(t *testing.T) {
+	skipIfShort(t, "it moves tens of MiB")
+	durably(t, "talk", "", 1, func(w *world) {
+		w.ballast = 16 << 20
+		leader, _ := w.foundWithDefaultLog("a b c")
+		w.Throttle(leader, "d", 120<<10)
+		w.every(time.Second, func() { w.say(leader, 1, 60<<10) })
+		w.joinWithOneCopy(leader, 6*time.Minute)
+	})
+}
+
+func TestAJoinerWithASlowDiskFinishesTheCopyOfAReplacedSnapshot(t *testing.T) {
+	durably(t, "talk", "", 3, func(w *world) {
+		leader := w.foundWithBallast(4 << 20)
+		w.Disk("d").Slow(3 * time.Second)
+		w.every(100*time.Millisecond, func() { w.say(leader, 1, 10<<10) })
+		w.joinWithOneCopy(leader, 2*time.Minute)
+	})
+}
+
+func TestACopySurvivesShortBreaksInItsLink(t *testing.T) {
+	for name, interrupt := range map[string]func(w *world, leader string){
+		"reset": func(w *world, leader string) { w.Reset(leader, "d") },
+		"cut": func(w *world, leader string) {
+			w.Cut("d", leader)
+			w.After(2500*time.Millisecond, func() { w.Mend("d", leader) })
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			durably(t, "talk", "", 1, func(w *world) {
+				leader := w.foundWithBallast(8 << 20)
+				w.Throttle(leader, "d", 400<<10)
+				w.every(100*time.Millisecond, func() { w.say(leader, 1, 20<<10) })
+				w.After(14*time.Second, func() { interrupt(w, leader) }) // the leader has a later snapshot by then
+				w.joinWithOneCopy(leader, 2*time.Minute)
+			})
+		})
+	}
+}
+
+func TestTheLogInMemoryIsLongOnlyWhileAMemberIsBehind(t *testing.T) {
+	durably(t, "talk", "a b c", 1, func(w *world) {
+		leader, rest := w.leader()
+		logBytes := func() int { return int(w.Member(rest[0]).Report().Samples("log_bytes")[0].Value) }
+		w.Throttle(leader, rest[1], 600<<10)
+		w.say(leader, 64, 64<<10)
+		w.Run(time.Second)
+		assert.Greater(w.t, logBytes(), 3<<20)
+		w.Run(10 * time.Second)
+		assert.Less(w.t, logBytes(), 128<<10)
+	})
+}

@@ -1,6 +1,10 @@
 package raft
 
-import "github.com/pilha-go/pilha/internal/logevent"
+import (
+	"cmp"
+
+	"github.com/pilha-go/pilha/internal/logevent"
+)
 
 // The log is also in memory, so it is bounded. These bounds are on its excess: by how many bytes it is
 // larger than the snapshot.
@@ -20,6 +24,10 @@ const (
 	overfullLog = fullLog + maxLogSize
 )
 
+// maxViewLag bounds the log that every server keeps for those in the view, in case it becomes the leader.
+// A member's deliveries are at most a window behind, and its disk may lack the appends before those.
+const maxViewLag = window + appendBytes
+
 // A compactor frees the entries in memory that the snapshot covers and that no follower is about to need.
 type compactor struct {
 	*environment
@@ -35,11 +43,14 @@ func (c *compactor) trim() {
 	if !c.cluster.hasConfig() {
 		return
 	}
+	if c.node.isLeader() {
+		c.node.syncedInView = c.measureSyncedInView()
+	}
 	needs := c.followersNeeds()
 	if c.store.logExcess() > nearlyFullLog && c.cluster.config.hasMember() {
 		c.giveUpLaggards(needs)
 	}
-	unneeded := c.store.snapshotIndex()
+	unneeded := min(c.store.snapshotIndex(), c.viewsNeed())
 	for _, index := range needs {
 		unneeded = min(unneeded, index)
 	}
@@ -51,6 +62,23 @@ func (c *compactor) trim() {
 	}
 	log.trim(upTo)
 	c.tasks.submit.Schedule() // there may be room again
+}
+
+// measureSyncedInView runs on the leader. It leaves out those who are stuck, and so about to be excluded.
+func (c *compactor) measureSyncedInView() uint64 {
+	synced := c.node.applied
+	for _, s := range c.cluster.config.Servers {
+		if s.inView() && !c.reports.ofIncarnation(&s).Stuck {
+			synced = min(synced, c.node.leading.progress[s.ID].Match)
+		}
+	}
+	return synced
+}
+
+// viewsNeed returns the index after which some server in the view may need the log. A leader without
+// those entries would have to exclude that server, and a new leader does not know yet who needs what.
+func (c *compactor) viewsNeed() uint64 {
+	return max(c.node.syncedInView, c.store.log.startOfLast(maxViewLag))
 }
 
 // followersNeeds returns, on the leader, the index after which each follower needs the log. It leaves
@@ -66,7 +94,9 @@ func (c *compactor) followersNeeds() map[serverID]uint64 {
 		if s == nil || !c.isCatchingUp(s) {
 			continue
 		}
-		index := max(progress.Match, progress.PendingSnapshot, c.loans.indexLentTo(id))
+		// Raft waits for the latest snapshot, even if the server is copying the one before.
+		copied := cmp.Or(c.loans.indexLentTo(id), progress.PendingSnapshot)
+		index := max(progress.Match, copied)
 		if s.IsMember {
 			// The window is measured from the last entry that each member has delivered.
 			delivered := max(c.reports.ofIncarnation(s).Delivered, base)
@@ -82,7 +112,17 @@ func (c *compactor) followersNeeds() map[serverID]uint64 {
 // isCatchingUp reports whether a server hears the leader, and can take entries in.
 func (c *compactor) isCatchingUp(s *server) bool {
 	f := c.reports.ofServer(s.ID)
-	return f != nil && !f.Stuck && c.isAvailable(s)
+	if f != nil && f.Stuck {
+		return false
+	}
+	if c.loans.lendsTo(s.ID) {
+		return true // a copy outlasts a short break in the link, and is of no use without the log after it
+	}
+	// On a thin link, the hellos and heartbeats wait behind the appends, and one append takes many seconds.
+	p := c.cluster.peers.find(s.ID)
+	answersAppends := p != nil && c.since(p.respondedAt) < c.timeouts.Learner
+	hearsLeader := c.cluster.inReach(s) || answersAppends
+	return f != nil && hearsLeader && !c.loans.refuses(s.ID)
 }
 
 func (c *compactor) isAvailable(s *server) bool {

@@ -47,7 +47,7 @@
 //	resubmit        from the leader: there is room again for batches that it had to drop
 //	report          to the leader: the sender's requests, its suspicions, and how far it has delivered
 //	offer           from the leader: a snapshot that the receiver should copy
-//	chunk request   asks for a piece of that snapshot
+//	chunk request   asks for a piece of that snapshot, or only says that the copy goes on
 //	chunk           is that piece
 //	store level     from the leader: the first step in raising the feature level
 //	lags            from the leader: who is behind, for the metrics
@@ -77,6 +77,9 @@
 // that needs entries which the leader has dropped copies the leader's snapshot, from disk to disk. That
 // cannot go through the state transfer layer, which works within a view: the group may need this very
 // server's vote to decide one.
+//
+// So that a change of leader does not force a member to copy, every server keeps in memory the entries that
+// some member has yet to sync. The leader's heartbeats say which those are.
 //
 // # Invariants
 //

@@ -24,7 +24,7 @@ func newLoans() *loans {
 	return &loans{byServer: map[serverID]loan{}, refusedUntil: map[serverID]int{}}
 }
 
-// lend records that a server has been offered a snapshot, or has asked for a chunk of it.
+// lend records that a server has been offered a snapshot, or is still copying it.
 func (l *loans) lend(to serverID, s *snapshot, now int) {
 	l.byServer[to] = loan{file: s.File, index: s.At.Index, usedAt: now}
 }
@@ -32,6 +32,10 @@ func (l *loans) lend(to serverID, s *snapshot, now int) {
 func (l *loans) lendsTo(id serverID) bool {
 	_, lent := l.byServer[id]
 	return lent
+}
+
+func (l *loans) lendsPreviousTo(id serverID) bool {
+	return l.previous.hasFile() && l.byServer[id].file == l.previous.File
 }
 
 // indexLentTo returns the index of the snapshot that a server is copying, or zero.

@@ -121,5 +121,15 @@ func (l *log) costBetween(after, upTo uint64) int { return l.costUpTo(upTo) - l.
 // costAfter returns the cost of the entries that follow index.
 func (l *log) costAfter(index uint64) int { return l.costBetween(index, l.last().Index) }
 
+// startOfLast returns the earliest index after which the entries cost no more than maxCost.
+func (l *log) startOfLast(maxCost int) uint64 {
+	leastTotal := l.costUpTo(l.last().Index) - maxCost
+	if leastTotal <= l.baseCost {
+		return l.base.Index
+	}
+	offset, _ := slices.BinarySearch(l.costs, leastTotal)
+	return l.entries[offset].GetIndex()
+}
+
 // cost returns the cost of all entries.
 func (l *log) cost() int { return l.costAfter(0) }

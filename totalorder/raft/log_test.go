@@ -55,3 +55,15 @@ func TestALogSaysNothingAboutEntriesThatItHasTrimmed(t *testing.T) {
 		assert.Equal(t, c.lacks, l.lacks(c.id), "lacks %v", c.id)
 	}
 }
+
+func TestALogFindsTheStartOfItsLastBytes(t *testing.T) {
+	l := log{base: entryID{Term: 1, Index: 1}}
+	assert.Equal(t, uint64(1), l.startOfLast(testEntryCost))
+
+	l.append(testEntries(1, 2, 9)...)
+	l.trim(4)
+	assert.Equal(t, uint64(9), l.startOfLast(testEntryCost-1))
+	assert.Equal(t, uint64(7), l.startOfLast(2*testEntryCost))
+	assert.Equal(t, uint64(4), l.startOfLast(5*testEntryCost))
+	assert.Equal(t, uint64(4), l.startOfLast(6*testEntryCost))
+}

@@ -39,6 +39,11 @@ type node struct {
 	leader  serverID // zero if none is known
 	term    uint64
 	leading *leaderState // nil unless this server leads
+
+	synced syncedPrefix
+	// syncedInView is an index up to which those in the view have synced the log, or zero if that is not
+	// known. The leader's compactor measures it, and the heartbeats carry it to the others.
+	syncedInView uint64
 }
 
 // A nodeObserver hears of what happens in Raft, during [node.drive].
@@ -125,6 +130,8 @@ func (n *node) stop() {
 	n.leader = 0
 	n.term = 0
 	n.leading = nil
+	n.synced = syncedPrefix{}
+	n.syncedInView = 0
 }
 
 // A quietLogger drops Raft's messages, since this layer logs in its own words. A panic still stops the stack.

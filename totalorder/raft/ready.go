@@ -6,6 +6,7 @@ import (
 	etcd "go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/layers"
 )
 
@@ -52,6 +53,9 @@ func (n *node) followLeader() {
 	if n.leader == formerLeader && n.term == formerTerm {
 		return
 	}
+	if n.term != formerTerm {
+		n.synced.acknowledged = 0
+	}
 	n.leading = nil
 	if status.RaftState == etcd.StateLeader {
 		n.leading = &leaderState{electedAt: n.now}
@@ -83,6 +87,8 @@ func (n *node) transmit(m *pb.Message) {
 		if n.store.disk.health.isStalled() {
 			return
 		}
+	case pb.MsgAppResp:
+		n.noteAnswer(m)
 	case pb.MsgHeartbeat:
 		match = n.completeHeartbeat(m)
 	}
@@ -91,7 +97,12 @@ func (n *node) transmit(m *pb.Message) {
 
 // completeHeartbeat names the last entry that the follower should have. The follower checks that it
 // still has that very entry before it commits anything, in case its disk has lost synced data.
+//
+// The heartbeat's index, which Raft does not use, tells the follower how much of the log to keep.
 func (n *node) completeHeartbeat(m *pb.Message) (match uint64) {
+	if n.cluster.config.level() >= level.SyncedInView {
+		m.Index = new(n.syncedInView)
+	}
 	if n.isLeader() && n.term == m.GetTerm() {
 		match = n.leading.progress[serverID(m.GetTo())].Match
 	}
@@ -122,14 +133,17 @@ func (n *node) persist(m *pb.Message) {
 
 	afterSync, atOnce := splitResponses(m.Responses)
 	asker := n.raw
+	var storedCommit uint64 // zero unless the hard state is stored
 	respond := func() {
 		if n.raw == asker { // Raft may have been stopped meanwhile
+			n.synced.committed = max(n.synced.committed, storedCommit)
 			n.route(afterSync)
 		}
 	}
 	hasNewVote := n.store.hard.term != before.term || n.store.hard.vote != before.vote
 	needsSync := len(change.Put) > 0 || hasNewVote
 	if needsSync && !n.store.isProvisional() {
+		storedCommit = n.store.hard.commit
 		n.store.commit(change, respond)
 	} else if len(afterSync) > 0 {
 		n.store.disk.whenStored(respond)

@@ -48,7 +48,7 @@ func (r *replica) onRaft(from *peer, msg stack.Message) {
 		return
 	}
 	r.node.drive()
-	if r.ignores(m) {
+	if r.ignores(from.id, m) {
 		return
 	}
 	if r.showsLostEntries(m, match) {
@@ -62,6 +62,9 @@ func (r *replica) onRaft(from *peer, msg stack.Message) {
 	if m.GetType() == pb.MsgPreVote && from.id == r.node.leader {
 		r.node.forgetLeader() // it would not stand for election if it still led
 	}
+	if m.GetType() == pb.MsgApp {
+		r.node.skipCommitted(m)
+	}
 	r.node.stepFrom(from.id, m)
 
 	switch m.GetType() {
@@ -70,15 +73,21 @@ func (r *replica) onRaft(from *peer, msg stack.Message) {
 	case pb.MsgApp:
 		r.node.drive()
 		r.election.noteHeard(from.id)
+		if from.id == r.node.leader {
+			r.node.answerEarly()
+		}
 	case pb.MsgHeartbeat:
 		r.node.drive()
 		r.election.noteHeard(from.id)
+		if from.id == r.node.leader {
+			r.node.syncedInView = m.GetIndex()
+		}
 		r.report()
 	}
 }
 
 // ignores reports whether Raft must not see a message.
-func (r *replica) ignores(m *pb.Message) bool {
+func (r *replica) ignores(from serverID, m *pb.Message) bool {
 	if r.store.disk.waiters >= maxUnanswered {
 		return true
 	}
@@ -89,7 +98,8 @@ func (r *replica) ignores(m *pb.Message) bool {
 		return r.refusesAppends() || r.store.isProvisional() && fitsEmptyLog
 	case pb.MsgAppResp:
 		acknowledgesThisTerm := !m.GetReject() && m.GetTerm() == r.store.hard.term
-		return acknowledgesThisTerm && m.GetIndex() > r.store.log.last().Index // which was never sent
+		wasNeverSent := m.GetIndex() > r.store.log.last().Index
+		return acknowledgesThisTerm && (wasNeverSent || r.node.isTooOldForProbe(from, m.GetIndex()))
 	case pb.MsgVote, pb.MsgPreVote:
 		return r.store.isProvisional() // it could not store its vote
 	default:
@@ -142,8 +152,9 @@ func (r *replica) onOffer(from *peer, msg stack.Message) {
 	r.receiver.start(from.id, offered)
 }
 
-// onArriving takes a long message for the heartbeats, or their answers, that wait behind it.
+// onArriving takes a long message for the heartbeats, their answers or the chunks that wait behind it.
 func (r *replica) onArriving(a layers.Arriving) {
+	r.receiver.onArriving(a)
 	if r.node.hasLeader() && r.cluster.addrOf(r.node.leader) == a.Peer {
 		r.election.noteHeard(r.node.leader)
 	}

@@ -4,11 +4,16 @@ import (
 	"cmp"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
+
+// maxAheadOfChunk is how many bytes may come from a source until the next chunk is complete: appends, and
+// chunks that were asked for twice.
+const maxAheadOfChunk = appendBytes + chunksInFlight*layers.MaxChunk
 
 // A snapshotReceiver copies another server's stored snapshot to this server's disk. It asks for a few
 // chunks at a time, and for the next as each is written. Raft hears of the snapshot once it is synced.
@@ -30,7 +35,8 @@ type snapshotCopy struct {
 	own       snapshot // with the file here, and the chunks that have arrived
 	asked     uint64   // chunks
 	written   uint64
-	idleTicks int
+	idleTicks int // for which it has waited for a chunk, with no sign that one is coming
+	arriving  int // bytes that have been slow to come in since the last chunk
 }
 
 func (r *snapshotReceiver) isCopying() bool { return r.current != nil }
@@ -120,6 +126,7 @@ func (r *snapshotReceiver) onChunk(from *peer, msg stack.Message) {
 		return
 	}
 	c.idleTicks = 0
+	c.arriving = 0
 	from.respondedAt = r.now
 	r.election.noteHeard(from.id) // a leader's heartbeats wait behind its chunks
 	stack.Up(r.port, view.Transfer{
@@ -129,6 +136,17 @@ func (r *snapshotReceiver) onChunk(from *peer, msg stack.Message) {
 		Done:  isLast,
 	})
 	r.store.disk.writeChunk(&c.own, msg.Bytes(), isLast, func() { r.onWritten(c, isLast) })
+}
+
+// onArriving keeps the copy waiting while a slow link is busy. Asking again would only add to the queue.
+// Other traffic must not hide for ever that a request was lost, so there is a limit.
+func (r *snapshotReceiver) onArriving(a layers.Arriving) {
+	c := r.current
+	if c == nil || r.cluster.addrOf(c.source) != a.Peer || c.arriving > maxAheadOfChunk {
+		return
+	}
+	c.arriving += a.Bytes
+	c.idleTicks = 0
 }
 
 func (r *snapshotReceiver) onWritten(c *snapshotCopy, isLast bool) {
@@ -201,7 +219,11 @@ func (r *snapshotReceiver) abandonIfFrom(source serverID) {
 // tick asks again for chunks that have not come, and in the end gives the copy up.
 func (r *snapshotReceiver) tick() {
 	c := r.current
-	waitsForSource := c != nil && c.written == c.own.Chunks
+	if c == nil {
+		return
+	}
+	r.renewLoan()
+	waitsForSource := c.written == c.own.Chunks
 	if !waitsForSource {
 		return
 	}
@@ -212,5 +234,15 @@ func (r *snapshotReceiver) tick() {
 	} else if c.idleTicks%r.timeouts.CopyRetry == 0 {
 		c.asked = c.own.Chunks
 		r.askAhead()
+	}
+}
+
+// renewLoan tells the source that the copy goes on, by asking for the chunk after the last. On a slow
+// link or disk, the real requests are too far apart to show that.
+func (r *snapshotReceiver) renewLoan() {
+	c := r.current
+	goesOn := c.idleTicks < r.timeouts.CopyRetry && !r.store.disk.health.isStalled()
+	if goesOn && r.cluster.latestConfig().level() >= level.LoanRenewal {
+		r.network.send(c.source, kindChunkRequest, codec.Header(c.offered.File, c.offered.Chunks))
 	}
 }

@@ -24,8 +24,10 @@ type snapshotSender struct {
 	reports  *reportTable
 }
 
+// offer leaves alone a server that is copying the previous snapshot, since a new loan would free that
+// file. If the server has given that copy up, its loan soon expires.
 func (s *snapshotSender) offer(to serverID) {
-	if s.loans.refuses(to) {
+	if s.loans.refuses(to) || s.loans.lendsPreviousTo(to) {
 		return
 	}
 	stored := &s.store.meta.Snapshot
@@ -45,10 +47,13 @@ func (s *snapshotSender) onChunkRequest(from *peer, msg stack.Message) {
 	}
 	from.respondedAt = s.now
 	wanted := s.snapshotIn(file)
-	if wanted == nil || index >= wanted.Chunks {
+	if wanted == nil || index > wanted.Chunks {
 		return
 	}
 	s.loans.lend(from.id, wanted, s.now)
+	if index == wanted.Chunks {
+		return // it only renews the loan
+	}
 	s.store.disk.readChunk(file, index, func(data []byte) {
 		answer := stack.NewMessage(data)
 		codec.Push(&answer, file, index)
