@@ -263,10 +263,14 @@ func (w *world) drain() {
 
 // leader returns the name of the leader, and those of the other members.
 func (w *world) leader() (leader string, rest []string) {
-	for _, m := range w.Running()[0].View.Members[1:] {
-		rest = append(rest, m.Name)
+	current := w.Running()[0].View
+	leader = current.Leader().Name
+	for _, m := range current.Members {
+		if m.Name != leader {
+			rest = append(rest, m.Name)
+		}
 	}
-	return w.Running()[0].View.Leader().Name, rest
+	return leader, rest
 }
 
 // groups returns how many separate groups the running processes have last been in.
