@@ -90,9 +90,9 @@ func (h *diskHealth) tick(lagging, overloaded bool) {
 	}
 }
 
-// hasRecovered reports whether the disk is quick again. A disk that stays slow may be no slower
-// than the others, so after a long calm it has another try too.
+// hasRecovered reports whether the disk is quick again, for longer than one lucky answer. A disk that
+// stays slow may be no slower than the others, so after a long calm it has another try too.
 func (h *diskHealth) hasRecovered() bool {
-	isQuick := h.responseTime() <= h.timeouts.SlowDisk/2
+	isQuick := h.responseTime() <= h.timeouts.SlowDisk/2 && !h.wasSlow()
 	return isQuick || h.calmTicks >= h.timeouts.Settled
 }

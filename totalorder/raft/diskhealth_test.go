@@ -27,6 +27,9 @@ func TestASlowDiskIsUnfitOnlyFromItsOverloadUntilItIsQuick(t *testing.T) {
 	assert.True(t, h.unfit, "the load has only gone because its server is outside the view")
 
 	h.latency = 0
+	h.tick(false, false)
+	assert.True(t, h.unfit, "a slow disk seems quick now and then")
+
 	run(false)
 	assert.False(t, h.unfit)
 }
