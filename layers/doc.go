@@ -95,12 +95,11 @@
 //   - A datagram arrives whole, at most once, and in the order sent to that address.
 //   - If a datagram may have been lost, a [LinkDown] for its address follows at the sender, within a
 //     few seconds. Nothing else makes reliable send it again, so a silent loss stalls the link until
-//     a member is excluded. One LinkDown covers all that was sent before it.
+//     a member is excluded. One LinkDown covers all that was sent before it, and one for each lost
+//     datagram is fine too.
 //   - The Cause is [Vacant] only if no process is at the address, which is then suspected at once. It
 //     is [Foreign] only if the process there will never accept this one, and a joiner whose seeds are
 //     all Foreign is refused. In any other case it is [Broken].
-//   - The layers answer a LinkDown by sending again, some of them at once. So a transport that fails
-//     without delay should gather the losses of some milliseconds into one LinkDown.
 //   - Its handlers never block. It bounds what waits for each address, and drops the rest with a
 //     LinkDown. The stock transport's bound is 16 MiB, which a working link stays below.
 //   - If one datagram can take longer than a fifth of SuspectAfter to come in, it sends [Arriving]

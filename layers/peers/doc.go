@@ -12,6 +12,11 @@
 // others from it. Under Expect, list all the processes, since those that have no group yet do not
 // pass addresses on.
 //
+// # Failed links
+//
+// A transport may answer every datagram with a [layers.LinkDown] at once. So that the layers above do
+// not spin, this one passes the first on, and gathers those of the next 10 ms.
+//
 // # What it does not do
 //
 //   - It resolves no names, and the list cannot change while the process runs.

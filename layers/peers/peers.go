@@ -51,6 +51,7 @@ func (l *layer) Attach(p *stack.Port) error {
 		stack.Up(p, membership.Announcements{})
 		stack.Up(p, layers.Contacts{Seeded: len(seeds) > 0, Seeds: seeds})
 	})
+	paceLinkDowns(p)
 	// There is no second way to reach a silent peer, so every doubt stands.
 	stack.OnDown(p, func(d layers.Doubt) { stack.Up(p, layers.Rumour(d)) })
 	return nil

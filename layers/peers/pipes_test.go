@@ -4,9 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"slices"
 	"sync"
-	"time"
 
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -14,10 +12,8 @@ import (
 
 // This file is a transport in memory. It uses only what package layers documents.
 
-const (
-	maxWaiting  = 4096                  // datagrams for one process
-	gatherDelay = 10 * time.Millisecond // losses within this time share a LinkDown
-)
+// maxWaiting bounds the datagrams that wait for one process.
+const maxWaiting = 4096
 
 // A network joins the pipes of one test.
 type network struct {
@@ -60,10 +56,7 @@ type pipe struct {
 	network *network
 	bound   layers.Bound
 	inbox   chan layers.Datagram
-
-	port   *stack.Port
-	losses []layers.LinkDown
-	report *stack.Timer
+	port    *stack.Port
 }
 
 func (n *network) newPipe(bound layers.Bound) *pipe {
@@ -76,7 +69,6 @@ func (*pipe) Spec() stack.Spec {
 
 func (l *pipe) Attach(p *stack.Port) error {
 	l.port = p
-	l.report = p.NewTimer(l.reportLosses)
 	stack.NoneBelow[layers.Datagram](p)
 	stack.OnDown(p, l.send)
 	p.OnStart(l.start)
@@ -117,19 +109,7 @@ func (l *pipe) read() {
 
 func (l *pipe) send(d layers.Datagram) {
 	cause, lost := l.network.carry(l.bound.Addr, d)
-	loss := layers.LinkDown{Peer: d.Peer, Cause: cause}
-	if !lost || slices.Contains(l.losses, loss) {
-		return
+	if lost {
+		stack.Up(l.port, layers.LinkDown{Peer: d.Peer, Cause: cause})
 	}
-	if len(l.losses) == 0 {
-		l.report.After(gatherDelay)
-	}
-	l.losses = append(l.losses, loss)
-}
-
-func (l *pipe) reportLosses() {
-	for _, loss := range l.losses {
-		stack.Up(l.port, loss)
-	}
-	l.losses = nil
 }
