@@ -144,12 +144,12 @@ func (place *placement) explain() string {
 		return fmt.Sprintf("%s, found only below %[2]s; move it below %[2]s (the first layer is the bottom)",
 			subscribes, end.name)
 	}
+	notCarried := fmt.Sprintf("%s, which %s does not carry; move it to a stack that does", subscribes, end.name)
 	carried := slices.DeleteFunc(slices.Clone(end.ends[down]), func(e reflect.Type) bool { return !end.isFloor(e) })
 	if len(carried) == 0 {
-		return fmt.Sprintf("%s, which %s does not carry; move it to a stack that does", subscribes, end.name)
+		return notCarried
 	}
-	return fmt.Sprintf("%s, which %[2]s does not carry; move it to a stack that does, or have it work on %s above %[2]s",
-		subscribes, end.name, nameEvents(carried))
+	return fmt.Sprintf("%s, or have it work on %s above %s", notCarried, nameEvents(carried), end.name)
 }
 
 func nameEvents(events []reflect.Type) string {

@@ -36,7 +36,8 @@ func (l *layer) Attach(p *stack.Port) error {
 	stack.OnUp(p, l.onDeliver)
 	stack.OnUp(p, l.onInstalled)
 	stack.OnUp(p, l.onExcluded)
-	p.Gauge("unseen_casts", "Casts that not all have delivered.", func() float64 { return float64(l.sent - l.reported) })
+	p.Gauge("unseen_casts", "Casts that not all have delivered.",
+		func() float64 { return float64(l.sent - l.reported) })
 	return nil
 }
 

@@ -84,6 +84,10 @@ func (pr *process) await(wanted func(view.Status) bool) (status view.Status) {
 
 func serving(s view.Status) bool { return s.State == view.Serving }
 
+func saying(text string) func(view.Status) bool {
+	return func(s view.Status) bool { return strings.Contains(s.Reason, text) }
+}
+
 func (pr *process) refusal() string {
 	pr.t.Helper()
 	select {
@@ -148,8 +152,8 @@ func TestProcessesThatDifferInALayerForDatagramsAreToldSo(t *testing.T) {
 			assert.Contains(t, longName.refusal(), `..." here but "transport one gossip`)
 
 			// With no group, neither side is in the wrong, so both wait.
-			waiting.await(func(s view.Status) bool { return strings.Contains(s.Reason, `only this server has "scramble"`) })
-			status := alsoWaiting.await(func(s view.Status) bool { return strings.Contains(s.Reason, `lacks "scramble"`) })
+			waiting.await(saying(`only this server has "scramble"`))
+			status := alsoWaiting.await(saying(`lacks "scramble"`))
 			assert.NotContains(t, status.Reason, "does not answer")
 			scrambled.await(serving)
 			plain.await(serving)

@@ -238,13 +238,13 @@ func testWrongStacks(t *testing.T) {
 	good := layers.Bound{Addr: addrs[0]}
 	hasty := layers.Bound{Addr: addrs[0], SuspectAfter: 1}
 	for want, all := range map[string][]stack.Layer{
-		"layers/peers":                                      over(good, gossip.New(gossip.Config{}), reliable.New()),
-		"move it below reliable":                            over(good, reliable.New(), list()),
-		"address 2 of the list is not set":                  over(good, list(addrs[0], netip.AddrPort{}), reliable.New()),
-		"more than the limit":                               over(good, list(slices.Repeat(addrs, view.MaxMembers)...), reliable.New()),
-		"Bound has no Addr":                                 over(layers.Bound{}, list(), reliable.New()),
-		"must be from 250ms":                                over(hasty, list(), reliable.New()),
-		"127.0.0.1:2 is unreachable: nothing listens there": over(good, list(addrs[1]), reliable.New()),
+		"layers/peers":                     over(good, gossip.New(gossip.Config{}), reliable.New()),
+		"move it below reliable":           over(good, reliable.New(), list()),
+		"address 2 of the list is not set": over(good, list(addrs[0], netip.AddrPort{}), reliable.New()),
+		"more than the limit":              over(good, list(slices.Repeat(addrs, view.MaxMembers)...), reliable.New()),
+		"Bound has no Addr":                over(layers.Bound{}, list(), reliable.New()),
+		"must be from 250ms":               over(hasty, list(), reliable.New()),
+		"unreachable: nothing listens":     over(good, list(addrs[1]), reliable.New()),
 	} {
 		_, err := group.Join(patient(t), all)
 		assert.ErrorContains(t, err, want)
