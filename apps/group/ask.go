@@ -52,8 +52,11 @@ func (r *request) end(data []byte, err error) {
 	close(r.over)
 }
 
-func (a *asking) hasRoom(factor int) bool {
-	return len(a.requests) < factor*maxRequests && a.cost < factor*requestWindow
+func (a *asking) hasRoom() bool { return len(a.requests) < maxRequests && a.cost < requestWindow }
+
+// hasRoomForNested is for a handler's request. As in hasRoom, one message may pass the window.
+func (a *asking) hasRoomForNested(size, maxMessage int) bool {
+	return len(a.requests) < nestedFactor*maxRequests && a.cost+size <= nestedFactor*requestWindow+maxMessage
 }
 
 func (a *asking) add(size int) *request {
@@ -182,12 +185,10 @@ func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int) (*peer
 	hasWaited := false
 	err := g.admitRequest(ctx, size, func() bool {
 		p := g.peers[to]
-		hasWaited = p != nil && !isNested && !p.asking.hasRoom(1)
+		hasWaited = p != nil && !isNested && !p.asking.hasRoom()
 		return !hasWaited
 	})
 	p := g.peers[to]
-	// One request of the largest size must not shut out the request that its handler leads to.
-	isOverfull := p != nil && len(p.asking.requests) > 1 && !p.asking.hasRoom(nestedFactor)
 	switch {
 	case err != nil && hasWaited && p != nil:
 		return nil, fmt.Errorf("%w; %s has yet to answer %d requests", err, p.Name, len(p.asking.requests))
@@ -195,7 +196,7 @@ func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int) (*peer
 		return nil, err
 	case p == nil:
 		return nil, notAMember(to)
-	case isOverfull:
+	case isNested && !p.asking.hasRoomForNested(size, g.maxMessage):
 		return nil, fmt.Errorf("%w: not sent: %s has yet to answer %d requests",
 			ErrUnavailable, p.Name, len(p.asking.requests))
 	}
@@ -223,7 +224,7 @@ func (g *Group) onResponse(p *peer, kind, number uint64, data []byte) {
 	if r == nil {
 		return
 	}
-	if !a.hasRoom(1) {
+	if !a.hasRoom() {
 		g.wake()
 	}
 	delete(a.requests, number)

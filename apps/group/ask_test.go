@@ -96,11 +96,11 @@ func TestAHandlersContextEndsWithTheRequest(t *testing.T) {
 	each(t, []string{"fifo"}, func(s *site) {
 		members, ctx := s.join("a", "b", "c"), patient(s.t)
 		began, ended := make(chan struct{}), make(chan error)
-		members[1].Handle(func(ctx context.Context, _ view.Member, _ []byte) ([]byte, error) {
+		members[1].Handle(func(handling context.Context, _ view.Member, _ []byte) ([]byte, error) {
 			began <- struct{}{}
-			<-ctx.Done()
-			ended <- context.Cause(ctx)
-			return nil, ctx.Err()
+			<-handling.Done()
+			ended <- context.Cause(handling)
+			return nil, handling.Err()
 		})
 		interrupt := func(ctx context.Context, asker *group.Group, by func()) (atAsker, atHandler error) {
 			result := make(chan error)

@@ -190,6 +190,8 @@ func (e *endpoint) install(i view.Installed) {
 
 // hasLevel reports whether the group is at a feature level. A membership layer from another module
 // has no levels, and no members of an earlier release either. The lock must be held.
+//
+//nolint:unparam // The features that it is asked about came with the same level.
 func (e *endpoint) hasLevel(needed int) bool { return e.view.Level == 0 || e.view.Level >= needed }
 
 // Force makes the group go on with the members in reach, when its majority is lost for good.
