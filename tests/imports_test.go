@@ -137,6 +137,7 @@ func TestGroupLinksNoPrometheus(t *testing.T) {
 func TestNoApplicationWrapsTheCauseOfACallersContext(t *testing.T) {
 	files, err := filepath.Glob("../apps/*/*.go")
 	require.NoError(t, err)
+	files = slices.DeleteFunc(files, func(file string) bool { return strings.HasSuffix(file, "_test.go") })
 	require.NotEmpty(t, files)
 	for _, file := range files {
 		text, err := os.ReadFile(file)
