@@ -208,3 +208,14 @@ func TestAStateWithoutARosterIsStoredAsItIsUnlessItLooksLikeAHeader(t *testing.T
 		assert.Equal(t, state, string(rest))
 	}
 }
+
+func FuzzSnapshotHeader(f *testing.F) {
+	r := roster{View: 1, Members: []view.Member{{Name: "a", ID: 1}}}
+	f.Add(r.snapshotHeader(nil))
+	f.Fuzz(func(t *testing.T, snapshot []byte) {
+		_, err := readRoster(bufio.NewReader(bytes.NewReader(snapshot)))
+		if !bytes.HasPrefix(snapshot, []byte(rosterMagic)) {
+			assert.NoError(t, err, "any other bytes are a machine's state")
+		}
+	})
+}

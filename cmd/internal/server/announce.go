@@ -30,8 +30,8 @@ func (a *announcer) announce(v view.View) {
 	case a.terminal == nil && a.viewless:
 		slog.Info("in reach", "servers", names(v.Members))
 	case a.terminal == nil:
-		slog.Info("new view",
-			"view", v.Number, "members", names(v.Members), "joining", names(v.Joiners), "event", logevent.ServerNewView)
+		slog.Info("new view", "view", v.Number, "members", names(v.Members), "joining", names(v.Joiners),
+			"leader", v.Leader().Name, "event", logevent.ServerNewView)
 	case a.viewless:
 		_, _ = fmt.Fprintf(a.terminal, "* in reach: %s\n", names(v.Members))
 	case len(v.Joiners) > 0:
