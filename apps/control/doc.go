@@ -2,6 +2,6 @@
 // and view, forces a group that has lost its majority, retires servers, and takes snapshots.
 //
 // It needs [layers.Membership]. It is a local layer: it sends no message, and members may differ in
-// having it. It can stand anywhere above the membership layer, but takes snapshots only if it is
-// between the order layer and the application.
+// having it. It stands between the membership layer and the application, and takes snapshots only if it
+// is also above the order layer.
 package control
