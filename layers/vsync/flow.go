@@ -50,6 +50,17 @@ func (q *sendQueue) pop() layers.Cast {
 // dropAll empties the queue. The next updateCongestion ends any congestion.
 func (q *sendQueue) dropAll() { *q = sendQueue{congested: q.congested} }
 
+// dropBound drops the casts that are bound to a view, when that view has ended. They cannot wait for
+// their turn to be dropped: under a hold, each view change would add another copy of them.
+func (q *sendQueue) dropBound() {
+	for range q.casts.Len() {
+		cast := q.pop()
+		if cast.Within == 0 {
+			q.push(cast)
+		}
+	}
+}
+
 // updateCongestion reports whether congestion has begun or ended. It begins when more than a window
 // is waiting, and ends at half a window, so that it does not change with every cast.
 func (q *sendQueue) updateCongestion() (changed bool) {
@@ -132,9 +143,8 @@ func (l *layer) tickFlow() {
 	casts.shareStable()
 
 	aSenderWaits := !l.queue.isEmpty() || casts.owesAcks()
-	// A view below its floor has no senders, but waits for its joiners to catch up.
-	theViewWaits := !l.history.caughtUp && !l.current.isMember() && !l.current.config.View.Serves()
-	isAwaited := aSenderWaits || theViewWaits
+	isCatchingUp := !l.history.caughtUp && !l.current.isMember()
+	isAwaited := aSenderWaits || isCatchingUp && l.current.peers.awaitsJoiners()
 	if !l.holds.On() || !isAwaited {
 		return
 	}

@@ -274,3 +274,10 @@ func (ps *participants) awaitsSuccessor() bool {
 	mayReturn := func(w *peer) bool { return !ps.isGone(w) }
 	return ps.isOnlyMember() && isRecent && slices.ContainsFunc(ps.witnesses, mayReturn)
 }
+
+// awaitsJoiners reports whether the view waits for its joiners to catch up, even if nobody sends. It does
+// if it is below its floor, or if its only member wants to leave.
+func (ps *participants) awaitsJoiners() bool {
+	lastMemberLeaves := len(ps.config.View.Members) == 1 && ps.inView[0].report.Leaving
+	return !ps.config.View.Serves() || lastMemberLeaves
+}

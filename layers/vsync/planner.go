@@ -42,7 +42,7 @@ func (pl *planner) tick(now int) {
 	for i, p := range pl.peers.inView {
 		if p.report.Stuck && canDropStuck {
 			pl.stuckTicks[i]++
-		} else if p.report.Stuck || pl.peers.reportsAreIn() {
+		} else if pl.peers.reportsAreIn() {
 			pl.stuckTicks[i] = 0
 		}
 	}
@@ -91,7 +91,9 @@ func (pl *planner) stuckMembers() int {
 func (pl *planner) inherit(previous *planner) {
 	for _, p := range pl.peers.inView {
 		if was := previous.peers.byID[p.ID]; was != nil {
-			pl.stuckTicks[p.index] = previous.stuckTicks[was.index]
+			// One tick is always left. Otherwise a member that the last view change had to keep would call
+			// for the next at once, before the new view's reports are in.
+			pl.stuckTicks[p.index] = min(previous.stuckTicks[was.index], pl.peers.timeouts.Grace-1)
 		}
 	}
 	droppedAlive := func(p *peer) bool {
@@ -140,7 +142,8 @@ func (pl *planner) needsChange() bool {
 
 // callsForChange reports whether one process of the view is a reason for a view change.
 func (pl *planner) callsForChange(p *peer) bool {
-	if p.suspected() || pl.isStuckTooLong(p) {
+	mustBeDropped := pl.isStuckTooLong(p) && pl.canDoWithoutStuck((*peer).trusted)
+	if p.suspected() || mustBeDropped {
 		return true
 	}
 	isLastMember := p.member && len(pl.peers.config.View.Members) == 1

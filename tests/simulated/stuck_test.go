@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/totalorder"
@@ -205,6 +206,13 @@ func TestAMemberThatLeavesBesideAStuckOnePassesTheStateOn(t *testing.T) {
 	})
 }
 
+func (w *world) keepCrashing(name string, period time.Duration) {
+	w.every(period, func() {
+		w.Member(name).Crash()
+		w.After(period/2, func() { w.restart(name) })
+	})
+}
+
 // No view lasts as long as the grace period of a stuck member.
 func TestAStuckLeaderIsDroppedBesideAServerThatKeepsCrashing(t *testing.T) {
 	for _, period := range []time.Duration{800 * time.Millisecond, 1500 * time.Millisecond} {
@@ -215,10 +223,7 @@ func TestAStuckLeaderIsDroppedBesideAServerThatKeepsCrashing(t *testing.T) {
 				w.hold("a", true)
 				w.Run(time.Millisecond)
 				w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
-				w.every(period, func() {
-					w.Member("e").Crash()
-					w.After(period/2, func() { w.restart("e") })
-				})
+				w.keepCrashing("e", period)
 				before := w.talkers["b"].delivered
 				hasDelivered := func() bool { return w.talkers["b"].delivered > before }
 				assert.True(w.t, w.RunUntil(15*time.Second, hasDelivered), "%v", w.Member("b").View)
@@ -241,5 +246,79 @@ func TestTheLastMemberLeavesBesideAStuckServerThatKeepsRejoining(t *testing.T) {
 		w.Member("b").Leave()
 		hasLeft := func() bool { return !w.Member("b").Up() }
 		assert.True(w.t, w.RunUntil(30*time.Second, hasLeft), "%v", w.Member("b").View)
+	})
+}
+
+// The healthy majority needs c, which the stuck leader keeps outside.
+func TestAStuckLeaderMakesWayForAnOutsiderBesideAServerThatKeepsCrashing(t *testing.T) {
+	scenario(t, "talk", 3, func(w *world) {
+		w.found("a b c d e")
+		w.Partition(words("a"), words("c"))
+		w.awaitMembers("b", "a b d e")
+		w.Run(2 * time.Second)
+		w.hold("a", true)
+		w.Run(time.Millisecond)
+		w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
+		w.keepCrashing("e", 800*time.Millisecond)
+		before := w.talkers["b"].delivered
+		hasDelivered := func() bool { return w.talkers["b"].delivered > before }
+		assert.True(w.t, w.RunUntil(30*time.Second, hasDelivered), "%v", w.Member("b").View)
+	})
+}
+
+// The view change that is to drop the stuck member finds that the group cannot do without it after all.
+func TestAStuckMemberThatHasToBeKeptCausesNoFurtherViewChanges(t *testing.T) {
+	faults := map[string]func(*world){
+		"one crashes": func(w *world) { w.Member("b").Crash() },
+		"two leave": func(w *world) {
+			w.Member("b").Leave()
+			w.Member("c").Leave()
+		},
+	}
+	for name, fault := range faults {
+		t.Run(name, func(t *testing.T) {
+			scenario(t, "talk", 3, func(w *world) {
+				w.found("a b c")
+				w.Run(2 * time.Second)
+				w.hold("a", true)
+				w.Run(time.Millisecond)
+				w.say("a", 1, 64<<10)
+				w.When("a", logevent.VsyncPrepare, func() { fault(w) })
+				w.Run(15 * time.Second)
+				assert.LessOrEqual(w.t, w.Member("a").View.Number, uint64(4))
+			})
+		})
+	}
+}
+
+// Each view change has the senders submit their batches again.
+func TestALeaderThatHoldsTheSendersKeepsNoCastsOfEarlierViews(t *testing.T) {
+	scenario(t, "talk", 1, func(w *world) {
+		w.found("a b c d e")
+		w.Run(2 * time.Second)
+		w.hold("a", true)
+		w.Run(time.Millisecond)
+		w.every(100*time.Millisecond, func() {
+			for _, name := range words("a b c d") {
+				w.say(name, 4, 512<<10)
+			}
+		})
+		w.keepCrashing("e", 800*time.Millisecond)
+		w.Run(9 * time.Second)
+		assert.NoError(w.t, w.Member("a").Err())
+	})
+}
+
+func TestTheLastMemberLeavesBesideAStuckJoinerWithoutExpect(t *testing.T) {
+	scenario(t, "talk", 2, func(w *world) {
+		isStuck := map[string]*bool{"a": new(false), "b": new(true)}
+		w.extra = func(name string) []stack.Layer { return []stack.Layer{stuckApplication{isStuck[name], false}} }
+		w.grow("a")
+		w.join("b", "a")
+		w.until("b to be admitted", func() bool { return len(w.Member("a").View.Joiners) == 1 })
+		w.Run(5 * time.Second)
+		w.Member("a").Leave()
+		hasLeft := func() bool { return !w.Member("a").Up() }
+		assert.True(w.t, w.RunUntil(20*time.Second, hasLeft), "%v", w.Member("a").View)
 	})
 }
