@@ -32,7 +32,9 @@ const (
 
 // The events of every membership layer.
 const (
-	GroupRivalMet = "group.rival_met"
+	GroupRivalMet     = "group.rival_met"
+	GroupNotServing   = "group.not_serving"
+	GroupProgramStuck = "group.program_stuck"
 )
 
 // The events of package kv.
@@ -77,6 +79,7 @@ const (
 const (
 	RaftFollowingForce     = "raft.following_force"
 	RaftForced             = "raft.forced"
+	RaftExcluded           = "raft.excluded"
 	RaftSlowDisk           = "raft.slow_disk"
 	RaftSlowMember         = "raft.slow_member"
 	RaftServerReplaced     = "raft.server_replaced"

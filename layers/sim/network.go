@@ -308,13 +308,23 @@ func (s *Sim) poll() {
 	}
 }
 
+// hasSlowFrame reports whether the frame that is arriving takes longer than a tick. Only then does the
+// transport report its progress.
+func (c *conn) hasSlowFrame() bool {
+	if c.path.rate == 0 || c.frames.Len() == 0 {
+		return false
+	}
+	bytesInATick := float64(c.path.rate) * c.peer.timeouts.Tick.Seconds()
+	return float64(len(c.frames.At(0).data)) > bytesInATick
+}
+
 // check runs at each poll. It gives up a connection that has stalled for too long.
 func (c *conn) check() {
 	connected := c.peer != nil
 	peerRuns := connected && c.peer.up && !c.peer.paused
 	if peerRuns && !c.path.cut {
 		c.stalled = 0
-		if c.path.rate > 0 && c.frames.Len() > 0 {
+		if c.hasSlowFrame() {
 			arriving := layers.Arriving{Peer: c.from.host.addr, Bytes: c.path.rate / int(time.Second/pollEvery)}
 			c.peer.input(func() { stack.Up(c.peer.port, arriving) })
 		}

@@ -132,13 +132,14 @@ func (w *world) joinWithOneCopy(leader string, limit time.Duration) {
 	assert.Equal(w.t, copies+1, w.Steps()[logevent.RaftCopyingSnapshot])
 }
 
-// A chunk takes longer than either side waits for a copy that makes no progress.
+// This is the thinnest link for which a copy is guaranteed. A chunk takes longer than the receiver waits
+// before it asks again.
 func TestAJoinerOnAVeryThinLinkCopiesTheStateOnce(t *testing.T) {
 	for name, load := range map[string]int{"idle": 0, "under writes": 20 << 10} {
 		t.Run(name, func(t *testing.T) {
 			durably(t, "talk", "", 1, func(w *world) {
 				leader := w.foundWithBallast(2 << 20)
-				w.Throttle(leader, "d", 40<<10)
+				w.Throttle(leader, "d", 80<<10)
 				if load > 0 {
 					w.every(time.Second, func() { w.say(leader, 1, load) })
 				}
@@ -199,5 +200,29 @@ func TestTheLogInMemoryIsLongOnlyWhileAMemberIsBehind(t *testing.T) {
 		assert.Greater(w.t, logBytes(), 3<<20)
 		w.Run(10 * time.Second)
 		assert.Less(w.t, logBytes(), 128<<10)
+	})
+}
+
+// The last append has told the slow disk of a commit index from before the burst, which the others have dropped.
+func TestASlowDiskDelaysNobodyWhenTheLeaderChangesAfterABurst(t *testing.T) {
+	durably(t, "talk", "", 3, func(w *world) {
+		leader, rest := w.foundWithDefaultLog("a b c d e")
+		eachLink("a b c d e", func(from, to string) { w.Delay(from, to, time.Millisecond) })
+		writer, slow := rest[0], rest[3]
+		id := w.Member(slow).ID
+		w.Disk(slow).Slow(3 * time.Second)
+		w.say(writer, 1, 512<<10)
+		w.Run(8 * time.Second)
+		for _, name := range rest[:3] {
+			w.say(name, 1, 512<<10)
+		}
+		w.Run(15 * time.Second)
+
+		w.Member(leader).Leave()
+		w.every(20*time.Millisecond, func() { w.say(writer, 1, 12<<10) })
+		pulse := w.watchPulse(slow)
+		w.Run(5 * time.Second)
+		require.Equal(w.t, id, w.Member(slow).ID, "it was excluded")
+		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
 	})
 }

@@ -91,7 +91,8 @@
 //     is delivered only if it is the next from an incarnation in the view.
 //   - An incarnation that has left the view never enters it again.
 //   - A process writes nothing to a storage that it may yet have to refuse.
-//   - The log runs at most a window ahead of each member's deliveries, and its size is bounded.
+//   - The log runs at most a window ahead of each member's deliveries, unless that member is stuck. Its
+//     size is bounded.
 //   - Only the leader is ticked, because Raft's own election timer draws on global randomness. Elections
 //     are started from the port's timers, so that a simulated run repeats.
 //

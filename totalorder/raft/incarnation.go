@@ -80,7 +80,7 @@ func (r *replica) endIncarnation(later *configuration) {
 		return
 	}
 	if !r.self.leaving && later.lists(r.self.server) {
-		r.port.Log().Warn("excluded from the view; will rejoin", "view", later.view())
+		r.port.Log().Warn("excluded from the view; will rejoin", "view", later.view(), "event", logevent.RaftExcluded)
 	}
 	r.session.holds = membership.Holds{}
 	r.metrics.Exclusions.Add(1)

@@ -216,7 +216,7 @@ func (l *layer) watchDisk() {
 
 	mayWrite := l.node.isRunning() && !l.store.isProvisional()
 	if mayWrite && disk.health.needsProbe() {
-		l.store.commit(layers.Commit{}, func() {})
+		l.node.storeCommitIndex()
 	}
 	// A leader names its own slow disk together with those of the others.
 	if disk.health.isSlow() && !l.node.isLeader() && l.slowDiskReminder.Due(l.port.Now()) {

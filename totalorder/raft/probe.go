@@ -5,6 +5,7 @@ import (
 	"go.etcd.io/raft/v3/tracker"
 
 	"github.com/pilha-go/pilha/internal/level"
+	"github.com/pilha-go/pilha/layers"
 )
 
 // After an election or a broken link, Raft probes a follower: it sends no further entries until one append
@@ -26,6 +27,18 @@ func (n *node) noteAnswer(m *pb.Message) {
 	if !m.GetReject() && m.GetTerm() == n.term {
 		n.synced.acknowledged = max(n.synced.acknowledged, m.GetIndex())
 	}
+}
+
+// storeCommitIndex has the disk store the hard state alone. After a burst, that brings the early answer
+// up to the entries which the other servers keep.
+func (n *node) storeCommitIndex() {
+	asker := n.raw
+	commit := n.store.hard.commit
+	n.store.commit(layers.Commit{}, func() {
+		if n.raw == asker { // Raft may have been stopped meanwhile
+			n.synced.committed = max(n.synced.committed, commit)
+		}
+	})
 }
 
 // answerEarly gives the leader the first of the two answers to an append.
