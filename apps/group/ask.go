@@ -139,28 +139,38 @@ func (g *Group) ask(ctx context.Context, to view.ID, data []byte, isReceiver fun
 	}
 	r := p.asking.add(len(data))
 	first := g.out.add(outgoing{to: to, kind: kindRequest, number: r.number, data: data})
-	holdBegan := g.holding.raised()
+	holdsBack := g.replying.isHoldingBack.raised()
 	g.mu.Unlock()
 	if first {
 		g.schedule(g.sending.task)
 	}
 
 	for {
+		var cause error
 		select {
 		case <-r.over:
 			return r.data, r.err
 		case <-ctx.Done():
-			g.giveUp(p, r, outcome.Cause(ctx))
-		case <-holdBegan:
-			// The peer's handler may be among the senders that this member holds back.
-			holdBegan = nil
-			g.mu.Lock()
-			if isReceiver() {
-				g.startReplying()
-			}
-			g.mu.Unlock()
+			cause = outcome.Cause(ctx)
+		case <-holdsBack:
+			holdsBack = nil
+			cause = g.awaitResponseIfReceiver(ctx, r, isReceiver)
+		}
+		if cause != nil {
+			g.giveUp(p, r, cause)
 		}
 	}
+}
+
+// awaitResponseIfReceiver is called once this member holds others back. The peer's handler may be among
+// them, so a request by the receiving goroutine counts as a reply.
+func (g *Group) awaitResponseIfReceiver(ctx context.Context, r *request, isReceiver func() bool) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !isReceiver() {
+		return nil
+	}
+	return g.awaitAsReply(ctx, func() bool { return r.isOver })
 }
 
 // admitRequest is admit for a request. The lock must be held.
@@ -182,15 +192,14 @@ func levelTooLow(what string, needed int) error {
 // awaitRoomToAsk returns the peer, once a request may be sent to it. The lock must be held.
 func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int) (*peer, error) {
 	isNested := isHandlers(ctx)
-	hasWaited := false
-	err := g.admitRequest(ctx, size, func() bool {
+	needNotWait := func() bool {
 		p := g.peers[to]
-		hasWaited = p != nil && !isNested && !p.asking.hasRoom()
-		return !hasWaited
-	})
+		return p == nil || isNested || p.asking.hasRoom()
+	}
+	err := g.admitRequest(ctx, size, needNotWait)
 	p := g.peers[to]
 	switch {
-	case err != nil && hasWaited && p != nil:
+	case err != nil && !needNotWait():
 		return nil, fmt.Errorf("%w; %s has yet to answer %d requests", err, p.Name, len(p.asking.requests))
 	case err != nil:
 		return nil, err
@@ -203,17 +212,18 @@ func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int) (*peer
 	return p, nil
 }
 
-// giveUp ends a request, unless it is over, and has the context of its handler cancelled.
+// giveUp is abandon, for the caller of Ask.
 func (g *Group) giveUp(p *peer, r *request, cause error) {
-	g.mu.Lock()
-	first := false
+	g.change(func() { g.abandon(p, r, cause) })
+	g.schedule(g.sending.task)
+}
+
+// abandon ends a request, unless it is over, and has the context of its handler cancelled. The lock must
+// be held, and the stack must then be told to send.
+func (g *Group) abandon(p *peer, r *request, cause error) {
 	if !r.isOver {
 		r.end(nil, unanswered(cause))
-		first = g.out.add(outgoing{to: p.ID, kind: kindCancel, number: r.number})
-	}
-	g.mu.Unlock()
-	if first {
-		g.schedule(g.sending.task)
+		g.out.add(outgoing{to: p.ID, kind: kindCancel, number: r.number})
 	}
 }
 
@@ -224,7 +234,7 @@ func (g *Group) onResponse(p *peer, kind, number uint64, data []byte) {
 	if r == nil {
 		return
 	}
-	if !a.hasRoom() {
+	if !a.hasRoom() || g.replying.waiting > 0 {
 		g.wake()
 	}
 	delete(a.requests, number)

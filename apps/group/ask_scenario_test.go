@@ -189,3 +189,22 @@ func TestAskIsRefusedBesideAMemberOfTheFirstRelease(t *testing.T) {
 		assert.ErrorContains(w.t, err, "needs feature level 2")
 	})
 }
+
+func TestAHandlerEndsWhenItsAskerHasBrieflyBeenInAMinority(t *testing.T) {
+	simulate(t, orderedKinds, 2, func(w *world) {
+		w.found("a b c")
+		leader, others := w.leader()
+		asked := w.groups[others[0]]
+		asked.Handle(untilCancelled)
+		call := w.ask(w.t.Context(), leader, others[0], nil)
+		w.Run(time.Second)
+		for _, name := range others {
+			w.Member(name).Pause()
+		}
+		require.ErrorIs(w.t, w.await(5*time.Second, call), ErrUnknown)
+		for _, name := range others {
+			w.Member(name).Resume()
+		}
+		w.until(5*time.Second, "the handler to end", func() bool { return asked.handling.running == 0 })
+	})
+}

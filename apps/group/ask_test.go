@@ -156,7 +156,8 @@ func TestMessagesOfManyMegabytesArriveWhole(t *testing.T) {
 
 			s.base.MaxMessage = 0
 			_, err = group.Replicate(patient(s.t), &journal{}, s.stack("c"))
-			assert.ErrorContains(s.t, err, "fragment")
+			assert.ErrorContains(s.t, err, `so this server lacks "fragment"`)
+			assert.ErrorContains(s.t, err, "set Config.MaxMessage above 1 MiB on all members")
 			s.base.MaxMessage = 65 << 20
 			_, err = group.Replicate(patient(s.t), &journal{}, s.stack("d"))
 			assert.ErrorContains(s.t, err, "MaxMessage must be")

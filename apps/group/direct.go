@@ -39,7 +39,7 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 	g.mu.Lock()
 	err := g.admitOrReply(ctx, len(data), func() bool {
 		p := g.peers[to]
-		return p == nil || p.flow.isOpen() && !mustPause(ctx, p.asksForPause)
+		return p == nil || g.maySend(ctx, p)
 	})
 	p := g.peers[to]
 	if err == nil && p == nil {
@@ -66,6 +66,15 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 	return nil
 }
 
+// maySend reports whether a direct message need not wait. The lock must be held.
+func (g *Group) maySend(ctx context.Context, to *peer) bool {
+	if to.asksForPause {
+		// That peer may be waiting for this very handler, and receives nothing until it has returned.
+		return isHandlers(ctx) && g.hasRoomInReserve()
+	}
+	return to.flow.isOpen()
+}
+
 func notAMember(id view.ID) error { return fmt.Errorf("%w: %v is not a member", ErrUnavailable, id) }
 
 // creditFor counts a direct message as received, and gives its sender credit once that is worth a
@@ -88,13 +97,32 @@ func (g *Group) creditFor(i *item) (mustSend bool) {
 // onCredit opens the window to a peer, and sends from its backlog. The lock must be held.
 func (g *Group) onCredit(p *peer, credit int) {
 	p.flow.unreceived -= credit
-	for p.flow.isOpen() && p.flow.backlog.Len() > 0 {
+	g.sendBacklog(p, directWindow)
+	g.sending.task.Schedule()
+	g.wake()
+}
+
+// sendBacklog moves a peer's backlog to the outbox, as far as a window of that size allows.
+func (g *Group) sendBacklog(p *peer, window int) {
+	for p.flow.unreceived < window && p.flow.backlog.Len() > 0 {
 		m := p.flow.backlog.Pop()
 		g.out.backlogCost -= m.cost()
 		p.flow.unreceived += m.cost()
-		g.sendSoon(m)
+		g.out.add(m)
 	}
-	g.wake()
+}
+
+// flushBacklogs sends the replies of a member that is leaving. It cannot wait for credit, since a peer
+// that leaves too may never receive again. The lock must be held.
+func (g *Group) flushBacklogs() {
+	for _, m := range g.shown.Members {
+		p := g.peers[m.ID]
+		g.sendBacklog(p, directWindow+leastReserve)
+		if p.flow.backlog.Len() > 0 { // the layers below have no room for a reserve of large messages
+			g.out.givenUp = unknown(fmt.Errorf("%s is too far behind to be sent the last replies", p.Name))
+			g.dropBacklog(p)
+		}
+	}
 }
 
 // dropBacklog forgets the replies to a peer that has gone. The lock must be held.

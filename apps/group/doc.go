@@ -34,8 +34,8 @@
 //
 // The goroutine that receives may also send, to reply. Where its waiting would deadlock the group, its
 // replies go into a reserve of 128 MiB instead, and the other senders pause until it has caught up. If
-// replies fill the reserve, or if the receiver waits for a sender on another goroutine, the send fails
-// within eight seconds, with an error that says so.
+// replies fill the reserve, or if the receiver waits for a sender on another goroutine, the send does not
+// hang, but fails with an error that says so.
 //
 // A member that is excluded, for being stuck or for being cut off, gets an [Excluded] event
 // and rejoins by itself.

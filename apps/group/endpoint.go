@@ -42,7 +42,7 @@ type endpoint struct {
 	stopped error // why the stack has stopped, or nil
 	out     outbox
 	in      inbox
-	holding flag // a copy of pacing.holding
+	holding bool // a copy of pacing.holding
 	lead    leadership
 	// timeouts are the default ones until the stack's first turn.
 	timeouts timeouts.Timeouts

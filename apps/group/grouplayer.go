@@ -3,6 +3,7 @@ package group
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -32,9 +33,13 @@ func (g groupLayer) Attach(p *stack.Port) error {
 }
 
 func (g groupLayer) statusChanged() {
-	if g.status.State == view.Minority {
-		for _, p := range g.peers {
-			p.asking.failAll(errors.New(g.status.Reason))
+	if g.status.State != view.Minority {
+		return
+	}
+	for _, m := range g.shown.Members {
+		p := g.peers[m.ID]
+		for _, number := range slices.Sorted(maps.Keys(p.asking.requests)) {
+			g.abandon(p, p.asking.requests[number], errors.New(g.status.Reason))
 		}
 	}
 }
@@ -49,13 +54,19 @@ func (g groupLayer) incarnationEnded(cause error) {
 	}
 	g.peers = nil
 	g.shown = view.View{}
-	g.replying.isOn = false
+	g.replying.stop()
 }
 
-func (g groupLayer) beforeSending() { g.reviewReplying() }
+func (g groupLayer) beforeSending() {
+	if g.leaving {
+		g.flushBacklogs()
+	}
+	g.reviewReplying()
+}
 
 func (g groupLayer) beforePacing() (reserve int) {
 	g.replying.receiver.refill(g.port.Now())
+	g.replying.isHoldingBack.set(g.holdsOthersBack())
 	if g.replying.isOn {
 		return g.reserve()
 	}

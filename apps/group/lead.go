@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 
 	"github.com/pilha-go/pilha/view"
 )
@@ -17,6 +18,8 @@ type leadership struct {
 	token    uint64 // of the present leadership, or else of the last
 	// cancels has the contexts that Lead has returned and that have not ended.
 	cancels map[context.Context]context.CancelCauseFunc
+	// last is the context that Lead has returned last, and lastParent is the one that it was given.
+	last, lastParent context.Context
 }
 
 // begin starts a leadership. No two members lead in the same view, so the view's number sets the
@@ -33,8 +36,7 @@ func (l *leadership) end(cause error) {
 	for _, cancel := range l.cancels {
 		cancel(cause)
 	}
-	l.isActive = false
-	l.cancels = nil
+	*l = leadership{token: l.token}
 }
 
 type tokenKey struct{}
@@ -53,8 +55,14 @@ func (e *endpoint) Lead(ctx context.Context) (context.Context, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: not leading: %w", ErrUnavailable, err)
 	}
+	// A loop that calls Lead again at once must not pile up contexts.
+	if reflect.ValueOf(ctx).Comparable() && ctx == e.lead.lastParent {
+		return e.lead.last, nil
+	}
 	leading, cancel := context.WithCancelCause(context.WithValue(ctx, tokenKey{}, e.lead.token))
 	e.lead.cancels[leading] = cancel
+	e.lead.last = leading
+	e.lead.lastParent = ctx
 	context.AfterFunc(leading, func() {
 		e.mu.Lock()
 		defer e.mu.Unlock()
@@ -69,7 +77,7 @@ func (e *endpoint) Lead(ctx context.Context) (context.Context, error) {
 // leader that has been replaced and does not know it yet.
 //
 // The numbers start again when a group is founded anew, as a group in memory is once all its members
-// have stopped.
+// have stopped. They may also fall back after a Force, which cannot know what the lost members did.
 func FencingToken(ctx context.Context) uint64 {
 	token, _ := ctx.Value(tokenKey{}).(uint64)
 	return token
@@ -82,7 +90,7 @@ func (e *endpoint) reviewLead() {
 		e.lead.begin(e.view.Number)
 	}
 	if obstacle != nil && e.lead.isActive {
-		e.lead.end(fmt.Errorf("%w: no longer leading: %w", ErrUnavailable, obstacle))
+		e.lead.end(fmt.Errorf("no longer leading: %w", obstacle))
 	}
 }
 

@@ -98,6 +98,8 @@ func TestLeadForgetsTheContextsThatHaveEnded(t *testing.T) {
 		ctx, cancel := context.WithCancel(w.t.Context())
 		leading, err := w.groups[leader].Lead(ctx)
 		require.NoError(w.t, err)
+		again, _ := w.groups[leader].Lead(ctx)
+		assert.Same(w.t, leading, again)
 		follower := begin(func() error {
 			_, err := w.groups[others[0]].Lead(ctx)
 			return err

@@ -22,8 +22,9 @@ type Machine[R any] interface {
 	// Snapshot writes the whole state. Commands wait meanwhile, and what it writes is
 	// held in memory. An error stops the replica.
 	Snapshot(w io.Writer) error
-	// Restore replaces the whole state by one that Snapshot has written. An error
-	// stops the replica.
+	// Restore replaces the whole state by one that Snapshot has written, so it must clear what
+	// is there. After an exclusion that may be an earlier state, and the commands since
+	// then are applied again. An error stops the replica.
 	Restore(r io.Reader) error
 }
 

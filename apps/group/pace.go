@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
@@ -127,34 +128,7 @@ func (e *endpoint) setHold(on bool) {
 // setHolding records a hold, or its end, for the stack's goroutine and for the program's.
 func (e *endpoint) setHolding(on bool) {
 	e.pacing.holding = on
-	e.change(func() { e.holding.set(on) })
-}
-
-// A flag is a bool for which a goroutine can wait in a select. The endpoint's lock guards it.
-type flag struct {
-	isSet bool
-	ch    chan struct{}
-}
-
-// raised returns a channel that is closed once the flag is set.
-func (f *flag) raised() <-chan struct{} {
-	if f.ch == nil {
-		f.ch = make(chan struct{})
-	}
-	return f.ch
-}
-
-func (f *flag) set(on bool) {
-	if on == f.isSet {
-		return
-	}
-	f.isSet = on
-	if on {
-		f.raised()
-		close(f.ch)
-	} else {
-		f.ch = nil
-	}
+	e.change(func() { e.holding = on })
 }
 
 // renewHold sends the hold again, if the program is making progress.
@@ -171,8 +145,8 @@ func (e *endpoint) renewHold() {
 		stack.Down(e.port, layers.Hold{On: true, By: "group"})
 	}
 	if warn {
-		e.port.Log().Warn("the program is taking nothing in, so all senders wait; " +
-			"it must keep calling Receive, or return from Apply")
+		e.port.Log().Warn("the program is taking nothing in, so all senders wait; "+
+			"it must keep calling Receive, or return from Apply", "event", logevent.GroupProgramStuck)
 	}
 }
 

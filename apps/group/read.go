@@ -14,6 +14,11 @@ import (
 // Fn runs on the caller's goroutine, so a panic in it is the caller's. Commands and other reads wait
 // meanwhile.
 func (r *Replica[R]) Read(ctx context.Context, fn func()) error {
+	isRunning := r.reads.TryRLock()
+	if !isRunning {
+		return notRead(r.whyStopped())
+	}
+	defer r.reads.RUnlock()
 	for {
 		barrier := r.begin(ctx, outgoing{kind: kindBarrier})
 		if _, err := barrier.Wait(ctx); err != nil {
@@ -71,7 +76,8 @@ func (r *Replica[R]) takeTurn(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return outcome.Cause(ctx)
-	case <-r.port.Stopping():
-		return r.whyStopped()
+	case <-r.closed:
+	case <-r.done:
 	}
+	return r.whyStopped()
 }

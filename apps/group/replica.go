@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync"
 	"sync/atomic"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -21,8 +22,12 @@ type Replica[R any] struct {
 	runner runner[R]
 	// turn is a lock on the runner, which a context can give up waiting for. It is full while it is held.
 	turn    chan struct{}
-	readers atomic.Int64  // how many wait for the turn
+	readers atomic.Int64 // how many wait for the turn
+	// reads is read-locked by each Read, so that the machine outlasts those that began before a Leave.
+	reads sync.RWMutex
+
 	aborted atomic.Bool   // the items in the inbox are not to be applied
+	closed  chan struct{} // closed when that is set
 	done    chan struct{} // closed when the machine's goroutine has ended
 	failure error         // why the machine has stopped the replica; the lock guards it
 
@@ -32,7 +37,19 @@ type Replica[R any] struct {
 }
 
 func newReplica[R any](m Machine[R]) *Replica[R] {
-	return &Replica[R]{runner: newRunner(m), turn: make(chan struct{}, 1), done: make(chan struct{})}
+	return &Replica[R]{
+		runner: newRunner(m),
+		turn:   make(chan struct{}, 1),
+		closed: make(chan struct{}),
+		done:   make(chan struct{}),
+	}
+}
+
+func (r *Replica[R]) abort() {
+	wasAborted := r.aborted.Swap(true)
+	if !wasAborted {
+		close(r.closed)
+	}
 }
 
 // Replicate starts a replica of m, which must be in its initial state, on a stack
@@ -41,7 +58,7 @@ func newReplica[R any](m Machine[R]) *Replica[R] {
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
 	r := newReplica(m)
 	if err := r.start(ctx, layers, replicaLayer[R]{r}); err != nil {
-		r.aborted.Store(true)
+		r.abort()
 		return nil, err
 	}
 	err := r.catchUp(ctx)
@@ -118,7 +135,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 	case <-r.done:
 		return cmp.Or(err, r.machineFailure())
 	case <-ctx.Done():
-		r.aborted.Store(true)
+		r.abort()
 		return errors.Join(err, outcome.Cause(ctx))
 	}
 }
@@ -127,7 +144,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 // for a method of the machine that is running. It returns the failure that had
 // stopped the process before, if any.
 func (r *Replica[R]) Close() error {
-	r.aborted.Store(true)
+	r.abort()
 	return cmp.Or(r.stack.Close(), r.machineFailure())
 }
 
@@ -137,37 +154,38 @@ func (r *Replica[R]) machineFailure() error {
 	return r.failure
 }
 
-// run is the machine's goroutine. It keeps the turn while it has work, unless a reader waits.
+// run is the machine's goroutine.
 func (r *Replica[R]) run() {
-	defer close(r.done)
+	for r.awaitItem() {
+		r.turn <- struct{}{}
+		r.applyWaiting()
+		<-r.turn
+	}
+	r.reads.Lock() // for good, as the turn is: nobody reads the machine any more
 	r.turn <- struct{}{}
-	for {
+	close(r.done)
+}
+
+// awaitItem reports false once the stack has stopped and the inbox is empty.
+func (r *Replica[R]) awaitItem() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.await(context.Background(), func() bool { return r.in.items.Len() > 0 }) == nil
+}
+
+// applyWaiting applies one item, and then more until the inbox is empty or a reader waits.
+func (r *Replica[R]) applyWaiting() {
+	for hasMore := true; hasMore; {
 		r.mu.Lock()
-		if r.in.items.Len() == 0 || r.readers.Load() > 0 {
-			stopped := r.yieldTurn()
-			if stopped != nil {
-				r.mu.Unlock()
-				return // with the turn, so that nobody reads the machine any more
-			}
-		}
 		i, drained := r.in.take()
+		isLast := r.in.items.Len() == 0
 		r.mu.Unlock()
 		if drained {
 			r.schedule(r.pacing.task)
 		}
 		r.apply(&i)
+		hasMore = !isLast && r.readers.Load() == 0
 	}
-}
-
-// yieldTurn lets the readers have the machine, and takes it back once there is an item or the stack has
-// stopped. The lock must be held.
-func (r *Replica[R]) yieldTurn() (stopped error) {
-	<-r.turn
-	stopped = r.await(context.Background(), func() bool { return r.in.items.Len() > 0 })
-	r.mu.Unlock()
-	r.turn <- struct{}{}
-	r.mu.Lock()
-	return stopped
 }
 
 // apply gives one item to the machine, and answers its call if it has one.
@@ -202,7 +220,7 @@ func (r *Replica[R]) apply(i *item) {
 // fail stops the replica, because its machine cannot go on.
 func (r *Replica[R]) fail(err error) {
 	r.change(func() { r.failure = err })
-	r.aborted.Store(true)
+	r.abort()
 	_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // the stack may have stopped already
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/pilha-go/pilha/apps/group"
 	"github.com/pilha-go/pilha/stack"
+	"github.com/pilha-go/pilha/view"
 )
 
 // A journal keeps the first byte of every command, and returns how many it has.
@@ -188,6 +189,11 @@ func TestAStuckMachineIsExcludedOnceAndCatchesUpWhenItGoesOn(t *testing.T) {
 		for range 120 { // far more than it and the windows take
 			_, err := a.Do(ctx, make([]byte, 512<<10))
 			require.NoError(s.t, err)
+		}
+		// Raft lets the writers go on once the member counts as stuck, which is a second before its exclusion.
+		for c.Status().State == view.Serving {
+			require.NoError(s.t, ctx.Err())
+			time.Sleep(10 * time.Millisecond)
 		}
 		report, err := c.Report(ctx)
 		require.NoError(s.t, err)

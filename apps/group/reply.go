@@ -2,7 +2,6 @@ package group
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/pilha-go/pilha/internal/codec"
@@ -23,7 +22,9 @@ import (
 //     than it replies, and fill any reserve.
 //
 // That ends once the member has caught up. A cycle that the reserve cannot break, or that runs through
-// other goroutines, ends in an error instead.
+// other goroutines, ends in an error instead; wait.go has the rules.
+//
+//	normal --a reply would wait--> replying --it has caught up, or its program has hung--> normal
 
 const (
 	// leastReserve is the size of the reserve, unless messages are large.
@@ -33,6 +34,8 @@ const (
 	stuckTicks = 10
 	// giveUpTicks is how long a send waits for a program that receives nothing.
 	giveUpTicks = 8
+	// busyTicks takes its place while that program holds back only direct messages.
+	busyTicks = 60
 	// lapseTicks is how long the others pause for such a program. After that it holds them back in the
 	// usual way, by which the group can tell that it is stuck.
 	lapseTicks = 2
@@ -44,16 +47,25 @@ type replying struct {
 	isOn     bool
 	waiting  int  // replies that are blocked
 	gaveUp   bool // a reply has found the reserve full for too long, so that the next need not wait
-	pausers  int  // peers that ask for a pause
-	pauses   bool // some peer may have been told to pause
+
+	hasAskedForPause bool // this member has, and has not taken that back
+	pausesAskedFor   int  // by peers
+
+	// isHoldingBack follows holdsOthersBack, for the calls that wait in a select.
+	isHoldingBack flag
 
 	ticks        int
 	taken        uint64 // inbox.taken at the last tick
 	stalledTicks int    // for which the program has received nothing while it held others back
 }
 
+func (r *replying) stop() {
+	r.isOn = false
+	r.gaveUp = false
+}
+
 // isPaused reports whether only replies may be broadcast.
-func (r *replying) isPaused() bool { return r.isOn || r.pausers > 0 }
+func (r *replying) isPaused() bool { return r.isOn || r.pausesAskedFor > 0 }
 
 // mustPause reports whether a send waits for a pause to end. A handler's does not, since the member
 // that wants the pause may be waiting for that handler.
@@ -89,11 +101,16 @@ func (g *Group) attachReplying(p *stack.Port) {
 
 func (g *Group) unsentCost() int { return g.out.cost + g.out.backlogCost }
 
+func (g *Group) hasRoomInReserve() bool { return g.unsentCost() < g.reserve() }
+
 // holdsOthersBack reports whether some sender may be waiting for this program to receive. The lock must
 // be held, as for all that follows.
 func (g *Group) holdsOthersBack() bool {
-	if g.holding.isSet || g.replying.isOn {
+	if g.holding || g.replying.isOn {
 		return true
+	}
+	if g.in.cost < directWindow-creditAfter {
+		return false
 	}
 	for _, p := range g.peers {
 		if p.flow.holdsPeerBack() {
@@ -117,7 +134,7 @@ func (g *Group) tickReplying() {
 		return
 	}
 	if r.stalledTicks >= lapseTicks && r.waiting == 0 {
-		r.isOn = false
+		r.stop()
 	}
 	g.pacing.task.Schedule()
 	g.sending.task.Schedule()
@@ -131,19 +148,25 @@ func (g *Group) startReplying() {
 	}
 }
 
+// hasCaughtUp reports whether the member has no more use for its reserve.
+func (g *Group) hasCaughtUp() bool {
+	hasSentReplies := g.replying.waiting == 0 && g.hasRoomForBroadcast() && g.out.backlogCost == 0
+	return hasSentReplies && g.in.cost <= releaseAt
+}
+
 // reviewReplying stops replying if the member has caught up, and tells the peers of any change.
 func (g *Group) reviewReplying() {
 	r := &g.replying
-	hasCaughtUp := g.in.cost <= releaseAt && g.hasRoomForBroadcast() && g.out.backlogCost == 0
-	if r.isOn && hasCaughtUp {
-		r.isOn = false
-		r.gaveUp = false
+	if r.isOn && g.hasCaughtUp() {
+		r.stop()
 		g.wake()
 	}
-	if !r.isOn && !r.pauses || !g.hasLevel(level.Requests) {
+	r.isHoldingBack.set(g.holdsOthersBack())
+	mayHaveNews := r.isOn || r.hasAskedForPause
+	if !mayHaveNews || !g.hasLevel(level.Requests) {
 		return
 	}
-	r.pauses = r.isOn
+	r.hasAskedForPause = r.isOn
 	for _, m := range g.shown.Members {
 		p := g.peers[m.ID]
 		if p.toldToPause != r.isOn {
@@ -159,133 +182,9 @@ func (g *Group) setAsksForPause(p *peer, on bool) {
 	}
 	p.asksForPause = on
 	if on {
-		g.replying.pausers++
+		g.replying.pausesAskedFor++
 	} else {
-		g.replying.pausers--
+		g.replying.pausesAskedFor--
 	}
 	g.wake()
-}
-
-// A wait is one call of the program while it is blocked.
-type wait struct {
-	group        *Group
-	isIdentified bool
-	isReply      bool
-	since        int // the tick at which it was identified
-}
-
-// identify finds out whether the call is a reply. That is slow, so it is left until it matters.
-func (w *wait) identify() {
-	if w.isIdentified {
-		return
-	}
-	r := &w.group.replying
-	w.isIdentified = true
-	w.since = r.ticks
-	w.isReply = r.receiver.isCaller()
-	if w.isReply {
-		r.waiting++
-	}
-}
-
-// end must be called when the call goes on.
-func (w *wait) end() {
-	if w.isReply {
-		w.group.replying.waiting--
-	}
-}
-
-// isHopeless reports whether the program has received nothing, for all of a long wait.
-func (w *wait) isHopeless() bool {
-	r := &w.group.replying
-	return r.stalledTicks >= giveUpTicks && r.ticks-w.since >= giveUpTicks
-}
-
-// admitOrReply is admit, except that a reply may go ahead without room.
-func (g *Group) admitOrReply(ctx context.Context, size int, hasRoom func() bool) error {
-	w := wait{group: g}
-	var deadlock error
-	err := g.admit(ctx, size, func() bool {
-		if hasRoom() {
-			return true
-		}
-		if !g.holdsOthersBack() {
-			return false
-		}
-		w.identify()
-		if w.isReply {
-			g.startReplying()
-			if g.unsentCost() < g.reserve() {
-				return true
-			}
-		}
-		deadlock = w.checkSend()
-		return deadlock != nil
-	})
-	w.end()
-	if err == nil && deadlock != nil {
-		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, deadlock)
-	}
-	return err
-}
-
-// checkSend says why a send that has found no room should wait no longer, or returns nil.
-func (w *wait) checkSend() error {
-	g := w.group
-	if w.isReply && (g.replying.gaveUp || w.isHopeless()) {
-		g.replying.gaveUp = true
-		return g.tooManyReplies()
-	}
-	if w.isHopeless() {
-		return g.notReceiving()
-	}
-	return nil
-}
-
-// awaitDelivery is await, for a call that needs a message to get into this member's inbox.
-func (g *Group) awaitDelivery(ctx context.Context, isOver func() bool) error {
-	w := wait{group: g}
-	var deadlock error
-	err := g.await(ctx, func() bool {
-		if isOver() {
-			return true
-		}
-		if !g.holding.isSet && !g.replying.isOn {
-			return false
-		}
-		w.identify()
-		if w.isReply {
-			g.startReplying()
-		}
-		deadlock = w.checkDelivery()
-		return deadlock != nil
-	})
-	w.end()
-	if err != nil {
-		return err
-	}
-	return deadlock
-}
-
-// checkDelivery says why a call should wait no longer for a delivery, or returns nil.
-func (w *wait) checkDelivery() error {
-	g := w.group
-	if w.isReply && g.holding.isSet && g.in.cost > releaseAt+g.reserve() {
-		return g.tooManyReplies()
-	}
-	if !w.isReply && g.holding.isSet && w.isHopeless() {
-		return g.notReceiving()
-	}
-	return nil
-}
-
-func (g *Group) tooManyReplies() error {
-	return fmt.Errorf("waiting would deadlock: this goroutine is the one that receives, and replies have filled "+
-		"their reserve of %d MiB; send fewer or smaller replies, or use Ask", g.reserve()>>20)
-}
-
-func (g *Group) notReceiving() error {
-	stalledFor := time.Duration(g.replying.stalledTicks) * g.replyTick()
-	return fmt.Errorf("waiting would deadlock: the senders wait for this program, which has received nothing "+
-		"for %v; keep calling Receive, on a goroutine that waits for no other sender", stalledFor.Round(time.Second))
 }

@@ -1,7 +1,9 @@
 package group
 
 import (
+	"cmp"
 	"context"
+	"io"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -34,6 +36,13 @@ func bySubmit(ctx context.Context, g *Group, _ view.ID, data []byte) error {
 func bySend(ctx context.Context, g *Group, to view.ID, data []byte) error {
 	return g.Send(ctx, to, data)
 }
+
+func byAsk(ctx context.Context, g *Group, to view.ID, _ []byte) error {
+	_, err := g.Ask(ctx, to, nil)
+	return err
+}
+
+func ignore(context.Context, *Group, view.ID, []byte) error { return nil }
 
 // flood has a member send count questions, to the group or to one member.
 func (w *world) flood(from, to string, by way, count, size int) *job {
@@ -136,7 +145,7 @@ func TestAFloodPausesForAMemberThatBroadcastsItsReplies(t *testing.T) {
 		const count = 3 * leastReserve / 2 / (256 << 10)
 		w.flood("a", "a", bySubmit, count, 256<<10)
 		w.respond("b", byBroadcast, 0)
-		listener := w.respond("a", func(context.Context, *Group, view.ID, []byte) error { return nil }, 0)
+		listener := w.respond("a", ignore, 0)
 		fullest := 0
 		w.every(time.Millisecond, func() {
 			b := w.groups["b"]
@@ -161,7 +170,7 @@ func TestAPauseEndsWhenTheMemberThatAskedForItIsLost(t *testing.T) {
 				w.respond("b", bySend, 0)
 				w.Run(time.Second)
 				w.respond("c", byBroadcast, 0)
-				w.until(time.Second, "a pause", func() bool { return w.groups["a"].replying.pausers > 0 })
+				w.until(time.Second, "a pause", func() bool { return w.groups["a"].replying.pausesAskedFor > 0 })
 				fault(w)
 				assert.NoError(w.t, w.await(10*time.Second, flood))
 			})
@@ -258,12 +267,92 @@ func TestTheReceiveLoopMayAskAHandlerThatBroadcasts(t *testing.T) {
 			return nil, a.Broadcast(ctx, message(answer, 0))
 		})
 		w.flood("a", "a", bySubmit, 400, 64<<10)
-		listener := w.respond("a", func(context.Context, *Group, view.ID, []byte) error { return nil }, 0)
+		listener := w.respond("a", ignore, 0)
 		w.Run(time.Second)
-		w.respond("b", func(ctx context.Context, g *Group, to view.ID, _ []byte) error {
-			_, err := g.Ask(ctx, to, nil)
-			return err
-		}, 0)
+		w.respond("b", byAsk, 0)
 		w.awaitAnswers(listener, 400)
+	})
+}
+
+func TestTheReceiveLoopMayAskAHandlerThatSendsBack(t *testing.T) {
+	simulate(t, []string{"fifo", "durable"}, 1, func(w *world) {
+		w.found("a b")
+		a := w.groups["a"]
+		a.Handle(func(ctx context.Context, from view.Member, _ []byte) ([]byte, error) {
+			return nil, a.Send(ctx, from.ID, message(answer, 0))
+		})
+		w.flood("a", "b", bySend, 100, 64<<10)
+		w.awaitAnswers(w.respond("b", byAsk, 0), 100)
+	})
+}
+
+func TestTheReceiveLoopWaitsOnlySoLongForASlowHandler(t *testing.T) {
+	for _, delay := range []time.Duration{4 * time.Second, 12 * time.Second} {
+		simulate(t, []string{"total"}, 1, func(w *world) {
+			w.found("a b c")
+			a, id, slow := w.groups["a"], w.id("b"), make(chan struct{})
+			a.Handle(func(ctx context.Context, _ view.Member, _ []byte) ([]byte, error) {
+				<-slow
+				return nil, a.Broadcast(ctx, message(answer, 0))
+			})
+			w.flood("a", "a", bySubmit, 400, 64<<10)
+			w.respond("a", ignore, 0)
+			w.respond("c", ignore, 0)
+			w.Run(time.Second)
+			b := w.respond("b", byAsk, 0)
+			w.Run(delay)
+			close(slow)
+			if delay < 8*time.Second {
+				w.awaitAnswers(b, 400)
+			} else {
+				assert.ErrorContains(w.t, w.await(0, b.job), "waiting would deadlock")
+			}
+			assert.True(w.t, w.Member("a").View.Has(id))
+		})
+	}
+}
+
+func TestMembersWithRepliesInTheirReservesCanLeaveTogether(t *testing.T) {
+	simulate(t, []string{"total"}, 1, func(w *world) {
+		w.found("a b c")
+		w.flood("a", "b", bySend, 40, 64<<10)
+		w.flood("b", "a", bySend, 40, 64<<10)
+		w.Run(time.Second)
+		onlyOnce := func(ctx context.Context, g *Group, to view.ID, data []byte) error {
+			return cmp.Or(g.Send(ctx, to, data), io.EOF)
+		}
+		for _, name := range []string{"a", "b"} {
+			require.ErrorIs(w.t, w.await(time.Second, w.respond(name, onlyOnce, 0).job), io.EOF)
+			require.Positive(w.t, w.groups[name].out.backlogCost)
+		}
+		w.Member("a").Leave()
+		w.Member("b").Leave()
+		w.until(time.Second, "both to leave", func() bool { return len(w.Running()) == 1 })
+	})
+}
+
+// No member is excluded for the little that direct messages can pile up, so the receivers may be just busy.
+func TestASendWaitsAMinuteForReceiversThatAreBusy(t *testing.T) {
+	simulate(t, []string{"fifo"}, 1, func(w *world) {
+		w.found("a b")
+		flood := w.flood("a", "b", bySend, 100, 64<<10)
+		w.flood("b", "a", bySend, 100, 64<<10)
+		w.Run(55 * time.Second)
+		require.False(w.t, flood.isDone())
+		assert.ErrorContains(w.t, w.await(10*time.Second, flood), "waiting would deadlock")
+	})
+}
+
+func TestAReceiveLoopThatTakesOverFromAnotherGoroutineMayReply(t *testing.T) {
+	simulate(t, []string{"total"}, 1, func(w *world) {
+		w.found("a b")
+		w.flood("a", "a", bySubmit, 400, 64<<10)
+		w.respond("a", ignore, 0)
+		w.Run(time.Second)
+		for range 1 + 20 { // the view, and more messages than there are lookups
+			_, err := w.groups["b"].Receive(w.t.Context())
+			require.NoError(w.t, err)
+		}
+		w.awaitAnswers(w.respond("b", byBroadcast, 0), 380)
 	})
 }

@@ -219,3 +219,30 @@ func FuzzSnapshotHeader(f *testing.F) {
 		}
 	})
 }
+
+// A stalling machine waits in Apply until it is released.
+type stalling struct {
+	chronicle
+	release chan struct{}
+}
+
+func (s *stalling) Apply([]byte) int {
+	<-s.release
+	return 0
+}
+
+func TestAReadThatBeganBeforeALeaveIsDone(t *testing.T) {
+	simulate(t, []string{"total"}, 1, func(w *world) {
+		m := &stalling{release: make(chan struct{})}
+		w.machine = func(string) Machine[int] { return m }
+		w.found("a")
+		r, ctx := w.replicas["a"], w.t.Context()
+		r.Submit(ctx, nil)
+		read := begin(func() error { return r.Read(ctx, func() {}) })
+		w.Run(time.Second)
+		w.Member("a").Leave()
+		w.until(time.Second, "the leave", func() bool { return !w.Member("a").Up() })
+		close(m.release)
+		assert.NoError(w.t, w.await(0, read))
+	})
+}

@@ -48,7 +48,8 @@ func (u *unknownError) Unwrap() []error { return []error{ErrUnknown, u.cause} }
 // cannot be sent. The lock must be held.
 func (e *endpoint) admit(ctx context.Context, size int, hasRoom func() bool) error {
 	if size > e.maxMessage {
-		return fmt.Errorf("%w: a message has at most %d bytes, not %d", ErrLimit, e.maxMessage, size)
+		return fmt.Errorf("%w: a message has at most %d bytes, not %d; Config.MaxMessage sets that bound",
+			ErrLimit, e.maxMessage, size)
 	}
 	if ctx.Err() != nil {
 		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, outcome.Cause(ctx))
@@ -94,8 +95,7 @@ func (e *endpoint) send() {
 	hasMore := mayBroadcast && e.out.cost > 0
 	e.owner.beforeSending()
 	batch = e.out.takeDirect(batch)
-	hasSentAll := e.out.allDelivered() && e.out.backlogCost == 0
-	mayShutDown := hasSentAll || e.status.State != view.Serving
+	mayShutDown := e.out.allDelivered() || e.status.State != view.Serving
 	e.mu.Unlock()
 
 	if hasMore {

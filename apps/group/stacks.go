@@ -75,7 +75,7 @@ func (b *bottomLayer) Spec() stack.Spec { return b.spec }
 
 func (b *bottomLayer) Attach(p *stack.Port) error {
 	if b.maxMessage < 0 || b.maxMessage > fragment.MaxMessage {
-		return fmt.Errorf("MaxMessage must be from 1 to %d (64 MiB), not %d", fragment.MaxMessage, b.maxMessage)
+		return fmt.Errorf("group.Config.MaxMessage must be from 1 to %d (64 MiB), not %d", fragment.MaxMessage, b.maxMessage)
 	}
 	return b.Layer.Attach(p)
 }

@@ -3,8 +3,10 @@ package group
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pilha-go/pilha/apps/control"
@@ -17,7 +19,7 @@ import (
 )
 
 // votersPatience is how long a start waits, by default, for the other voters to enter the view.
-const votersPatience = 5 * time.Second
+const votersPatience = 3 * time.Second
 
 // start puts top on the layers, and waits until the process serves.
 func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.Layer) (err error) {
@@ -36,15 +38,25 @@ func (e *endpoint) start(ctx context.Context, layers []stack.Layer, top stack.La
 	reason := cmp.Or(e.status.Reason, "it has only just started")
 	if err == nil {
 		e.awaitVoters(ctx)
+		err = e.stopped
 	}
 	e.mu.Unlock()
 	if err == nil {
 		return nil
 	}
 	if failure := e.stack.Close(); failure != nil {
-		return failure
+		return explainRefusal(failure)
 	}
 	return fmt.Errorf("not joined (%w): %s", err, reason)
+}
+
+// explainRefusal names the setting behind a layer that the user has not added by hand.
+func explainRefusal(err error) error {
+	var refused *view.RefusedError
+	if errors.As(err, &refused) && strings.Contains(refused.Reason, `"fragment"`) {
+		return fmt.Errorf("%w; set Config.MaxMessage above 1 MiB on all members, or on none", err)
+	}
+	return err
 }
 
 // assemble returns the whole stack, and takes from its layers what the endpoint must know of them.
@@ -71,9 +83,14 @@ func carriesLargeMessages(l stack.Layer) bool {
 
 // awaitVoters waits until the voters that this process reaches are members too. On disk they enter the
 // view one at a time, and the first broadcasts would miss those that are a moment late. It does not
-// wait long for one that has a large state to load. The lock must be held.
+// wait long for one that has a large state to load, and leaves the caller most of its time. The lock
+// must be held.
 func (e *endpoint) awaitVoters(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, e.timeouts.Grow(votersPatience))
+	patience := e.timeouts.Grow(votersPatience)
+	if deadline, ok := ctx.Deadline(); ok {
+		patience = min(patience, time.Until(deadline)/4)
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	_ = e.await(ctx, e.hasAllVoters) // the process has joined in any case
 }

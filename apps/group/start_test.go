@@ -3,8 +3,11 @@ package group_test
 import (
 	"bytes"
 	"encoding/json"
+	"io"
 	"log/slog"
 	"net"
+	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -12,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/apps/group"
+	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
 	"github.com/pilha-go/pilha/view"
 )
@@ -38,9 +42,9 @@ func TestFoundersJoinInOneViewOfAll(t *testing.T) {
 			if i == 0 {
 				s.base.Bind = s.seeds[0]
 			}
-			layers := s.stack(name)
+			all := s.stack(name)
 			work.Go(func() {
-				g, err := group.Join(patient(s.t), layers)
+				g, err := group.Join(patient(s.t), all)
 				if assert.NoError(s.t, err) {
 					members[i] = g
 					s.t.Cleanup(func() { _ = g.Close() })
@@ -101,6 +105,65 @@ func TestEachLogRecordNamesTheMemberAndTheGroup(t *testing.T) {
 			assert.NotEmpty(t, record.Self)
 			assert.Equal(t, "logged", record.Group)
 		}
+		assert.Contains(t, log.String(), `"view":"view 1: `+self.Name)
+		assert.Contains(t, log.String(), `"now":"serving"`)
 		assert.Equal(t, self.Name, record.Self, "an unnamed member is known by its address")
+	}
+}
+
+// A slowLoader takes until it is released to restore its state.
+type slowLoader struct {
+	journal
+	loading, release chan struct{}
+}
+
+func (s *slowLoader) Restore(io.Reader) error {
+	close(s.loading)
+	<-s.release
+	return nil
+}
+
+func TestAStartDoesNotWaitLongForAVoterThatIsLoading(t *testing.T) {
+	each(t, []string{"durable"}, func(s *site) {
+		s.replicate("a")
+		b, c := s.replicate("b"), s.replicate("c")
+		require.NoError(s.t, b.Leave(patient(s.t)))
+		require.NoError(s.t, c.Leave(patient(s.t)))
+		s.seeds = s.seeds[:1]
+
+		slow := &slowLoader{loading: make(chan struct{}), release: make(chan struct{})}
+		all := s.stack("b")
+		var starting sync.WaitGroup
+		starting.Go(func() {
+			r, err := group.Replicate(patient(s.t), slow, all)
+			if assert.NoError(s.t, err) {
+				assert.NoError(s.t, r.Close())
+			}
+		})
+		<-slow.loading
+		assert.Len(s.t, s.replicate("c").View().Members, 2)
+		close(slow.release)
+		starting.Wait()
+	})
+}
+
+// A relay passes datagrams on, as a layer that encrypts them would.
+type relay struct{}
+
+func (relay) Attach(p *stack.Port) error {
+	stack.OnUp(p, func(d layers.Datagram) { stack.Up(p, d) })
+	stack.OnDown(p, func(d layers.Datagram) { stack.Down(p, d) })
+	return nil
+}
+
+func TestALayerForDatagramsAboveReliableEarnsAWarning(t *testing.T) {
+	for place, isWarned := range map[int]bool{1: false, 3: true} {
+		var log bytes.Buffer
+		cfg := group.Config{Bind: "127.0.0.1:0", Group: "relayed", Logger: slog.New(slog.NewTextHandler(&log, nil))}
+		s, err := stack.New(slices.Insert(group.FIFO(cfg), place, stack.Layer(relay{}))...)
+		require.NoError(t, err)
+		require.NoError(t, s.Start())
+		require.NoError(t, s.Close())
+		assert.Equal(t, isWarned, strings.Contains(log.String(), "misses most of the traffic"), "at %d", place)
 	}
 }

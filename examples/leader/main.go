@@ -24,6 +24,7 @@ func runWhileLeading(ctx context.Context, g *group.Group, job func(context.Conte
 			return // ctx has ended, or the member has stopped
 		}
 		job(leading)
+		<-leading.Done() // in case the job has ended by itself
 	}
 }
 
@@ -76,7 +77,6 @@ func run() error {
 			if err := outside.write(token); err == nil {
 				terms <- term{g, token}
 			}
-			<-leading.Done() // a real job would go on working until then
 		})
 	}
 

@@ -9,6 +9,7 @@ import (
 	"bytes"
 	"runtime"
 	"strconv"
+	"unsafe"
 )
 
 // An ID is the number of a goroutine, which no other goroutine of the process ever has. It is never zero.
@@ -26,4 +27,11 @@ func Current() ID {
 		return 0
 	}
 	return ID(id)
+}
+
+// Hint returns a number that differs between goroutines that are alive together, and costs nothing. It is
+// an address on the caller's stack. So it also changes with the depth of calls, and when the stack moves.
+func Hint() uintptr {
+	var local byte
+	return uintptr(unsafe.Pointer(&local)) //nolint:gosec // The number never becomes a pointer again.
 }

@@ -14,3 +14,15 @@ func TestEachGoroutineHasAnIDOfItsOwn(t *testing.T) {
 	assert.NotEqual(t, mine, <-other)
 	assert.Equal(t, mine, Current())
 }
+
+func TestTheHintsOfTwoGoroutinesDiffer(t *testing.T) {
+	hints, end := make(chan uintptr), make(chan struct{})
+	defer close(end)
+	for range 2 {
+		go func() {
+			hints <- Hint()
+			<-end
+		}()
+	}
+	assert.NotEqual(t, <-hints, <-hints)
+}

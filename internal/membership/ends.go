@@ -32,3 +32,6 @@ func DeclareEnds(p *stack.Port, carries Carries) {
 		stack.NoneAbove[totalorder.Deliver](p)
 	}
 }
+
+// IsLayer reports whether a name is that of a stock membership layer.
+func IsLayer(name string) bool { return name == "vsync" || name == "raft" || name == "mesh" }

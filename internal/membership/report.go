@@ -89,7 +89,7 @@ func (r *StatusReporter) Report(p *stack.Port, s view.Status) {
 	}
 	if s.State != view.Serving && r.warningDue(now, s.Reason) {
 		r.warnedReason, r.warnedAt = s.Reason, now
-		p.Log().Warn("not serving", "state", s.State, "reason", s.Reason)
+		p.Log().Warn("not serving", "state", s.State, "reason", s.Reason, "event", logevent.GroupNotServing)
 	}
 }
 

@@ -33,13 +33,21 @@ func Agree(mine, theirs stack.Settings, where string) (shared stack.Settings, di
 		// The list of layers comes last. A difference in it is worth telling only if no other explains it.
 		explained := own.Name == "stack" && len(found) > 0
 		if conflict && !explained {
-			found = append(found, fmt.Sprintf("%s is %q here but %q %s", own.Name, own.Value, other.Value, where))
+			found = append(found, difference(own, other, where))
 		}
 	}
 	if len(mine) == 0 {
 		found = append(found, "no settings were given")
 	}
 	return shared, strings.Join(found, "; ")
+}
+
+// difference says how two values of a setting differ.
+func difference(own, other stack.Setting, where string) string {
+	if own.Name == "stack" {
+		return Announcement{Layers: own.Value}.difference(Announcement{Layers: other.Value}, where)
+	}
+	return fmt.Sprintf("%s is %q here but %q %s", own.Name, own.Value, other.Value, where)
 }
 
 // Admit is [Agree] for a process that would join a group, and supports feature levels up to the

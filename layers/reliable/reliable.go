@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/pilha-go/pilha/internal/codec"
+	"github.com/pilha-go/pilha/internal/membership"
 	"github.com/pilha-go/pilha/internal/timeouts"
 	"github.com/pilha-go/pilha/layers"
 	"github.com/pilha-go/pilha/stack"
@@ -69,6 +71,7 @@ func (l *layer) Attach(p *stack.Port) error {
 	l.port = p
 	stack.NoneBelow[layers.Send](p)
 	stack.NoneBelow[layers.Receive](p)
+	p.OnStart(l.warnOfBypassedLayers)
 	stack.OnDown(p, l.onPeers)
 	stack.OnDown(p, l.onSend)
 	stack.OnDown(p, func(d layers.Datagram) {
@@ -263,4 +266,18 @@ func (l *layer) finishLeaving() {
 		l.leaving = false
 		stack.Down(l.port, stack.Shutdown{})
 	}
+}
+
+// warnOfBypassedLayers names a layer for datagrams that stands between this one and the membership layer.
+// It sees that layer's datagrams, and so seems to work, but no Send passes through it.
+func (l *layer) warnOfBypassedLayers() error {
+	subscribers := stack.Subscribers[layers.Datagram](l.port)
+	shared := strings.Fields(l.port.Profile().Get("stack"))
+	isLocal := func(name string) bool { return !slices.Contains(shared, name) }
+	subscribers = slices.DeleteFunc(subscribers, isLocal)
+	if slices.IndexFunc(subscribers, membership.IsLayer) > 0 {
+		l.port.Log().Warn("a layer for datagrams above reliable misses most of the traffic; "+
+			"to see it all, move it right above the transport", "name", subscribers[0])
+	}
+	return nil
 }

@@ -1,0 +1,168 @@
+package group
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pilha-go/pilha/internal/level"
+)
+
+// A wait is one call of the program while it is blocked. Its methods need the endpoint's lock.
+//
+// Nothing below applies unless this member holds others back. Then, for each thing that a call may wait for:
+//
+//	waits for    a reply                                  any other call
+//	room         goes into the reserve, or fails if       fails once the program has long
+//	             that stays full                          received nothing
+//	a delivery   fails if the inbox fills its reserve     the same, under a hold
+//	a response   fails once it has waited long            waits
+type wait struct {
+	group        *Group
+	isIdentified bool
+	isReply      bool
+	since        int   // the tick at which it was identified
+	deadlock     error // why the call must give up, or nil
+}
+
+// identify finds out whether the call is a reply, and if so has the member start replying. That is slow, so
+// it is left until it matters.
+func (w *wait) identify() {
+	if !w.isIdentified {
+		w.identifyAs(w.group.isReceiver())
+	}
+	if w.isReply {
+		w.group.startReplying()
+	}
+}
+
+func (w *wait) identifyAs(isReply bool) {
+	r := &w.group.replying
+	w.isIdentified = true
+	w.isReply = isReply
+	w.since = r.ticks
+	if isReply {
+		r.waiting++
+	}
+}
+
+// end must be called when the call goes on.
+func (w *wait) end() {
+	if !w.isReply {
+		return
+	}
+	g := w.group
+	g.replying.waiting--
+	if g.replying.isOn && g.hasCaughtUp() {
+		go g.schedule(g.sending.task) // which must not be called under the lock
+	}
+}
+
+// hasStalledFor reports whether the program has received nothing for so many ticks of this wait.
+func (w *wait) hasStalledFor(ticks int) bool {
+	r := &w.group.replying
+	return r.stalledTicks >= ticks && r.ticks-w.since >= ticks
+}
+
+// admitOrReply is admit, except that a reply may go ahead without room.
+func (g *Group) admitOrReply(ctx context.Context, size int, hasRoom func() bool) error {
+	w := wait{group: g}
+	err := g.admit(ctx, size, func() bool { return hasRoom() || w.isOverWithoutRoom() })
+	w.end()
+	if err == nil && w.deadlock != nil {
+		return fmt.Errorf("%w: not sent: %w", ErrUnavailable, w.deadlock)
+	}
+	return err
+}
+
+// isOverWithoutRoom reports whether a send may use the reserve, or has found a deadlock.
+func (w *wait) isOverWithoutRoom() bool {
+	g := w.group
+	if !g.holdsOthersBack() {
+		return false
+	}
+	w.identify()
+	switch {
+	case !w.isReply:
+		w.checkReceiver()
+	case g.hasRoomInReserve():
+		return true
+	case g.replying.gaveUp || w.hasStalledFor(giveUpTicks):
+		g.replying.gaveUp = true
+		w.deadlock = g.tooManyReplies()
+	}
+	return w.deadlock != nil
+}
+
+// checkReceiver finds a deadlock if the receiver seems to be waiting for this call. Under a hold, the
+// member would soon be excluded. Otherwise a receiver that is only busy does no harm, and is given longer.
+func (w *wait) checkReceiver() {
+	limit := busyTicks
+	if w.group.holding {
+		limit = giveUpTicks
+	}
+	if w.hasStalledFor(limit) {
+		w.deadlock = w.group.notReceiving()
+	}
+}
+
+// awaitDelivery is await, for a call that needs a message to get into this member's inbox.
+func (g *Group) awaitDelivery(ctx context.Context, isDelivered func() bool) error {
+	w := wait{group: g}
+	err := g.await(ctx, func() bool { return isDelivered() || w.cannotBeDelivered() })
+	w.end()
+	return cmp.Or(err, w.deadlock)
+}
+
+func (w *wait) cannotBeDelivered() bool {
+	g := w.group
+	if !g.holding && !g.replying.isOn {
+		return false
+	}
+	w.identify()
+	switch {
+	case !g.holding:
+	case !w.isReply:
+		w.checkReceiver()
+	case g.in.cost > releaseAt+g.reserve():
+		w.deadlock = g.tooManyReplies()
+	}
+	return w.deadlock != nil
+}
+
+// awaitAsReply is await, for a request that the receiving goroutine makes while others wait for it.
+func (g *Group) awaitAsReply(ctx context.Context, isOver func() bool) error {
+	w := wait{group: g}
+	w.identifyAs(true)
+	err := g.await(ctx, func() bool { return isOver() || w.isTooLateForResponse() })
+	w.end()
+	return cmp.Or(err, w.deadlock)
+}
+
+func (w *wait) isTooLateForResponse() bool {
+	if w.group.holdsOthersBack() {
+		w.group.startReplying()
+	}
+	if w.hasStalledFor(giveUpTicks) {
+		w.deadlock = errors.New("waiting would deadlock: this goroutine is the one that receives, and the senders " +
+			"wait for it; ask a slow handler from another goroutine, and have it pass its ctx to its sends")
+	}
+	return w.deadlock != nil
+}
+
+func (g *Group) tooManyReplies() error {
+	advice := "send fewer or smaller replies, or use Ask"
+	if !g.hasLevel(level.Requests) {
+		advice = levelTooLow("pausing the other senders", level.Requests).Error()
+	}
+	return fmt.Errorf("waiting would deadlock: this goroutine is the one that receives, and replies have filled "+
+		"their reserve of %d MiB; %s", g.reserve()>>20, advice)
+}
+
+func (g *Group) notReceiving() error {
+	stalledFor := time.Duration(g.replying.stalledTicks) * g.replyTick()
+	return fmt.Errorf("waiting would deadlock: the senders wait for this program, which has received nothing "+
+		"for %v; keep calling Receive, on a goroutine that waits for no other sender", stalledFor.Round(time.Second))
+}
