@@ -17,7 +17,7 @@ type Call[R any] struct {
 	result R
 	err    error
 
-	restores uint64 // for a read: how often the machine had been restored when it passed the barrier
+	read *read // set if the call is a barrier
 }
 
 func (c *Call[R]) fail(err error) {

@@ -52,6 +52,9 @@ func (g groupLayer) incarnationEnded(cause error) {
 	for _, p := range g.peers {
 		g.dropPeer(p, cause)
 	}
+	if g.stopped != nil {
+		close(g.handling.idle)
+	}
 	g.peers = nil
 	g.shown = view.View{}
 	g.replying.stop()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/pilha-go/pilha/stack"
@@ -16,6 +17,8 @@ const (
 	// maxHandlers bounds the handlers that run at once. The askers' own bounds keep a small group far
 	// below it, unless handlers never return.
 	maxHandlers = 8192
+	// maxIdlers bounds the goroutines that wait for a request.
+	maxIdlers = 64
 	// responseWindow is how many bytes of responses may be on their way to one member.
 	responseWindow = 2 << 20
 	// maxErrorText bounds the text of an error that is sent to the asker.
@@ -42,6 +45,10 @@ type handling struct {
 	handler  handler
 	running  int
 	joinedAt time.Time // zero until Join returns
+
+	// These need no lock.
+	idle   chan handlerJob // where goroutines wait for a request; closed when the stack stops
+	idlers atomic.Int64
 }
 
 func (h *handling) expectHandler() { h.joinedAt = time.Now() }
@@ -78,6 +85,7 @@ func (g *Group) Handle(fn func(ctx context.Context, from view.Member, request []
 }
 
 func (g *Group) attachHandling(p *stack.Port) {
+	g.handling.idle = make(chan handlerJob)
 	p.Bound("handlers of requests", maxHandlers, func() int {
 		g.mu.Lock()
 		defer g.mu.Unlock()
@@ -101,7 +109,39 @@ func (g *Group) onRequest(p *peer, number uint64, data []byte) {
 	}
 	p.serving.cancels[number] = cancel
 	g.handling.running++
-	go g.serve(ctx, g.handling.handler, p, number, data)
+	job := handlerJob{ctx: ctx, handler: g.handling.handler, from: p, number: number, request: data}
+	select {
+	case g.handling.idle <- job:
+	default:
+		go g.work(job)
+	}
+}
+
+// A handlerJob is one request, and what handles it.
+type handlerJob struct {
+	ctx     context.Context
+	handler handler // or nil
+	from    *peer
+	number  uint64
+	request []byte
+}
+
+// work serves one request, and then waits for another, unless enough goroutines do so already. A new
+// goroutine for each would cost more than a quick handler does, since its stack has to grow.
+func (g *Group) work(job handlerJob) {
+	for {
+		g.serve(job)
+		if g.handling.idlers.Add(1) > maxIdlers {
+			g.handling.idlers.Add(-1)
+			return
+		}
+		var isOpen bool
+		job, isOpen = <-g.handling.idle
+		g.handling.idlers.Add(-1)
+		if !isOpen {
+			return
+		}
+	}
 }
 
 // failure returns a response that has a text in place of data.
@@ -112,8 +152,10 @@ func failure(p *peer, number, kind uint64, text string) outgoing {
 	return outgoing{to: p.ID, kind: kind, number: number, data: []byte(text)}
 }
 
-// serve is the goroutine of one request. It sends one response, however the handler ends.
-func (g *Group) serve(ctx context.Context, fn handler, p *peer, number uint64, request []byte) {
+// serve sends one response to a request, however its handler ends.
+func (g *Group) serve(job handlerJob) {
+	ctx, fn := job.ctx, job.handler
+	p, number := job.from, job.number
 	var response outgoing
 	defer func() {
 		if response.kind == 0 {
@@ -128,7 +170,7 @@ func (g *Group) serve(ctx context.Context, fn handler, p *peer, number uint64, r
 		response = failure(p, number, kindRefused, "it has no handler; its program must call Handle")
 		return
 	}
-	data, err := fn(ctx, p.Member, request)
+	data, err := fn(ctx, p.Member, job.request)
 	switch {
 	case err != nil && ctx.Err() != nil:
 		response = failure(p, number, kindAborted, err.Error())

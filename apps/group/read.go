@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"runtime/debug"
+	"sync/atomic"
 
 	"github.com/pilha-go/pilha/internal/outcome"
 )
@@ -11,31 +14,62 @@ import (
 // Read runs fn, between two commands, once this replica has applied all that any
 // replica had applied when Read was called. After an error, fn has not run and never will.
 //
-// Fn runs on the caller's goroutine, so a panic in it is the caller's. Commands and other reads wait
-// meanwhile.
+// Commands and other reads wait while fn runs. If fn panics, Read panics with the same value, and the
+// replica goes on. Fn runs on the machine's goroutine, so the log has the trace of such a panic.
 func (r *Replica[R]) Read(ctx context.Context, fn func()) error {
-	isRunning := r.reads.TryRLock()
-	if !isRunning {
-		return notRead(r.whyStopped())
-	}
-	defer r.reads.RUnlock()
-	for {
-		barrier := r.begin(ctx, outgoing{kind: kindBarrier})
-		if _, err := barrier.Wait(ctx); err != nil {
+	rd := &read{fn: fn}
+	c := r.begin(ctx, outgoing{kind: kindBarrier}, rd)
+	if _, err := c.Wait(ctx); err != nil {
+		cancelled := rd.claim()
+		if cancelled {
 			return barrierError(err)
 		}
-		// After an exclusion, the machine may have been restored to a state from before the barrier.
-		isCurrent := false
-		err := r.ReadLocal(ctx, func() {
-			isCurrent = r.runner.restores == barrier.restores
-			if isCurrent {
-				fn()
-			}
-		})
-		if err != nil || isCurrent {
-			return err
-		}
+		<-c.done // fn has begun
 	}
+	if rd.hasReturned {
+		return nil
+	}
+	if rd.panicValue != nil {
+		panic(rd.panicValue)
+	}
+	runtime.Goexit() // as fn has done, for example in a test's FailNow
+	return nil
+}
+
+// A read is a function that waits for its barrier to be delivered.
+type read struct {
+	fn      func()
+	claimed atomic.Bool
+
+	hasReturned bool
+	panicValue  any
+}
+
+// claim settles the race between the machine's goroutine, which wants to run a read, and a caller
+// who wants to give it up. It returns true to the first of them only.
+func (rd *read) claim() bool { return rd.claimed.CompareAndSwap(false, true) }
+
+// runRead runs a read, unless it has been given up, and ends its call however its function ends.
+func (r *Replica[R]) runRead(c *Call[R]) {
+	defer close(c.done)
+	rd := c.read
+	if !rd.claim() {
+		return
+	}
+	defer func() {
+		if rd.hasReturned {
+			return
+		}
+		rd.panicValue = recover()
+		if rd.panicValue == nil { // the function is ending this goroutine, so another takes over
+			<-r.turn
+			go r.run()
+			return
+		}
+		r.port.Log().Error("a read has panicked", "panic", fmt.Sprint(rd.panicValue), "trace", string(debug.Stack()))
+	}()
+	rd.fn()
+	rd.hasReturned = true
 }
 
 // barrierError returns the error of a read whose barrier has failed. Whether the barrier was delivered
@@ -50,7 +84,8 @@ func barrierError(err error) error {
 
 func notRead(cause error) error { return fmt.Errorf("%w: not read: %w", ErrUnavailable, cause) }
 
-// ReadLocal is like [Replica.Read], but asks no other member. It is quick, and works without a majority.
+// ReadLocal is like [Replica.Read], but asks no other member, and runs fn on the caller's goroutine. It is
+// quick, and works without a majority.
 // Fn sees every command for which Do has returned on this replica, and may miss any other. While the
 // process rejoins after an exclusion, it may even see an earlier state than it has seen before.
 func (r *Replica[R]) ReadLocal(ctx context.Context, fn func()) error {
@@ -69,6 +104,11 @@ func (r *Replica[R]) takeTurn(ctx context.Context) error {
 	if ctx.Err() != nil {
 		return outcome.Cause(ctx)
 	}
+	select {
+	case r.turn <- struct{}{}:
+		return nil
+	default:
+	}
 	r.readers.Add(1)
 	defer r.readers.Add(-1)
 	select {
@@ -76,8 +116,7 @@ func (r *Replica[R]) takeTurn(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return outcome.Cause(ctx)
-	case <-r.closed:
-	case <-r.done:
+	case <-r.port.Stopping():
+		return r.whyStopped()
 	}
-	return r.whyStopped()
 }

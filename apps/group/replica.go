@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync"
 	"sync/atomic"
 
 	"github.com/pilha-go/pilha/internal/level"
@@ -22,12 +21,8 @@ type Replica[R any] struct {
 	runner runner[R]
 	// turn is a lock on the runner, which a context can give up waiting for. It is full while it is held.
 	turn    chan struct{}
-	readers atomic.Int64 // how many wait for the turn
-	// reads is read-locked by each Read, so that the machine outlasts those that began before a Leave.
-	reads sync.RWMutex
-
+	readers atomic.Int64  // how many local reads wait for the turn
 	aborted atomic.Bool   // the items in the inbox are not to be applied
-	closed  chan struct{} // closed when that is set
 	done    chan struct{} // closed when the machine's goroutine has ended
 	failure error         // why the machine has stopped the replica; the lock guards it
 
@@ -37,19 +32,7 @@ type Replica[R any] struct {
 }
 
 func newReplica[R any](m Machine[R]) *Replica[R] {
-	return &Replica[R]{
-		runner: newRunner(m),
-		turn:   make(chan struct{}, 1),
-		closed: make(chan struct{}),
-		done:   make(chan struct{}),
-	}
-}
-
-func (r *Replica[R]) abort() {
-	wasAborted := r.aborted.Swap(true)
-	if !wasAborted {
-		close(r.closed)
-	}
+	return &Replica[R]{runner: newRunner(m), turn: make(chan struct{}, 1), done: make(chan struct{})}
 }
 
 // Replicate starts a replica of m, which must be in its initial state, on a stack
@@ -58,7 +41,7 @@ func (r *Replica[R]) abort() {
 func Replicate[R any](ctx context.Context, m Machine[R], layers []stack.Layer) (*Replica[R], error) {
 	r := newReplica(m)
 	if err := r.start(ctx, layers, replicaLayer[R]{r}); err != nil {
-		r.abort()
+		r.aborted.Store(true)
 		return nil, err
 	}
 	err := r.catchUp(ctx)
@@ -107,11 +90,11 @@ func (r *Replica[R]) Do(ctx context.Context, command []byte) (R, error) {
 // Submit is [Replica.Do] without the wait. It blocks only while the group cannot keep
 // up, or the process is rejoining. Commands are applied in the order started.
 func (r *Replica[R]) Submit(ctx context.Context, command []byte) *Call[R] {
-	return r.begin(ctx, outgoing{kind: kindCommand, data: command})
+	return r.begin(ctx, outgoing{kind: kindCommand, data: command}, nil)
 }
 
-func (r *Replica[R]) begin(ctx context.Context, m outgoing) *Call[R] {
-	c := &Call[R]{done: make(chan struct{})}
+func (r *Replica[R]) begin(ctx context.Context, m outgoing, rd *read) *Call[R] {
+	c := &Call[R]{done: make(chan struct{}), read: rd}
 	r.mu.Lock()
 	if err := r.admit(ctx, len(m.data), r.hasRoomForBroadcast); err != nil {
 		r.mu.Unlock()
@@ -135,7 +118,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 	case <-r.done:
 		return cmp.Or(err, r.machineFailure())
 	case <-ctx.Done():
-		r.abort()
+		r.aborted.Store(true)
 		return errors.Join(err, outcome.Cause(ctx))
 	}
 }
@@ -144,7 +127,7 @@ func (r *Replica[R]) Leave(ctx context.Context) error {
 // for a method of the machine that is running. It returns the failure that had
 // stopped the process before, if any.
 func (r *Replica[R]) Close() error {
-	r.abort()
+	r.aborted.Store(true)
 	return cmp.Or(r.stack.Close(), r.machineFailure())
 }
 
@@ -161,8 +144,7 @@ func (r *Replica[R]) run() {
 		r.applyWaiting()
 		<-r.turn
 	}
-	r.reads.Lock() // for good, as the turn is: nobody reads the machine any more
-	r.turn <- struct{}{}
+	r.turn <- struct{}{} // for good, so that nobody reads the machine any more
 	close(r.done)
 }
 
@@ -197,6 +179,10 @@ func (r *Replica[R]) apply(i *item) {
 		}
 		return
 	}
+	if i.kind == kindBarrier {
+		r.runRead(c)
+		return
+	}
 	if i.kind == kindStep {
 		r.change(func() { r.stepping = true })
 		defer r.change(func() { r.stepping = false })
@@ -213,14 +199,13 @@ func (r *Replica[R]) apply(i *item) {
 		return
 	}
 	c.result = result
-	c.restores = r.runner.restores
 	close(c.done)
 }
 
 // fail stops the replica, because its machine cannot go on.
 func (r *Replica[R]) fail(err error) {
 	r.change(func() { r.failure = err })
-	r.abort()
+	r.aborted.Store(true)
 	_ = r.port.Post(context.Background(), func() { r.port.Fail(err) }) // the stack may have stopped already
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -208,6 +209,12 @@ func TestAPanicInAReadIsTheCallers(t *testing.T) {
 		r, ctx := s.replicate("a"), patient(s.t)
 		assert.PanicsWithValue(s.t, "oops", func() { _ = r.Read(ctx, func() { panic("oops") }) })
 		assert.PanicsWithValue(s.t, "oops", func() { _ = r.ReadLocal(ctx, func() { panic("oops") }) })
+		var reader sync.WaitGroup
+		reader.Go(func() {
+			_ = r.Read(ctx, runtime.Goexit)
+			assert.Fail(s.t, "the caller's goroutine should have ended")
+		})
+		reader.Wait()
 		_, err := r.Do(ctx, []byte{1})
 		require.NoError(s.t, err)
 		assert.Equal(s.t, []byte{1}, s.contents(r))

@@ -19,9 +19,8 @@ type runner[R any] struct {
 	departures   DepartureAware // likewise
 	stopsOnPanic bool
 
-	roster   roster
-	restores uint64 // how often the state has been replaced
-	calling  string // the machine's method that was called last
+	roster  roster
+	calling string // the machine's method that was called last
 }
 
 func newRunner[R any](m Machine[R]) runner[R] {
@@ -100,7 +99,6 @@ func (r *runner[R]) snapshot() (state io.Reader, size int64, err error) {
 }
 
 func (r *runner[R]) restore(state io.Reader) (err error) {
-	r.restores++
 	buffered := bufio.NewReader(state)
 	r.roster, err = readRoster(buffered)
 	if err != nil {
