@@ -59,12 +59,12 @@ func (g *Group) Broadcast(ctx context.Context, data []byte) error {
 // group busy. It blocks only while the group cannot keep up, or the process is rejoining.
 func (g *Group) Submit(ctx context.Context, data []byte) (Ticket, error) {
 	g.mu.Lock()
-	err := g.admitOrReply(ctx, len(data), func() bool {
-		return g.hasRoomForBroadcast() && !mustPause(ctx, g.replying.isPaused())
-	})
-	if err != nil {
-		g.mu.Unlock()
-		return Ticket{}, err
+	if !g.mayBroadcast(ctx) || !g.admitsAtOnce(ctx, len(data)) {
+		err := g.admitOrReply(ctx, len(data), func() bool { return g.mayBroadcast(ctx) })
+		if err != nil {
+			g.mu.Unlock()
+			return Ticket{}, err
+		}
 	}
 	first := g.out.addToPack(data)
 	t := Ticket{group: g, incarnation: g.out.incarnation, number: g.out.incarnation.sent}
@@ -73,6 +73,11 @@ func (g *Group) Submit(ctx context.Context, data []byte) (Ticket, error) {
 		g.schedule(g.sending.task)
 	}
 	return t, nil
+}
+
+// mayBroadcast reports whether a broadcast need not wait for room. The lock must be held.
+func (g *Group) mayBroadcast(ctx context.Context) bool {
+	return g.hasRoomForBroadcast() && !mustPause(ctx, g.replying.isPaused())
 }
 
 // A Ticket stands for a broadcast under way. It need not be waited for.

@@ -73,6 +73,13 @@ func (e *endpoint) admit(ctx context.Context, size int, hasRoom func() bool) err
 	return nil
 }
 
+// admitsAtOnce reports whether admit would succeed without a wait, given room. It is the quick way for
+// the usual case. The lock must be held.
+func (e *endpoint) admitsAtOnce(ctx context.Context, size int) bool {
+	serves := e.status.State == view.Serving && !e.leaving && e.stopped == nil
+	return serves && size <= e.maxMessage && ctx.Err() == nil
+}
+
 // refusesMessages reports whether a sender gets an error at once. The lock must be held.
 func (e *endpoint) refusesMessages() bool {
 	return e.leaving || e.status.State == view.Minority || e.status.State == view.Blocked
