@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pilha-go/pilha/layers"
@@ -88,7 +89,8 @@ func (w *world) cost(act func(), done func() bool) (traffic, error) {
 // broadcast has a member that does not lead send so many messages of 64 bytes at once.
 func (w *world) broadcast(count int) (traffic, error) {
 	all := w.Running()
-	m := w.Member(all[0].View.Members[1].Name)
+	follows := func(m *sim.Member) bool { return m.View.Leader().ID != m.ID }
+	m := all[slices.IndexFunc(all, follows)]
 	p, want := w.tops[m.Name()], w.delivered+count*len(all)
 	return w.cost(func() {
 		_ = p.Post(context.Background(), func() { // if it has stopped, the group stalls

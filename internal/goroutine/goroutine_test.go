@@ -24,5 +24,6 @@ func TestTheHintsOfTwoGoroutinesDiffer(t *testing.T) {
 			<-end
 		}()
 	}
-	assert.NotEqual(t, <-hints, <-hints)
+	first := <-hints
+	assert.NotEqual(t, first, <-hints)
 }

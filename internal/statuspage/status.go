@@ -103,7 +103,7 @@ func (p Process) serveStatus(w http.ResponseWriter, request *http.Request) {
 		st.Views = append(st.Views, change{
 			Time:    c.At,
 			Number:  strconv.FormatUint(c.View.Number, 10),
-			Members: names(c.View.Members),
+			Members: names(leaderFirst(c.View)),
 			Joiners: names(c.View.Joiners),
 		})
 	}
@@ -177,4 +177,13 @@ func layers(report stack.Report) (all []layer) {
 	}
 	slices.Reverse(all)
 	return all
+}
+
+// leaderFirst returns a view's members in the order in which VIEW lists them.
+func leaderFirst(v view.View) []view.Member {
+	i := slices.Index(v.Members, v.Leader())
+	if i <= 0 {
+		return v.Members
+	}
+	return slices.Concat(v.Members[i:i+1], v.Members[:i], v.Members[i+1:])
 }

@@ -222,7 +222,7 @@ func TestASlowDiskDelaysNobodyWhenTheLeaderChangesAfterABurst(t *testing.T) {
 		w.every(20*time.Millisecond, func() { w.say(writer, 1, 12<<10) })
 		pulse := w.watchPulse(slow)
 		w.Run(5 * time.Second)
-		require.Equal(w.t, id, w.Member(slow).ID, "it was excluded")
+		require.True(w.t, w.Member(slow).View.IsMember(id), "it was excluded")
 		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
 	})
 }
