@@ -132,7 +132,7 @@ func (g *Group) isReceiver() bool { return g.replying.receiver.isCaller() }
 
 func (g *Group) ask(ctx context.Context, to view.ID, data []byte, isReceiver func() bool) ([]byte, error) {
 	g.mu.Lock()
-	p, err := g.awaitRoomToAsk(ctx, to, len(data))
+	p, err := g.awaitRoomToAsk(ctx, to, len(data), isReceiver)
 	if err != nil {
 		g.mu.Unlock()
 		return nil, err
@@ -190,13 +190,18 @@ func levelTooLow(what string, needed int) error {
 }
 
 // awaitRoomToAsk returns the peer, once a request may be sent to it. The lock must be held.
-func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int) (*peer, error) {
-	isNested := isHandlers(ctx)
+func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int, isReceiver func() bool) (*peer, error) {
+	isNested := ctx.Value(askerKey{}) != nil
 	needNotWait := func() bool {
 		p := g.peers[to]
 		return p == nil || isNested || p.asking.hasRoom()
 	}
-	err := g.admitRequest(ctx, size, needNotWait)
+	w := wait{group: g}
+	err := g.admitRequest(ctx, size, func() bool { return needNotWait() || w.isTooLateToAsk(isReceiver) })
+	w.end()
+	if err == nil && w.deadlock != nil {
+		err = fmt.Errorf("%w: not sent: %w", ErrUnavailable, w.deadlock)
+	}
 	p := g.peers[to]
 	switch {
 	case err != nil && !needNotWait():

@@ -65,13 +65,13 @@ func TestAPartitionEndsTheRequestsOfBothSides(t *testing.T) {
 		assert.ErrorContains(w.t, w.await(3*time.Second, fromMajority), "c has left the view")
 		assert.ErrorContains(w.t, w.await(time.Second, fromMinority), "no majority")
 		assert.ErrorIs(w.t, w.await(0, w.ask(ctx, "c", "a", nil)), ErrUnavailable)
-
-		w.Heal()
-		w.settle()
 		for _, g := range w.groups {
 			assert.Zero(w.t, g.handling.running)
 			g.Handle(echo)
 		}
+
+		w.Heal()
+		w.settle()
 		assert.NoError(w.t, w.await(time.Second, w.ask(ctx, "a", "c", nil)))
 		assert.NoError(w.t, w.await(time.Second, w.ask(ctx, "c", "a", nil)))
 	})

@@ -68,9 +68,8 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 
 // maySend reports whether a direct message need not wait. The lock must be held.
 func (g *Group) maySend(ctx context.Context, to *peer) bool {
-	if to.asksForPause {
-		// That peer may be waiting for this very handler, and receives nothing until it has returned.
-		return isHandlers(ctx) && g.hasRoomInReserve()
+	if to.wants != noPause {
+		return g.servesPausingAsker(ctx) && g.hasRoomInReserve()
 	}
 	return to.flow.isOpen()
 }

@@ -65,8 +65,8 @@ type owner interface {
 	// beforeSending is called before the direct messages are taken from the outbox.
 	beforeSending()
 	// beforePacing is called when the inbox has changed. It returns by how many bytes the inbox may
-	// pass its usual bounds for now.
-	beforePacing() (reserve int)
+	// pass its usual bounds for now, and whether beforeSending may have something to do.
+	beforePacing() (reserve int, hasMessages bool)
 }
 
 // await waits, with the lock held, until ok is true. It fails if ctx ends or the

@@ -26,8 +26,8 @@ type peer struct {
 	asking  asking  // the requests from this member to the peer
 	serving serving // those from the peer to this member
 
-	asksForPause bool // it has asked this member to send only replies
-	toldToPause  bool // this member has asked the same of it
+	wants pause // of this member
+	told  pause // what this member has last asked of it
 }
 
 // Join starts a process on the given layers, and returns once it is a member. If
@@ -77,7 +77,7 @@ func (g *Group) Submit(ctx context.Context, data []byte) (Ticket, error) {
 
 // mayBroadcast reports whether a broadcast need not wait for room. The lock must be held.
 func (g *Group) mayBroadcast(ctx context.Context) bool {
-	return g.hasRoomForBroadcast() && !mustPause(ctx, g.replying.isPaused())
+	return g.hasRoomForBroadcast() && !g.mustPauseBroadcast(ctx)
 }
 
 // A Ticket stands for a broadcast under way. It need not be waited for.

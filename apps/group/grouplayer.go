@@ -1,6 +1,7 @@
 package group
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -36,10 +37,12 @@ func (g groupLayer) statusChanged() {
 	if g.status.State != view.Minority {
 		return
 	}
+	cause := errors.New(g.status.Reason)
 	for _, m := range g.shown.Members {
 		p := g.peers[m.ID]
+		p.serving.cancelAll(cause)
 		for _, number := range slices.Sorted(maps.Keys(p.asking.requests)) {
-			g.abandon(p, p.asking.requests[number], errors.New(g.status.Reason))
+			g.abandon(p, p.asking.requests[number], cause)
 		}
 	}
 }
@@ -67,13 +70,14 @@ func (g groupLayer) beforeSending() {
 	g.reviewReplying()
 }
 
-func (g groupLayer) beforePacing() (reserve int) {
-	g.replying.receiver.refill(g.port.Now())
-	g.replying.isHoldingBack.set(g.holdsOthersBack())
-	if g.replying.isOn {
-		return g.reserve()
+func (g groupLayer) beforePacing() (reserve int, hasMessages bool) {
+	r := &g.replying
+	r.receiver.refill(g.port.Now())
+	r.isHoldingBack.set(g.holdsOthersBack())
+	if r.wanted == pauseAll {
+		reserve = g.reserve()
 	}
-	return 0
+	return reserve, r.wanted != noPause
 }
 
 func (g groupLayer) onInstalled(e view.Installed) {
@@ -106,7 +110,9 @@ func (g groupLayer) followView(v view.View) {
 	}
 	for _, m := range v.Members {
 		if g.peers[m.ID] == nil {
-			g.peers[m.ID] = &peer{Member: m}
+			p := &peer{Member: m}
+			p.serving.parent = context.WithValue(context.Background(), askerKey{}, asker{g.Group, p})
+			g.peers[m.ID] = p
 		}
 	}
 }
@@ -114,7 +120,7 @@ func (g groupLayer) followView(v view.View) {
 // dropPeer ends all that is under way with a peer. The lock must be held.
 func (g groupLayer) dropPeer(p *peer, cause error) {
 	g.dropBacklog(p)
-	g.setAsksForPause(p, false)
+	g.onPause(p, noPause)
 	p.asking.failAll(cause)
 	p.serving.cancelAll(cause)
 }
@@ -161,7 +167,7 @@ func (g groupLayer) onReceive(r layers.Receive) {
 	case kindCredit:
 		g.onCredit(sender, int(number))
 	case kindPause:
-		g.setAsksForPause(sender, number != 0)
+		g.onPause(sender, pause(number))
 	case kindRequest:
 		g.onRequest(sender, number, r.Msg.Bytes())
 	case kindCancel:

@@ -31,14 +31,13 @@ var errGivenUp = errors.New("the member that asked has given up")
 
 type handler = func(ctx context.Context, from view.Member, request []byte) ([]byte, error)
 
-// handlerKey marks the context of a handler.
-type handlerKey struct{}
+// An asker is the value of askerKey in a handler's context.
+type asker struct {
+	group *Group
+	peer  *peer
+}
 
-// handlerContext is the parent of all handlers' contexts.
-var handlerContext = context.WithValue(context.Background(), handlerKey{}, true)
-
-// isHandlers reports whether a context is a handler's, or derives from one.
-func isHandlers(ctx context.Context) bool { return ctx.Value(handlerKey{}) != nil }
+type askerKey struct{}
 
 // handling is a Group's state for the requests of all peers. The endpoint's lock guards it.
 type handling struct {
@@ -55,6 +54,7 @@ func (h *handling) expectHandler() { h.joinedAt = time.Now() }
 
 // serving is the requests of one peer that this member is handling. The endpoint's lock guards it.
 type serving struct {
+	parent     context.Context                    // of the handlers' contexts
 	cancels    map[uint64]context.CancelCauseFunc // by the request's number
 	unreceived int                                // bytes of responses that the peer has not credited
 }
@@ -77,9 +77,9 @@ func (s *serving) cancelAll(cause error) {
 //
 // Each request is handled on a goroutine of its own, whether or not the program is calling
 // [Group.Receive]. A handler may keep the request, but not change it. It may call any method of the
-// Group, and should pass its ctx on to them. That context ends when the asker gives up, when either of
-// the two members is no longer in the other's view, and when this one stops. Neither Leave nor Close
-// waits for handlers. A panic in one is logged, and fails only its request.
+// Group, and should pass its ctx on to them. That context ends when the asker gives up, when it leaves
+// the view, and when this member loses its majority or stops. Neither Leave nor Close waits for handlers.
+// A panic in one is logged, and fails only its request.
 func (g *Group) Handle(fn func(ctx context.Context, from view.Member, request []byte) ([]byte, error)) {
 	g.change(func() { g.handling.handler = fn })
 }
@@ -103,7 +103,7 @@ func (g *Group) onRequest(p *peer, number uint64, data []byte) {
 		g.sendSoon(failure(p, number, kindRefused, fmt.Sprintf("%d of its handlers have not returned", maxHandlers)))
 		return
 	}
-	ctx, cancel := context.WithCancelCause(handlerContext)
+	ctx, cancel := context.WithCancelCause(p.serving.parent)
 	if p.serving.cancels == nil {
 		p.serving.cancels = map[uint64]context.CancelCauseFunc{}
 	}

@@ -12,7 +12,7 @@ const (
 	kindRoster
 
 	// These are Sends with a number in front, and need level.Requests.
-	kindPause          // 1 asks the receiver to send only replies, and 0 ends that
+	kindPause          // the pause that the sender wants
 	kindResponseCredit // how many bytes of responses have arrived
 	kindRequest        // the request's number, and its data
 	kindCancel         // the number of a request whose caller has given up

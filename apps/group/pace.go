@@ -87,16 +87,17 @@ func (e *endpoint) publish() {
 // pace publishes the turn's items, and acts on how full the inbox then is.
 func (e *endpoint) pace() {
 	var queued, reserve int
+	var hasMessages bool
 	var mayHold, hasState bool
 	e.change(func() {
 		e.publish()
 		queued = e.in.cost
-		reserve = e.owner.beforePacing()
+		reserve, hasMessages = e.owner.beforePacing()
 		takesMessages := e.view.Number != 0 || e.pacing.needsState
 		mayHold = takesMessages && !e.leaving
 		hasState = !e.pacing.needsState || e.restoredAs == e.self.ID
 	})
-	if e.sending.shutdownHeld || reserve > 0 {
+	if e.sending.shutdownHeld || hasMessages {
 		e.sending.task.Schedule()
 	}
 	if queued > e.maxInbox() {

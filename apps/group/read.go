@@ -61,9 +61,8 @@ func (r *Replica[R]) runRead(c *Call[R]) {
 			return
 		}
 		rd.panicValue = recover()
-		if rd.panicValue == nil { // the function is ending this goroutine, so another takes over
-			<-r.turn
-			go r.run()
+		if rd.panicValue == nil {
+			r.hasReadExited = true
 			return
 		}
 		r.port.Log().Error("a read has panicked", "panic", fmt.Sprint(rd.panicValue), "trace", string(debug.Stack()))

@@ -26,6 +26,8 @@ type Replica[R any] struct {
 	done    chan struct{} // closed when the machine's goroutine has ended
 	failure error         // why the machine has stopped the replica; the lock guards it
 
+	hasReadExited bool // a read has ended the machine's goroutine, to which this belongs
+
 	// These belong to the stack's goroutine.
 	pieces    net.Buffers   // the snapshot that is arriving
 	announced []view.Member // in the last roster that it has sent
@@ -139,13 +141,32 @@ func (r *Replica[R]) machineFailure() error {
 
 // run is the machine's goroutine.
 func (r *Replica[R]) run() {
+	isApplying := false
+	defer func() {
+		if isApplying {
+			r.replaceGoroutine()
+		}
+	}()
 	for r.awaitItem() {
 		r.turn <- struct{}{}
+		isApplying = true
 		r.applyWaiting()
+		isApplying = false
 		<-r.turn
 	}
 	r.turn <- struct{}{} // for good, so that nobody reads the machine any more
 	close(r.done)
+}
+
+// replaceGoroutine runs when the user's code has ended the machine's goroutine, as a test's FailNow does.
+// After a read the replica goes on. After a method of the machine it stops, and still answers its calls.
+func (r *Replica[R]) replaceGoroutine() {
+	if !r.hasReadExited {
+		r.fail(fmt.Errorf("the machine's %s has not returned", r.runner.calling))
+	}
+	r.hasReadExited = false
+	<-r.turn
+	go r.run()
 }
 
 // awaitItem reports false once the stack has stopped and the inbox is empty.

@@ -261,3 +261,13 @@ func TestReadsAndCommandsTakeTurnsAtTheMachine(t *testing.T) {
 		assert.ErrorIs(s.t, r.ReadLocal(ctx, func() { assert.Fail(s.t, "it has left") }), group.ErrUnavailable)
 	})
 }
+
+func TestAMachineThatEndsItsGoroutineStopsTheReplica(t *testing.T) {
+	each(t, []string{"total"}, func(s *site) {
+		r, ctx := s.replicate("a"), patient(s.t)
+		require.NoError(s.t, r.Read(ctx, func() { r.applied = runtime.Goexit }))
+		r.Submit(ctx, []byte{1})
+		<-r.Done()
+		assert.ErrorContains(s.t, r.Leave(ctx), "the machine's Apply has not returned")
+	})
+}

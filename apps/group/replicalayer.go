@@ -42,9 +42,9 @@ func (r replicaLayer[R]) Attach(p *stack.Port) error {
 func (r replicaLayer[R]) incarnationEnded(error) { r.pieces = nil }
 
 // A Replica has no direct messages, and no reserve for replies.
-func (replicaLayer[R]) statusChanged()              {}
-func (replicaLayer[R]) beforeSending()              {}
-func (replicaLayer[R]) beforePacing() (reserve int) { return 0 }
+func (replicaLayer[R]) statusChanged()            {}
+func (replicaLayer[R]) beforeSending()            {}
+func (replicaLayer[R]) beforePacing() (int, bool) { return 0, false }
 
 func (r replicaLayer[R]) onInstalled(e view.Installed) {
 	mayAnnounce := false

@@ -14,17 +14,27 @@ import (
 // file breaks such cycles.
 //
 // A send by the receiving goroutine is a reply. A reply waits like any other send, unless its member is
-// holding others back, as each member in a cycle must be. The member then starts replying:
+// holding others back, as each member in a cycle must be. The reply then goes into a reserve, and the
+// member asks the senders that it was holding back to pause. Otherwise new messages could come in faster
+// than its replies leave, and fill any reserve.
 //
-//   - Its replies do not wait. They go into a reserve.
-//   - Its inbox may grow by the same amount, so that a Broadcast of its own can be delivered.
-//   - It asks all members to pause what is not a reply. Otherwise new messages would come in faster
-//     than it replies, and fill any reserve.
+// A cycle that the reserve cannot break, or that runs through other goroutines, ends in an error; wait.go
+// has the rules.
+
+// A pause is what a member asks of the senders while it uses its reserve. Their replies are exempt.
 //
-// That ends once the member has caught up. A cycle that the reserve cannot break, or that runs through
-// other goroutines, ends in an error instead; wait.go has the rules.
-//
-//	normal --a reply would wait--> replying --it has caught up, or its program has hung--> normal
+//	noPause --a reply would wait--> pauseDirect --the same, under a hold--> pauseAll
+//	noPause <--it has caught up---- pauseDirect <--it makes no progress---- pauseAll
+type pause uint64
+
+const (
+	noPause pause = iota
+	// pauseDirect stops the direct messages to that member.
+	pauseDirect
+	// pauseAll also stops all broadcasts. It takes the place of the member's hold, so that a Broadcast of
+	// its own can be delivered. Its inbox may grow by the size of the reserve meanwhile.
+	pauseAll
+)
 
 const (
 	// leastReserve is the size of the reserve, unless messages are large.
@@ -32,44 +42,39 @@ const (
 
 	// The stalls of the program are counted in ticks. A member is excluded as stuck after stuckTicks.
 	stuckTicks = 10
-	// giveUpTicks is how long a send waits for a program that receives nothing.
+	// giveUpTicks is how long a reply waits for what the reserve cannot give it.
 	giveUpTicks = 8
-	// busyTicks takes its place while that program holds back only direct messages.
+	// busyTicks is how long any other send waits while the program receives nothing. It may only be busy.
 	busyTicks = 60
-	// lapseTicks is how long the others pause for such a program. After that it holds them back in the
-	// usual way, by which the group can tell that it is stuck.
+	// lapseTicks is how long broadcasts pause for a program that has hung. After that it holds them back
+	// in the usual way, by which the group can tell that it is stuck.
 	lapseTicks = 2
 )
 
 // replying is a Group's state for replies. The endpoint's lock guards it.
 type replying struct {
 	receiver receiver
-	isOn     bool
-	waiting  int  // replies that are blocked
-	gaveUp   bool // a reply has found the reserve full for too long, so that the next need not wait
+	wanted   pause // of the senders
+	told     pause // what the peers were last told
+	waiting  int   // replies that are blocked
+	gaveUp   bool  // a reply has found the reserve full for too long, so that the next need not wait
 
-	hasAskedForPause bool // this member has, and has not taken that back
-	pausesAskedFor   int  // by peers
+	broadcastPauses int // how many peers ask for pauseAll
 
 	// isHoldingBack follows holdsOthersBack, for the calls that wait in a select.
 	isHoldingBack flag
 
 	ticks        int
 	taken        uint64 // inbox.taken at the last tick
+	unsent       int    // likewise, unsentCost
 	stalledTicks int    // for which the program has received nothing while it held others back
+	unsentTicks  int    // for which, besides, no reply has left the reserve
 }
 
 func (r *replying) stop() {
-	r.isOn = false
+	r.wanted = noPause
 	r.gaveUp = false
 }
-
-// isPaused reports whether only replies may be broadcast.
-func (r *replying) isPaused() bool { return r.isOn || r.pausesAskedFor > 0 }
-
-// mustPause reports whether a send waits for a pause to end. A handler's does not, since the member
-// that wants the pause may be waiting for that handler.
-func mustPause(ctx context.Context, isPaused bool) bool { return isPaused && !isHandlers(ctx) }
 
 func (g *Group) reserve() int { return max(leastReserve, 8*g.maxMessage) }
 
@@ -99,14 +104,16 @@ func (g *Group) attachReplying(p *stack.Port) {
 	})
 }
 
+// unsentCost is what counts against the reserve. The lock must be held, as for all that follows.
 func (g *Group) unsentCost() int { return g.out.cost + g.out.backlogCost }
 
 func (g *Group) hasRoomInReserve() bool { return g.unsentCost() < g.reserve() }
 
-// holdsOthersBack reports whether some sender may be waiting for this program to receive. The lock must
-// be held, as for all that follows.
+func (g *Group) holdsBroadcastsBack() bool { return g.holding || g.replying.wanted == pauseAll }
+
+// holdsOthersBack reports whether some sender may be waiting for this program to receive.
 func (g *Group) holdsOthersBack() bool {
-	if g.holding || g.replying.isOn {
+	if g.holdsBroadcastsBack() {
 		return true
 	}
 	if g.in.cost < directWindow-creditAfter {
@@ -120,30 +127,55 @@ func (g *Group) holdsOthersBack() bool {
 	return false
 }
 
+// mustPauseBroadcast reports whether a broadcast that is no reply waits for a pause to end.
+func (g *Group) mustPauseBroadcast(ctx context.Context) bool {
+	isPaused := g.replying.wanted == pauseAll || g.replying.broadcastPauses > 0
+	return isPaused && !g.servesPausingAsker(ctx)
+}
+
+// servesPausingAsker reports whether ctx is that of a handler whose asker wants a pause. That member may
+// receive nothing until the handler has returned, so the handler's sends count as replies.
+func (g *Group) servesPausingAsker(ctx context.Context) bool {
+	a, isHandlers := ctx.Value(askerKey{}).(asker)
+	return isHandlers && a.group == g && a.peer.wants != noPause
+}
+
 func (g *Group) tickReplying() {
 	r := &g.replying
 	r.receiver.refill(g.port.Now())
 	r.ticks++
-	if g.in.taken == r.taken && g.holdsOthersBack() {
-		r.stalledTicks++
-	} else {
-		r.stalledTicks = 0
-	}
+	isStalled := g.in.taken == r.taken && g.holdsOthersBack()
+	r.stalledTicks = countWhile(isStalled, r.stalledTicks)
+	r.unsentTicks = countWhile(isStalled && g.unsentCost() >= r.unsent, r.unsentTicks)
 	r.taken = g.in.taken
-	if !r.isOn {
+	r.unsent = g.unsentCost()
+	if r.wanted == noPause {
 		return
 	}
-	if r.stalledTicks >= lapseTicks && r.waiting == 0 {
-		r.stop()
+	hasHung := r.stalledTicks >= lapseTicks && g.in.items.Len() > 0
+	waitsForHungPeer := r.unsentTicks >= giveUpTicks
+	if r.waiting == 0 && (hasHung || waitsForHungPeer) {
+		r.wanted = pauseDirect
 	}
 	g.pacing.task.Schedule()
 	g.sending.task.Schedule()
 }
 
+func countWhile(goesOn bool, count int) int {
+	if goesOn {
+		return count + 1
+	}
+	return 0
+}
+
 // startReplying is called by a reply that would otherwise wait.
 func (g *Group) startReplying() {
-	if !g.replying.isOn {
-		g.replying.isOn = true
+	needed := pauseDirect
+	if g.holding {
+		needed = pauseAll
+	}
+	if needed > g.replying.wanted {
+		g.replying.wanted = needed
 		go g.schedule(g.pacing.task) // which must not be called under the lock
 	}
 }
@@ -154,37 +186,36 @@ func (g *Group) hasCaughtUp() bool {
 	return hasSentReplies && g.in.cost <= releaseAt
 }
 
-// reviewReplying stops replying if the member has caught up, and tells the peers of any change.
+// reviewReplying ends the pause if the member has caught up, and tells the peers of any change.
 func (g *Group) reviewReplying() {
 	r := &g.replying
-	if r.isOn && g.hasCaughtUp() {
+	if r.wanted != noPause && g.hasCaughtUp() {
 		r.stop()
 		g.wake()
 	}
 	r.isHoldingBack.set(g.holdsOthersBack())
-	mayHaveNews := r.isOn || r.hasAskedForPause
+	mayHaveNews := r.wanted != noPause || r.told != noPause
 	if !mayHaveNews || !g.hasLevel(level.Requests) {
 		return
 	}
-	r.hasAskedForPause = r.isOn
+	r.told = r.wanted
 	for _, m := range g.shown.Members {
 		p := g.peers[m.ID]
-		if p.toldToPause != r.isOn {
-			p.toldToPause = r.isOn
-			g.out.add(outgoing{to: p.ID, kind: kindPause, number: codec.Flag(r.isOn)})
+		if p.told != r.wanted {
+			p.told = r.wanted
+			g.out.add(outgoing{to: p.ID, kind: kindPause, number: uint64(r.wanted)})
 		}
 	}
 }
 
-func (g *Group) setAsksForPause(p *peer, on bool) {
-	if on == p.asksForPause {
-		return
+// onPause records what a peer wants.
+func (g *Group) onPause(p *peer, wanted pause) {
+	if p.wants == pauseAll {
+		g.replying.broadcastPauses--
 	}
-	p.asksForPause = on
-	if on {
-		g.replying.pausesAskedFor++
-	} else {
-		g.replying.pausesAskedFor--
+	if wanted == pauseAll {
+		g.replying.broadcastPauses++
 	}
+	p.wants = wanted
 	g.wake()
 }

@@ -97,7 +97,7 @@ func (w *world) hasReplied() func() bool {
 	w.every(time.Millisecond, func() {
 		for _, g := range w.groups {
 			g.mu.Lock()
-			seen = seen || g.replying.isOn
+			seen = seen || g.replying.wanted != noPause
 			g.mu.Unlock()
 		}
 	})
@@ -170,7 +170,7 @@ func TestAPauseEndsWhenTheMemberThatAskedForItIsLost(t *testing.T) {
 				w.respond("b", bySend, 0)
 				w.Run(time.Second)
 				w.respond("c", byBroadcast, 0)
-				w.until(time.Second, "a pause", func() bool { return w.groups["a"].replying.pausesAskedFor > 0 })
+				w.until(time.Second, "a pause", func() bool { return w.groups["a"].replying.broadcastPauses > 0 })
 				fault(w)
 				assert.NoError(w.t, w.await(10*time.Second, flood))
 			})
@@ -219,19 +219,17 @@ func TestRepliesThatMultiplyEndInAnError(t *testing.T) {
 // The goroutine that sends is not the one that receives, but that one waits for it.
 func TestASendThatTheReceiverWaitsForEndsInAnError(t *testing.T) {
 	simulate(t, orderedKinds, 1, func(w *world) {
-		w.found("a b c")
-		before := w.Member("a").View.Number
+		w.found("a")
 		w.flood("a", "a", bySubmit, 400, 64<<10)
-		w.respond("a", bySend, 0)
-		w.respond("b", bySend, 0)
 		w.Run(time.Second)
-		r := w.respond("c", func(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+		r := w.respond("a", func(ctx context.Context, g *Group, _ view.ID, data []byte) error {
 			worker := begin(func() error { return g.Broadcast(ctx, data) })
 			<-worker.done
 			return worker.err
 		}, 0)
+		w.Run(55 * time.Second)
+		require.False(w.t, r.isDone(), "the receiver might only be busy")
 		assert.ErrorContains(w.t, w.await(10*time.Second, r.job), "waiting would deadlock")
-		assert.Equal(w.t, before, w.Member("a").View.Number, "the error comes before the exclusion")
 	})
 }
 
@@ -354,5 +352,89 @@ func TestAReceiveLoopThatTakesOverFromAnotherGoroutineMayReply(t *testing.T) {
 			require.NoError(w.t, err)
 		}
 		w.awaitAnswers(w.respond("b", byBroadcast, 0), 380)
+	})
+}
+
+// There is no cycle here, so the relay must only slow its own source down.
+func TestARelayToASlowMemberKeepsLittleAndDelaysNoBroadcast(t *testing.T) {
+	simulate(t, []string{"fifo"}, 1, func(w *world) {
+		w.found("a b c")
+		slow, next := w.id("c"), make(chan struct{}, 100)
+		w.flood("a", "b", bySend, 1000, 64<<10)
+		w.respond("a", ignore, 0)
+		relay := w.respond("b", func(ctx context.Context, g *Group, _ view.ID, data []byte) error {
+			data[0] = question
+			return g.Send(ctx, slow, data)
+		}, 64<<10)
+		w.respond("c", func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
+			select {
+			case <-next:
+			case <-ctx.Done():
+			}
+			return nil
+		}, 0)
+		for range 20 {
+			w.Run(1500 * time.Millisecond)
+			next <- struct{}{}
+			a := w.groups["a"]
+			broadcast := begin(func() error { return a.Broadcast(w.t.Context(), message(answer, 0)) })
+			require.NoError(w.t, w.await(100*time.Millisecond, broadcast))
+		}
+		assert.False(w.t, relay.isDone(), "%v", relay.err)
+		assert.LessOrEqual(w.t, w.groups["b"].out.backlogCost, 2*directWindow)
+	})
+}
+
+func TestTheReceiveLoopMayAskWhileOthersFillTheWindowOfRequests(t *testing.T) {
+	simulate(t, []string{"fifo"}, 1, func(w *world) {
+		w.found("a b")
+		a := w.groups["a"]
+		a.Handle(func(ctx context.Context, from view.Member, _ []byte) ([]byte, error) {
+			return nil, a.Send(ctx, from.ID, message(answer, 0))
+		})
+		w.flood("a", "b", bySend, 50, 64<<10)
+		w.Run(time.Second)
+		for range maxRequests {
+			w.ask(w.t.Context(), "b", "a", nil)
+		}
+		w.Run(time.Second)
+		w.awaitAnswers(w.respond("b", byAsk, 0), 50+maxRequests)
+	})
+}
+
+func TestAHandlerThatStreamsPausesForAnotherMembersReplies(t *testing.T) {
+	simulate(t, []string{"total"}, 1, func(w *world) {
+		const count = leastReserve/MaxMessage + 30
+		w.found("a b")
+		a, data := w.groups["a"], message(question, MaxMessage-1)
+		a.Handle(func(ctx context.Context, _ view.Member, _ []byte) (_ []byte, err error) {
+			for n := 0; n < count && err == nil; n++ {
+				_, err = a.Submit(ctx, data)
+			}
+			return nil, err
+		})
+		w.respond("a", ignore, 0)
+		w.ask(w.t.Context(), "a", "a", nil)
+		w.Run(time.Second)
+		b := w.respond("b", byBroadcast, 0)
+		w.until(5*time.Second, "all answers", func() bool { return b.answers.Load() == count })
+	})
+}
+
+// Main reads the first view and then only sends, and the goroutine that is to receive starts late.
+func TestAProducerThatHasOnceReceivedWaitsForALateConsumer(t *testing.T) {
+	simulate(t, []string{"fifo"}, 1, func(w *world) {
+		w.found("a")
+		g, ctx, data := w.groups["a"], w.t.Context(), message(answer, MaxMessage-1)
+		producer := begin(func() error {
+			_, err := g.Receive(ctx)
+			for n := 0; n < leastReserve/MaxMessage+30 && err == nil; n++ {
+				err = g.Broadcast(ctx, data)
+			}
+			return err
+		})
+		w.Run(4 * time.Second)
+		w.respond("a", ignore, 0)
+		assert.NoError(w.t, w.await(5*time.Second, producer))
 	})
 }

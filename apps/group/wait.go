@@ -15,10 +15,10 @@ import (
 // Nothing below applies unless this member holds others back. Then, for each thing that a call may wait for:
 //
 //	waits for    a reply                                  any other call
-//	room         goes into the reserve, or fails if       fails once the program has long
-//	             that stays full                          received nothing
-//	a delivery   fails if the inbox fills its reserve     the same, under a hold
-//	a response   fails once it has waited long            waits
+//	room         goes into the reserve, and fails after   fails after busyTicks in which the
+//	             giveUpTicks if that is full              program has received nothing
+//	a delivery   the same, for the inbox's reserve        the same
+//	a response   fails after giveUpTicks                  waits
 type wait struct {
 	group        *Group
 	isIdentified bool
@@ -55,7 +55,7 @@ func (w *wait) end() {
 	}
 	g := w.group
 	g.replying.waiting--
-	if g.replying.isOn && g.hasCaughtUp() {
+	if g.replying.wanted != noPause && g.hasCaughtUp() {
 		go g.schedule(g.sending.task) // which must not be called under the lock
 	}
 }
@@ -89,21 +89,24 @@ func (w *wait) isOverWithoutRoom() bool {
 		w.checkReceiver()
 	case g.hasRoomInReserve():
 		return true
-	case g.replying.gaveUp || w.hasStalledFor(giveUpTicks):
-		g.replying.gaveUp = true
-		w.deadlock = g.tooManyReplies()
+	default:
+		w.checkFullReserve()
 	}
 	return w.deadlock != nil
 }
 
-// checkReceiver finds a deadlock if the receiver seems to be waiting for this call. Under a hold, the
-// member would soon be excluded. Otherwise a receiver that is only busy does no harm, and is given longer.
-func (w *wait) checkReceiver() {
-	limit := busyTicks
-	if w.group.holding {
-		limit = giveUpTicks
+// checkFullReserve finds a deadlock if a reply has long waited for room in the reserve.
+func (w *wait) checkFullReserve() {
+	r := &w.group.replying
+	if r.gaveUp || w.hasStalledFor(giveUpTicks) {
+		r.gaveUp = true
+		w.deadlock = w.group.tooManyReplies()
 	}
-	if w.hasStalledFor(limit) {
+}
+
+// checkReceiver finds a deadlock if the receiver seems to be waiting for this call.
+func (w *wait) checkReceiver() {
+	if w.hasStalledFor(busyTicks) {
 		w.deadlock = w.group.notReceiving()
 	}
 }
@@ -118,7 +121,7 @@ func (g *Group) awaitDelivery(ctx context.Context, isDelivered func() bool) erro
 
 func (w *wait) cannotBeDelivered() bool {
 	g := w.group
-	if !g.holding && !g.replying.isOn {
+	if !g.holdsBroadcastsBack() {
 		return false
 	}
 	w.identify()
@@ -127,7 +130,7 @@ func (w *wait) cannotBeDelivered() bool {
 	case !w.isReply:
 		w.checkReceiver()
 	case g.in.cost > releaseAt+g.reserve():
-		w.deadlock = g.tooManyReplies()
+		w.checkFullReserve()
 	}
 	return w.deadlock != nil
 }
@@ -139,6 +142,14 @@ func (g *Group) awaitAsReply(ctx context.Context, isOver func() bool) error {
 	err := g.await(ctx, func() bool { return isOver() || w.isTooLateForResponse() })
 	w.end()
 	return cmp.Or(err, w.deadlock)
+}
+
+// isTooLateToAsk is isTooLateForResponse, for a request that has yet to find room.
+func (w *wait) isTooLateToAsk(isReceiver func() bool) bool {
+	if !w.isIdentified && w.group.holdsOthersBack() {
+		w.identifyAs(isReceiver())
+	}
+	return w.isReply && w.isTooLateForResponse()
 }
 
 func (w *wait) isTooLateForResponse() bool {
