@@ -167,6 +167,7 @@ func (l *layer) enter(config *configuration, previousGroup view.GroupID) {
 		"event", logevent.VsyncInstalled)
 	stack.Up(port, view.Installed{View: published, Self: self})
 
+	l.countViewUnderHold()
 	l.queue.dropBound()
 	l.sendQueued()
 	l.reviewTask.Schedule()

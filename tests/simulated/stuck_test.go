@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
@@ -320,5 +321,30 @@ func TestTheLastMemberLeavesBesideAStuckJoinerWithoutExpect(t *testing.T) {
 		w.Member("a").Leave()
 		hasLeft := func() bool { return !w.Member("a").Up() }
 		assert.True(w.t, w.RunUntil(20*time.Second, hasLeft), "%v", w.Member("a").View)
+	})
+}
+
+// Each view lets another window of writes past the joiner's hold.
+func TestAJoinerThatViewChangesOverrunTriesAgain(t *testing.T) {
+	skipIfShort(t, "it moves hundreds of MiB")
+	scenario(t, "talk", 1, func(w *world) {
+		w.ballast = 40 << 20
+		w.found("a b c d e")
+		w.pauseUntilExcluded("a", 1) // b leads, and a is the donor
+		w.settle(": b c d e a")
+		w.Member("d").Crash()
+		w.Run(2 * time.Second)
+		w.Throttle("a", "d", 1<<20)
+		w.restart("d")
+		w.until("d to be admitted", func() bool { return len(w.Member("b").View.Joiners) == 1 })
+		d, first := w.Member("d"), w.Member("b").View.Joiners[0].ID
+		stopWriting := w.every(50*time.Millisecond, func() { w.say("c", 4, 512<<10) })
+		w.keepCrashing("e", 800*time.Millisecond)
+		w.until("d to give up", func() bool { return !w.Member("b").View.Has(first) })
+		stopWriting()
+		require.NoError(w.t, d.Err())
+
+		w.Heal()
+		w.until("d to be a member", func() bool { return d.View.IsMember(d.ID) })
 	})
 }
