@@ -42,6 +42,10 @@
 // tells the others these two watermarks, on its next cast or in a message of their own. With three
 // voters, a member that receives another member's cast knows at once that it is safe.
 //
+// A process whose layers above have set a [layers.Hold] stops acknowledging, so each sender stops once its
+// window is full. If a view ends meanwhile, the process says so in its promise. The next view then has no
+// casts until that process sends an open.
+//
 // # A view change
 //
 // Each process tells the others, in a member report, whom it suspects, and whether it is leaving,

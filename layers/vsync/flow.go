@@ -118,6 +118,7 @@ func (l *layer) exchangeAcks() {
 	if l.current == nil || l.current.casts.wedged {
 		return
 	}
+	l.current.casts.openIfReleased()
 	l.current.casts.countAcks()
 	l.sendQueued()
 	l.current.casts.sendAcks()
@@ -142,7 +143,7 @@ func (l *layer) tickFlow() {
 	}
 	casts.shareStable()
 
-	aSenderWaits := !l.queue.isEmpty() || casts.owesAcks()
+	aSenderWaits := !l.queue.isEmpty() || casts.holdsSendersBack()
 	isCatchingUp := !l.history.caughtUp && !l.current.isMember()
 	isAwaited := aSenderWaits || isCatchingUp && l.current.peers.awaitsJoiners()
 	if !l.holds.On() || !isAwaited {
@@ -153,27 +154,4 @@ func (l *layer) tickFlow() {
 		l.proc.log().Warn("this process has taken in nothing for too long, and may be excluded",
 			"event", logevent.VsyncStuck)
 	}
-}
-
-// maxViewsUnderHold bounds the views for which a joiner stays while it holds the senders back. Each view
-// lets another window in, so its queue would otherwise grow until its stack failed.
-const maxViewsUnderHold = layers.MaxBacklog / 2 / window
-
-// countViewUnderHold runs when the process enters a view.
-func (l *layer) countViewUnderHold() {
-	if l.current.isMember() || !l.holds.On() {
-		l.viewsUnderHold = 0
-		return
-	}
-	l.viewsUnderHold++
-	if l.viewsUnderHold == maxViewsUnderHold {
-		l.proc.log().Warn("the view changes so often that this joiner cannot slow the writers; "+
-			"it gives up its copy, and will try again", "event", logevent.VsyncStuck)
-	}
-}
-
-// isStuck reports whether the group should go on without this process, if it can.
-func (l *layer) isStuck() bool {
-	isOverrun := l.holds.On() && l.viewsUnderHold >= maxViewsUnderHold
-	return isOverrun || l.holds.Ticks >= l.proc.timeouts.Stuck
 }

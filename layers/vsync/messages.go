@@ -31,6 +31,7 @@ const (
 	kindReject                  // ballot: the higher one that the sender has promised
 	kindInstall                 // configuration
 	kindLags                    // a number of bytes for each process of the view
+	kindOpen                    // nothing; the sender, one of the configuration's Holders, takes casts again
 )
 
 // The kinds of datagram.
@@ -66,6 +67,7 @@ type promise struct {
 	Ballot   ballot
 	Held     []uint64  // how many casts of each process the sender holds
 	Accepted *proposal // the last proposal that the sender has accepted, or nil
+	Holding  bool      `msgpack:",omitempty"` // the sender is holding the senders back; from level.Holders on
 }
 
 // A flush asks a process to confirm that it holds every cast up to the cut. It follows relays of

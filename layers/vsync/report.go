@@ -61,7 +61,7 @@ func (l *layer) shareReport() {
 	me.report = memberReport{
 		Suspects: v.peers.suspects(),
 		Wedged:   v.acceptor.wedgedTicks >= l.proc.timeouts.Wedged,
-		Stuck:    l.isStuck(),
+		Stuck:    l.holds.Ticks >= l.proc.timeouts.Stuck,
 		Leaving:  previous.Leaving || readyToLeave,
 		CaughtUp: l.history.caughtUp && !me.member,
 	}

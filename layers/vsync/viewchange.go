@@ -167,7 +167,9 @@ func (l *layer) enter(config *configuration, previousGroup view.GroupID) {
 		"event", logevent.VsyncInstalled)
 	stack.Up(port, view.Installed{View: published, Self: self})
 
-	l.countViewUnderHold()
+	if l.current.casts.mine.isClosed {
+		l.ackTask.Schedule() // Its hold may have been lifted since its promise.
+	}
 	l.queue.dropBound()
 	l.sendQueued()
 	l.reviewTask.Schedule()

@@ -49,8 +49,6 @@ type layer struct {
 	witness   witnessVote
 	levels    featureLevels
 
-	viewsUnderHold int // how many views in a row this joiner has entered while it held the senders back
-
 	forcing  bool // a FORCE has been accepted, and has not been answered yet
 	departed bool // the Shutdown has been passed down
 

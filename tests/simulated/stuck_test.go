@@ -207,10 +207,10 @@ func TestAMemberThatLeavesBesideAStuckOnePassesTheStateOn(t *testing.T) {
 	})
 }
 
-func (w *world) keepCrashing(name string, period time.Duration) {
+func (w *world) keepCrashingE(period time.Duration) {
 	w.every(period, func() {
-		w.Member(name).Crash()
-		w.After(period/2, func() { w.restart(name) })
+		w.Member("e").Crash()
+		w.After(period/2, func() { w.restart("e") })
 	})
 }
 
@@ -224,7 +224,7 @@ func TestAStuckLeaderIsDroppedBesideAServerThatKeepsCrashing(t *testing.T) {
 				w.hold("a", true)
 				w.Run(time.Millisecond)
 				w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
-				w.keepCrashing("e", period)
+				w.keepCrashingE(period)
 				before := w.talkers["b"].delivered
 				hasDelivered := func() bool { return w.talkers["b"].delivered > before }
 				assert.True(w.t, w.RunUntil(15*time.Second, hasDelivered), "%v", w.Member("b").View)
@@ -260,7 +260,7 @@ func TestAStuckLeaderMakesWayForAnOutsiderBesideAServerThatKeepsCrashing(t *test
 		w.hold("a", true)
 		w.Run(time.Millisecond)
 		w.every(100*time.Millisecond, func() { w.say("b", 1, 8) })
-		w.keepCrashing("e", 800*time.Millisecond)
+		w.keepCrashingE(800 * time.Millisecond)
 		before := w.talkers["b"].delivered
 		hasDelivered := func() bool { return w.talkers["b"].delivered > before }
 		assert.True(w.t, w.RunUntil(30*time.Second, hasDelivered), "%v", w.Member("b").View)
@@ -304,7 +304,7 @@ func TestALeaderThatHoldsTheSendersKeepsNoCastsOfEarlierViews(t *testing.T) {
 				w.say(name, 4, 512<<10)
 			}
 		})
-		w.keepCrashing("e", 800*time.Millisecond)
+		w.keepCrashingE(800 * time.Millisecond)
 		w.Run(9 * time.Second)
 		assert.NoError(w.t, w.Member("a").Err())
 	})
@@ -324,9 +324,8 @@ func TestTheLastMemberLeavesBesideAStuckJoinerWithoutExpect(t *testing.T) {
 	})
 }
 
-// Each view lets another window of writes past the joiner's hold.
-func TestAJoinerThatViewChangesOverrunTriesAgain(t *testing.T) {
-	skipIfShort(t, "it moves hundreds of MiB")
+func TestAJoinerSlowsTheWritersHoweverOftenTheViewChanges(t *testing.T) {
+	skipIfShort(t, "it moves over 100 MiB")
 	scenario(t, "talk", 1, func(w *world) {
 		w.ballast = 40 << 20
 		w.found("a b c d e")
@@ -338,13 +337,29 @@ func TestAJoinerThatViewChangesOverrunTriesAgain(t *testing.T) {
 		w.restart("d")
 		w.until("d to be admitted", func() bool { return len(w.Member("b").View.Joiners) == 1 })
 		d, first := w.Member("d"), w.Member("b").View.Joiners[0].ID
-		stopWriting := w.every(50*time.Millisecond, func() { w.say("c", 4, 512<<10) })
-		w.keepCrashing("e", 800*time.Millisecond)
-		w.until("d to give up", func() bool { return !w.Member("b").View.Has(first) })
-		stopWriting()
+		w.every(50*time.Millisecond, func() { w.say("c", 4, 512<<10) })
+		w.keepCrashingE(800 * time.Millisecond)
+		w.until("the transfer to end", func() bool { return !d.Up() || d.View.IsMember(d.ID) })
 		require.NoError(w.t, d.Err())
+		assert.Equal(w.t, first, d.ID)
+	})
+}
 
-		w.Heal()
-		w.until("d to be a member", func() bool { return d.View.IsMember(d.ID) })
+func TestViewChangesLetNoMorePastASlowMembersHold(t *testing.T) {
+	scenario(t, "talk", 2, func(w *world) {
+		w.found("a b c d e")
+		w.Run(2 * time.Second)
+		w.hold("b", true)
+		stopRenewing := w.every(time.Second, func() { w.hold("b", true) })
+		w.every(50*time.Millisecond, func() { w.say("c", 1, 512<<10) })
+		w.keepCrashingE(800 * time.Millisecond)
+		w.Run(15 * time.Second)
+		delivered := w.talkers["b"].delivered
+		assert.LessOrEqual(w.t, delivered*512<<10, 8<<20)
+
+		stopRenewing()
+		w.hold("b", false)
+		w.Run(100 * time.Millisecond)
+		assert.Greater(w.t, w.talkers["b"].delivered, delivered)
 	})
 }
