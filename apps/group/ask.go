@@ -34,6 +34,7 @@ type asking struct {
 type request struct {
 	number uint64
 	cost   int
+	madeBy *handlerJob // nil unless a handler asks
 
 	isOver bool
 	over   chan struct{} // closed when it is
@@ -139,6 +140,10 @@ func (g *Group) ask(ctx context.Context, to view.ID, data []byte, isReceiver fun
 	}
 	r := p.asking.add(len(data))
 	first := g.out.add(outgoing{to: to, kind: kindRequest, number: r.number, data: data})
+	r.madeBy = g.jobOf(ctx)
+	if r.madeBy != nil && r.madeBy.isAwaited {
+		g.tellAwaited(p, r)
+	}
 	holdsBack := g.replying.isHoldingBack.raised()
 	g.mu.Unlock()
 	if first {
@@ -154,7 +159,7 @@ func (g *Group) ask(ctx context.Context, to view.ID, data []byte, isReceiver fun
 			cause = outcome.Cause(ctx)
 		case <-holdsBack:
 			holdsBack = nil
-			cause = g.awaitResponseIfReceiver(ctx, r, isReceiver)
+			cause = g.awaitResponseIfReceiver(ctx, p, r, isReceiver)
 		}
 		if cause != nil {
 			g.giveUp(p, r, cause)
@@ -164,12 +169,14 @@ func (g *Group) ask(ctx context.Context, to view.ID, data []byte, isReceiver fun
 
 // awaitResponseIfReceiver is called once this member holds others back. The peer's handler may be among
 // them, so a request by the receiving goroutine counts as a reply.
-func (g *Group) awaitResponseIfReceiver(ctx context.Context, r *request, isReceiver func() bool) error {
+func (g *Group) awaitResponseIfReceiver(ctx context.Context, p *peer, r *request, isReceiver func() bool) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if !isReceiver() {
 		return nil
 	}
+	g.tellAwaited(p, r)
+	go g.schedule(g.sending.task) // which must not be called under the lock
 	return g.awaitAsReply(ctx, func() bool { return r.isOver })
 }
 
@@ -191,17 +198,14 @@ func levelTooLow(what string, needed int) error {
 
 // awaitRoomToAsk returns the peer, once a request may be sent to it. The lock must be held.
 func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int, isReceiver func() bool) (*peer, error) {
-	isNested := ctx.Value(askerKey{}) != nil
+	isNested := ctx.Value(jobKey{}) != nil
 	needNotWait := func() bool {
 		p := g.peers[to]
 		return p == nil || isNested || p.asking.hasRoom()
 	}
-	w := wait{group: g}
-	err := g.admitRequest(ctx, size, func() bool { return needNotWait() || w.isTooLateToAsk(isReceiver) })
-	w.end()
-	if err == nil && w.deadlock != nil {
-		err = fmt.Errorf("%w: not sent: %w", ErrUnavailable, w.deadlock)
-	}
+	// The requests that fill the window may be waiting for the receive loop, so that must not wait for them.
+	isReply := func() bool { return g.holdsOthersBack() && isReceiver() }
+	err := g.admitRequest(ctx, size, func() bool { return needNotWait() || isReply() })
 	p := g.peers[to]
 	switch {
 	case err != nil && !needNotWait():
@@ -210,7 +214,7 @@ func (g *Group) awaitRoomToAsk(ctx context.Context, to view.ID, size int, isRece
 		return nil, err
 	case p == nil:
 		return nil, notAMember(to)
-	case isNested && !p.asking.hasRoomForNested(size, g.maxMessage):
+	case !p.asking.hasRoom() && !p.asking.hasRoomForNested(size, g.maxMessage):
 		return nil, fmt.Errorf("%w: not sent: %s has yet to answer %d requests",
 			ErrUnavailable, p.Name, len(p.asking.requests))
 	}

@@ -69,7 +69,7 @@ func (g *Group) Send(ctx context.Context, to view.ID, data []byte) error {
 // maySend reports whether a direct message need not wait. The lock must be held.
 func (g *Group) maySend(ctx context.Context, to *peer) bool {
 	if to.wants != noPause {
-		return g.servesPausingAsker(ctx) && g.hasRoomInReserve()
+		return g.isAwaited(ctx) && g.hasRoomInReserve()
 	}
 	return to.flow.isOpen()
 }
@@ -88,6 +88,20 @@ func (g *Group) creditFor(i *item) (mustSend bool) {
 	if p.flow.uncredited < creditAfter {
 		return false
 	}
+	return g.giveCredit(p)
+}
+
+// creditAll runs at each tick, so that the senders can tell a slow program from one that has hung.
+func (g *Group) creditAll() {
+	for _, m := range g.shown.Members {
+		if p := g.peers[m.ID]; p.flow.uncredited > 0 {
+			g.giveCredit(p)
+			g.sending.task.Schedule()
+		}
+	}
+}
+
+func (g *Group) giveCredit(p *peer) (mustSend bool) {
 	credit := outgoing{to: p.ID, kind: kindCredit, number: uint64(p.flow.uncredited)}
 	p.flow.uncredited = 0
 	return g.out.add(credit)

@@ -1,7 +1,6 @@
 package group
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -110,9 +109,7 @@ func (g groupLayer) followView(v view.View) {
 	}
 	for _, m := range v.Members {
 		if g.peers[m.ID] == nil {
-			p := &peer{Member: m}
-			p.serving.parent = context.WithValue(context.Background(), askerKey{}, asker{g.Group, p})
-			g.peers[m.ID] = p
+			g.peers[m.ID] = &peer{Member: m}
 		}
 	}
 }
@@ -170,6 +167,8 @@ func (g groupLayer) onReceive(r layers.Receive) {
 		g.onPause(sender, pause(number))
 	case kindRequest:
 		g.onRequest(sender, number, r.Msg.Bytes())
+	case kindAwaited:
+		g.onAwaited(sender, number)
 	case kindCancel:
 		sender.serving.cancel(number)
 	case kindResponseCredit:

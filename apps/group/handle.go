@@ -31,14 +31,6 @@ var errGivenUp = errors.New("the member that asked has given up")
 
 type handler = func(ctx context.Context, from view.Member, request []byte) ([]byte, error)
 
-// An asker is the value of askerKey in a handler's context.
-type asker struct {
-	group *Group
-	peer  *peer
-}
-
-type askerKey struct{}
-
 // handling is a Group's state for the requests of all peers. The endpoint's lock guards it.
 type handling struct {
 	handler  handler
@@ -46,7 +38,7 @@ type handling struct {
 	joinedAt time.Time // zero until Join returns
 
 	// These need no lock.
-	idle   chan handlerJob // where goroutines wait for a request; closed when the stack stops
+	idle   chan *handlerJob // where goroutines wait for a request; closed when the stack stops
 	idlers atomic.Int64
 }
 
@@ -54,20 +46,19 @@ func (h *handling) expectHandler() { h.joinedAt = time.Now() }
 
 // serving is the requests of one peer that this member is handling. The endpoint's lock guards it.
 type serving struct {
-	parent     context.Context                    // of the handlers' contexts
-	cancels    map[uint64]context.CancelCauseFunc // by the request's number
-	unreceived int                                // bytes of responses that the peer has not credited
+	jobs       map[uint64]*handlerJob // by the request's number
+	unreceived int                    // bytes of responses that the peer has not credited
 }
 
 func (s *serving) cancel(number uint64) {
-	if cancel := s.cancels[number]; cancel != nil {
-		cancel(errGivenUp)
+	if job := s.jobs[number]; job != nil {
+		job.cancel(errGivenUp)
 	}
 }
 
 func (s *serving) cancelAll(cause error) {
-	for _, cancel := range s.cancels {
-		cancel(cause)
+	for _, job := range s.jobs {
+		job.cancel(cause)
 	}
 }
 
@@ -85,7 +76,7 @@ func (g *Group) Handle(fn func(ctx context.Context, from view.Member, request []
 }
 
 func (g *Group) attachHandling(p *stack.Port) {
-	g.handling.idle = make(chan handlerJob)
+	g.handling.idle = make(chan *handlerJob)
 	p.Bound("handlers of requests", maxHandlers, func() int {
 		g.mu.Lock()
 		defer g.mu.Unlock()
@@ -103,13 +94,13 @@ func (g *Group) onRequest(p *peer, number uint64, data []byte) {
 		g.sendSoon(failure(p, number, kindRefused, fmt.Sprintf("%d of its handlers have not returned", maxHandlers)))
 		return
 	}
-	ctx, cancel := context.WithCancelCause(p.serving.parent)
-	if p.serving.cancels == nil {
-		p.serving.cancels = map[uint64]context.CancelCauseFunc{}
+	job := &handlerJob{group: g, handler: g.handling.handler, from: p, number: number, request: data}
+	job.ctx, job.cancel = context.WithCancelCause(context.WithValue(context.Background(), jobKey{}, job))
+	if p.serving.jobs == nil {
+		p.serving.jobs = map[uint64]*handlerJob{}
 	}
-	p.serving.cancels[number] = cancel
+	p.serving.jobs[number] = job
 	g.handling.running++
-	job := handlerJob{ctx: ctx, handler: g.handling.handler, from: p, number: number, request: data}
 	select {
 	case g.handling.idle <- job:
 	default:
@@ -117,18 +108,9 @@ func (g *Group) onRequest(p *peer, number uint64, data []byte) {
 	}
 }
 
-// A handlerJob is one request, and what handles it.
-type handlerJob struct {
-	ctx     context.Context
-	handler handler // or nil
-	from    *peer
-	number  uint64
-	request []byte
-}
-
 // work serves one request, and then waits for another, unless enough goroutines do so already. A new
 // goroutine for each would cost more than a quick handler does, since its stack has to grow.
-func (g *Group) work(job handlerJob) {
+func (g *Group) work(job *handlerJob) {
 	for {
 		g.serve(job)
 		if g.handling.idlers.Add(1) > maxIdlers {
@@ -153,7 +135,7 @@ func failure(p *peer, number, kind uint64, text string) outgoing {
 }
 
 // serve sends one response to a request, however its handler ends.
-func (g *Group) serve(job handlerJob) {
+func (g *Group) serve(job *handlerJob) {
 	ctx, fn := job.ctx, job.handler
 	p, number := job.from, job.number
 	var response outgoing
@@ -222,8 +204,9 @@ func (g *Group) respond(ctx context.Context, p *peer, response outgoing) {
 			response = failure(p, response.number, kindAborted, err.Error())
 		}
 	}
-	s.cancels[response.number](nil)
-	delete(s.cancels, response.number)
+	s.jobs[response.number].cancel(nil)
+	s.jobs[response.number].isAwaited = false
+	delete(s.jobs, response.number)
 	g.handling.running--
 	first := false
 	if g.peers[p.ID] == p {

@@ -15,6 +15,7 @@ const (
 	kindPause          // the pause that the sender wants
 	kindResponseCredit // how many bytes of responses have arrived
 	kindRequest        // the request's number, and its data
+	kindAwaited        // the number of a request for which a receive loop waits, while others wait for that loop
 	kindCancel         // the number of a request whose caller has given up
 
 	// So are these, one of which ends each request. They have its number, and then data or a text.

@@ -116,6 +116,9 @@ func (g *Group) holdsOthersBack() bool {
 	if g.holdsBroadcastsBack() {
 		return true
 	}
+	if g.replying.wanted != noPause && g.in.cost > releaseAt {
+		return true // the pause lasts until this program has received more
+	}
 	if g.in.cost < directWindow-creditAfter {
 		return false
 	}
@@ -130,22 +133,16 @@ func (g *Group) holdsOthersBack() bool {
 // mustPauseBroadcast reports whether a broadcast that is no reply waits for a pause to end.
 func (g *Group) mustPauseBroadcast(ctx context.Context) bool {
 	isPaused := g.replying.wanted == pauseAll || g.replying.broadcastPauses > 0
-	return isPaused && !g.servesPausingAsker(ctx)
-}
-
-// servesPausingAsker reports whether ctx is that of a handler whose asker wants a pause. That member may
-// receive nothing until the handler has returned, so the handler's sends count as replies.
-func (g *Group) servesPausingAsker(ctx context.Context) bool {
-	a, isHandlers := ctx.Value(askerKey{}).(asker)
-	return isHandlers && a.group == g && a.peer.wants != noPause
+	return isPaused && !g.isAwaited(ctx)
 }
 
 func (g *Group) tickReplying() {
 	r := &g.replying
 	r.receiver.refill(g.port.Now())
+	g.creditAll()
 	r.ticks++
 	isStalled := g.in.taken == r.taken && g.holdsOthersBack()
-	r.stalledTicks = countWhile(isStalled, r.stalledTicks)
+	r.stalledTicks = countWhile(isStalled && (g.in.items.Len() > 0 || r.waiting > 0), r.stalledTicks)
 	r.unsentTicks = countWhile(isStalled && g.unsentCost() >= r.unsent, r.unsentTicks)
 	r.taken = g.in.taken
 	r.unsent = g.unsentCost()
@@ -201,11 +198,20 @@ func (g *Group) reviewReplying() {
 	r.told = r.wanted
 	for _, m := range g.shown.Members {
 		p := g.peers[m.ID]
-		if p.told != r.wanted {
-			p.told = r.wanted
-			g.out.add(outgoing{to: p.ID, kind: kindPause, number: uint64(r.wanted)})
+		wanted := r.wantedOf(p)
+		if p.told != wanted {
+			p.told = wanted
+			g.out.add(outgoing{to: p.ID, kind: kindPause, number: uint64(wanted)})
 		}
 	}
+}
+
+// wantedOf returns what to ask of one peer. A pauseDirect is only for those that have filled their window.
+func (r *replying) wantedOf(p *peer) pause {
+	if r.wanted == pauseDirect && p.told != pauseDirect && !p.flow.holdsPeerBack() {
+		return noPause
+	}
+	return r.wanted
 }
 
 // onPause records what a peer wants.

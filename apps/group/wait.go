@@ -144,14 +144,6 @@ func (g *Group) awaitAsReply(ctx context.Context, isOver func() bool) error {
 	return cmp.Or(err, w.deadlock)
 }
 
-// isTooLateToAsk is isTooLateForResponse, for a request that has yet to find room.
-func (w *wait) isTooLateToAsk(isReceiver func() bool) bool {
-	if !w.isIdentified && w.group.holdsOthersBack() {
-		w.identifyAs(isReceiver())
-	}
-	return w.isReply && w.isTooLateForResponse()
-}
-
 func (w *wait) isTooLateForResponse() bool {
 	if w.group.holdsOthersBack() {
 		w.group.startReplying()
