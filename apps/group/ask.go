@@ -176,7 +176,7 @@ func (g *Group) awaitResponseIfReceiver(ctx context.Context, p *peer, r *request
 		return nil
 	}
 	g.tellAwaited(p, r)
-	go g.schedule(g.sending.task) // which must not be called under the lock
+	g.scheduleUnderLock(g.sending.task)
 	return g.awaitAsReply(ctx, func() bool { return r.isOver })
 }
 

@@ -115,6 +115,9 @@ func (e *endpoint) schedule(task *stack.Task) {
 	_ = e.port.Post(context.Background(), task.Schedule) // if the stack has stopped, onStop answers everyone
 }
 
+// scheduleUnderLock is schedule for a caller that holds the lock. It costs a goroutine, so it is for rare events.
+func (e *endpoint) scheduleUnderLock(task *stack.Task) { go e.schedule(task) }
+
 // attach subscribes to the events that a Group and a Replica treat alike.
 func (e *endpoint) attach(p *stack.Port, o owner) {
 	e.port = p

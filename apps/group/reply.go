@@ -173,7 +173,7 @@ func (g *Group) startReplying() {
 	}
 	if needed > g.replying.wanted {
 		g.replying.wanted = needed
-		go g.schedule(g.pacing.task) // which must not be called under the lock
+		g.scheduleUnderLock(g.pacing.task)
 	}
 }
 

@@ -56,7 +56,7 @@ func (w *wait) end() {
 	g := w.group
 	g.replying.waiting--
 	if g.replying.wanted != noPause && g.hasCaughtUp() {
-		go g.schedule(g.sending.task) // which must not be called under the lock
+		g.scheduleUnderLock(g.sending.task)
 	}
 }
 
