@@ -27,8 +27,8 @@ const (
 	Witnesses = 2
 	// Tail: a member of a sequencer's group that was excluded fetches only what it has missed.
 	Tail = 2
-	// Holders: in vsync, a hold on the senders lasts across a view change.
-	Holders = 2
+	// Debts: in vsync, a hold on the senders lasts across a view change.
+	Debts = 2
 	// OldestFirst: a Raft configuration names its leader, and lists the members by age.
 	OldestFirst = 2
 	// Requests: the members of a group.Group ask each other, and ask each other to pause.

@@ -2,7 +2,6 @@ package vsync
 
 import (
 	"github.com/pilha-go/pilha/internal/codec"
-	"github.com/pilha-go/pilha/internal/level"
 	"github.com/pilha-go/pilha/internal/logevent"
 )
 
@@ -82,9 +81,7 @@ func (a *acceptor) answerPrepare(from *peer, p *prepare) {
 		"view", a.peers.config.View.Number, "round", p.Ballot.Round, "by", from.Name, "event", logevent.VsyncWedged)
 	held := a.casts.held()
 	a.casts.relay(from, p.Held, held)
-	isHolding := a.peers.level >= level.Holders && a.casts.holdsSendersBack()
-	answer := promise{Ballot: p.Ballot, Held: held, Accepted: a.accepted, Holding: isHolding}
-	a.out.send(from, kindPromise, codec.Encode(answer))
+	a.out.send(from, kindPromise, codec.Encode(promise{Ballot: p.Ballot, Held: held, Accepted: a.accepted}))
 }
 
 // onFlush confirms that this process holds the cut. The coordinator's relays have come first.

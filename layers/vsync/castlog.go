@@ -34,3 +34,12 @@ func (c *castLog) trim(upTo uint64) {
 		c.trimmed++
 	}
 }
+
+// costAfter returns the bytes of the casts that it keeps after number seq.
+func (c *castLog) costAfter(seq uint64) int {
+	cost := 0
+	for seq = max(seq, c.trimmed); seq < c.held(); seq++ {
+		cost += codec.Cost(c.at(seq + 1))
+	}
+	return cost
+}

@@ -29,9 +29,6 @@ type configuration struct {
 	ParentView uint64
 	// Witnesses vote on the next view, together with the members.
 	Witnesses []view.Member `msgpack:",omitempty"`
-	// Holders were holding the senders back when the previous view ended. Nobody casts in this view until
-	// each has said that it takes casts again. Otherwise every view would let another window past a hold.
-	Holders []view.ID `msgpack:",omitempty"`
 }
 
 // published returns the view as the layers above see it, with the feature level in its own field

@@ -6,7 +6,6 @@ import (
 	"github.com/pilha-go/pilha/internal/codec"
 	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/stack"
-	"github.com/pilha-go/pilha/view"
 )
 
 // A coordinator is the proposer of the Paxos instance that ends a view. Every process has one, and
@@ -41,7 +40,6 @@ type attempt struct {
 	answered []*peer // those of them that have answered
 
 	held     map[*peer][]uint64 // what each process held when it promised
-	holders  []view.ID          // those that were holding the senders back then
 	earlier  *proposal          // the highest proposal that any promise has told of, or nil
 	cut      []uint64           // set when the flush begins
 	proposed configuration      // set when the flush ends
@@ -130,7 +128,6 @@ func (c *coordinator) propose(choose chooser) {
 	} else {
 		r.proposed = choose(r.asked, r.force)
 		r.proposed.Cut = r.cut
-		r.proposed.Holders = filter(r.holders, r.proposed.View.Has)
 	}
 	c.out.log().Debug("propose", "next", r.proposed.View, "event", logevent.VsyncPropose)
 	c.askAll(kindAccept, codec.Encode(proposal{Ballot: r.ballot, Value: r.proposed}))
@@ -192,13 +189,9 @@ func (c *coordinator) onPromise(from *peer, p promise) {
 		return
 	}
 	counted := c.count(from, p.Ballot, preparing)
-	if !counted {
-		return
-	}
-	c.attempt.held[from] = p.Held
-	c.attempt.noteAccepted(p.Accepted)
-	if p.Holding && !slices.Contains(c.attempt.holders, from.ID) {
-		c.attempt.holders = append(c.attempt.holders, from.ID)
+	if counted {
+		c.attempt.held[from] = p.Held
+		c.attempt.noteAccepted(p.Accepted)
 	}
 }
 

@@ -43,8 +43,7 @@
 // voters, a member that receives another member's cast knows at once that it is safe.
 //
 // A process whose layers above have set a [layers.Hold] stops acknowledging, so each sender stops once its
-// window is full. If a view ends meanwhile, the process says so in its promise. The next view then has no
-// casts until that process sends an open.
+// window is full. What it has not acknowledged when a view ends stays as a debt; see debt.go.
 //
 // # A view change
 //

@@ -118,7 +118,7 @@ func (l *layer) exchangeAcks() {
 	if l.current == nil || l.current.casts.wedged {
 		return
 	}
-	l.current.casts.openIfReleased()
+	l.current.casts.repayDebts()
 	l.current.casts.countAcks()
 	l.sendQueued()
 	l.current.casts.sendAcks()
@@ -143,7 +143,7 @@ func (l *layer) tickFlow() {
 	}
 	casts.shareStable()
 
-	aSenderWaits := !l.queue.isEmpty() || casts.holdsSendersBack()
+	aSenderWaits := !l.queue.isEmpty() || casts.owesAcks() || casts.hasDebts()
 	isCatchingUp := !l.history.caughtUp && !l.current.isMember()
 	isAwaited := aSenderWaits || isCatchingUp && l.current.peers.awaitsJoiners()
 	if !l.holds.On() || !isAwaited {

@@ -31,7 +31,7 @@ const (
 	kindReject                  // ballot: the higher one that the sender has promised
 	kindInstall                 // configuration
 	kindLags                    // a number of bytes for each process of the view
-	kindOpen                    // nothing; the sender, one of the configuration's Holders, takes casts again
+	kindDebt                    // the bytes of the receiver's casts of earlier views that the sender still holds back
 )
 
 // The kinds of datagram.
@@ -67,7 +67,6 @@ type promise struct {
 	Ballot   ballot
 	Held     []uint64  // how many casts of each process the sender holds
 	Accepted *proposal // the last proposal that the sender has accepted, or nil
-	Holding  bool      `msgpack:",omitempty"` // the sender is holding the senders back; from level.Holders on
 }
 
 // A flush asks a process to confirm that it holds every cast up to the cut. It follows relays of

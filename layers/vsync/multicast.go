@@ -56,13 +56,14 @@ type stream struct {
 	acked      uint64 // the peer has acknowledged them up to here
 	toldSafe   uint64 // the watermarks that the peer was last sent
 	toldStable uint64
-	isClosed   bool // the peer is one of the configuration's Holders, and takes no casts yet
+
+	debts debts // what is left of earlier views
 }
 
 func newMulticast(peers *participants, holds *membership.Holds, out output) *multicast {
 	m := &multicast{peers: peers, holds: holds, out: out}
 	for _, p := range peers.inView {
-		m.streams = append(m.streams, &stream{peer: p, isClosed: slices.Contains(peers.config.Holders, p.ID)})
+		m.streams = append(m.streams, &stream{peer: p})
 	}
 	m.mine = m.streams[peers.me.index]
 	majority := len(peers.voters)/2 + 1
@@ -73,28 +74,8 @@ func newMulticast(peers *participants, holds *membership.Holds, out output) *mul
 // maySend reports whether this process may send a cast now. A process that holds the senders back
 // holds itself back too: under a sequencer, it may be the only sender.
 func (m *multicast) maySend() bool {
-	if m.wedged || m.holds.On() || m.mine.log.cost >= window {
-		return false
-	}
-	return !slices.ContainsFunc(m.streams, func(s *stream) bool { return s.isClosed })
+	return !m.wedged && !m.holds.On() && m.mine.log.cost+m.largestDebt() < window
 }
-
-// openIfReleased tells the view once the hold with which this process has entered it is lifted.
-func (m *multicast) openIfReleased() {
-	if !m.mine.isClosed || m.holds.On() {
-		return
-	}
-	m.mine.isClosed = false
-	sendToOthers(m.out, m.peers, kindOpen, stack.Message{})
-}
-
-func (m *multicast) onOpen(from *peer) {
-	m.streams[from.index].isClosed = false
-	m.out.scheduleAcks()
-}
-
-// holdsSendersBack reports whether this process has a hold on, and has refused casts because of it.
-func (m *multicast) holdsSendersBack() bool { return m.holds.On() && (m.mine.isClosed || m.owesAcks()) }
 
 // send sends a cast to the view. The caller has checked maySend.
 func (m *multicast) send(msg stack.Message) {
@@ -298,15 +279,16 @@ func (m *multicast) longestLog() int {
 // unackedBytes returns, for each process of the view, the bytes of this process's casts that it has
 // not acknowledged. It returns nil if all have acknowledged everything.
 func (m *multicast) unackedBytes() []int {
-	log := &m.mine.log
 	var unacked []int
 	for i, s := range m.streams {
-		for seq := max(s.acked, log.trimmed); seq < log.held(); seq++ {
-			if unacked == nil {
-				unacked = make([]int, len(m.streams))
-			}
-			unacked[i] += codec.Cost(log.at(seq + 1))
+		cost := m.mine.log.costAfter(s.acked) + s.debts.theirs
+		if cost == 0 {
+			continue
 		}
+		if unacked == nil {
+			unacked = make([]int, len(m.streams))
+		}
+		unacked[i] = cost
 	}
 	return unacked
 }

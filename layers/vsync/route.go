@@ -79,8 +79,8 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		v.casts.onAck(from, msg)
 	case kindWatermarks:
 		v.casts.onWatermarks(from, &msg)
-	case kindOpen:
-		v.casts.onOpen(from)
+	case kindDebt:
+		v.casts.onDebt(from, msg)
 	case kindRelay:
 		v.casts.onRelay(msg)
 

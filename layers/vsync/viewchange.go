@@ -144,6 +144,7 @@ func (l *layer) admit(first configuration) {
 // enter makes config the current view, and tells the other processes and the other layers. The
 // previous view was one of previousGroup, which differs from config's group only after a FORCE.
 func (l *layer) enter(config *configuration, previousGroup view.GroupID) {
+	previous := l.current
 	port, self := l.proc.port, l.proc.self
 	published := config.published()
 	l.witness.update(config, self.ID)
@@ -167,8 +168,8 @@ func (l *layer) enter(config *configuration, previousGroup view.GroupID) {
 		"event", logevent.VsyncInstalled)
 	stack.Up(port, view.Installed{View: published, Self: self})
 
-	if l.current.casts.mine.isClosed {
-		l.ackTask.Schedule() // Its hold may have been lifted since its promise.
+	if previous != nil {
+		l.current.casts.inheritDebts(previous.casts)
 	}
 	l.queue.dropBound()
 	l.sendQueued()

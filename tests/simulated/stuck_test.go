@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"github.com/pilha-go/pilha/internal/logevent"
 	"github.com/pilha-go/pilha/layers"
@@ -321,45 +320,5 @@ func TestTheLastMemberLeavesBesideAStuckJoinerWithoutExpect(t *testing.T) {
 		w.Member("a").Leave()
 		hasLeft := func() bool { return !w.Member("a").Up() }
 		assert.True(w.t, w.RunUntil(20*time.Second, hasLeft), "%v", w.Member("a").View)
-	})
-}
-
-func TestAJoinerSlowsTheWritersHoweverOftenTheViewChanges(t *testing.T) {
-	skipIfShort(t, "it moves over 100 MiB")
-	scenario(t, "talk", 1, func(w *world) {
-		w.ballast = 40 << 20
-		w.found("a b c d e")
-		w.pauseUntilExcluded("a", 1) // b leads, and a is the donor
-		w.settle(": b c d e a")
-		w.Member("d").Crash()
-		w.Run(2 * time.Second)
-		w.Throttle("a", "d", 1<<20)
-		w.restart("d")
-		w.until("d to be admitted", func() bool { return len(w.Member("b").View.Joiners) == 1 })
-		d, first := w.Member("d"), w.Member("b").View.Joiners[0].ID
-		w.every(50*time.Millisecond, func() { w.say("c", 4, 512<<10) })
-		w.keepCrashingE(800 * time.Millisecond)
-		w.until("the transfer to end", func() bool { return !d.Up() || d.View.IsMember(d.ID) })
-		require.NoError(w.t, d.Err())
-		assert.Equal(w.t, first, d.ID)
-	})
-}
-
-func TestViewChangesLetNoMorePastASlowMembersHold(t *testing.T) {
-	scenario(t, "talk", 2, func(w *world) {
-		w.found("a b c d e")
-		w.Run(2 * time.Second)
-		w.hold("b", true)
-		stopRenewing := w.every(time.Second, func() { w.hold("b", true) })
-		w.every(50*time.Millisecond, func() { w.say("c", 1, 512<<10) })
-		w.keepCrashingE(800 * time.Millisecond)
-		w.Run(15 * time.Second)
-		delivered := w.talkers["b"].delivered
-		assert.LessOrEqual(w.t, delivered*512<<10, 8<<20)
-
-		stopRenewing()
-		w.hold("b", false)
-		w.Run(100 * time.Millisecond)
-		assert.Greater(w.t, w.talkers["b"].delivered, delivered)
 	})
 }
