@@ -54,7 +54,7 @@ func (t *table) reclaimer(ctx context.Context) {
 		waste := t.waste.Load()
 		if waste >= leastWaste && 2*waste >= tablesSize {
 			t.waste.Add(-waste)
-			err := t.compact(ctx, 1+tablesSize/reclaimSlice)
+			err := t.compactToLastLevel(ctx, 1+tablesSize/reclaimSlice)
 			if ctx.Err() == nil {
 				must(err)
 			}
@@ -64,6 +64,27 @@ func (t *table) reclaimer(ctx context.Context) {
 		case <-ctx.Done():
 		}
 	}
+}
+
+// compactToLastLevel is compact, repeated if the store has gained a level meanwhile. Pebble goes only as deep
+// as the files lay when it began, so a delete could stop short of a value that has moved down since.
+func (t *table) compactToLastLevel(ctx context.Context, slices uint64) error {
+	for {
+		before := t.deepestLevel()
+		err := t.compact(ctx, slices)
+		if err != nil || t.deepestLevel() <= before {
+			return err
+		}
+	}
+}
+
+func (t *table) deepestLevel() (deepest int) {
+	for level, m := range t.db.Metrics().Levels {
+		if m.TablesCount > 0 {
+			deepest = level
+		}
+	}
+	return deepest
 }
 
 // compact compacts everything, one range of hashes after another.

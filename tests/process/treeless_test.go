@@ -144,9 +144,9 @@ func TestSpaceComesBackAfterOverwritesAndDeletes(t *testing.T) {
 		_, err := client.Del(t.Context(), number(i))
 		require.NoError(t, err)
 	}
-	await(t, "the tables to shrink from 120 MiB", func() bool {
-		return a.status()["tombstones"] == "0" && tableBytes(t, a.dir) < 20<<20
-	})
+	await(t, "the tombstones to be purged", func() bool { return a.status()["tombstones"] == "0" })
+	defer func() { t.Log("the files:", files(t, a.dir)) }()
+	await(t, "the tables to shrink from 120 MiB", func() bool { return tableBytes(t, a.dir) < 20<<20 })
 	require.NoError(t, expect(t.Context(), client, number(keys-1), value))
 }
 

@@ -49,7 +49,7 @@ var vsyncMutants = []mutant{
 		{"layers/vsync/outside.go", "if len(first.View.Members) >= l.proc.expect {", "if true {"},
 	}},
 	{"ignore the window", sim.BoundedBuffers, []edit{
-		{"layers/vsync/multicast.go", " && m.mine.log.cost < window", ""},
+		{"layers/vsync/multicast.go", " && m.mine.log.cost+m.largestDebt() < window", ""},
 	}},
 	{"keep no witnesses", sim.Progress, []edit{
 		{"layers/vsync/next.go", "return !isMember && ", "return false && !isMember && "},
