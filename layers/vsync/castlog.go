@@ -12,6 +12,7 @@ type castLog struct {
 	casts   queue.Queue[stack.Message]
 	trimmed uint64 // the casts up to this one have been dropped
 	cost    int    // of the casts in the log, in bytes
+	total   uint64 // the bytes of all casts, those trimmed included
 }
 
 // held returns the number of the last cast that has arrived.
@@ -22,6 +23,7 @@ func (c *castLog) at(seq uint64) *stack.Message { return c.casts.At(int(seq - c.
 
 // add appends cast number held()+1.
 func (c *castLog) add(msg stack.Message) {
+	c.total += uint64(codec.Cost(&msg))
 	c.casts.Push(msg)
 	c.cost += codec.Cost(&msg)
 }

@@ -21,10 +21,13 @@ type debts struct {
 	theirs int // an upper bound until the peer has said how much it is
 	mine   int
 
+	// These count the bytes of all earlier views: those cast to the peer, and those received from it. A
+	// repayment is told as such a total, so that it is still true if it arrives in a later view.
+	sent, received uint64
+
 	// The peer cannot know which acknowledgements were on their way when a view ended. So once it has cast
 	// anything, it is told this process's debt in every view, even if that is zero.
-	peerHasCast bool
-	mustTell    bool
+	mustTell bool
 }
 
 // inheritDebts runs when this process passes from one view to the next.
@@ -40,8 +43,9 @@ func (m *multicast) inheritDebts(previous *multicast) {
 		d := &m.streams[p.index].debts
 		d.theirs = was.debts.theirs + previous.mine.log.costAfter(was.acked)
 		d.mine = was.debts.mine + was.log.costAfter(was.ackSent)
-		d.peerHasCast = was.debts.peerHasCast || was.log.held() > 0
-		d.mustTell = d.peerHasCast
+		d.sent = was.debts.sent + previous.mine.log.total
+		d.received = was.debts.received + was.log.total
+		d.mustTell = d.received > 0
 		if d.mustTell {
 			m.out.scheduleAcks()
 		}
@@ -56,7 +60,7 @@ func (m *multicast) repayDebts() {
 		if left < d.mine || d.mustTell {
 			d.mine = left
 			d.mustTell = false
-			m.out.send(s.peer, kindDebt, codec.Header(uint64(left)))
+			m.out.send(s.peer, kindRepaid, codec.Header(d.received-uint64(left)))
 		}
 	}
 }
@@ -77,11 +81,15 @@ func (m *multicast) repay(debt int) int {
 	return debt
 }
 
-func (m *multicast) onDebt(from *peer, msg stack.Message) {
-	debt, ok := msg.Pop()
+// onRepaid takes a message of this view or an earlier one.
+func (m *multicast) onRepaid(from *peer, msg stack.Message) {
+	repaid, ok := msg.Pop()
 	d := &m.streams[from.index].debts
-	if ok && debt < uint64(d.theirs) {
-		d.theirs = int(debt)
+	if !ok || repaid > d.sent {
+		return
+	}
+	if left := d.sent - repaid; left < uint64(d.theirs) {
+		d.theirs = int(left)
 		m.out.scheduleAcks()
 	}
 }

@@ -31,7 +31,7 @@ const (
 	kindReject                  // ballot: the higher one that the sender has promised
 	kindInstall                 // configuration
 	kindLags                    // a number of bytes for each process of the view
-	kindDebt                    // the bytes of the receiver's casts of earlier views that the sender still holds back
+	kindRepaid                  // how many bytes of the receiver's casts of earlier views the sender has taken in
 )
 
 // The kinds of datagram.

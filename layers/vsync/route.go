@@ -56,7 +56,13 @@ func (l *layer) onReceive(e layers.Receive) {
 		}
 		return
 	}
-	if from == nil || number < l.current.config.View.Number {
+	if from == nil {
+		return
+	}
+	if number < l.current.config.View.Number {
+		if kind == kindRepaid { // Over a long link, each may come too late for its view.
+			l.current.casts.onRepaid(from, e.Msg)
+		}
 		return
 	}
 	if !l.current.config.isView(view.GroupID(group), number) {
@@ -79,8 +85,8 @@ func (l *layer) dispatch(from *peer, kind uint64, msg stack.Message) {
 		v.casts.onAck(from, msg)
 	case kindWatermarks:
 		v.casts.onWatermarks(from, &msg)
-	case kindDebt:
-		v.casts.onDebt(from, msg)
+	case kindRepaid:
+		v.casts.onRepaid(from, msg)
 	case kindRelay:
 		v.casts.onRelay(msg)
 

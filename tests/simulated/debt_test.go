@@ -85,3 +85,18 @@ func TestViewChangesLetNoMorePastASlowMembersHold(t *testing.T) {
 		})
 	}
 }
+
+// No view lasts as long as the acknowledgements of b take to reach the sender.
+func TestALongLinkLeavesNoDebtThoughTheViewKeepsChanging(t *testing.T) {
+	scenario(t, "fifo", 1, func(w *world) {
+		w.found("a b c d e")
+		w.Delay("b", "c", 450*time.Millisecond)
+		w.Run(2 * time.Second)
+		w.keepCrashingE(800 * time.Millisecond)
+		w.every(50*time.Millisecond, func() { w.say("c", 1, 64<<10) })
+		w.Run(time.Second)
+		pulse := w.watchPulse("a")
+		w.Run(10 * time.Second)
+		assert.Less(w.t, pulse.longest, 500*time.Millisecond)
+	})
+}
