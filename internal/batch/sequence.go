@@ -131,7 +131,7 @@ func (s *Sequence) deliver(b *Placed) {
 // paceSenders holds the group's senders back while the queue is too far ahead of the transfer.
 func (s *Sequence) paceSenders() {
 	c := s.catchUp
-	// The queue can grow in spite of the hold, since each view change lets one more window in.
+	// The queue can grow in spite of the hold, since each new sender has a window of its own.
 	if c.queuedBytes > layers.MaxBacklog+c.snapshotBytes {
 		s.port.Fail(errors.New("the group's state arrives too slowly to ever catch up"))
 	}

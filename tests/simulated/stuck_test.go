@@ -16,7 +16,8 @@ import (
 
 // A stuckApplication acts as package group does while it has messages that nobody receives. It gives
 // no snapshot. After an exclusion a Replica goes on holding. A Group joins again, holds there, and never
-// catches up.
+// catches up. Unlike that package it repeats its hold in each view, which counts as progress. So where views
+// change often, use world.hold instead.
 type stuckApplication struct {
 	isStuck   *bool
 	isReplica bool
