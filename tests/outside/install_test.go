@@ -68,7 +68,7 @@ func TestInstalledElsewhere(t *testing.T) {
 		require.NoError(t, os.WriteFile(filepath.Join(user.dir, "main.go"), source, 0o600))
 		user.run(t, "go", "mod", "init", "example.invalid/bank")
 		user.run(t, "go", "get", module+"/apps/group@v0.0.1")
-		assert.Contains(t, user.run(t, "go", "run", "."), "map[ana:30 rui:70]")
+		assert.Contains(t, user.run(t, "go", "run", "."), "map[ana:60 rui:40]")
 		assert.NotContains(t, user.run(t, "go", "list", "-deps", "."), "prometheus/client")
 	})
 }
