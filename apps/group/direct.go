@@ -121,7 +121,7 @@ func (g *Group) sendBacklog(p *peer, window int) {
 		m := p.flow.backlog.Pop()
 		g.out.backlogCost -= m.cost()
 		p.flow.unreceived += m.cost()
-		g.out.add(m)
+		g.out.addDirect(m)
 	}
 }
 

@@ -44,11 +44,16 @@ type outbox struct {
 func (o *outbox) add(m outgoing) (first bool) {
 	m.data = o.copyOf(m.data)
 	if m.to != 0 {
-		o.direct = append(o.direct, m)
-		return len(o.direct) == 1
+		return o.addDirect(m)
 	}
 	o.broadcasts.Push(m)
 	return o.countBroadcast(m.cost())
+}
+
+// addDirect is like add, for a direct message whose data is a copy already.
+func (o *outbox) addDirect(m outgoing) (first bool) {
+	o.direct = append(o.direct, m)
+	return len(o.direct) == 1
 }
 
 // copyOf returns a copy of data, which seldom costs an allocation.

@@ -40,13 +40,7 @@ func TestAHandlerThatStreamsPausesForItsAskersReplies(t *testing.T) {
 	simulate(t, []string{"total"}, 1, func(w *world) {
 		const count = 3 * leastReserve / MaxMessage
 		w.found("a b")
-		a, data := w.groups["a"], message(question, MaxMessage-1)
-		a.Handle(func(ctx context.Context, _ view.Member, _ []byte) (_ []byte, err error) {
-			for n := 0; n < count && err == nil; n++ {
-				_, err = a.Submit(ctx, data)
-			}
-			return nil, err
-		})
+		w.streamOnRequest("a", count)
 		w.respond("a", ignore, 0)
 		w.ask(w.t.Context(), "b", "a", nil)
 		w.Run(time.Second)
@@ -63,13 +57,7 @@ func (w *world) receiveSlowly(name string, period time.Duration) {
 		default:
 		}
 	})
-	w.respond(name, func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
-		select {
-		case <-next:
-		case <-ctx.Done():
-		}
-		return nil
-	}, 0)
+	w.respond(name, waitingFor(next), 0)
 }
 
 // relayBroadcasts has b send each of a's broadcasts on to c, which is slow with direct messages only.

@@ -44,6 +44,28 @@ func byAsk(ctx context.Context, g *Group, to view.ID, _ []byte) error {
 
 func ignore(context.Context, *Group, view.ID, []byte) error { return nil }
 
+// waitingFor sends nothing, and takes as long as next does to give a value.
+func waitingFor(next <-chan struct{}) way {
+	return func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
+		select {
+		case <-next:
+		case <-ctx.Done():
+		}
+		return nil
+	}
+}
+
+// streamOnRequest has a member's handler broadcast count questions of the largest size.
+func (w *world) streamOnRequest(name string, count int) {
+	g, data := w.groups[name], message(question, MaxMessage-1)
+	g.Handle(func(ctx context.Context, _ view.Member, _ []byte) (_ []byte, err error) {
+		for n := 0; n < count && err == nil; n++ {
+			_, err = g.Submit(ctx, data)
+		}
+		return nil, err
+	})
+}
+
 // flood has a member send count questions, to the group or to one member.
 func (w *world) flood(from, to string, by way, count, size int) *job {
 	g, id, data := w.groups[from], w.id(to), message(question, size)
@@ -239,13 +261,7 @@ func TestASenderBesideASlowReceiverWaitsAndUsesNoReserve(t *testing.T) {
 		hasReplied := w.hasReplied()
 		flood := w.flood("a", "a", bySubmit, 400, 64<<10)
 		next := make(chan struct{}, 100)
-		w.respond("a", func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
-			select {
-			case <-next:
-			case <-ctx.Done():
-			}
-			return nil
-		}, 0)
+		w.respond("a", waitingFor(next), 0)
 		for range 5 {
 			w.Run(5 * time.Second)
 			next <- struct{}{}
@@ -366,13 +382,7 @@ func TestARelayToASlowMemberKeepsLittleAndDelaysNoBroadcast(t *testing.T) {
 			data[0] = question
 			return g.Send(ctx, slow, data)
 		}, 64<<10)
-		w.respond("c", func(ctx context.Context, _ *Group, _ view.ID, _ []byte) error {
-			select {
-			case <-next:
-			case <-ctx.Done():
-			}
-			return nil
-		}, 0)
+		w.respond("c", waitingFor(next), 0)
 		for range 20 {
 			w.Run(1500 * time.Millisecond)
 			next <- struct{}{}
@@ -406,13 +416,7 @@ func TestAHandlerThatStreamsPausesForAnotherMembersReplies(t *testing.T) {
 	simulate(t, []string{"total"}, 1, func(w *world) {
 		const count = leastReserve/MaxMessage + 30
 		w.found("a b")
-		a, data := w.groups["a"], message(question, MaxMessage-1)
-		a.Handle(func(ctx context.Context, _ view.Member, _ []byte) (_ []byte, err error) {
-			for n := 0; n < count && err == nil; n++ {
-				_, err = a.Submit(ctx, data)
-			}
-			return nil, err
-		})
+		w.streamOnRequest("a", count)
 		w.respond("a", ignore, 0)
 		w.ask(w.t.Context(), "a", "a", nil)
 		w.Run(time.Second)
